@@ -1,0 +1,1 @@
+"""Adaptive, regularised inversion of PDE coefficients."""

@@ -1,0 +1,1 @@
+"""Error estimates, and the meshes that follow from them."""

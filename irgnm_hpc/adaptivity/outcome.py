@@ -1,0 +1,62 @@
+"""What a run tells its observers, and what it hands back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+
+from ..method.history import History, RefinementRecord
+from ..parallel import Array
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A point from which a run can go on. The parameter's mesh is the current one, with the coarse mesh's tags."""
+
+    parameter: fd.Function
+    history: History
+
+
+class Observer:
+    """Hears of a run's progress. Each method is called on every rank."""
+
+    def started(self, snapshot: Snapshot, misfit_over_noise: float, state_dofs: int) -> None:
+        """The input has passed every check, and the first state is solved."""
+
+    def refined(self, record: RefinementRecord) -> None:
+        """The run has moved to a finer mesh."""
+
+    def stepped(self, snapshot: Snapshot) -> None:
+        """A Newton step has ended; it is the last in the history."""
+
+    def warned(self, message: str) -> None:
+        """Something deserves the user's attention, but the run goes on."""
+
+    def wants_stop(self) -> bool:
+        """Asked at each safe point. If any rank says yes, all stop with the status `interrupted`."""
+        return False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The end of a run, whatever its status."""
+
+    status: str  # converged, step_limit, mesh_limit, cannot_fit, forward_failed or interrupted
+    message: str  # the verdict in plain words, with what to change if the run stopped short
+    snapshot: Snapshot  # the best iterate
+    states: list[fd.Function]  # one per experiment; none if the first forward solve failed
+    indicators: dict[str, fd.Function]  # cell fields on the final mesh by estimator, such as "eta3"
+    residuals: Array | None  # (prediction - data) / sigma in the data's order, on every rank
+    summary: dict[str, Any]
+    """For summary.json: status, message, method, mode, newton_steps, refinements, state_dofs, parameter_dofs, ranks,
+    readings, tau, delta, misfit_over_noise, I3, eta3, relative_error, bregman_distance, cells_per_rank, steps,
+    refinement_history, audit, audit_text (a list of sentences), outliers (line or None, reading, residual),
+    supported_noise_factor, fitted_prior, warnings, pde_solves and phase_seconds. Missing figures are None.
+    `audit` maps a condition's name to {"held": True, False or None (not checked), "failed_steps", "statement"}.
+    """
+    spectrum: dict[str, Any] | None = None
+    """If asked for and applicable, for JSON: beta, eigenvalues (of T*T against R, descending), picard (the data's
+    coefficients along the matching directions, in sigma), informed (count with beta lambda > 1), complete, width."""
+    resolution: fd.Function | None = None  # share of a local average's prior variance that the data remove, 0 to 1
+    std: fd.Function | None = None  # Laplace standard deviation of that local average
+    uncertainty_note: str | None = None  # what the above assume, or why they do not apply

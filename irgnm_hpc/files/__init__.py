@@ -1,0 +1,1 @@
+"""Case files, tables, formulas, meshes, results and checkpoints."""

@@ -1,0 +1,67 @@
+"""What a run has done so far: plain numbers and words, which `dataclasses.asdict` makes ready for JSON."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class StepRecord:
+    """One Newton step. The eta are signed, exact minus discrete, and None where they were not computed."""
+
+    step: int  # from 1
+    beta: float
+    I1: float
+    I2: float
+    I3: float
+    I4: float
+    eta1: float | None
+    eta2: float | None
+    eta3: float | None
+    eta4: float | None
+    dI2_dbeta: float | None
+    eta_dI2: float | None
+    eta1_limit: float
+    eta2_limit: float | None
+    eta3_limit: float
+    penalty: float  # R of the new q
+    misfit_over_noise: float  # sqrt(I4) / delta
+    state_dofs: int
+    kkt_iterations: list[int]
+    step_length: float  # below 1 after a back-off
+    back_offs: int
+    cone_ratio: float | None
+    relative_error: float | None = None
+    bregman_distance: float | None = None
+
+
+@dataclass
+class RefinementRecord:
+    """One new mesh."""
+
+    step: int  # Newton steps taken before it
+    estimator: str  # "eta1", "eta2", "eta3" or "eta_dI2"
+    reason: str  # in plain words
+    eta: float
+    limit: float
+    state_dofs: int  # of the new mesh
+    cells: int
+    rebalanced: bool
+
+
+@dataclass
+class History:
+    """With the mesh and the parameter, all that a run needs to go on."""
+
+    steps: list[StepRecord] = field(default_factory=list)
+    refinements: list[RefinementRecord] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    fitted_prior: float | None = None
+    smoothing: float | None = None  # the penalty's, once it has been scaled to the problem
+    pde_solves: dict[str, int] = field(default_factory=dict)  # by kind
+    phase_seconds: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "History":
+        steps = [StepRecord(**step) for step in stored["steps"]]
+        refinements = [RefinementRecord(**refinement) for refinement in stored["refinements"]]
+        return cls(**{**stored, "steps": steps, "refinements": refinements})

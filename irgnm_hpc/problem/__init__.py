@@ -1,0 +1,1 @@
+"""What is asked, on no particular mesh."""

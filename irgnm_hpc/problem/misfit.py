@@ -1,0 +1,38 @@
+"""The convex misfit S, a sum over the residuals r in units of sigma."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ..errors import InputError
+
+KINDS = ("l2", "huber", "l1")
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """S(r) = sum of rho(r).
+
+    l2: r^2.  huber: r^2 up to `threshold` (1.345), then linear.  l1: sqrt(r^2 + s^2) - s with `smoothing` s (0.1).
+    `kind` may also be an even, convex function rho with rho(0) = 0, written in UFL. Its constant `c_s`, with
+    rho(a + b) <= c_s (rho(a) + rho(b)), is found numerically unless given.
+    """
+
+    kind: str | Callable[[Any], Any] = "l2"
+    _: KW_ONLY
+    threshold: float = 1.345
+    smoothing: float = 0.1
+    c_s: float | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.kind) and self.kind not in KINDS:
+            raise InputError(f"misfit.kind must be one of {', '.join(KINDS)}, not {self.kind!r}.")
+        for name, value in (("threshold", self.threshold), ("smoothing", self.smoothing)):
+            if not 0 < value < float("inf"):
+                raise InputError(f"misfit.{name} must be positive, not {value}.")
+        if self.c_s is not None and not self.c_s >= 1:
+            raise InputError(f"misfit.c_s must be at least 1, not {self.c_s}.")
+
+    @property
+    def quadratic(self) -> bool:
+        return self.kind == "l2"

@@ -1,0 +1,35 @@
+"""The convex penalty R on p = q - q0."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ..errors import InputError
+
+KINDS = ("h1", "l2", "tv", "l1")
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """R(p), integrated over the place where the parameter lives.
+
+    l2: p^2.  h1: p^2 + length^2 |grad p|^2.  l1: sqrt(p^2 + s^2) - s.  tv: sqrt(length^2 |grad p|^2 + s^2) - s.
+    `length` defaults to a tenth of the domain's size, and the `smoothing` s to a small share of the size of p.
+    `kind` may also be a function from p to a convex, twice differentiable UFL functional that is least at p = 0.
+    """
+
+    kind: str | Callable[[Any], Any] = "h1"
+    _: KW_ONLY
+    length: float | None = None
+    smoothing: float | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.kind) and self.kind not in KINDS:
+            raise InputError(f"penalty.kind must be one of {', '.join(KINDS)}, not {self.kind!r}.")
+        for name, value in (("length", self.length), ("smoothing", self.smoothing)):
+            if value is not None and not 0 < value < float("inf"):
+                raise InputError(f"penalty.{name} must be positive, not {value}.")
+
+    @property
+    def quadratic(self) -> bool:
+        return self.kind in ("l2", "h1")

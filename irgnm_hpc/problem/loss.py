@@ -1,0 +1,113 @@
+"""A misfit's arithmetic on residuals r in units of sigma: its value, derivatives, noise level and outliers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+import ufl
+
+from ..errors import InputError
+from ..parallel import Array
+from .misfit import Misfit
+from .pointwise import Pointwise
+
+KEPT_SHARE = 0.9
+
+
+def _density(misfit: Misfit) -> Callable[[Any], Any]:
+    if callable(misfit.kind):
+        return misfit.kind
+    k, s = misfit.threshold, misfit.smoothing
+    return {
+        "l2": lambda r: r * r,
+        "huber": lambda r: ufl.conditional(ufl.le(abs(r), k), r * r, 2 * k * abs(r) - k * k),
+        "l1": lambda r: ufl.sqrt(r * r + s * s) - s,
+    }[misfit.kind]
+
+
+class Loss:
+    """S(r), the sum of rho over the readings."""
+
+    def __init__(self, misfit: Misfit) -> None:
+        self.quadratic = misfit.quadratic
+        self.rho = Pointwise(_density(misfit))
+        self.c_s = None if self.quadratic else misfit.c_s or self._triangle_constant()
+        if not self.quadratic:
+            self._require_convex()
+
+    def value(self, r: Array) -> float:
+        return float(r @ r if self.quadratic else self.rho(r).sum())
+
+    def gradient(self, r: Array) -> Array:
+        return 2 * r if self.quadratic else self.rho(r, 1)
+
+    def noise_level(self, readings: int) -> float:
+        """The expected value under Gaussian noise."""
+        if self.quadratic:
+            return float(readings)
+        r = np.linspace(-9, 9, 18001)
+        density = np.exp(-(r**2) / 2)
+        return float(readings * (self.rho(r) @ density) / density.sum())
+
+    def curvature(self, r: Array, dual: Array | None = None) -> Array:
+        """The weights of a primal-dual Newton step, in which `dual` stands for rho'(r).
+
+        They are rho'' once the two agree, and the safe weights rho'/r of reweighting while the signs differ.
+        """
+        if self.quadratic:
+            return np.full(len(r), 2.0)
+        r = np.where(np.abs(r) < 1e-8, 1e-8, r)
+        slope = self.rho(r, 1)
+        trust = 1.0 if dual is None else np.clip(dual / np.where(slope == 0, np.inf, slope), 0, 1)
+        reweighted = slope / r
+        return np.maximum((1 - trust) * reweighted + trust * self.rho(r, 2), 1e-3 * reweighted)
+
+    def _triangle_constant(self) -> float:
+        """For a convex, even rho the worst case of rho(a + b) / (rho(a) + rho(b)) is sought on a grid."""
+        a, b = np.meshgrid(*2 * [np.geomspace(1e-3, 1e4, 141)])
+        with np.errstate(all="ignore"):
+            return float(np.round(np.nanmax(self.rho(a + b) / (self.rho(a) + self.rho(b))), 3))
+
+    def _require_convex(self) -> None:
+        r = np.geomspace(1e-3, 1e2, 200)
+        values, slopes = self.rho(r), self.rho(r, 1)
+        if not (
+            np.isfinite(values).all()
+            and abs(self.rho(np.zeros(1))[0]) <= 1e-12 * values[-1]
+            and np.allclose(values, self.rho(-r))
+            and slopes[0] >= 0
+            and slopes[-1] > 0
+            and np.all(np.diff(slopes) >= -1e-9 * slopes[1:])
+        ):
+            raise InputError("The misfit must be finite, even and convex in r, and zero at r = 0.")
+
+
+class TrimmedSquares:
+    """The sum of the smallest 90% of the squared residuals, scaled to equal their number under Gaussian noise.
+
+    Band and stop use it beside a robust misfit, since nobody knows the outliers' share of delta^2.
+    """
+
+    quadratic = False
+
+    def __init__(self, readings: int) -> None:
+        self._kept = int(np.ceil(KEPT_SHARE * readings))
+        edge = scipy.special.ndtri((1 + self._kept / readings) / 2)
+        self._scale = 1 / scipy.special.gammainc(1.5, edge**2 / 2)
+
+    def value(self, r: Array) -> float:
+        return float(self.gradient(r) @ r / 2)
+
+    def gradient(self, r: Array) -> Array:
+        slope = 2 * self._scale * r
+        slope[np.argsort(np.abs(r))[self._kept :]] = 0
+        return slope
+
+    def noise_level(self, readings: int) -> float:
+        return float(readings)
+
+
+def outliers(r: Array, spread: float) -> Array:
+    """The readings that Gaussian noise of this spread would put so far out in fewer than one data set in 100."""
+    return np.flatnonzero(np.abs(r) > -scipy.special.ndtri(0.005 / len(r)) * max(spread, 1.0))

@@ -59,10 +59,14 @@ forget_half_installed() {
 
 has() { compgen -G "$venv/lib/python*/site-packages/$1-*.dist-info" >/dev/null; }
 
+# Only as a step, whose subshell keeps these changes to itself.
 pip_install() {
-    local pins=(--constraint "$checkout/stack/constraints.txt")
-    [ -z "$host_python" ] || pins=()
-    "$venv/bin/python" -m pip install --disable-pip-version-check --progress-bar off ${pins[@]+"${pins[@]}"} "$@"
+    export PATH=$venv/bin:$PATH OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 PIP_USER=0
+    if [ -z "$host_python" ]; then
+        unset PYTHONPATH PYTHONHOME PETSC_DIR PETSC_ARCH SLEPC_DIR
+        set -- --constraint "$checkout/stack/constraints.txt" "$@"
+    fi
+    "$venv/bin/python" -m pip install --disable-pip-version-check --progress-bar off "$@"
 }
 
 compile() { # PACKAGE DURATION [PIP OPTION...]
@@ -106,9 +110,6 @@ require_plain_path() {
 }
 
 build_firedrake() {
-    local -x PATH=$venv/bin:$PATH OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-    local PYTHONPATH PYTHONHOME PETSC_DIR PETSC_ARCH SLEPC_DIR
-    export -n PYTHONPATH PYTHONHOME PETSC_DIR PETSC_ARCH SLEPC_DIR
     forget_half_installed
     { [ -x "$venv/bin/python" ] && has pip; } || step "Creating the virtual environment" create_venv
     step "Installing build tools" pip_install setuptools wheel cython numpy pkgconfig pybind11 mpi4py

@@ -29,7 +29,9 @@ settings.load_profile("repeatable")
 
 
 def _outside_job():
-    return {name: value for name, value in os.environ.items() if not f"{name}=".startswith(JOB_VARIABLES)}
+    kept = {name: value for name, value in os.environ.items() if not f"{name}=".startswith(JOB_VARIABLES)}
+    # Tests run side by side on few cores, where ranks that spin or are pinned would starve each other.
+    return {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"} | kept
 
 
 def _world():
@@ -113,6 +115,14 @@ def shared_tmp_path():
     world.barrier()
     if world.rank == 0:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """pytest-mpi would list every serial test as skipped."""
+    if config.getoption("--only-mpi"):
+        config.hook.pytest_deselected(items=[item for item in items if not item.get_closest_marker("mpi")])
+        items[:] = [item for item in items if item.get_closest_marker("mpi")]
 
 
 def _abort_on_failure(report):

@@ -112,7 +112,7 @@ require_plain_path() {
 build_firedrake() {
     forget_half_installed
     { [ -x "$venv/bin/python" ] && has pip; } || step "Creating the virtual environment" create_venv
-    step "Installing build tools" pip_install setuptools wheel cython numpy pkgconfig pybind11 mpi4py
+    step "Installing build tools" pip_install pip setuptools wheel cython numpy pkgconfig pybind11 mpi4py
     PETSC_CONFIGURE_OPTIONS=$(petsc_options) compile petsc "1 of 6, about 7 minutes" --no-build-isolation
     CFLAGS=-O1 compile petsc4py "2 of 6, about 3 minutes" --no-build-isolation
     compile slepc "3 of 6, about a minute" --no-build-isolation
@@ -182,7 +182,7 @@ prepare_environment() {
     elif [ -n "$host_python" ]; then
         link_to_host
     else
-        say "Building Firedrake $firedrake_version in $venv, once for all checkouts. This takes about 17 minutes on two cores."
+        say "Building Firedrake $firedrake_version in $venv, once for all checkouts. This takes about 20 minutes on two cores."
         say "You may interrupt it: finished steps are kept. The compilers' output goes to $log"
         install_system_packages run build
         build_firedrake

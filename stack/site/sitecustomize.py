@@ -1,18 +1,45 @@
-"""Loaded by every Python under ./run: irgnm_hpc comes from this checkout, whatever the working directory holds."""
+"""Loaded by every Python under ./run. Takes irgnm_hpc from this checkout, and shortens Open MPI's start."""
 
 import os
 import sys
 from importlib.machinery import ModuleSpec, PathFinder
 
-HERE = os.path.dirname(os.path.abspath(__file__))
+CHECKOUT = os.path.abspath(os.path.join(__file__, "..", "..", ".."))
+LAUNCHED_BY = ("OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK", "SLURM_STEP_ID")
+CHOSEN_BY_USER = ("OMPI_MCA_pml", "OMPI_MCA_mtl", "OMPI_MCA_btl", "OMPI_MCA_ess_singleton_isolated")
 
 
-class CheckoutFinder:
-    @staticmethod
-    def find_spec(name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name != "irgnm_hpc":
-            return None
-        return PathFinder.find_spec(name, [os.path.dirname(os.path.dirname(HERE))])
+def quick_start_settings(environment: dict[str, str]) -> dict[str, str]:
+    """Open MPI's settings for a job that is known to lie on one machine, and none for any other."""
+    if any(name in environment for name in CHOSEN_BY_USER):
+        return {}
+    no_network_search = {"OMPI_MCA_pml": "ob1"}
+    if any(name in environment for name in LAUNCHED_BY):
+        ranks = environment.get("OMPI_COMM_WORLD_SIZE")
+        return no_network_search if ranks and ranks == environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") else {}
+    # A lone process needs no daemon. Without one, though, all such processes would share a session folder, and the
+    # first to end would delete it under the others' MPI-IO.
+    scratch = environment.get("TMPDIR", "")
+    if not os.access(scratch, os.W_OK):
+        scratch = "/tmp"
+    session = os.path.join(os.path.abspath(scratch), f"ompi.{os.urandom(8).hex()}")
+    return no_network_search | {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_orte_top_session_dir": session}
+
+
+class ImportHook:
+    # A user's own Firedrake comes with an MPI that its site has tuned.
+    mpi_is_settled = os.path.exists(os.path.join(sys.prefix, ".irgnm-hpc", "host"))
+
+    @classmethod
+    def find_spec(cls, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if name == "irgnm_hpc":  # whatever the working directory holds
+            return PathFinder.find_spec(name, [CHECKOUT])
+        if name in ("mpi4py.MPI", "petsc4py.PETSc") and not cls.mpi_is_settled:
+            cls.mpi_is_settled = True
+            # Only now, and not in os.environ: jobs that this process submits must not inherit these.
+            for variable, value in quick_start_settings(dict(os.environ)).items():
+                os.putenv(variable, value)
+        return None
 
 
 def run_hidden_sitecustomize() -> None:
@@ -24,5 +51,5 @@ def run_hidden_sitecustomize() -> None:
         spec.loader.exec_module(module_from_spec(spec))
 
 
-sys.meta_path.insert(0, CheckoutFinder)
+sys.meta_path.insert(0, ImportHook)
 run_hidden_sitecustomize()

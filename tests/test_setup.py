@@ -1,0 +1,311 @@
+"""./run, the stack's recipe and tests/all. The recipe runs against stand-ins for apt-get, sudo and Python."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+COMPILED = ["petsc", "petsc4py", "slepc", "slepc4py", "h5py", "firedrake"]
+TOOLS = "awk bash cat cksum date dirname env flock grep ln mkdir mktemp nproc readlink realpath rm sed sh sleep tail"
+TOOLS += " touch tr true"
+
+STAND_INS = {
+    "id": 'echo "${USER_ID:-0}"',
+    "gcc": "echo x86_64-linux-gnu",
+    "dpkg": "",
+    "dpkg-query": 'sed "s/^/installed /" "$HOME/packages"',
+    "apt-get": """echo apt noise; [ "$1" = install ] || exit 0
+        echo "apt-get ${SUDO:+by sudo}" >>"$HOME/calls"; printf '%s\\n' "$@" >>"$HOME/packages" """,
+    "python3": """echo "python $*" >>"$HOME/python-calls"
+        case $* in
+        *find_spec*) exit 1 ;;
+        '-m venv'*) mkdir -p "$3/bin" "$3/lib/python3.11/site-packages/pip-1.dist-info"
+            touch "$3/lib/python3.11/site-packages/pip-1.dist-info/INSTALLER"; ln -s "$0" "$3/bin/python" ;;
+        *--requirement*) cat >/dev/null; echo dependencies >>"$HOME/calls" ;;
+        *--no-cache-dir*) name=${!#}; record=${0%/bin/*}/lib/python3.11/site-packages/$name-1.dist-info
+            echo compiler noise; echo compiler warning >&2; echo "$name" >>"$HOME/calls"; mkdir "$record"
+            echo "$PETSC_CONFIGURE_OPTIONS PETSC_DIR=$PETSC_DIR" >"$HOME/$name.options"
+            [ "$name" != "$FAIL_AT" ] || exit 1
+            if [ "$name" = "$PAUSE_AT" ]; then
+                echo $$ >"$HOME/pid"; touch "$HOME/paused"; until [ -e "$HOME/go" ]; do sleep 0.02; done
+            fi
+            touch "$record/INSTALLER" ;;
+        esac""",
+}
+
+
+def copy_checkout(folder):
+    """The set-up's files around a package whose command prints where it lives."""
+    shutil.copytree(CHECKOUT / "stack", folder / "stack")
+    for name in ("run", "setup.cfg"):
+        shutil.copy(CHECKOUT / name, folder)
+    (folder / "irgnm_hpc").mkdir()
+    (folder / "irgnm_hpc/__init__.py").touch()
+    (folder / "irgnm_hpc/cli.py").write_text("import os\ndef main(): os.write(1, f'{__file__}\\n'.encode())\n")
+    return folder
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def is_running(pid):
+    try:
+        return "zombie" not in Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return False
+
+
+class Machine:
+    """A Debian 12 with nothing installed, which records what is asked of it."""
+
+    def __init__(self, home):
+        self.home = home
+        self.checkout = copy_checkout(home / "my checkout")
+        self.venv = home / ".cache/irgnm-hpc/firedrake-2026.10.0"
+        (home / "tools").mkdir()
+        for tool in TOOLS.split():
+            (home / "tools" / tool).symlink_to(shutil.which(tool))
+        for name, script in STAND_INS.items():
+            self.add_tool(name, script)
+        (home / "os-release").write_text('ID=debian\nVERSION_ID="12"\n')
+        (home / "packages").write_text("gcc\n")
+        (home / "calls").touch()
+
+    def add_tool(self, name, script):
+        (self.home / "tools" / name).write_text(f"#!/usr/bin/env bash\n{script}\n")
+        (self.home / "tools" / name).chmod(0o755)
+
+    def start(self, *arguments, script="run", **variables):
+        base = {"HOME": self.home, "PATH": self.home / "tools", "IRGNM_OS_RELEASE": self.home / "os-release"}
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        words = [self.checkout / script, *arguments]
+        return subprocess.Popen(words, env=base | variables, cwd="/", text=True, start_new_session=True, **pipes)
+
+    def run(self, *arguments, input="", **options):
+        process = self.start(*arguments, **options)
+        stdout, stderr = process.communicate(input, timeout=120)
+        return subprocess.CompletedProcess(arguments, process.returncode, stdout, stderr)
+
+    def calls(self):
+        """What was installed since the last look."""
+        lines = [line.strip() for line in (self.home / "calls").read_text().splitlines()]
+        (self.home / "calls").write_text("")
+        return lines
+
+
+@pytest.fixture
+def machine(tmp_path):
+    if sys.platform != "linux":
+        pytest.skip("the recipe needs Linux's tools")
+    yield Machine(tmp_path)
+    (tmp_path / "go").touch()
+
+
+def test_first_run_builds_quietly_and_leaves_the_streams_to_the_command(machine):
+    result = machine.run("cat", input="piped in", PETSC_DIR="/another/petsc")
+    assert (result.returncode, result.stdout) == (0, "piped in")
+    assert machine.calls() == ["apt-get", *COMPILED, "dependencies"]
+    assert "Compiling petsc" in result.stderr
+    assert all(line.startswith("irgnm-hpc: ") and line.isprintable() for line in result.stderr.splitlines())
+    assert "compiler noise" in (machine.venv / ".irgnm-hpc/build.log").read_text()
+    options = (machine.home / "petsc.options").read_text().split()
+    lib = "/usr/lib/x86_64-linux-gnu"
+    assert f"--with-hdf5-lib=[{lib}/libhdf5_openmpi_hl.so,{lib}/libhdf5_openmpi.so]" in options
+    assert "PETSC_DIR=" in options
+
+
+def test_later_runs_start_no_python_and_become_the_command(machine):
+    machine.run("true")
+    (machine.home / "python-calls").unlink()
+    process = machine.start("sh", "-c", "echo $$ $OMP_NUM_THREADS $OMPI_MCA_rmaps_base_oversubscribe; exit 75")
+    assert process.communicate() == (f"{process.pid} 1 1\n", "")
+    assert process.returncode == 75
+    assert not (machine.home / "python-calls").exists()
+
+
+def test_changed_requirements_are_installed_once(machine):
+    machine.run("true")
+    machine.calls()
+    with open(machine.checkout / "setup.cfg", "a") as file:
+        file.write("# changed\n")
+    assert machine.run("true").returncode == machine.run("true").returncode == 0
+    assert machine.calls() == ["dependencies"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_build_continues_with_the_unfinished_step(machine, number):
+    process = machine.start("true", PAUSE_AT="slepc")
+    wait_until((machine.home / "paused").exists)
+    compiler = (machine.home / "pid").read_text().strip()
+    if signal.getsignal(number) == signal.SIG_IGN:
+        number = signal.SIGTERM  # a shell's background jobs inherit an ignored SIGINT
+    process.send_signal(number)
+    if number == signal.SIGKILL:
+        os.kill(int(compiler), number)
+    process.communicate(timeout=60)
+    assert process.returncode == -number
+    wait_until(lambda: not is_running(compiler))
+    machine.calls()
+    assert machine.run("true").returncode == 0
+    assert machine.calls() == [*COMPILED[2:], "dependencies"]
+
+
+def test_a_failed_step_shows_its_output_and_is_tried_again(machine):
+    result = machine.run("sh", "-c", "echo ran", FAIL_AT="h5py")
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "compiler warning" in result.stderr and "build.log" in result.stderr
+    machine.calls()
+    assert machine.run("true").returncode == 0
+    assert machine.calls() == ["h5py", "firedrake", "dependencies"]
+
+
+def test_started_twice_it_builds_once(machine):
+    first = machine.start("true", PAUSE_AT="petsc")
+    wait_until((machine.home / "paused").exists)
+    second = machine.start("true")
+    assert "waiting" in second.stderr.readline()
+    (machine.home / "go").touch()
+    for process in (first, second):
+        process.communicate(timeout=60)
+        assert process.returncode == 0
+    assert machine.calls() == ["apt-get", *COMPILED, "dependencies"]
+
+
+def test_the_command_does_not_hold_the_lock(machine):
+    assert machine.run("flock", "--nonblock", f"{machine.venv}.lock", "true").returncode == 0
+
+
+def test_without_root_it_uses_sudo(machine):
+    machine.add_tool("sudo", 'SUDO=1 exec "$@"')
+    assert machine.run("true", USER_ID="1000").returncode == 0
+    assert machine.calls()[0] == "apt-get by sudo"
+
+
+@pytest.mark.parametrize("refusing_sudo", [False, True])
+def test_without_sudo_it_names_just_the_missing_packages(machine, refusing_sudo):
+    if refusing_sudo:
+        machine.add_tool("sudo", "exit 1")
+    result = machine.run("true", USER_ID="1000")
+    assert (result.returncode, machine.calls()) == (1, [])
+    named = next(line for line in result.stderr.splitlines() if "apt-get install" in line).split()
+    assert {"python3-venv", "libopenmpi-dev"} <= set(named) and "gcc" not in named
+
+    (machine.home / "packages").write_text("\n".join(["gcc", *named, ""]))
+    assert machine.run("true", USER_ID="1000").returncode == 0
+
+
+def test_another_system_is_told_how_to_use_its_own_firedrake(machine):
+    (machine.home / "os-release").write_text('ID=rocky\nVERSION_ID="9.4"\n')
+    result = machine.run("true")
+    assert (result.returncode, machine.calls()) == (1, [])
+    assert "activate" in result.stderr and "IRGNM_PYTHON" in result.stderr
+
+
+@pytest.mark.parametrize("cache", ["my cache", "os-release/cache"])
+def test_an_unusable_cache_folder_is_refused_at_once(machine, cache):
+    result = machine.run("true", XDG_CACHE_HOME=machine.home / cache)
+    assert (result.returncode, machine.calls()) == (1, [])
+    assert "XDG_CACHE_HOME" in result.stderr
+
+
+def test_the_steps_can_be_taken_one_at_a_time(machine):
+    def stage(*arguments):
+        result = machine.run(*arguments, script="stack/build-stack.sh")
+        assert result.returncode == 0, result.stderr
+        return machine.calls() or result.stdout.split()
+
+    assert "openmpi-bin" in stage("list", "run") and "cmake" not in stage("list", "run")
+    assert stage("system", "run", "build") == ["apt-get"]
+    assert stage("firedrake", machine.home / "venv") == COMPILED
+    assert stage("dependencies", machine.home / "venv") == ["dependencies"]
+    assert machine.run("system", "rnu", script="stack/build-stack.sh").returncode == 1
+
+
+def test_an_active_firedrake_is_used_and_left_unchanged(machine):
+    own = machine.home / "own firedrake"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", own], check=True)
+    packages = next(own.glob("lib/python*/site-packages"))
+    for name, source in {"firedrake": "", "pip": "print('stand-in')"}.items():
+        (packages / name).mkdir()
+        (packages / name / "__init__.py").touch()
+        (packages / name / "__main__.py").write_text(source)
+    (machine.home / "os-release").write_text("ID=rocky\n")
+    before = sorted(own.rglob("*"))
+    active = {"PATH": f"{own}/bin:{machine.home}/tools", "PETSC_DIR": "/their/petsc", "PYTHONDONTWRITEBYTECODE": "1"}
+    script = "import firedrake, os; print(firedrake.__path__[0], os.environ['PETSC_DIR'])"
+    result = machine.run("python", "-c", script, **active)
+    assert result.stdout == f"{packages}/firedrake /their/petsc\n", result.stderr
+    assert (machine.calls(), sorted(own.rglob("*"))) == ([], before)
+    assert machine.run("true", IRGNM_PYTHON=own / "bin/python").returncode == 0
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["irgnm-hpc"],
+        ["mpiexec", "-n", "2", "irgnm-hpc"],
+        ["python", "-c", "import irgnm_hpc.cli; irgnm_hpc.cli.main()"],
+    ],
+)
+def test_each_checkout_runs_its_own_code(tmp_path, launch, words):
+    checkout, stray = copy_checkout(tmp_path / "my checkout"), copy_checkout(tmp_path / "stray")
+    (tmp_path / "link").symlink_to(checkout / "run")
+    result = launch(tmp_path / "link", *words, cwd=stray)
+    assert set(result.stdout.splitlines()) == {str(checkout / "irgnm_hpc/cli.py")}, result.stderr
+
+
+def test_mpi_io_survives_the_end_of_another_lone_process(launch, tmp_path):
+    script = """if True:
+        import os, subprocess, sys
+        from mpi4py import MPI
+        subprocess.run([sys.executable, "-c", "from mpi4py import MPI"], env=os.environ, check=True)
+        MPI.File.Open(MPI.COMM_WORLD, "file", MPI.MODE_CREATE | MPI.MODE_WRONLY).Close()"""
+    result = launch("python", "-c", script, cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(
+    "job",
+    [{"OMPI_COMM_WORLD_SIZE": 8, "OMPI_COMM_WORLD_LOCAL_SIZE": 4}, {"SLURM_STEP_ID": 0}, {"OMPI_MCA_btl": "self,tcp"}],
+)
+def test_jobs_that_may_span_nodes_keep_their_network(launch, job):
+    script = "import mpi4py, os; mpi4py.rc.initialize = False; import mpi4py.MPI; os.system('echo $OMPI_MCA_pml')"
+    assert launch("python", "-c", script, env=job | {"OMPI_MCA_pml": None}).stdout == "\n"
+
+
+def test_all_reports_a_failure_on_one_rank_instead_of_hanging(tmp_path, launch):
+    checkout = copy_checkout(tmp_path / "my checkout")
+    (checkout / "tests").mkdir()
+    for name in ("all", "conftest.py"):
+        shutil.copy(CHECKOUT / "tests" / name, checkout / "tests")
+    (checkout / "tests/test_sample.py").write_text("""if True:
+        import pytest
+
+        def test_serial():
+            pass
+
+        @pytest.mark.mpi
+        def test_parallel(shared_tmp_path, launch):
+            from mpi4py import MPI
+            assert len(set(MPI.COMM_WORLD.allgather(shared_tmp_path))) == 1
+            assert MPI.COMM_WORLD.rank != 2, "the third rank objects"
+            if MPI.COMM_WORLD.rank == 0:
+                child = launch("python", "-c", "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2", ranks=2)
+                assert child.returncode == 0, child.stderr
+            MPI.COMM_WORLD.barrier()
+    """)
+    result = launch("../run", "tests/all", "-n0", cwd=checkout / "stack", env={"TMPDIR": tmp_path})
+    assert result.returncode == 1
+    assert result.stdout.count("1 passed") == 2, result.stdout + result.stderr
+    assert result.stdout.endswith("FAILED: 3 ranks\n")
+    assert "FAILED on rank 2 of 3" in result.stderr and "the third rank objects" in result.stderr

@@ -1,1 +1,48 @@
-"""Adaptive, regularised inversion of PDE coefficients."""
+"""Adaptive, regularised inversion of PDE coefficients. docs/api.md describes these names."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+from .version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from .api.result import Result, load
+    from .api.solving import solve, solve_case
+    from .method.settings import Method, Refinement, Solver
+    from .problem.data import Data, Electrodes, Means, Points
+    from .problem.misfit import Misfit
+    from .problem.model import Experiment, Model
+    from .problem.penalty import Penalty
+    from .problem.problem import Parameter, Problem
+    from .tasks import estimate, predict, simulate, taylor_test
+
+__all__ = [
+    "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter", "Penalty",
+    "Points", "Problem", "Refinement", "Result", "Solver",
+    "estimate", "load", "predict", "simulate", "solve", "solve_case", "taylor_test",
+]  # fmt: skip
+
+# Most of these load Firedrake, which takes seconds, so each is imported on first use.
+_HOMES = {
+    "api.result": ("Result", "load"),
+    "api.solving": ("solve", "solve_case"),
+    "method.settings": ("Method", "Refinement", "Solver"),
+    "problem.data": ("Data", "Electrodes", "Means", "Points"),
+    "problem.misfit": ("Misfit",),
+    "problem.model": ("Experiment", "Model"),
+    "problem.penalty": ("Penalty",),
+    "problem.problem": ("Parameter", "Problem"),
+    "tasks": ("estimate", "predict", "simulate", "taylor_test"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

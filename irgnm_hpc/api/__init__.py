@@ -1,0 +1,1 @@
+"""Runs and their results, as Python and the command line offer them."""

@@ -1,0 +1,118 @@
+"""The answer of a run, fresh or loaded from its folder."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..files.output.checkpoint import read_functions
+from ..files.output.sampling import sample
+from ..files.output.stored import read_record, read_summary
+from ..method.history import History
+from ..parallel import Array, on_root
+
+
+class Result:
+    """What `solve` and `load` return. Use its functions and `sample` on all ranks together."""
+
+    def __init__(
+        self,
+        summary: dict[str, Any],
+        history: History,
+        functions: Callable[[], dict[str, fd.Function]],
+        boundary: Any,
+        folder: Path | None,
+    ) -> None:
+        self.summary = summary
+        self.history = history
+        self.folder = folder
+        self._read_functions = functions
+        self._boundary = boundary
+
+    @property
+    def status(self) -> str:
+        return self.summary["status"]
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def message(self) -> str:
+        return self.summary["message"]
+
+    @cached_property
+    def _functions(self) -> dict[str, fd.Function]:
+        return self._read_functions()
+
+    @property
+    def parameter(self) -> fd.Function:
+        """The parameter on the final mesh. If it lives on a boundary, its other values mean nothing."""
+        return self._functions["parameter"]
+
+    @property
+    def std(self) -> fd.Function | None:
+        """The standard deviation of the parameter's local average, if the run computed it."""
+        return self._functions.get("std")
+
+    def sample(self, points: ArrayLike, field: str = "parameter") -> Array:
+        """The "parameter", "std" or "resolution" at points, one per row. NaN where the parameter does not live."""
+        if field not in self._functions:
+            raise InputError(f"This result has no field {field!r}. It has {', '.join(self._functions)}.")
+        dimension = self.parameter.function_space().mesh().geometric_dimension
+        try:
+            coordinates = np.array(points, dtype=float)
+        except (TypeError, ValueError):
+            coordinates = np.empty(())
+        if coordinates.ndim != 2 or coordinates.shape[1] != dimension or not np.isfinite(coordinates).all():
+            raise InputError(f"The points must be an array with {dimension} finite coordinates in each row.")
+        return sample(self._functions[field], coordinates, self._boundary)
+
+    def figures(self) -> Any:
+        """The report's Matplotlib figures by name."""
+        if self.folder is None:
+            raise InputError("Figures are made from stored results. Pass out= to solve.")
+        from ..report import figures
+
+        return figures(self.folder)
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.status} after {len(self.history.steps)} steps>"
+
+
+def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+    """Open a results folder on any number of ranks. A run that has not ended has the status "unfinished"."""
+    path = Path(folder).absolute()
+    record, summary = on_root(comm, lambda: (read_record(Path(folder)), read_summary(Path(folder))))
+    history = History.from_dict(record["history"])
+    if summary is None:
+        steps = len(history.steps)
+        message = f"The run is still going, or was killed. This is its checkpoint after {steps} steps."
+        summary = {"status": "unfinished", "message": message, "newton_steps": steps, "seconds": record["seconds"]}
+    return Result(summary, history, lambda: read_functions(path, comm), record["parameter_boundary"], path)
+
+
+def sample_table(result: Result, path: Path) -> tuple[list[str], Array]:
+    """The header and the rows that `irgnm-hpc sample` prints for a table of points."""
+    from ..files.table import read_points
+
+    mesh = result.parameter.function_space().mesh()
+    points, lines = on_root(mesh.comm, lambda: read_points(path, mesh.geometric_dimension))
+    columns = {"parameter": result.sample(points)}
+    if len(missed := np.flatnonzero(np.isnan(columns["parameter"]))):
+        others = f" (and {len(missed) - 1} more)" if len(missed) > 1 else ""
+        where = "outside the mesh" if result._boundary is None else "off the boundary on which the parameter lives"
+        point = tuple(points[missed[0]].tolist())
+        raise InputError(
+            f"{path}, line {lines[missed[0]]}{others}: the point {point} is {where}. Correct or remove it."
+        )
+    if result.std is not None:
+        columns["std"] = result.sample(points, "std")
+    return [*"xyz"[: points.shape[1]], *columns], np.column_stack([points, *columns.values()])

@@ -1,0 +1,260 @@
+"""An inversion with all that surrounds it: the folder, the checkpoint, signals, progress and the report."""
+
+import dataclasses
+import os
+import signal
+import time
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+from ..adaptivity.outcome import Observer, Outcome, Snapshot
+from ..errors import InputError
+from ..files.output import interrupts
+from ..files.output.checkpoint import check_storable, read_functions
+from ..files.output.fingerprint import file_digest, fingerprint
+from ..files.output.folder import FORMAT, REPORT, plain
+from ..files.output.progress import Progress
+from ..files.output.provenance import launch
+from ..files.output.recorder import Recorder
+from ..files.output.stored import read_summary
+from ..inversion import invert
+from ..method.history import History
+from ..method.settings import Method, Refinement, Solver
+from ..parallel import on_root
+from ..problem.problem import Problem
+from .destination import claimed, earlier_run
+from .result import Result, load
+
+if TYPE_CHECKING:
+    from ..files.case import Case
+
+PathLike = str | os.PathLike[str]
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: Method | None = None,
+    refinement: Refinement | None = None,
+    solver: Solver | None = None,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+    uncertainty: bool = False,
+    width: float | None = None,
+    progress: bool = True,
+    wall_time: float | None = None,
+) -> Result:
+    """Infer the parameter, on the ranks of the problem's mesh. Files are written only if `out` names a folder.
+
+    A run that stops short does not raise: its `Result` says why. `wall_time` is in seconds.
+    """
+    settings = Settings(method or Method(), refinement or Refinement(), solver or Solver(), report, uncertainty, width)
+    return run(problem, settings, Launch(_path(out), resume, overwrite, progress, wall_time))
+
+
+def solve_case(
+    case: PathLike,
+    *,
+    overrides: Sequence[str] = (),
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    wall_time: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Result:
+    """`solve` for a case file. Each of the `overrides` is a "KEY=VALUE", as after `--set`."""
+    return run_case(Path(case), overrides, comm, Launch(_path(out), resume, overwrite, progress, wall_time))
+
+
+def _path(out: PathLike | None) -> Path | None:
+    return None if out is None else Path(out)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What decides a run's results, besides the problem."""
+
+    method: Method
+    refinement: Refinement
+    solver: Solver
+    report: bool
+    uncertainty: bool
+    width: float | None
+
+    def __post_init__(self) -> None:
+        if self.width is not None and not 0 < self.width < float("inf"):
+            raise InputError(f"width must be positive, not {self.width}.")
+
+
+@dataclass(frozen=True)
+class Launch(Observer):
+    """Where one start of a run writes, and when it must stop. With a `stem`, it makes a new folder in `out`."""
+
+    out: Path | None
+    resume: bool
+    overwrite: bool
+    progress: bool
+    wall_time: float | None
+    began: float = field(default_factory=time.monotonic)
+    stem: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.resume and self.overwrite:
+            raise InputError("Choose either resume or overwrite.")
+        if self.resume and self.out is None:
+            raise InputError("resume needs out, the folder of the run.")
+        if self.wall_time is not None and not self.wall_time >= 0:
+            raise InputError(f"wall_time must be a number of seconds, not {self.wall_time}.")
+
+    def why_stop(self) -> str | None:
+        if self.wall_time is not None and time.monotonic() - self.began >= self.wall_time:
+            return "wall time"
+        return interrupts.received()
+
+    def wants_stop(self) -> bool:
+        return self.why_stop() is not None
+
+
+def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch) -> Result:
+    from ..files.case import load_case
+
+    case = load_case(path, overrides, comm=comm)
+    output = case.output
+    settings = Settings(case.method, case.refinement, case.solver, output.report, output.uncertainty, output.width)
+    return run(case.problem, settings, start, case)
+
+
+def run(problem: Problem, settings: Settings, start: Launch, case: "Case | None" = None) -> Result:
+    comm = problem.mesh.comm
+    progress = Progress(comm, start.progress, start.began)
+    signals = interrupts.listening(signal.SIGUSR1, signal.SIGTERM) if start.out else nullcontext()
+    with signals, claimed(comm, start.out, start.stem, progress) as folder:
+        record = _new_record(problem, settings, case, stored=folder is not None)
+        earlier = None
+        if folder is not None:
+            inputs = case.inputs.values() if case else ()
+            how = {"resume": start.resume, "overwrite": start.overwrite}
+            earlier = on_root(comm, lambda: earlier_run(folder, record["fingerprint"], inputs, **how))
+        if folder is not None and earlier and _has_ended(comm, folder, earlier, record):
+            progress.say("This run has ended already, and its settings are the same.")
+            result = load(folder, comm=comm)
+        else:
+            result = _invert(problem, settings, start, case, folder, record, earlier, progress)
+        if folder is not None and settings.report and result.status != "interrupted" and comm.rank == 0:
+            _try_report(folder, progress)
+        progress.ended(result.summary, folder)
+        comm.barrier()  # no rank returns before the folder is complete
+    return result
+
+
+def _new_record(problem: Problem, settings: Settings, case: "Case | None", stored: bool) -> dict[str, Any]:
+    """What each checkpoint holds besides the run's progress."""
+    comm = problem.mesh.comm
+    inputs = case.inputs if case else {}
+    hashes = on_root(comm, lambda: {str(path): file_digest(path) for path in inputs.values() if path.is_file()})
+    record = {
+        "format": FORMAT,
+        "settings": dataclasses.asdict(settings),
+        "inputs": {role: {"name": path.name, "hash": hashes.get(str(path))} for role, path in inputs.items()},
+        "parameter_boundary": problem.parameter.boundary,
+    }
+    if stored:
+        check_storable(problem.mesh)
+        record["fingerprint"] = fingerprint(problem, settings.method, case.resolved if case else None, hashes)
+    return comm.bcast(plain(record))
+
+
+def _has_ended(comm: MPI.Comm, folder: Path, earlier: dict[str, Any], record: dict[str, Any]) -> bool:
+    summary = on_root(comm, lambda: read_summary(folder))
+    return summary is not None and summary["status"] != "interrupted" and earlier["settings"] == record["settings"]
+
+
+def _invert(
+    problem: Problem,
+    settings: Settings,
+    start: Launch,
+    case: "Case | None",
+    folder: Path | None,
+    record: dict[str, Any],
+    earlier: dict[str, Any] | None,
+    progress: Progress,
+) -> Result:
+    comm = problem.mesh.comm
+    snapshot, began, launches = None, start.began, []
+    if folder is not None and earlier:
+        snapshot = Snapshot(read_functions(folder, comm)["parameter"], History.from_dict(earlier["history"]))
+        began, launches, record["start"] = began - earlier["seconds"], earlier["launches"], earlier.get("start")
+        progress.say(f"Going on from step {len(snapshot.history.steps)} of the run in {folder}.")
+    record["launches"] = [*launches, launch(comm.size, len(snapshot.history.steps) if snapshot else 0)]
+    recorder = None
+    if folder is not None:
+        recorder = Recorder(folder, problem, record, case=_case_text(case), began=began, resumed=bool(earlier))
+    for warning in case.warnings if case else ():
+        progress.warned(warning)
+
+    outcome = invert(
+        problem,
+        method=settings.method,
+        refinement=settings.refinement,
+        solver=settings.solver,
+        observers=[observer for observer in (recorder, progress, start) if observer],
+        resume=snapshot,
+        spectrum=settings.report and folder is not None,
+        uncertainty=settings.uncertainty,
+        width=settings.width,
+    )
+
+    if recorder:
+        recorder.store(outcome)
+    causes = [cause for cause in comm.allgather(start.why_stop()) if cause and outcome.status == "interrupted"]
+    summary = comm.bcast(plain(_summary(outcome, record, case, time.monotonic() - began, next(iter(causes), None))))
+    if recorder:
+        recorder.finish(summary)
+    fields = {"parameter": outcome.snapshot.parameter, "resolution": outcome.resolution, "std": outcome.std}
+    functions = {name: function for name, function in fields.items() if function is not None}
+    boundary = problem.parameter.boundary
+    return Result(summary, outcome.snapshot.history, lambda: functions, boundary, folder and folder.absolute())
+
+
+def _summary(
+    outcome: Outcome, record: dict[str, Any], case: "Case | None", seconds: float, interrupted_by: str | None
+) -> dict[str, Any]:
+    warnings = [*(case.warnings if case else ()), *outcome.summary.get("warnings", ())]
+    return {
+        "format": FORMAT,
+        **outcome.summary,
+        "warnings": list(dict.fromkeys(warnings)),
+        "interrupted_by": interrupted_by,
+        "uncertainty_note": outcome.uncertainty_note,
+        "seconds": seconds,
+        "versions": record["launches"][-1]["versions"],
+        "inputs": record["inputs"],
+        "launches": record["launches"],
+    }
+
+
+def _case_text(case: "Case | None") -> str | None:
+    if case is None:
+        return None
+    import tomli_w
+
+    return f"# The case as irgnm-hpc resolved it (format {FORMAT}).\n\n{tomli_w.dumps(case.resolved)}"
+
+
+def _try_report(folder: Path, progress: Progress) -> None:
+    if (folder / REPORT).exists():
+        return
+    try:
+        from ..report import write_report
+
+        write_report(folder)
+    except Exception as error:  # the results are safe, whatever went wrong here
+        progress.warned(f"The results are stored, but the report failed: {type(error).__name__}: {error}")

@@ -1,0 +1,258 @@
+"""The commands and their exit statuses. Each command imports what it needs, so that the others start at once."""
+
+import argparse
+import math
+import os
+import re
+import shlex
+import signal
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from .api import process
+from .errors import InputError, SolveError
+from .files.output import interrupts
+from .files.output.folder import REPORT, OutputError, to_json, writing
+from .models import NAMES
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .files.case import Case
+
+DONE, FAILED, BAD_INPUT, STOPPED_SHORT, INTERRUPTED = 0, 1, 2, 3, 75
+
+
+def solve(options: argparse.Namespace) -> int:
+    """Run the inversion and store its results."""
+    began = time.monotonic()
+    if options.resume and options.out is None:
+        raise InputError("--resume needs --out, the folder of the run.")
+    with interrupts.listening(signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+        comm = process.start_firedrake()
+        from .api.solving import Launch, run_case
+
+        out, stem = (Path("results"), _short_name(options.case)) if options.out is None else (options.out, None)
+        start = Launch(out, options.resume, options.overwrite, not options.quiet, options.wall_time, began, stem)
+        result = run_case(options.case, options.set, comm, start)
+    return {"converged": DONE, "interrupted": INTERRUPTED}.get(result.status, STOPPED_SHORT)
+
+
+def sample(options: argparse.Namespace) -> int:
+    """Print the parameter at a table of points, as CSV."""
+    comm = process.start_firedrake()
+    from .api.result import load, sample_table
+
+    result = load(options.folder, comm=comm)
+    header, rows = sample_table(result, options.points)
+    if not result.converged:
+        _say(f"warning: the run's status is {result.status}. {result.message}")
+    if process.is_first():
+        print(",".join(header))
+        sys.stdout.writelines(",".join(map(repr, row)) + "\n" for row in rows.tolist())
+    return DONE
+
+
+def simulate(options: argparse.Namespace) -> int:
+    """Make noisy data from the case's [truth], at its data table's positions."""
+    case = _load_case(options, values_needed=False)
+    from . import tasks
+    from .api.destination import check_data_target
+    from .files.readings import write_readings
+
+    _on_first(lambda: check_data_target(options.out, case.inputs))
+    sigmas = []
+
+    def noise(exact: Any) -> Any:
+        sigmas.append(case.sigma_for(exact))
+        return sigmas[-1]
+
+    values = tasks.simulate(case.problem, seed=options.seed, noise=noise)
+    _on_first(lambda: write_readings(options.out, case, values, sigmas[-1]))
+    _say(f"Wrote {len(values):,} readings to {options.out}")
+    return DONE
+
+
+def estimate(options: argparse.Namespace) -> int:
+    """Take one step on the case's mesh as it is, and print its quantities and error estimates as JSON."""
+    case = _load_case(options)
+    from . import tasks
+
+    figures = tasks.estimate(case.problem, options.beta, solver=case.solver)
+    if process.is_first():
+        print(to_json(figures, indent=2))
+    return DONE
+
+
+def check(options: argparse.Namespace) -> int:
+    """Validate all input and run a Taylor test, before a job waits in a queue."""
+    case = _load_case(options)
+    from . import tasks
+
+    for warning in tasks.validate(case.problem, case.method, case.refinement, case.solver):
+        _say(f"warning: {warning}")
+    test = tasks.taylor_test(case.problem)
+    order = "the map is linear" if math.isinf(test.order) else f"order {test.order:.2f} (2 is right)"
+    verdict = f"Taylor test: {order}, adjoint error {test.adjoint_error:.1e}."
+    if not test.passed:
+        raise InputError(f"{options.case}: the derivatives are wrong. {verdict} Make the model smooth in q and u.")
+    if options.warm:
+        tasks.warm(case.problem, case.method, case.refinement, case.solver)
+    if process.is_first():
+        print(f"{options.case} is valid, with {len(case.problem.data):,} readings.\n{verdict}")
+        if options.warm:
+            print("The compiler cache is warm.")
+    return DONE
+
+
+def report(options: argparse.Namespace) -> int:
+    """Write report.html from a finished or running job."""
+    from .files.output.stored import read_record
+
+    def write() -> None:
+        read_record(options.folder)
+        from .report import write_report
+
+        with writing(options.folder / REPORT):
+            write_report(options.folder)
+
+    _on_first(write)
+    _say(f"Wrote {options.folder / REPORT}")
+    return DONE
+
+
+def new(options: argparse.Namespace) -> int:
+    """Write a commented starter case that runs as it is."""
+    from .files.output.starter import write_starter
+
+    case = _on_first(lambda: write_starter(options.folder, options.model))
+    _say(f"Wrote {case} and its data. Run it with:\n  irgnm-hpc solve {shlex.quote(str(case))}")
+    return DONE
+
+
+def _say(text: str) -> None:
+    if process.is_first():
+        print(text, file=sys.stderr, flush=True)
+
+
+def _on_first(work: Callable[[], Any]) -> Any:
+    if (comm := process.world()) is None:
+        return work()
+    from .parallel import on_root
+
+    return on_root(comm, work)
+
+
+def _load_case(options: argparse.Namespace, values_needed: bool = True) -> "Case":
+    comm = process.start_firedrake()
+    from .files.case import load_case
+
+    case = load_case(options.case, options.set, comm=comm, values_needed=values_needed)
+    for warning in case.warnings:
+        _say(f"warning: {warning}")
+    return case
+
+
+def _short_name(case: Path) -> str:
+    return (case.resolve().parent.name if case.stem == "case" else case.stem)[:80] or "run"
+
+
+def _duration(text: str) -> float:
+    if re.fullmatch(r"\d+(\.\d*)?", text):
+        return float(text)
+    if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text)):
+        raise argparse.ArgumentTypeError(f"give seconds, H:MM:SS or D-HH:MM:SS, not {text!r}")
+    return float(sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)))
+
+
+def _positive(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"give a positive number, not {text!r}")
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number from 0, not {text!r}")
+    return int(text)
+
+
+class _Parser(argparse.ArgumentParser):
+    """Speaks once on any number of ranks."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if process.is_first():
+            super()._print_message(message, file)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="irgnm-hpc",
+        description="Infer a PDE coefficient from noisy data, on meshes that adapt to the question.",
+        epilog="Exit status: 0 done, 1 failed, 2 bad input, 3 stopped short, 75 interrupted (--resume goes on).",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"irgnm-hpc {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(run: Callable[[argparse.Namespace], int], subject: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        own.set_defaults(run=run)
+        if subject == "case":
+            own.add_argument("case", metavar="CASE", type=Path, help="the case file")
+            changes = "change table.key, or replace a table; VALUE is TOML or plain text; repeatable"
+            own.add_argument("--set", metavar="KEY=VALUE", action="append", default=[], help=changes)
+        else:
+            own.add_argument("folder", metavar="DIR", type=Path, help=subject)
+        return own
+
+    own = command(solve, "case")
+    own.add_argument("--out", metavar="DIR", type=Path, help="the results folder (default: a new one under results/)")
+    either = own.add_mutually_exclusive_group()
+    either.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none")
+    either.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+    own.add_argument("--wall-time", metavar="TIME", type=_duration, help="stop after this long: seconds or H:MM:SS")
+    own.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    own = command(sample, "the results folder")
+    own.add_argument("points", metavar="POINTS", type=Path, help="a table with the columns x,y[,z]")
+    own = command(simulate, "case")
+    own.add_argument("--out", metavar="FILE", type=Path, required=True, help="the data table to write")
+    own.add_argument("--seed", metavar="N", type=_seed, default=0, help="the seed of the noise (default: 0)")
+    own = command(estimate, "case")
+    own.add_argument("--beta", metavar="B", type=_positive, required=True, help="the step's beta")
+    own = command(check, "case")
+    own.add_argument("--warm", action="store_true", help="also compile the kernels that solve will need")
+    command(report, "the results folder")
+    own = command(new, "the folder to write in")
+    models = f"{', '.join(NAMES)} (default: %(default)s)"
+    own.add_argument("--model", metavar="NAME", choices=NAMES, default="diffusion", help=models)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        options = _parser().parse_args(arguments)
+        status = options.run(options)
+        process.wait_for_all()
+        return status
+    except InputError as error:
+        return process.fail_together(f"error: {error}", BAD_INPUT)
+    except SolveError as error:
+        return process.fail_together(f"error: {error}", STOPPED_SHORT)
+    except OutputError as error:
+        return process.fail_together(f"error: {error}", FAILED)
+    except KeyboardInterrupt:
+        return process.fail_alone("Interrupted.", INTERRUPTED)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        process.wait_for_all()
+        return DONE
+    except Exception:
+        return process.fail_alone(None, FAILED)

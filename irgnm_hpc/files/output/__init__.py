@@ -1,0 +1,1 @@
+"""What a run writes: the results folder, the checkpoint, and the progress lines."""

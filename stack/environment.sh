@@ -65,10 +65,14 @@ prepend() { # VARIABLE FOLDERS
 activate_environment() {
     export VIRTUAL_ENV=$venv
     prepend PATH "$checkout/stack/bin:$venv/bin"
-    prepend PYTHONPATH "$checkout/stack/site:$checkout"
-    unset PYTHONHOME
-    # The stack has its own PETSc, and these would point Firedrake at another.
-    [ -n "$host_python" ] || unset PETSC_DIR PETSC_ARCH SLEPC_DIR
+    if [ -n "$host_python" ]; then
+        # The user's own scripts, such as their pytest, start their Python, which must see our additions too.
+        local additions=("$venv"/lib/python*/site-packages)
+        prepend PYTHONPATH "$checkout/stack/site:$checkout:${additions[0]}"
+    else
+        prepend PYTHONPATH "$checkout/stack/site:$checkout"
+        unset PYTHONHOME PETSC_DIR PETSC_ARCH SLEPC_DIR # these would point the stack at another Python or PETSc
+    fi
 
     export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1

@@ -118,9 +118,10 @@ build_firedrake() {
     compile slepc "3 of 6, about a minute" --no-build-isolation
     CFLAGS=-O1 compile slepc4py "4 of 6, about a minute" --no-build-isolation
     CC=mpicc CFLAGS=-O1 HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi \
-        compile h5py "5 of 6, about 2 minutes" --no-binary h5py
+        compile h5py "5 of 6, about 3 minutes" --no-binary h5py
     # What needs a build back end of its own goes first: Firedrake is built without isolation.
-    step "Installing Firedrake's dependencies" pip_install petsctools firedrake-rtree libsupermesh rtree loopy islpy
+    step "Installing Firedrake's dependencies (about a minute)" \
+        pip_install petsctools firedrake-rtree libsupermesh rtree loopy islpy
     compile firedrake "6 of 6, about 2 minutes" --no-build-isolation
     touch "$venv/$state/stack"
 }

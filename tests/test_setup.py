@@ -246,7 +246,10 @@ def test_an_active_firedrake_is_used_and_left_unchanged(machine):
     result = machine.run("python", "-c", script, **active)
     assert result.stdout == f"{packages}/firedrake /their/petsc\n", result.stderr
     assert (machine.calls(), sorted(own.rglob("*"))) == ([], before)
-    assert machine.run("true", IRGNM_PYTHON=own / "bin/python").returncode == 0
+
+    (next(machine.venv.parent.glob("beside-*/lib/python*/site-packages")) / "added.py").touch()
+    assert machine.run(own / "bin/python", "-c", "import added", **active).returncode == 0
+    assert machine.run("python", "-c", "import firedrake", IRGNM_PYTHON=own / "bin/python").returncode == 0
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Loaded by every Python under ./run. Takes irgnm_hpc from this checkout, and shortens Open MPI's start."""
 
+from __future__ import annotations
+
 import os
 import sys
 from importlib.machinery import ModuleSpec, PathFinder
@@ -28,7 +30,7 @@ def quick_start_settings(environment: dict[str, str]) -> dict[str, str]:
 
 class ImportHook:
     # A user's own Firedrake comes with an MPI that its site has tuned.
-    mpi_is_settled = os.path.exists(os.path.join(sys.prefix, ".irgnm-hpc", "host"))
+    mpi_is_settled = os.path.exists(os.path.join(os.environ.get("VIRTUAL_ENV", ""), ".irgnm-hpc", "host"))
 
     @classmethod
     def find_spec(cls, name: str, path: object = None, target: object = None) -> ModuleSpec | None:

@@ -34,7 +34,6 @@ def start_firedrake() -> "MPI.Comm":
     """Import Firedrake quietly and quickly, and return all ranks."""
     if "firedrake" not in sys.modules:
         os.environ.setdefault("OMP_NUM_THREADS", "1")
-        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # a lone process needs no MPI daemon
         # PETSc reads the command line, and would take over our signals.
         arguments, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler"]
         gc.disable()  # the imports make half a million objects and no garbage

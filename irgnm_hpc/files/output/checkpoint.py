@@ -33,13 +33,17 @@ def check_storable(mesh: fd.MeshGeometry) -> None:
         raise InputError("Results can be stored for meshes of straight triangles or tetrahedra that are not periodic.")
 
 
+def _offset(comm: MPI.Comm, count: int) -> int:
+    return sum(comm.allgather(count)[: comm.rank])
+
+
 class MeshWriter:
     """Writes files that hold one mesh, whose arrays it prepares once."""
 
     def __init__(self, mesh: fd.MeshGeometry, parameter_boundary: Any) -> None:
         self.mesh = mesh
         space = mesh.coordinates.function_space()
-        first_cell = mesh.comm.exscan(mesh.cell_set.size) or 0
+        first_cell = _offset(mesh.comm, mesh.cell_set.size)
         self._arrays = {
             VERTICES: mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension),
             CELLS: space.dof_dset.lgmap.block_indices[space.cell_node_map().values].astype(np.int64),
@@ -131,7 +135,7 @@ def _read_mesh(file: h5py.File, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Array]
     """The mesh, spread evenly, and the stored number of each of this rank's cells, ghosts included."""
     plex = _read_cells(file, comm)
     count = plex.getHeightStratum(0)[1]
-    first = comm.exscan(count) or 0
+    first = _offset(comm, count)
     _put_tags(plex, file, first, count)
     numbers = first + np.arange(plex.getChart()[1], dtype=np.int64)
     mesh = fd.Mesh(plex, comm=comm)

@@ -126,7 +126,7 @@ def remove(folder: Path, patterns: tuple[str, ...]) -> None:
 
 
 class Claim:
-    """The sole right to write in a folder. The kernel holds the lock, so it ends with the process, however that ends."""
+    """The sole right to write in a folder. The kernel holds the lock, so even a killed process gives it up."""
 
     def __init__(self, folder: Path, *, stem: str | None = None) -> None:
         """Claim `folder`, or with a `stem` a new folder inside it."""

@@ -25,7 +25,7 @@ def write_paraview(folder: Path, outcome: Outcome, parameter_boundary: Any) -> N
     mesh = parameter.function_space().mesh()
     named = {"parameter": parameter, "resolution": outcome.resolution, "std": outcome.std}
     inferred = {name: function for name, function in named.items() if function is not None}
-    states = {}
+    states: dict[str, fd.Function] = {}
     for experiment, state in enumerate(outcome.states):
         name = "state" if len(outcome.states) == 1 else f"state_{experiment}"
         fields = state.subfunctions

@@ -43,6 +43,11 @@ def _power(base: Any, exponent: Any) -> Any:
     return ufl.as_ufl(base) ** (int(exponent) if whole else exponent)
 
 
+def _absolute(value: Any) -> Any:
+    """UFL makes abs(abs(x)) its own operand, and then never finishes with it."""
+    return value if isinstance(value, ufl.classes.Abs) else abs(value)
+
+
 _add, _multiply = _balanced(lambda a, b: a + b), _balanced(lambda a, b: a * b)
 
 FUNCTIONS = {
@@ -59,7 +64,7 @@ FUNCTIONS = {
     "ln": Operation(np.log, ufl.ln),
     "log2": Operation(np.log2, lambda a: ufl.ln(a) / math.log(2)),
     "log10": Operation(np.log10, lambda a: ufl.ln(a) / math.log(10)),
-    "abs": Operation(np.abs, abs),
+    "abs": Operation(np.abs, _absolute),
     "erf": Operation(np.vectorize(math.erf, otypes=[float]), ufl.erf),
     "pow": Operation(np.power, _power, 2),
     "min": Operation(_balanced(np.minimum), _balanced(ufl.min_value), None),
@@ -122,8 +127,6 @@ class _Parser:
             raise NotAFormula(f"{quoted(found)} is out of place.{hint}")
 
     def apply(self, operation: Operation, *arguments: Tree) -> Tree:
-        if operation is _QUOTIENT and arguments[1] == 0:
-            self.fault = self.fault or "it divides by zero."
         if not all(isinstance(argument, float) for argument in arguments):
             return operation, arguments
         with np.errstate(all="ignore"):

@@ -54,12 +54,11 @@ class PythonFile:
             near = nearest(name, own)
             raise InputError(f"{self.path} must define the function {call}." + (f" Rename {near!r}." if near else ""))
         place = f"{self.path}, line {line}" if (line := self._line_of(function)) else str(self.path)
-        with contextlib.suppress(ValueError):  # a function written in C may have no signature
-            try:
-                bind = inspect.signature(function)
-                (bind.bind_partial if name == "residual" else bind.bind)(*arguments)
-            except TypeError:
-                raise InputError(f"{place}: {name} must take the arguments of {call}.") from None
+        try:
+            signature = inspect.signature(function)
+            (signature.bind_partial if name == "residual" else signature.bind)(*arguments)
+        except (TypeError, ValueError):
+            raise InputError(f"{place}: {name} must take the arguments of {call}.") from None
 
         @functools.wraps(function)
         def guarded(*values: Any, **options: Any) -> Any:

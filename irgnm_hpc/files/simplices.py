@@ -194,7 +194,7 @@ def _second_diagonal_is_better(quadrilaterals: Array, points: Array) -> Array:
 def _oriented(cells: Array, points: Array) -> Array:
     volumes = _volumes(cells, points)
     _refuse(np.abs(volumes) < 1e-13, cells, points, "a cell is flat. Mesh the domain again.")
-    # PETSc counts a triangle as positive if it runs anticlockwise, and a tetrahedron if its first face does from outside.
+    # For PETSc a triangle runs anticlockwise, and so does a tetrahedron's first face, seen from outside.
     inverted = volumes < 0 if points.shape[1] == 2 else volumes > 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     return cells

@@ -31,8 +31,9 @@ def audit(steps: Sequence[StepRecord], rules: Rules, I3: float | None, eta3: flo
         "constants": once("the constants satisfy (taucond) and (etacond3)", not constants.broken()),
         "band": each_step(
             f"beta puts I2 between {method.theta_low:g} and {method.theta_up:g} times I3",
-            lambda step: method.theta_low * step.I3 <= step.I2 * ROUNDING
-            and step.I2 <= method.theta_up * step.I3 * ROUNDING,
+            lambda step: (
+                method.theta_low * step.I3 <= step.I2 * ROUNDING and step.I2 <= method.theta_up * step.I3 * ROUNDING
+            ),
         ),
         "condition_A": each_step(
             "the step is resolved, condition (A)", lambda step: within(step.eta1, constants.c4 * step.I3)
@@ -62,9 +63,7 @@ def audit(steps: Sequence[StepRecord], rules: Rules, I3: float | None, eta3: flo
             "observed": max(ratios, default=None),
         },
         "discrepancy": once("the last misfit is at most tau delta", None if I3 is None else I3 <= rules.stop_level),
-        "final_mesh": once(
-            "the last misfit is resolved", None if I3 is None else within(eta3, rules.eta3_limit(I3))
-        ),
+        "final_mesh": once("the last misfit is resolved", None if I3 is None else within(eta3, rules.eta3_limit(I3))),
     }
     return conditions
 
@@ -89,7 +88,9 @@ def in_words(conditions: dict[str, dict[str, Any]], rules: Rules) -> list[str]:
     cone = conditions["tangential_cone"]
     if cone["observed"] is not None:
         consequence = "" if cone["held"] else " The theorem does not cover such steps, but they do not fail the run."
-        sentences.append(f"The observed cone ratio reached {cone['observed']:.2g}, against {cone['assumed']:g} assumed.")
+        sentences.append(
+            f"The observed cone ratio reached {cone['observed']:.2g}, against {cone['assumed']:g} assumed."
+        )
         sentences[-1] += consequence
     return [*sentences, "This is evidence, not proof: the eta are estimates and c_tc is an assumption."]
 

@@ -30,8 +30,6 @@ class StepRecord:
     step_length: float  # below 1 after a back-off
     back_offs: int
     cone_ratio: float | None
-    relative_error: float | None = None
-    bregman_distance: float | None = None
 
 
 @dataclass
@@ -57,6 +55,7 @@ class History:
     warnings: list[str] = field(default_factory=list)
     fitted_prior: float | None = None
     smoothing: float | None = None  # the penalty's, once it has been scaled to the problem
+    beta_scale: float | None = None  # below it a step stays near the prior
     pde_solves: dict[str, int] = field(default_factory=dict)  # by kind
     phase_seconds: dict[str, float] = field(default_factory=dict)
 

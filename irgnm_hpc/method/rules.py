@@ -24,6 +24,10 @@ class Band:
         """The error in I2 may neither hide the side on which the target lies nor exceed half the band."""
         return max(abs(I2 - self.target), self.high - self.low) / 2
 
+    def eased(self, I3: float, share: float) -> "Band":
+        """The band that asks for only this share of the fall from I3."""
+        return Band(*(I3 - share * (I3 - edge) for edge in (self.low, self.target, self.high)))
+
 
 @dataclass(frozen=True)
 class PracticalRules:

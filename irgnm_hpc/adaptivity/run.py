@@ -1,0 +1,195 @@
+"""What the methods share: the current iterate, refinement within its limits, the history and the observers."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..method.beta import Search, newton_update, search_beta
+from ..method.history import RefinementRecord, StepRecord
+from ..method.rules import Band, Rules
+from ..method.settings import Method, Refinement
+from ..parallel import Array, reduced
+from ..solvers.level import Level
+from ..solvers.step import Step
+from .enrichment import Estimate
+from .iterate import Iterate
+from .outcome import Observer, Snapshot
+from .refinement import mark, refine
+
+REASONS = {
+    "eta1": "the step is not resolved",
+    "eta2": "the linearised misfit is too uncertain to choose beta",
+    "eta_dI2": "the misfit's slope in beta is too uncertain",
+    "eta3": "the misfit is not resolved",
+}
+SENSOR_WARNING = (
+    "Refinement piles up at the sensors while the objective keeps falling: with this penalty, point values may leave "
+    'the problem without a solution. Use penalty.kind = "h1", or observe means over small regions.'
+)
+BETA_GROWTH = 1e4  # from one step to the next, at most
+FIRST_BETA_RANGE = 1e8  # either side of the smallest useful beta
+
+
+class Stop(Exception):  # noqa: N818
+    """The run ends short of convergence. `floor` is the least misfit that seemed within reach."""
+
+    def __init__(self, status: str, detail: str = "", floor: float | None = None) -> None:
+        super().__init__(status)
+        self.status, self.detail, self.floor = status, detail, floor
+
+
+class Run:
+    def __init__(
+        self, iterate: Iterate, rules: Rules, method: Method, refinement: Refinement, observers: Sequence[Observer]
+    ) -> None:
+        self.iterate, self.rules, self.method = iterate, rules, method
+        self.setup = iterate.level.setup
+        self.history, self._comm = self.setup.history, iterate.level.comm
+        self._refinement, self._observers = refinement, observers
+        self.mesh_is_final = refinement.strategy == "none"
+        self.indicators: dict[str, Array] = {}  # the latest on the current mesh
+        self._piled_up = 0
+
+    @property
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.iterate.parameter, self.history)
+
+    @property
+    def last(self) -> StepRecord | None:
+        return self.history.steps[-1] if self.history.steps else None
+
+    def announce(self) -> None:
+        for observer in self._observers:
+            observer.started(self.snapshot, self.rules.over_noise(self.iterate.I3), self.iterate.level.state_dofs)
+
+    def warn(self, message: str) -> None:
+        if message not in self.history.warnings:
+            self.history.warnings.append(message)
+            for observer in self._observers:
+                observer.warned(message)
+
+    def safe_point(self) -> None:
+        """Free what the last pass left, and stop if any rank was asked to."""
+        PETSc.garbage_cleanup(self._comm)
+        if reduced(self._comm, sum(observer.wants_stop() for observer in self._observers)):
+            raise Stop("interrupted")
+
+    def require_steps_left(self) -> None:
+        if len(self.history.steps) >= self.method.max_steps:
+            raise Stop("step_limit")
+
+    def search(self, band: Band, start: float | None = None) -> Search[Step]:
+        """Algorithm 3's loop over beta on the current mesh, from where the last step's slope points."""
+        last, scale = self.last, self._beta_scale
+        highest = scale * FIRST_BETA_RANGE if last is None else max(last.beta, scale) * BETA_GROWTH
+        if start is None and last is not None and last.beta > scale and last.dI2_dbeta is not None:
+            start = newton_update(last.beta, last.I2, last.dI2_dbeta, band.target)
+        with self.setup.ledger.phase("step"):
+            return search_beta(self.iterate.step, band, start or scale, scale / FIRST_BETA_RANGE, highest)
+
+    @cached_property
+    def _beta_scale(self) -> float:
+        if self.history.beta_scale is None:
+            self.iterate.scale_smoothing()
+            self.history.beta_scale = self.iterate.smallest_useful_beta()
+        return self.history.beta_scale
+
+    def refines_for(self, estimate: Estimate, limit: float) -> bool:
+        """Move to a finer mesh if the estimate exceeds its limit, and a finer mesh is allowed."""
+        self.indicators[estimate.name] = estimate.cells
+        if estimate.size <= limit or self.mesh_is_final:
+            return False
+        with self.setup.ledger.phase("refinement"):
+            level = self._finer_level(estimate)
+            if level is None:
+                self.mesh_is_final = True
+                return False
+            self._watch_sensors(estimate)
+            self.iterate, self.indicators = self.iterate.on(level), {}
+        new = self.iterate.level
+        record = RefinementRecord(
+            step=len(self.history.steps),
+            estimator=estimate.name,
+            reason=REASONS[estimate.name],
+            eta=estimate.value,
+            limit=limit,
+            state_dofs=new.state_dofs,
+            cells=reduced(self._comm, int(new.mesh.cell_set.size)),
+            rebalanced=new is not level,
+        )
+        self.history.refinements.append(record)
+        for observer in self._observers:
+            observer.refined(record)
+        return True
+
+    def _finer_level(self, estimate: Estimate) -> Level | None:
+        level, settings = self.iterate.level, self._refinement
+        marks = np.ones(len(estimate.cells), dtype=bool)
+        if settings.strategy == "goal":
+            marks = mark(self._comm, estimate.cells, settings.fraction)
+        marked, cells = reduced(self._comm, np.array([marks.sum(), len(marks)]))
+        if level.state_dofs * (1 + marked / cells) > settings.max_dofs:  # each marked cell is at least halved
+            return None
+        finer = Level(self.setup, refine(level.mesh, marks))
+        return finer if finer.state_dofs <= settings.max_dofs else None
+
+    def _watch_sensors(self, estimate: Estimate) -> None:
+        level = self.iterate.level
+        if estimate.name != "eta1" or level.located is None:
+            return
+        vertices = level.mesh.coordinates.cell_node_map().values_with_halo
+        near = np.isin(vertices, vertices[level.located.cells]).any(axis=1)[: len(estimate.cells)]
+        sizes = np.abs(estimate.cells)
+        held, total, cells_near, cells = reduced(
+            self._comm, np.array([sizes[near].sum(), sizes.sum(), near.sum(), len(near)])
+        )
+        piled_up = estimate.value < 0 and held > 0.5 * total and held / total > 1.5 * cells_near / cells
+        self._piled_up = self._piled_up + 1 if piled_up else 0
+        if self._piled_up == 3:
+            self.warn(SENSOR_WARNING)
+
+    def advance(
+        self, step: Step, new: Iterate, length: float, back_offs: int, estimates: Sequence[Estimate], band: Band | None
+    ) -> None:
+        """Accept a step from the current iterate to `new`, and tell the observers."""
+        old, eta = self.iterate, {estimate.name: estimate.value for estimate in estimates}
+        with self.setup.ledger.phase("step"):
+            slope = step.dI2_dbeta
+        record = StepRecord(
+            step=len(self.history.steps) + 1,
+            beta=step.beta,
+            I1=step.I1,
+            I2=step.I2,
+            I3=old.I3,
+            I4=new.I3,
+            eta1=eta.get("eta1"),
+            eta2=eta.get("eta2"),
+            eta3=eta.get("eta3"),
+            eta4=eta.get("eta4"),
+            dI2_dbeta=slope,
+            eta_dI2=eta.get("eta_dI2"),
+            eta1_limit=self.rules.eta1_limit(step.I1, old.I3),
+            eta2_limit=band.eta2_limit(step.I2) if band and "eta2" in eta else None,
+            eta3_limit=self.rules.eta3_limit(old.I3),
+            penalty=new.level.regulariser.value(new.state.p),
+            misfit_over_noise=self.rules.over_noise(new.I3),
+            state_dofs=new.level.state_dofs,
+            kkt_iterations=old.kkt_iterations,
+            step_length=length,
+            back_offs=back_offs,
+            cone_ratio=self._cone_ratio(step, new, length),
+        )
+        self.history.steps.append(record)
+        self.iterate = new
+        with self.setup.ledger.phase("output"):
+            for observer in self._observers:
+                observer.stepped(self.snapshot)
+
+    def _cone_ratio(self, step: Step, new: Iterate, length: float) -> float | None:
+        """|F(q) - F(q_old) - T (q - q_old)| / |F(q) - F(q_old)|, as the misfit measures it."""
+        before, measure = self.iterate.state.residuals, self.setup.loss.value
+        change = new.state.residuals - before
+        remainder = change - length * (step.residuals - before)
+        return float(np.sqrt(measure(remainder) / measure(change))) if measure(change) > 0 else None

@@ -1,0 +1,74 @@
+"""The paper's Algorithm 1. After a refinement the loop starts over, since a new mesh changes I2 and I3."""
+
+from .adaptivity.backing_off import back_off, stalled
+from .adaptivity.run import Run, Stop
+from .method.rules import Band
+from .solvers.step import Step
+
+LEAST_GAIN = 0.01  # of I3: a linearised misfit that falls by less is not worth a step
+
+
+def irgnm(run: Run) -> None:
+    """Iterate until the discrepancy principle holds on a mesh that resolves the misfit, or raise Stop."""
+    while True:
+        run.safe_point()
+        if run.refines_for(run.iterate.eta3, run.rules.eta3_limit(run.iterate.I3)):  # condition (C)
+            continue
+        if run.iterate.I3 <= run.rules.stop_level:
+            return
+        run.require_steps_left()
+        _newton_step(run)
+
+
+def _newton_step(run: Run) -> None:
+    """Take one step, or refine."""
+    old, rules = run.iterate, run.rules
+    band = rules.band(old.I3)
+    if run.last and not rules.certified:
+        band = band.eased(old.I3, run.last.step_length)
+    step = _step_in_band(run, band)
+    if step is None:
+        return
+
+    error = old.step_error(step)
+    accuracy = [(error.eta1, rules.eta1_limit(step.I1, old.I3))]  # condition (A)
+    if rules.certified:
+        accuracy += [(error.eta2, band.eta2_limit(step.I2)), (error.eta_dI2, abs(step.dI2_dbeta) / 2)]
+    if any(run.refines_for(estimate, limit) for estimate, limit in accuracy):
+        return
+
+    new, length, back_offs = back_off(old, step, lambda iterate: iterate.I3, step.I2)
+    if new is None or stalled(run, new):
+        _refine_or_give_up(run, step, old.I3)
+        return
+    estimates = [old.eta3, *(estimate for estimate, _ in accuracy)]
+    if rules.certified:
+        estimates.append(error.eta4(new.error, length))
+    run.advance(step, new, length, back_offs, estimates, band)
+
+
+def _step_in_band(run: Run, band: Band) -> Step | None:
+    """Algorithm 3. None if the band was out of reach and the mesh has been refined for that."""
+    search, I3 = run.search(band), run.iterate.I3
+    if search.reached:
+        return search.trial
+    best = search.trial
+    if run.rules.certified or best.I2 > (1 - LEAST_GAIN) * I3:
+        _refine_or_give_up(run, best, best.I2)
+        return None
+    if run.refines_for(run.iterate.step_error(best).eta1, band.eta2_limit(best.I2)):
+        return None
+    share = 0.65 * (I3 - best.I2) / (I3 - band.target)
+    return run.search(band.eased(I3, share)).trial
+
+
+def _refine_or_give_up(run: Run, step: Step, floor: float) -> None:
+    """The misfit will not fall below `floor`. Refine if the mesh could explain half of what is missing."""
+    goal = (
+        run.rules.band(run.iterate.I3).high if floor < run.iterate.I3 and run.rules.certified else run.rules.stop_level
+    )
+    limit = abs(floor - goal) / 2
+    estimates = run.iterate.eta3, run.iterate.step_error(step).eta1
+    if not any(run.refines_for(estimate, limit) for estimate in estimates):
+        blamed = any(estimate.size > limit for estimate in estimates)
+        raise Stop("mesh_limit" if blamed else "cannot_fit", floor=floor)

@@ -1,0 +1,76 @@
+"""From a problem to an outcome: set a run up, let its method drive it, and draw the conclusions."""
+
+from collections.abc import Sequence
+
+from .adaptivity.conclusion import conclude, failed_start
+from .adaptivity.iterate import Insensitive, Iterate
+from .adaptivity.outcome import Observer, Outcome, Snapshot
+from .adaptivity.run import Run, Stop
+from .driver import irgnm
+from .errors import SolveError
+from .method.history import History
+from .method.rules import Rules, rules_for
+from .method.settings import Method, Refinement, Solver
+from .problem.problem import Problem
+from .solvers.algebra import to_array
+from .solvers.constant_fit import best_constant
+from .solvers.level import Level, Setup
+from .solvers.linear import petsc_options
+from .solvers.validation import first_level
+
+
+def prepare(problem: Problem, method: Method, solver: Solver, history: History) -> tuple[Level, Rules]:
+    """Check all input. Raises InputError."""
+    setup = Setup(problem, solver, history, trimmed=method.mode == "practical")
+    data = problem.data
+    delta_squared = data.delta**2 if data.delta else setup.discrepancy.noise_level(len(data))
+    rules = rules_for(method, len(data), delta_squared, setup.loss.c_s)
+    with setup.ledger.phase("setup"):
+        return first_level(setup), rules
+
+
+def first_iterate(level: Level) -> Iterate:
+    """The start, with the prior fitted if that is asked for. Raises SolveError."""
+    setup = level.setup
+    if isinstance(setup.problem.parameter.prior, str):
+        setup.history.fitted_prior = best_constant(level)
+        del level.prior
+    return Iterate(level, level.start)
+
+
+def invert(
+    problem: Problem,
+    *,
+    method: Method,
+    refinement: Refinement,
+    solver: Solver,
+    observers: Sequence[Observer] = (),
+    resume: Snapshot | None = None,
+    spectrum: bool = False,
+    uncertainty: bool = False,
+    width: float | None = None,
+) -> Outcome:
+    """Raises InputError before any observer hears of the run. Every later failure is an outcome's status."""
+    with petsc_options(solver.petsc):
+        level, rules = prepare(problem, method, solver, resume.history if resume else History())
+        run, stop = None, None
+        try:
+            if resume is None:
+                iterate = first_iterate(level)
+            else:
+                level = Level(level.setup, resume.parameter.function_space().mesh())
+                iterate = Iterate(level, to_array(resume.parameter))
+            run = Run(iterate, rules, method, refinement, observers)
+            del iterate, level
+            run.announce()
+            irgnm(run)
+        except Stop as reason:
+            stop = reason
+        except Insensitive:
+            stop = Stop("cannot_fit", "the readings do not depend on the parameter here")
+        except SolveError as error:
+            stop = Stop("forward_failed", str(error))
+        if run is None:
+            assert stop is not None
+            return failed_start(level, resume, rules, method, stop, observers)
+        return conclude(run, stop, refinement, spectrum=spectrum, uncertainty=uncertainty, width=width)

@@ -1,0 +1,151 @@
+"""Between Firedrake, PETSc and arrays.
+
+A discrete field is the array of this rank's own degrees of freedom, in PETSc's order; several fields are its rows.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..parallel import Array
+
+
+def own_size(space: Any) -> int:
+    return sum(part.dof_dset.size * part.block_size for part in space)
+
+
+def to_array(function: fd.Function | fd.Cofunction) -> Array:
+    return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
+
+
+def assign(function: fd.Function, values: Array) -> fd.Function:
+    start = 0
+    for dat in function.dat:
+        own = dat.data_wo
+        own[...] = values[start : start + own.size].reshape(own.shape)
+        start += own.size
+    return function
+
+
+def to_function(space: Any, values: Array, name: str | None = None) -> fd.Function:
+    return assign(fd.Function(space, name=name), values)
+
+
+def first_index(comm: MPI.Comm, size: int) -> int:
+    """Where this rank's share of a distributed array begins."""
+    return comm.exscan(size) or 0
+
+
+def cell_dofs(space: Any) -> list[Array]:
+    """For each part of the space, its global indices by (cell, node, component), ghost cells included."""
+    size = own_size(space)
+    numbers = to_function(space, first_index(space.mesh().comm, size) + np.arange(size))
+    return [
+        dat.data_ro_with_halos.reshape(-1, part.block_size).astype(PETSc.IntType)[part.cell_node_map().values_with_halo]
+        for part, dat in zip(space, numbers.dat, strict=True)
+    ]
+
+
+def components(space: Any) -> Iterator[tuple[Any, slice]]:
+    """Each scalar component of the space, as a subspace and as a slice of this rank's array."""
+    start = 0
+    for part in space:
+        end = start + own_size(part)
+        for index in range(part.block_size):
+            yield (part.sub(index) if part.shape else part), slice(start + index, end, part.block_size)
+        start = end
+
+
+class Operator:
+    """A distributed PETSc matrix that acts on arrays, row by row."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+
+    @classmethod
+    def from_rows(cls, comm: MPI.Comm, columns: Array, entries: Array, own_columns: int) -> "Operator":
+        """This rank's rows, all of one length, by global column. Zero entries are dropped."""
+        order = np.argsort(columns, axis=1)
+        columns, entries = np.take_along_axis(columns, order, 1), np.take_along_axis(entries, order, 1)
+        kept = entries != 0
+        starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(PETSc.IntType)
+        sizes = (len(columns), None), (own_columns, None)
+        return cls(PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], entries[kept]), comm=comm))
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.matrix.createVecs()
+
+    def __call__(self, values: Array) -> Array:
+        return by_rows(self.matrix.mult, values, *self._vectors)
+
+    def transposed(self, values: Array) -> Array:
+        return by_rows(self.matrix.multTranspose, values, *reversed(self._vectors))
+
+    def diagonal(self) -> Array:
+        self.matrix.getDiagonal(self._vectors[1])
+        return self._vectors[1].array_r.copy()
+
+    def own_columns(self) -> scipy.sparse.csr_array:
+        """All rows, cut to this rank's columns."""
+        transpose = self.matrix.transpose(PETSc.Mat())
+        starts, rows, entries = transpose.getValuesCSR()
+        shape = transpose.getLocalSize()[0], transpose.getSize()[1]
+        transpose.destroy()
+        return scipy.sparse.csr_array((entries, rows, starts), shape=shape).T.tocsr()
+
+
+def by_rows(apply: Callable[[Any, Any], None], values: Array, source: PETSc.Vec, target: PETSc.Vec) -> Array:
+    """Apply a PETSc operation to one array, or to each of its rows."""
+    result = np.empty((*values.shape[:-1], target.getLocalSize()))
+    for index in np.ndindex(values.shape[:-1]):
+        source.array_w[:] = values[index]
+        apply(source, target)
+        result[index] = target.array_r
+    return result
+
+
+class Shell:
+    """An array function as the context of a Python-type PETSc matrix or preconditioner."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self._function = function
+
+    def apply(self, _: Any, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        target.array_w[:] = self._function(source.array_r)
+
+    mult = apply
+
+    def matrix(self, comm: MPI.Comm, size: int) -> PETSc.Mat:
+        return PETSc.Mat().createPython(((size, None), (size, None)), self, comm=comm).setUp()
+
+    def precondition(self, ksp: PETSc.KSP) -> None:
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
+
+
+class Assembler:
+    """A form that is assembled many times, at a fixed quadrature degree unless an integral sets its own."""
+
+    def __init__(self, form: Any, degree: int | None) -> None:
+        options: dict[str, Any] = {"mat_type": "aij"} if len(form.arguments()) == 2 else {}
+        parameters = {} if degree is None else {"quadrature_degree": degree}
+        self._assembler = get_assembler(form, form_compiler_parameters=parameters, **options)
+        self._tensor = None
+
+    def number(self) -> float:
+        return float(self._assembler.assemble())
+
+    def vector(self) -> Array:
+        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        return to_array(self._tensor)
+
+    def operator(self) -> Operator:
+        return Operator(self._assembler.assemble().petscmat)

@@ -1,0 +1,128 @@
+"""One experiment's PDE on one mesh. UFL derives every operator here from the user's residual."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from ..parallel import Array
+from ..problem.fields import expression
+from ..problem.model import Dirichlet
+from .algebra import Assembler, Operator, assign, components, own_size, to_array
+
+
+class Variables:
+    """The functions that a level's forms are written in. Arrays are copied into them before each assembly."""
+
+    def __init__(self, parameter_space: Any, state_space: Any) -> None:
+        self.q, self.dq = (fd.Function(parameter_space) for _ in range(2))
+        self.u, self.w, self.v = (fd.Function(state_space) for _ in range(3))
+
+    def set(self, **arrays: Array) -> None:
+        for name, values in arrays.items():
+            assign(getattr(self, name), values)
+
+
+def on_mesh(option: Any, mesh: fd.MeshGeometry) -> Any:
+    """A model's option, with the functions of position in it made expressions."""
+    if isinstance(option, list | tuple):
+        return type(option)(on_mesh(entry, mesh) for entry in option)
+    is_field = isinstance(option, fd.Function) or (callable(option) and not isinstance(option, ufl.core.expr.Expr))
+    return expression(option, mesh) if is_field else option
+
+
+def _derivative(form: Any, *arguments: Any) -> Any:
+    return form if form.empty() else expand_derivatives(fd.derivative(form, *arguments))
+
+
+class Equation:
+    """A(q, u)(v) = 0, with u equal to `lift` on the `fixed` degrees of freedom."""
+
+    def __init__(self, form: Any, variables: Variables, dirichlet: Dirichlet, quadrature_degree: int) -> None:
+        self.form, self._variables, self._degree = form, variables, quadrature_degree
+        self._dirichlet = dirichlet
+        self.state_form = _derivative(form, variables.u)
+        self.parameter_form = _derivative(form, variables.q)
+        self.linear = variables.u not in self.state_form.coefficients()
+
+    @cached_property
+    def boundary(self) -> tuple[Array, Array]:
+        """The mask of fixed degrees of freedom, and their values. Single tags win over "all"."""
+        space = self._variables.u.function_space()
+        fixed, lift = np.zeros(own_size(space), dtype=bool), np.zeros(own_size(space))
+        for tag, value in sorted(self._dirichlet.items(), key=lambda entry: entry[0] != "all"):
+            parts = list(components(space))
+            values = _per_component(value, len(parts), space.mesh())
+            for (subspace, place), part in zip(parts, values, strict=True):
+                if part is not None:
+                    nodes = own_boundary_nodes(subspace, tag)
+                    fixed[place][nodes] = True
+                    lift[place][nodes] = _nodal(part, subspace)[nodes] if isinstance(part, ufl.core.expr.Expr) else part
+        return fixed, lift
+
+    @property
+    def fixed(self) -> Array:
+        return self.boundary[0]
+
+    def lifted(self, u: Array) -> Array:
+        return np.where(self.fixed, self.boundary[1], u)
+
+    def residual(self, q: Array, u: Array) -> Array:
+        self._variables.set(q=q, u=u)
+        return np.where(self.fixed, 0.0, self._residual.vector())
+
+    def state_jacobian(self, q: Array, u: Array) -> Operator:
+        """A_u, without boundary conditions."""
+        self._variables.set(q=q, u=u)
+        return self._state_jacobian.operator()
+
+    def parameter_jacobian(self, q: Array, u: Array) -> Operator:
+        """A_q, without boundary conditions."""
+        self._variables.set(q=q, u=u)
+        return self._parameter_jacobian.operator()
+
+    def second_order(self, q: Array, u: Array, dq: Array, w: Array, v: Array) -> Array:
+        """A_uu(w, .)(v) + A_qu(dq, .)(v)."""
+        if self._second_order is None:
+            return np.zeros_like(u)
+        self._variables.set(q=q, u=u, dq=dq, w=w, v=v)
+        return self._second_order.vector()
+
+    @cached_property
+    def _residual(self) -> Assembler:
+        return Assembler(self.form, self._degree)
+
+    @cached_property
+    def _state_jacobian(self) -> Assembler:
+        return Assembler(self.state_form, self._degree)
+
+    @cached_property
+    def _parameter_jacobian(self) -> Assembler:
+        return Assembler(self.parameter_form, self._degree)
+
+    @cached_property
+    def _second_order(self) -> Assembler | None:
+        x = self._variables
+        linearised = ufl.action(self.state_form, x.w, True) + ufl.action(self.parameter_form, x.dq, True)
+        form = _derivative(ufl.action(linearised, x.v, True), x.u)
+        return None if form.empty() else Assembler(form, self._degree)
+
+
+def own_boundary_nodes(space: Any, tags: Any) -> Array:
+    """This rank's own nodes on the facets with these tags, or on "all" of the boundary."""
+    nodes = fd.DirichletBC(space, 0, "on_boundary" if tags == "all" else tags).nodes
+    return nodes[nodes < space.node_set.size]
+
+
+def _per_component(value: Any, count: int, mesh: fd.MeshGeometry) -> list[Any]:
+    values = [on_mesh(value, mesh)] if not isinstance(value, list | tuple) else list(on_mesh(value, mesh))
+    if len(values) == 1 and getattr(values[0], "ufl_shape", ()):
+        values = list(values[0])
+    return values * count if len(values) == 1 else values
+
+
+def _nodal(value: Any, subspace: Any) -> Array:
+    return to_array(fd.Function(fd.FunctionSpace(subspace.mesh(), subspace.ufl_element())).interpolate(value))

@@ -1,0 +1,216 @@
+"""One problem on one mesh, at one polynomial degree."""
+
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..errors import InputError
+from ..method.history import History
+from ..method.settings import Solver
+from ..parallel import Array, reduced
+from ..problem.fields import Field, domain_size, nodal_values
+from ..problem.loss import Loss, TrimmedSquares
+from ..problem.model import scalar_space
+from ..problem.penalty import Penalty
+from ..problem.pointwise import Pointwise
+from ..problem.problem import Problem
+from ..problem.survey import Survey
+from .algebra import Operator
+from .equation import Equation, Variables, on_mesh
+from .ledger import Ledger
+from .linear import DIRECT_LIMIT, LinearSolver, Strategy
+from .nullspace import Nullspace, admissible, annihilated, candidate_modes
+from .observation import Observation
+from .points import Located, locate
+from .regulariser import Domain, Regulariser
+from .transfer import between_degrees
+
+
+@dataclass
+class Setup:
+    """What all levels of a run share. `discrepancy` is the misfit that band and stop use: I2, I3 and I4."""
+
+    problem: Problem
+    solver: Solver
+    history: History
+    trimmed: bool = False
+    survey: Survey = field(init=False)
+    null_modes: dict[int, list[int]] = field(default_factory=dict)  # by experiment, among the candidates
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        self.ledger = Ledger(self.history)
+        self.loss = Loss(problem.misfit)
+        self.trimmed = self.trimmed and not self.loss.quadratic
+        self.discrepancy = TrimmedSquares(len(problem.data)) if self.trimmed else self.loss
+        self.transform = None if problem.data.transform is None else Pointwise(problem.data.transform)
+        self.length = problem.penalty.length or domain_size(problem.mesh) / 10
+        self.quadratic = problem.penalty.quadratic and self.loss.quadratic and not problem.parameter.bounded
+
+    @property
+    def prior(self) -> Field:
+        prior = self.problem.parameter.prior
+        return (self.history.fitted_prior or 0.0) if isinstance(prior, str) else prior
+
+    @property
+    def smoothing(self) -> float:
+        return self.problem.penalty.smoothing or self.history.smoothing or 1.0
+
+
+class Level:
+    """The spaces and operators on a mesh. An `enriched` level is one degree higher in state and parameter."""
+
+    def __init__(self, setup: Setup, mesh: fd.MeshGeometry, *, base: "Level | None" = None) -> None:
+        """With a `base`, this is the enrichment of that level."""
+        problem = setup.problem
+        self.setup, self.mesh, self.comm, self.enriched = setup, mesh, mesh.comm, base is not None
+        self.degree = problem.model.degree + self.enriched
+        self.state_space = problem.model.state_space(mesh, self.degree)
+        self.parameter_space = fd.FunctionSpace(mesh, "CG", problem.parameter.degree + self.enriched)
+        self.domain = Domain(self.parameter_space, problem.parameter.boundary)
+        self.variables = Variables(self.parameter_space, self.state_space)
+        self._equations: dict[int, Equation] = {}
+        self._nullspaces: dict[int, Nullspace | None] = {}
+        self._constant_solvers: dict[int, LinearSolver] = {}
+        self.reference: Any = None  # the State at the prior, in difference imaging; made by `state.reference_state`
+        if base is not None:
+            self.located = base.located
+
+    @property
+    def state_dofs(self) -> int:
+        return self.state_space.dim()
+
+    @cached_property
+    def prior(self) -> Array:
+        return self.nodal(self.setup.prior)
+
+    @property
+    def start(self) -> Array:
+        start = self.setup.problem.parameter.start
+        return self.prior if start is None else np.where(self.domain.fixed, self.prior, self.nodal(start))
+
+    def nodal(self, field: Field) -> Array:
+        return nodal_values(field, self.parameter_space)
+
+    @cached_property
+    def located(self) -> Located | None:
+        points = self.setup.survey.points
+        return locate(self.mesh, points) if len(points) else None
+
+    @cached_property
+    def observation(self) -> Observation:
+        return Observation(self.setup.survey, self.state_space, self.located)
+
+    @cached_property
+    def regulariser(self) -> Regulariser:
+        return self._regulariser(self.setup.problem.penalty, self.setup.length)
+
+    def h1_metric(self, length: float) -> LinearSolver:
+        """The Hessian of the h1 penalty with this length, whatever the problem's own penalty."""
+        return self._regulariser(Penalty("h1"), length).hessian(self.prior).solver
+
+    def _regulariser(self, penalty: Penalty, length: float) -> Regulariser:
+        strategy = self._strategy("penalty_", self.parameter_space, partial(scalar_space, self.mesh))
+        return Regulariser(penalty, self.domain, length, self.setup.smoothing, strategy)
+
+    @cached_property
+    def strategy(self) -> Strategy:
+        make_space = partial(self.setup.problem.model.state_space, self.mesh)
+        return self._strategy("enriched_" if self.enriched else "pde_", self.state_space, make_space)
+
+    def equation(self, experiment: int) -> Equation:
+        if experiment not in self._equations:
+            problem, x = self.setup.problem, self.variables
+            own = problem.experiments[experiment]
+            options = {**self._options, **{key: on_mesh(value, self.mesh) for key, value in own.options.items()}}
+            form = problem.model.residual(x.q, x.u, fd.TestFunction(self.state_space), **options)
+            if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+                raise InputError("The residual must return a UFL form that is linear in v, such as (u - q) * v * dx.")
+            degree = (problem.model.quadrature_degree or 2 * problem.model.degree) + 2 * self.enriched
+            self._equations[experiment] = Equation(form, x, {**problem.dirichlet, **own.dirichlet}, degree)
+        return self._equations[experiment]
+
+    @cached_property
+    def equations(self) -> list[Equation]:
+        """The equation of each state."""
+        return [self.equation(experiment) for experiment in self.setup.survey.experiments]
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """The states, grouped so that each group shares one operator A_u and its factorisation."""
+        if len(self.equations) == 1:
+            return [[0]]
+        groups: list[list[int]] = []
+        for state, equation in enumerate(self.equations):
+            twins = (group for group in groups if self._same_operator(self.equations[group[0]], equation))
+            group = next(twins, None)
+            if group is None:
+                groups.append(group := [])
+            group.append(state)
+        return groups
+
+    def nullspace(self, state: int) -> Nullspace | None:
+        experiment = self.setup.survey.experiments[state]
+        if experiment not in self._nullspaces:
+            if experiment not in self.setup.null_modes:
+                self.setup.null_modes[experiment] = self._find_null_modes(self.equations[state])
+            modes = self.setup.null_modes[experiment]
+            space = self.state_space
+            self._nullspaces[experiment] = Nullspace(space, candidate_modes(space)[modes]) if modes else None
+        return self._nullspaces[experiment]
+
+    def state_solver(self, state: int, q: Array, u: Array) -> LinearSolver:
+        """A_u at (q, u). Where it depends on neither, one factorisation serves the level."""
+        if state in self._constant_solvers:
+            return self._constant_solvers[state]
+        equation = self.equations[state]
+        count = partial(self.setup.ledger.count, "enriched" if self.enriched else "plain")
+        solver = LinearSolver(
+            equation.state_jacobian(q, u), equation.fixed, self.strategy, self.nullspace(state), count
+        )
+        self.setup.ledger.count("operators")
+        if equation.linear and self.variables.q not in equation.state_form.coefficients():
+            self._constant_solvers[state] = solver
+        return solver
+
+    @cached_property
+    def _options(self) -> dict[str, Any]:
+        return {key: on_mesh(value, self.mesh) for key, value in self.setup.problem.model.options.items()}
+
+    def _same_operator(self, first: Equation, second: Equation) -> bool:
+        one, other = first.state_form, second.state_form
+        return (
+            first.linear
+            and one.signature() == other.signature()
+            and list(map(id, _terminals(one))) == list(map(id, _terminals(other)))
+            and not reduced(self.comm, np.count_nonzero(first.fixed != second.fixed))
+        )
+
+    def _find_null_modes(self, equation: Equation) -> list[int]:
+        modes = candidate_modes(self.state_space)
+        possible = admissible(modes, equation.fixed, self.comm)
+        if not possible:
+            return []
+        # Away from zero, where terms such as q u or u^3 would vanish by accident.
+        jacobian = equation.state_jacobian(self.prior + 0.37, np.full(len(equation.fixed), 0.37))
+        return annihilated(modes, possible, jacobian, equation.fixed, self.comm)
+
+    def _strategy(self, prefix: str, space: Any, make_space: Any) -> Strategy:
+        choice, dimension = self.setup.solver.pde, self.mesh.geometric_dimension
+        large = choice == "multigrid" or (choice == "auto" and space.dim() > DIRECT_LIMIT[dimension])
+        if not (large and len(space) == 1 and space.ufl_element().family() == "Lagrange"):
+            return Strategy(prefix, dimension)
+
+        @cache
+        def from_linear() -> Operator:
+            return between_degrees(make_space(1), space)
+
+        return Strategy(prefix, dimension, from_linear, 1e-6 if self.enriched else 1e-9)
+
+
+def _terminals(form: Any) -> list[Any]:
+    return [*form.coefficients(), *fd.tsfc_interface.extract_firedrake_constants(form)]

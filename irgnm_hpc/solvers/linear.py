@@ -1,0 +1,184 @@
+"""Solves with one sparse matrix: direct while that is fastest, by multigrid beyond."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..errors import SolveError
+from ..parallel import Array, dot, reduced
+from .algebra import Operator, by_rows, first_index
+from .nullspace import Nullspace
+
+DIRECT_LIMIT = {2: 1_500_000, 3: 100_000}  # unknowns, by dimension; beyond them the factors cost too much
+
+
+@contextmanager
+def petsc_options(options: Mapping[str, Any], *, defaults: bool = False) -> Iterator[None]:
+    """Put options in PETSc's database for a while. As `defaults` they give way to those that are there."""
+    database = PETSc.Options()
+    before = {key: database.getString(key) if key in database else None for key in options}
+    for key, value in options.items():
+        if not (defaults and before[key] is not None):
+            database[key] = value
+    try:
+        yield
+    finally:
+        for key, value in before.items():
+            if value is None:
+                del database[key]
+            else:
+                database[key] = value
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """How to solve in one space. `from_linear` makes the prolongation from degree 1; without it solves are direct."""
+
+    prefix: str
+    dimension: int
+    from_linear: Callable[[], Operator] | None = None
+    rtol: float = 1e-9
+
+
+class LinearSolver:
+    """The inverse of a matrix on the degrees of freedom that are not `fixed`. It takes the matrix over."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        fixed: Array,
+        strategy: Strategy,
+        nullspace: Nullspace | None = None,
+        count: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        self.operator, self._fixed, self._strategy = operator, fixed, strategy
+        self._nullspace, self._count = nullspace, count
+        self.comm = operator.matrix.comm.tompi4py()
+        diagonal = operator.diagonal()
+        total = reduced(self.comm, np.array([np.abs(diagonal).sum(), len(diagonal)]))
+        if not np.isfinite(total[0]):
+            raise SolveError("a matrix has entries that are not finite")
+        self._typical = total[0] / total[1] or 1.0
+        self._positive = reduced(self.comm, diagonal[~fixed].min(initial=1.0), MPI.MIN) > 0
+        rows = (first_index(self.comm, len(fixed)) + np.flatnonzero(fixed)).astype(PETSc.IntType)
+        operator.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        operator.matrix.zeroRowsColumns(rows, self._typical)
+
+    @property
+    def direct(self) -> bool:
+        return self._strategy.from_linear is None
+
+    def apply(self, values: Array, *, transposed: bool = False) -> Array:
+        product = self.operator.transposed(values) if transposed else self.operator(values)
+        product[..., self._fixed] = 0
+        return product
+
+    def solve(self, loads: Array, *, transposed: bool = False) -> Array:
+        """Solve for one load, or for each row of `loads`."""
+        loads = np.where(self._fixed, 0.0, loads)
+        if self._nullspace is not None:
+            loads = self._nullspace.compatible(loads)
+        self._count(int(np.prod(loads.shape[:-1])))
+        solutions = self._solve(loads, transposed and not self._symmetric)
+        if not np.isfinite(reduced(self.comm, solutions.sum())):
+            raise SolveError("a linear system is singular")
+        solutions[..., self._fixed] = 0
+        return solutions if self._nullspace is None else self._nullspace.centred(solutions)
+
+    def _solve(self, loads: Array, transposed: bool) -> Array:
+        ksp = self._ksp
+        if loads.ndim == 2 and len(loads) > 1 and ksp.getType() == "preonly" and not transposed:
+            solutions = np.zeros_like(loads)
+            sizes = (loads.shape[1], None), (None, len(loads))
+            blocks = [PETSc.Mat().createDense(sizes, array=rows.T, comm=self.comm) for rows in (loads, solutions)]
+            ksp.matSolve(*blocks)
+            for block in blocks:
+                block.destroy()
+            return solutions
+
+        def checked(load: PETSc.Vec, solution: PETSc.Vec) -> None:
+            (ksp.solveTranspose if transposed else ksp.solve)(load, solution)
+            if ksp.getConvergedReason() < 0:
+                raise SolveError(
+                    f"the solver {ksp.getOptionsPrefix()} failed (PETSc reason {ksp.getConvergedReason()})"
+                )
+
+        try:
+            return by_rows(checked, loads, *self._vectors)
+        except SolveError:
+            if self.direct:
+                raise
+        # Multigrid is for definite problems. A factorisation serves the others, if more slowly.
+        self._strategy = Strategy(self._strategy.prefix, self._strategy.dimension)
+        del self._ksp
+        return self._solve(loads, transposed)
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.operator.matrix.createVecs()
+
+    @cached_property
+    def _symmetric(self) -> bool:
+        probe = np.random.default_rng(self.comm.rank).standard_normal(len(self._fixed))
+        product = self.operator(probe)
+        skew = product - self.operator.transposed(probe)
+        return dot(self.comm, skew, skew) <= 1e-26 * dot(self.comm, product, product)
+
+    @cached_property
+    def _ksp(self) -> PETSc.KSP:
+        matrix = self.operator.matrix
+        if (
+            self._nullspace is not None
+        ):  # a spring at each pin makes it regular, and stays slack under a compatible load
+            matrix, springs = matrix.copy(), matrix.createVecLeft()
+            springs.array_w[:] = self._typical * self._nullspace.pins
+            matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
+        definite = self._symmetric and self._positive
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        attempts = [] if self.direct or not self._positive else [self._multigrid_options()]
+        attempts += [_direct_options(self.comm, True)] if definite else []
+        for options in [*attempts, _direct_options(self.comm, False)]:
+            ksp = PETSc.KSP().create(self.comm)
+            ksp.setOptionsPrefix(self._strategy.prefix)
+            ksp.setOperators(matrix)
+            if options["pc_type"] == "mg" and self._strategy.from_linear is not None:
+                ksp.getPC().setType("mg")
+                ksp.getPC().setMGLevels(2)
+                ksp.getPC().setMGInterpolation(1, self._strategy.from_linear().matrix)
+            with petsc_options({self._strategy.prefix + key: value for key, value in options.items()}, defaults=True):
+                ksp.setFromOptions()
+                ksp.setUp()
+            if not reduced(self.comm, int(ksp.getPC().getFailedReason() != 0)):
+                return ksp
+        raise SolveError("a linear system is singular")
+
+    def _multigrid_options(self) -> dict[str, Any]:
+        assert self._strategy.from_linear is not None
+        small = self._strategy.from_linear().matrix.getSize()[1] <= DIRECT_LIMIT[self._strategy.dimension]
+        coarse = _direct_options(self.comm, self._symmetric) if small else {"ksp_type": "preonly", "pc_type": "gamg"}
+        return {
+            "ksp_type": "cg" if self._symmetric else "gmres",
+            "ksp_rtol": self._strategy.rtol,
+            "ksp_atol": 0,
+            "ksp_max_it": 200,
+            "pc_type": "mg",
+            "pc_mg_galerkin": "both",
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor" if self._symmetric else "bjacobi",
+            **{f"mg_coarse_{key}": value for key, value in coarse.items()},
+        }
+
+
+def _direct_options(comm: MPI.Comm, definite: bool) -> dict[str, Any]:
+    package = "mumps"
+    if comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse") and definite:
+        package = "cholmod"
+    options = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu", "pc_factor_mat_solver_type": package}
+    return {**options, "mat_mumps_icntl_14": 60} if package == "mumps" else options

@@ -1,0 +1,77 @@
+"""States that are fixed only up to a constant or a rigid motion, as under pure Neumann conditions.
+
+The state is made orthogonal to those modes in L2. What a load lacks of compatibility is taken up by a uniform sink.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..parallel import Array, largest, reduced
+from ..problem.fields import bounding_box
+from .algebra import Assembler, Operator, components, own_size
+from .points import is_lagrange, node_coordinates
+
+
+def candidate_modes(space: Any) -> Array:
+    """As rows: a constant in each Lagrange component, then the rotations of each displacement-like part."""
+    modes, dimension = [], space.mesh().geometric_dimension
+    low, high = bounding_box(space.mesh())
+    places = (place for _, place in components(space))
+    for part in space:
+        own = [next(places) for _ in range(part.block_size)]
+        if not is_lagrange(part):
+            continue
+        for place in own:
+            modes.append(np.zeros(own_size(space)))
+            modes[-1][place] = 1
+        if part.shape == (dimension,):
+            position = (node_coordinates(part) - (low + high) / 2) / np.max(high - low)
+            for first, second in combinations(range(dimension), 2):
+                modes.append(np.zeros(own_size(space)))
+                modes[-1][own[first]], modes[-1][own[second]] = -position[:, second], position[:, first]
+    return np.reshape(modes, (len(modes), own_size(space)))
+
+
+def admissible(modes: Array, fixed: Array, comm: Any) -> list[int]:
+    """The modes that no Dirichlet value rules out."""
+    return [index for index, mode in enumerate(modes) if largest(comm, mode[fixed]) < 1e-9]
+
+
+def annihilated(modes: Array, indices: Sequence[int], jacobian: Operator, fixed: Array, comm: Any) -> list[int]:
+    """Those of the indexed modes that the Jacobian maps to rounding errors."""
+    noise = np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(fixed))
+    return [
+        index
+        for index in indices
+        if largest(comm, jacobian(modes[index])[~fixed]) <= 1e-12 * largest(comm, jacobian(noise * modes[index]))
+    ]
+
+
+class Nullspace:
+    """`pins` marks as many degrees of freedom as there are modes; holding those removes the modes."""
+
+    def __init__(self, space: Any, modes: Array) -> None:
+        self._comm, self._modes = space.mesh().comm, modes
+        mass = Assembler(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, None).operator()
+        weights = mass(modes)
+        self._sinks = np.linalg.solve(reduced(self._comm, modes @ weights.T), weights)
+        self.pins = np.zeros(modes.shape[1], dtype=bool)
+        remaining = modes.copy()
+        for mode in remaining:  # Gaussian elimination with pivoting
+            own = int(np.abs(mode).argmax()) if mode.size else 0
+            winner = int(np.argmax(self._comm.allgather(np.abs(mode).max(initial=0))))
+            column = self._comm.bcast(remaining[:, own].copy() if self._comm.rank == winner else None, winner)
+            pivot = self._comm.bcast(mode[own] if self._comm.rank == winner else None, winner)
+            if self._comm.rank == winner:
+                self.pins[own] = True
+            remaining -= np.outer(column / pivot, mode)
+
+    def compatible(self, loads: Array) -> Array:
+        return loads - reduced(self._comm, loads @ self._modes.T) @ self._sinks
+
+    def centred(self, states: Array) -> Array:
+        return states - reduced(self._comm, states @ self._sinks.T) @ self._modes

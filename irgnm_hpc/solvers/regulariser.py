@@ -1,0 +1,194 @@
+"""The penalty R on one mesh: its value, gradient and Hessian in p = q - q0."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from ..parallel import Array, dot, reduced
+from ..problem.penalty import Penalty
+from .algebra import Assembler, Operator, assign, own_size
+from .equation import own_boundary_nodes
+from .linear import LinearSolver, Strategy
+
+SHIFT = 1e-7  # of the Hessian's size, on the mass matrix: a seminorm's Hessian is singular, and must be inverted
+
+
+class Domain:
+    """Where the parameter lives: the cells, or tagged boundary facets. Its other degrees of freedom are `fixed`."""
+
+    def __init__(self, space: Any, boundary: Any) -> None:
+        self.space, mesh = space, space.mesh()
+        self.fixed = np.full(own_size(space), boundary is not None)
+        self._normal = None if boundary is None else fd.FacetNormal(mesh)
+        if boundary is None:
+            self.measure = fd.dx(domain=mesh)
+        else:
+            tags = boundary if np.ndim(boundary) == 0 else tuple(boundary)
+            self.measure = fd.ds(domain=mesh) if tags == "all" else fd.ds(tags, domain=mesh)
+            self.fixed[own_boundary_nodes(space, tags)] = False
+
+    def grad(self, p: Any) -> Any:
+        """The gradient within the domain."""
+        gradient = fd.grad(p)
+        return gradient if self._normal is None else gradient - fd.dot(gradient, self._normal) * self._normal
+
+    def quadratic_form(self, p: Any, other: Any, length: float) -> Any:
+        slopes = fd.Constant(length**2) * fd.inner(self.grad(p), self.grad(other)) if length else 0
+        return (p * other + slopes) * self.measure
+
+
+class Metric:
+    """A symmetric positive Hessian that can be applied, and inverted for preconditioning."""
+
+    def __init__(self, solver: LinearSolver, shift: Array | float = 0.0) -> None:
+        self.solver, self._shift = solver, shift
+
+    def exact(self, p: Array) -> Array:
+        """The Hessian without the shift that the solver needs."""
+        return self.solver.apply(p) - self._shift * p
+
+
+class Regulariser:
+    """Any convex functional of p. `length` and `smoothing` have had their defaults filled in."""
+
+    def __init__(self, penalty: Penalty, domain: Domain, length: float, smoothing: float, strategy: Strategy) -> None:
+        self.penalty, self.domain, self.length, self._strategy = penalty, domain, length, strategy
+        self.quadratic = penalty.quadratic
+        self.smoothing = fd.Constant(smoothing)
+        self._comm = domain.space.mesh().comm
+        self._p = fd.Function(domain.space)
+        self._degree = 2 * domain.space.ufl_element().degree()
+
+    def form(self, p: Any) -> Any:
+        if callable(self.penalty.kind):
+            return self.penalty.kind(p)
+        if self.quadratic:
+            return self.domain.quadratic_form(p, p, self.length if self.penalty.kind == "h1" else 0)
+        return (self._norm(p) - self.smoothing) * self.domain.measure
+
+    def value(self, p: Array) -> float:
+        if self.quadratic:
+            return dot(self._comm, p, self.gradient(p)) / 2
+        assign(self._p, p)
+        return self._value.number()
+
+    def gradient(self, p: Array) -> Array:
+        if self.quadratic:
+            return self._constant_hessian.exact(p)
+        assign(self._p, p)
+        return np.where(self.domain.fixed, 0.0, self._gradient.vector())
+
+    def hessian(self, p: Array, extra: Array | None = None) -> Metric:
+        """R''(p), or its primal-dual form, plus an `extra` diagonal."""
+        if self.quadratic and extra is None:
+            return self._constant_hessian
+        assign(self._p, p)
+        return self._metric(self._hessian.operator(), extra)
+
+    def reset_dual(self, p: Array) -> None:
+        """Start a primal-dual iteration with the dual that belongs to p."""
+        if self.penalty.kind in ("tv", "l1"):
+            assign(self._p, p)
+            assign(self._change, 0 * p)
+            self._update_dual()
+
+    def advance_dual(self, p: Array, change: Array) -> None:
+        """The dual's part of the Newton step from p (Chan, Golub and Mulet)."""
+        if self.penalty.kind in ("tv", "l1"):
+            assign(self._p, p)
+            assign(self._change, change)
+            self._update_dual()
+
+    def _argument(self, p: Any) -> Any:
+        """What the norm of tv or l1 is taken of."""
+        return fd.Constant(self.length) * self.domain.grad(p) if self.penalty.kind == "tv" else fd.as_vector([p])
+
+    def _norm(self, p: Any) -> Any:
+        return fd.sqrt(fd.inner(self._argument(p), self._argument(p)) + self.smoothing**2)
+
+    @cached_property
+    def _change(self) -> fd.Function:
+        return fd.Function(self.domain.space)
+
+    @cached_property
+    def _previous(self) -> fd.Function:
+        return fd.Function(self._dual.function_space())
+
+    @cached_property
+    def _dual(self) -> fd.Function:
+        """Stands for argument / norm, in the unit ball."""
+        mesh, size = self.domain.space.mesh(), len(self._argument(self._p))
+        if self.domain.measure.integral_type() == "cell":
+            element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), self._degree, quad_scheme="default")
+        else:  # no space holds values at the facets' quadrature points
+            element = fd.FiniteElement("DG", mesh.ufl_cell(), self._degree // 2)
+        return fd.Function(fd.VectorFunctionSpace(mesh, element, dim=size))
+
+    @cached_property
+    def _next_dual(self) -> Any:
+        argument, norm, change = self._argument(self._p), self._norm(self._p), self._argument(self._change)
+        dual = (argument + change - _in_ball(self._previous) * fd.inner(argument, change) / norm) / norm
+        if self.domain.measure.integral_type() == "cell":
+            return fd.get_interpolator(fd.interpolate(dual, self._dual.function_space()))
+        trial, test = fd.TrialFunction(self._dual.function_space()), fd.TestFunction(self._dual.function_space())
+        size = fd.CellDiameter(self.domain.space.mesh())
+        mass = fd.inner(trial, test) * self.domain.measure + 1e-8 / size * fd.inner(trial, test) * fd.dx
+        return fd.Tensor(mass).inv * fd.Tensor(fd.inner(dual, test) * self.domain.measure)
+
+    def _update_dual(self) -> None:
+        self._previous.dat.data_wo[:] = self._dual.dat.data_ro
+        on_cells = self.domain.measure.integral_type() == "cell"
+        dual = self._next_dual.assemble() if on_cells else fd.assemble(self._next_dual)
+        self._dual.dat.data_wo[:] = dual.dat.data_ro
+
+    @cached_property
+    def _value(self) -> Assembler:
+        return Assembler(self.form(self._p), self._degree)
+
+    @cached_property
+    def _gradient(self) -> Assembler:
+        return Assembler(expand_derivatives(fd.derivative(self.form(self._p), self._p)), self._degree)
+
+    @cached_property
+    def _hessian(self) -> Assembler:
+        trial, test = fd.TrialFunction(self.domain.space), fd.TestFunction(self.domain.space)
+        if self.quadratic:
+            form = 2 * self.domain.quadratic_form(trial, test, self.length if self.penalty.kind == "h1" else 0)
+        elif callable(self.penalty.kind):
+            form = expand_derivatives(fd.derivative(fd.derivative(self.form(self._p), self._p), self._p))
+        else:
+            left, right, argument = (self._argument(p) for p in (trial, test, self._p))
+            dual, norm = _in_ball(self._dual), self._norm(self._p)
+            bend = fd.inner(dual, left) * fd.inner(argument, right) + fd.inner(argument, left) * fd.inner(dual, right)
+            form = (fd.inner(left, right) - bend / (2 * norm)) / norm * self.domain.measure
+        return Assembler(form, self._degree)
+
+    @cached_property
+    def _constant_hessian(self) -> Metric:
+        return self._metric(self._hessian.operator(), None)
+
+    @cached_property
+    def _mass_diagonal(self) -> Array:
+        trial, test = fd.TrialFunction(self.domain.space), fd.TestFunction(self.domain.space)
+        return Assembler(self.domain.quadratic_form(trial, test, 0), self._degree).operator().diagonal()
+
+    def _metric(self, hessian: Operator, extra: Array | None) -> Metric:
+        shift: Any = 0.0
+        if not self.quadratic:
+            traces = reduced(self._comm, np.array([hessian.diagonal().sum(), self._mass_diagonal.sum()]))
+            shift = np.where(self.domain.fixed, 0.0, SHIFT * traces[0] / traces[1] * self._mass_diagonal)
+        if extra is not None or not self.quadratic:
+            diagonal = hessian.matrix.createVecLeft()
+            diagonal.array_w[:] = shift + (0 if extra is None else extra)
+            hessian.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            hessian.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        return Metric(LinearSolver(hessian, self.domain.fixed, self._strategy), shift)
+
+
+def _in_ball(vector: Any) -> Any:
+    return vector / ufl.max_value(1.0, fd.sqrt(fd.inner(vector, vector)))

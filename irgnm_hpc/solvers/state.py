@@ -1,0 +1,210 @@
+"""The states at one parameter, and the linearised forward map T = F'(q) there."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..errors import SolveError
+from ..parallel import Array
+from .algebra import Operator, Shell, own_size
+from .level import Level
+from .linear import LinearSolver
+
+
+class State:
+    """The PDE's operators at q and u, whose rows are the states. `solve_state` makes one that satisfies the PDE."""
+
+    def __init__(self, level: Level, q: Array, u: Array, solvers: dict[int, LinearSolver] | None = None) -> None:
+        self.level, self.q, self.u = level, q, u
+        self._solvers = solvers or {}  # by the first state of each group
+
+    @property
+    def p(self) -> Array:
+        return self.q - self.level.prior
+
+    @cached_property
+    def readings(self) -> Array:
+        """Before the nonlinear map."""
+        return self.level.observation(self.u)
+
+    @cached_property
+    def prediction(self) -> Array:
+        transform = self.level.setup.transform
+        return self.readings if transform is None else transform(self.readings)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """(F(q) - g) / sigma."""
+        data = self.level.setup.problem.data
+        if data.reference is None:
+            return (self.prediction - data.values) / data.sigma
+        return (self.prediction - reference_state(self.level).prediction - (data.values - data.reference)) / data.sigma
+
+    @cached_property
+    def misfit(self) -> float:
+        return self.level.setup.discrepancy.value(self.residuals)
+
+    @cached_property
+    def gain(self) -> Array:
+        """The derivative of each residual by its linear reading."""
+        setup = self.level.setup
+        return (1.0 if setup.transform is None else setup.transform(self.readings, 1)) / setup.problem.data.sigma
+
+    @cached_property
+    def bend(self) -> Array:
+        """The second derivative of each residual by its linear reading."""
+        setup = self.level.setup
+        return (0.0 if setup.transform is None else setup.transform(self.readings, 2)) / setup.problem.data.sigma
+
+    def solvers(self) -> Iterator[tuple[list[int], LinearSolver]]:
+        for group in self.level.groups:
+            if group[0] not in self._solvers:
+                self._solvers[group[0]] = self.level.state_solver(group[0], self.q, self.u[group[0]])
+            yield group, self._solvers[group[0]]
+
+    def at(self, u: Array) -> "State":
+        """The operators at the same q and other states, sharing what does not depend on those."""
+        equations = self.level.equations
+        return State(self.level, self.q, u, {key: own for key, own in self._solvers.items() if equations[key].linear})
+
+    @cached_property
+    def couplings(self) -> list[Operator]:
+        """A_q for each state."""
+        return [
+            equation.parameter_jacobian(self.q, u) for equation, u in zip(self.level.equations, self.u, strict=True)
+        ]
+
+    def apply(self, w: Array, *, transposed: bool = False) -> Array:
+        """A_u w."""
+        result = np.empty_like(w)
+        for group, solver in self.solvers():
+            result[group] = solver.apply(w[group], transposed=transposed)
+        return result
+
+    def solve(self, loads: Array, *, transposed: bool = False) -> Array:
+        """The inverse of A_u."""
+        result = np.empty_like(loads)
+        for group, solver in self.solvers():
+            result[group] = solver.solve(loads[group], transposed=transposed)
+        return result
+
+    def push(self, dq: Array) -> Array:
+        """A_q dq."""
+        return np.array([coupling(dq) for coupling in self.couplings])
+
+    def pull(self, v: Array) -> Array:
+        """The transpose of A_q, on the parameter's free degrees of freedom."""
+        total = sum(coupling.transposed(row) for coupling, row in zip(self.couplings, v, strict=True))
+        return np.where(self.level.domain.fixed, 0.0, total)
+
+    def linearised(self, dq: Array) -> Array:
+        """w, the change of the states with q."""
+        return -self.solve(self.push(dq))
+
+    def observe(self, w: Array) -> Array:
+        """The change of the residuals with the states. T dq is observe(linearised(dq))."""
+        return self.gain * self.level.observation(w)
+
+    def load(self, weights: Array) -> Array:
+        """The transpose of `observe`."""
+        return self.level.observation.transposed(self.gain * weights)
+
+    def adjoint(self, weights: Array) -> Array:
+        """v for the weighted sum of the residuals. T* weights is pull(adjoint(weights))."""
+        return -self.solve(self.load(weights), transposed=True)
+
+    def equation_residuals(self) -> Array:
+        """A(q, u) - f for each state. A linear equation that serves several states is assembled once."""
+        level, result = self.level, np.empty_like(self.u)
+        for group in level.groups:
+            first: dict[int, int] = {}
+            for state in group:
+                twin = first.setdefault(id(level.equations[state]), state)
+                if twin == state:
+                    result[state] = level.equations[state].residual(self.q, self.u[state])
+                else:
+                    solver = next(solver for members, solver in self.solvers() if members is group)
+                    result[state] = result[twin] + solver.apply(self.u[state] - self.u[twin])
+        return admissible_loads(level, result - level.observation.loads.toarray())
+
+
+def admissible_loads(level: Level, loads: Array) -> Array:
+    """Loads without the reactions of the Dirichlet values and of the constraint that removes a null space."""
+    result = np.empty_like(loads)
+    for state, equation in enumerate(level.equations):
+        load, nullspace = np.where(equation.fixed, 0.0, loads[state]), level.nullspace(state)
+        result[state] = load if nullspace is None else nullspace.compatible(load)
+    return result
+
+
+def lifted(level: Level, u: Array) -> Array:
+    return np.array([equation.lifted(row) for equation, row in zip(level.equations, u, strict=True)])
+
+
+def solve_state(level: Level, q: Array, guess: Array | None = None) -> State:
+    """Solve the PDE for every state. Raises SolveError where that fails."""
+    if guess is None:
+        guess = np.zeros((len(level.equations), own_size(level.state_space)))
+    u = lifted(level, guess)
+    if all(equation.linear for equation in level.equations):
+        start = State(level, q, u)
+        state = start.at(u - start.solve(start.equation_residuals()))
+    else:
+        state = State(level, q, np.array([_newton(level, index, q, row) for index, row in enumerate(u)]))
+    if not (np.isfinite(state.prediction).all() and np.isfinite(state.gain).all()):
+        raise SolveError("the observation's map is not finite at the computed state")
+    return state
+
+
+def reference_state(level: Level) -> State:
+    """The state at the prior, which difference imaging subtracts."""
+    if level.reference is None:
+        level.reference = solve_state(level, level.prior)
+    return level.reference
+
+
+def _newton(level: Level, state: int, q: Array, guess: Array) -> Array:
+    """PETSc's SNES, with the level's own linear solver as an exact preconditioner."""
+    equation, nullspace = level.equations[state], level.nullspace(state)
+    load = np.where(equation.fixed, 0.0, level.observation.loads[[state]].toarray()[0])
+    solver: list[LinearSolver] = []
+    failures: list[SolveError] = []
+
+    def residual(_: PETSc.SNES, u: PETSc.Vec, result: PETSc.Vec) -> None:
+        values = equation.residual(q, u.array_r) - load
+        result.array_w[:] = values if nullspace is None else nullspace.compatible(values)
+
+    def linearise(_: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        try:
+            solver[:] = [level.state_solver(state, q, u.array_r)]
+        except SolveError as failure:  # an exception must not cross PETSc, which would print its stack
+            failures.append(failure)
+
+    def inverse(values: Array) -> Array:
+        try:
+            return np.full_like(values, np.nan) if failures else solver[0].solve(values)
+        except SolveError as failure:
+            failures.append(failure)
+            return np.full_like(values, np.nan)
+
+    jacobian = Shell(lambda w: w if failures else solver[0].apply(w)).matrix(level.comm, len(guess))
+    u, work = jacobian.createVecs()
+    u.array_w[:] = guess
+    snes = PETSc.SNES().create(level.comm)
+    snes.setOptionsPrefix("state_")
+    snes.setFunction(residual, work)
+    snes.setJacobian(linearise, jacobian)
+    snes.getKSP().setType("preonly")
+    Shell(inverse).precondition(snes.getKSP())
+    snes.setTolerances(rtol=1e-11, atol=0, stol=1e-9, max_it=60)
+    snes.setDivergenceTolerance(-3)  # unlimited
+    snes.setFromOptions()
+    snes.solve(None, u)
+    reason, solution = snes.getConvergedReason(), u.array_r.copy()
+    snes.destroy()
+    if failures or reason < 0:
+        names = {number: name for name, number in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
+        raise SolveError(f"Newton's method for the state failed: {failures[0] if failures else names[reason]}")
+    return solution

@@ -1,0 +1,51 @@
+"""Distances to a known parameter, which is evaluated at quadrature points and never interpolated."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+
+from ..parallel import Array
+from ..problem.fields import Field, expression
+from .algebra import Assembler, assign, to_function
+from .level import Level
+
+QUADRATURE_DEGREE = {2: 10, 3: 6}
+
+
+class Truth:
+    def __init__(self, level: Level, truth: Field) -> None:
+        self._level, self._q = level, fd.Function(level.parameter_space)
+        self._truth = expression(truth, level.mesh)
+        self._degree = QUADRATURE_DEGREE[level.mesh.geometric_dimension]
+
+    def relative_error(self, q: Array) -> float | None:
+        assign(self._q, q)
+        error = self._squared_error.number()
+        assign(self._q, 0 * q)
+        norm = self._squared_error.number()
+        return float(np.sqrt(error / norm)) if norm > 0 and np.isfinite(error) else None
+
+    def bregman_distance(self, q: Array) -> float | None:
+        """R(q) - R(truth) - R'(truth)(q - truth). None if the truth may jump and R takes a gradient, which UFL misses."""
+        if self._level.setup.problem.penalty.kind not in ("l2", "l1") and has_type(
+            self._truth, ufl.classes.Conditional
+        ):
+            return None
+        regulariser, p = self._level.regulariser, fd.Function(self._level.parameter_space)
+        direction = fd.Function(self._level.parameter_space)
+        form = regulariser.form(p)
+        tangent = expand_derivatives(form + fd.derivative(form, p, direction))
+        assign(self._q, q)
+        true_p = self._truth - to_function(self._level.parameter_space, self._level.prior)
+        at_truth: Any = ufl.replace(tangent, {p: true_p, direction: self._q - self._truth})
+        assign(p, q - self._level.prior)
+        return Assembler(form - at_truth, self._degree).number()
+
+    @cached_property
+    def _squared_error(self) -> Assembler:
+        return Assembler((self._q - self._truth) ** 2 * self._level.domain.measure, self._degree)

@@ -94,7 +94,7 @@ def check(options: argparse.Namespace) -> int:
 
     for warning in tasks.validate(case.problem, case.method, case.refinement, case.solver):
         _say(f"warning: {warning}")
-    test = tasks.taylor_test(case.problem)
+    test = tasks.taylor_test(case.problem, solver=case.solver)
     order = "the map is linear" if math.isinf(test.order) else f"order {test.order:.2f} (2 is right)"
     verdict = f"Taylor test: {order}, adjoint error {test.adjoint_error:.1e}."
     if not test.passed:

@@ -19,7 +19,7 @@ from irgnm_hpc.files.output.starter import STARTERS
 from irgnm_hpc.models import NAMES
 
 ELECTRODES = 8
-SIGMA = {"diffusion": 2e-3, "source": 2e-3, "reaction": 1e-3, "robin": 1e-2, "elasticity": 3e-4, "electrodes": 5e-4}
+SIGMA = {"diffusion": 3e-4, "source": 2e-3, "reaction": 1e-3, "robin": 1e-2, "elasticity": 3e-4, "electrodes": 5e-4}
 
 
 def disc():

@@ -54,7 +54,7 @@ class Progress(Observer):
             self._write(f"warning: {message}")
 
     def ended(self, summary: dict[str, Any], folder: Path | None) -> None:
-        self.say(f"\n{summary['status']}: {summary['message']}")
+        self.say(f"\n{summary['message']}")
         for sentence in summary.get("audit_text") or ():
             self.say(f"  {sentence}")
         if outliers := summary.get("outliers"):

@@ -90,7 +90,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
 
     mesh, tags = read_mesh(inputs["mesh"], comm) if "mesh" in inputs else unit_mesh(comm, **tables["mesh"])
     entries = Entries(document, mesh, tags, model_file)
-    space = {"state_space": model_file.state_space} if model_file.state_space else {}
+    space: dict[str, Any] = {"state_space": model_file.state_space} if model_file.state_space else {}
     model = Model(model_file.residual, options=entries.options(tables["model"], "model"), **space, **tables["state"])
     experiments = [
         Experiment(

@@ -133,8 +133,7 @@ class Table:
         ]
         if "," not in joined and not any("," in "".join(column) for column in numeric):
             return "."
-        doubtful = [row for row, cell in enumerate(cells) if len(cell) > 4 and cell.rstrip()[-4:-3] in ",."]
-        doubtful = [row for row in doubtful if numerals.is_ambiguous(cells[row])]
+        doubtful = [row for row, cell in enumerate(cells) if numerals.is_ambiguous(cell)]
         if not doubtful:
             return "," if "," in joined else "."
         marks = numerals.decimal_marks(cells) or set().union(*map(numerals.decimal_marks, numeric))

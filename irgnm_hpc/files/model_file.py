@@ -130,7 +130,7 @@ class ModelFile(PythonFile):
             for parameter in others
             if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         }
-        self.boundary_option = getattr(self.module, "PARAMETER_BOUNDARY", None)
+        self.boundary_option: Any = getattr(self.module, "PARAMETER_BOUNDARY", None)
         if self.boundary_option is not None and not self._takes(self.boundary_option):
             found = quoted(self.boundary_option)
             raise InputError(f"{path}: PARAMETER_BOUNDARY must be the name of an option of residual, not {found}.")

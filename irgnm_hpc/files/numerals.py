@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 
 MISSING = frozenset(
-    ("", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "missing", "-", "--")
+    ("", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "missing", "-", "--", "---")
 )
 
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)")
@@ -38,6 +38,8 @@ def is_number(cell: str) -> bool:
 
 def is_ambiguous(cell: str) -> bool:
     """Whether the mark may be a decimal one or may group thousands, as in 1,234."""
+    if cell[-4:].isdigit() and "#" not in cell:  # most cells, and quick to tell
+        return False
     return bool(_EITHER.fullmatch(tidy(cell)))
 
 

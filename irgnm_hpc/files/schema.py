@@ -74,6 +74,11 @@ def _is_field(value: Any) -> bool:
     return is_number(value) or isinstance(value, str)
 
 
+def _is_path(value: Any) -> bool:
+    """TOML reads the backslash of a Windows path as the start of a control character."""
+    return isinstance(value, str) and bool(value.strip()) and min(value) >= " "
+
+
 def _is_tag(value: Any) -> bool:
     return isinstance(value, int | str) and not isinstance(value, bool)
 
@@ -91,17 +96,13 @@ def _is_option(value: Any, depth: int = 0) -> bool:
 
 _flag = _kind("true or false, without quotes", lambda value: isinstance(value, bool))
 _word = _kind("a word in quotes", lambda value: isinstance(value, str))
-_path = _kind("a file name in quotes", lambda value: _is_path(value))
+_path = _kind("a file name in quotes, with / between folders", _is_path)
 _field = _kind("a finite number, or a formula in quotes", _is_field)
 _table = _kind("a table", lambda value: isinstance(value, dict))
 _option = _kind("a finite number, text, true, false or a list of those", _is_option)
 _petsc_option = _kind("a number, text, true or false", lambda value: _is_field(value) or isinstance(value, bool))
 _boundary_value = _kind("a finite number, a formula in quotes or a list of those", _one_or_list(_is_field))
 tag_list = _kind('a tag, a physical name, a list of those or "all"', _one_or_list(_is_tag))
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str) and bool(value.strip()) and "\0" not in value
 
 
 def _dirichlet(value: Any, place: str) -> dict[str, Any]:

@@ -19,11 +19,13 @@ from .text import MEGABYTE, decode, quoted, read_bytes
 MAX_BYTES = 256 * MEGABYTE
 MAX_TITLE_LINES = 1000
 
+_LONG_LINE = 20_000
 _SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", _SPACES)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _HEADING = re.compile(r'"([^"]*)"|([^\s(\[]+\s*[(\[][^()\[\]]*[)\]]|\S+)')
-_COMMENT = re.compile(r"""[\s"]*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)|[\s|+:]*[-=_]{3}[-=_\s|+:,;]*$""")
+_COMMENT = re.compile(r"""[\s"]*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)""")
+_NO_ROW = re.compile(_COMMENT.pattern + r"|[\s|+:]*[-=_]{3}[-=_\s|+:,;]*$")  # or a rule under the header
 _DIGITS = frozenset("0123456789")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
@@ -82,20 +84,23 @@ def _is_data(cells: Sequence[str]) -> bool:
 
 def _find_header(source: str, candidates: Iterable[Sequence[list[str]]]) -> tuple[int, int] | None:
     """The line, and which of its ways of splitting, that names most columns. Titles may mention some of them too."""
-    best, best_score = None, (0, 0)
+    best: tuple[int, int] | None = None
+    best_score, width = (0, 0), 0
     above: list[tuple[int, int]] = []
     for index, splits in enumerate(candidates):
         data = [cells for cells in splits if _is_data(cells)]
-        if data and best and best_score[0] > 1 and any(len(cells) >= best_score[0] for cells in data):
-            break
+        if best and best_score[0] > 1:
+            row = splits[best[1]]
+            if any(len(cells) >= width for cells in data) or (len(row) == width and any(map(numerals.is_number, row))):
+                break
         above += [(index, len(cells)) for cells in data if all(map(numerals.is_number, cells))]
         for way, cells in enumerate(splits):
             names = [name_and_unit(cell)[0] for cell in cells]
             score = (len(set(names) & set(KNOWN)), -sum(name not in KNOWN for name in names if name))
             complete = names_sensors(names) or score[0] > 1
             if complete and (score > best_score or (score == best_score and best and best[0] < index)):
-                best, best_score = (index, way), score
-                misplaced = [line for line, width in above if width == len(cells) > 1]
+                best, best_score, width = (index, way), score, len(cells)
+                misplaced = [line for line, count in above if count == width > 1]
     if best and misplaced:
         raise InputError(f"{source}, line {misplaced[0] + 1}: a row stands above the header. Move the header up.")
     return best
@@ -109,11 +114,11 @@ def _no_header(path: Path, first: str) -> InputError:
 
 def _from_text(path: Path, content: bytes, unnamed: Sequence[str]) -> Table:
     lines = decode(content, path).split("\n")
-    top = [line[:20_000].strip("\n ").lstrip("#%/ ") for line in lines[:MAX_TITLE_LINES]]
+    top = [line[:_LONG_LINE].strip("\n ").lstrip("#%/ ") for line in lines[:MAX_TITLE_LINES]]
     found = _find_header(str(path), ([_split(line, mark, _HEADING) for mark in _DELIMITERS] for line in top))
     start = found[0] + 1 if found else 0
-    body = ["" if line[:1] not in _DIGITS and _COMMENT.match(line) else line for line in lines[start:]]
-    first = next((line[:20_000] for line in body if line.strip(' \t,;|"')), "")
+    body = ["" if line[:1] not in _DIGITS and _NO_ROW.match(line) else line for line in lines[start:]]
+    first = next((line[:_LONG_LINE] for line in body if line.strip(' \t,;|"')), "")
     if found:
         delimiter = _DELIMITERS[found[1]]
         headings = _split(top[found[0]], delimiter, _HEADING)
@@ -127,10 +132,21 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str]) -> Table:
             raise _no_header(path, first)
         if fitting and (delimiter not in fitting or re.search(r"[,;]\s", first)):
             delimiter = fitting[0]
+    named = [heading for heading in headings if heading.strip()]
+    if found and _is_padded(headings, named, delimiter, [line for line in body[:100] if line.strip()]):
+        headings, delimiter = named, _SPACES if delimiter == "\t" else delimiter
     if len(headings) == 1:
         delimiter = ","
     rows = _text_rows(path, body, start, delimiter, len(headings))
     return _collect(str(path), headings, rows, delimiter)
+
+
+def _is_padded(headings: list[str], named: list[str], delimiter: str, rows: list[str]) -> bool:
+    """Whether separators only lay the table out: one follows the header's #, or tabs align the columns."""
+    if name_and_unit(headings[-1])[0] not in KNOWN or any(len(row) > _LONG_LINE for row in rows):
+        return False
+    uneven = any(len(_split(row, delimiter)) != len(headings) for row in rows)
+    return uneven and all(len(_split(row, _SPACES if delimiter == "\t" else delimiter)) == len(named) for row in rows)
 
 
 def _text_rows(path: Path, body: list[str], start: int, delimiter: str, width: int) -> Iterator[tuple[int, list[str]]]:
@@ -167,16 +183,24 @@ def _collect(source: str, headings: list[str], rows: Iterable[tuple[int, list[st
             if not lines and (units := _units(names, cells)):
                 headings = [f"{name} ({unit})" for name, unit in zip(names, units + [""] * width, strict=False)]
                 continue
-            if "".join(cells[width:]).strip() or (len(cells) < width and delimiter == _SPACES):
-                cure = {
-                    ",": "With decimal commas, separate the columns by semicolons.",
-                    _SPACES: "Between spaces, write NaN for an empty cell and put text with spaces in quotes.",
-                }.get(delimiter, "Give each column a name.")
+            if cure := _wrong_width(names, cells, delimiter):
                 raise InputError(f"{source}, line {line}: {len(cells)} cells, but the header has {width}. {cure}")
             cells = (cells + [""] * width)[:width]
         flat += cells
         lines.append(line)
     return Table(source, headings, [flat[column::width] for column in range(width)], np.array(lines, dtype=int))
+
+
+def _wrong_width(names: list[str], cells: list[str], delimiter: str) -> str | None:
+    """The cure, if the row's cells cannot be told to their columns. Empty cells may be left off its end."""
+    too_many, absent = bool("".join(cells[len(names) :]).strip()), names[len(cells) :]
+    if delimiter == _SPACES and (too_many or absent):
+        return "Between spaces, write NaN for an empty cell and put text with spaces in quotes."
+    if too_many:
+        return "With decimal commas, separate the columns by semicolons." if delimiter == "," else "Name each column."
+    if delimiter and "sigma" in absent and "value" not in absent:  # it may have slipped into the value's place
+        return "Complete the row, with a separator for each empty cell."
+    return None
 
 
 def _units(names: list[str], cells: list[str]) -> list[str]:

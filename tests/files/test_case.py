@@ -269,6 +269,7 @@ def test_bad_keys_and_values(load, overrides, message):
         ({"case_toml": CASE.replace("0.5", "0,5")}, "case.toml, line 7: .*decimals with a point"),
         ({"case_toml": CASE + "[experiment]\n"}, r"\[\[experiment\]\]"),
         ({"case_toml": CASE + "a = " + "[" * 5000}, "nested too deeply"),
+        ({"case_toml": CASE.replace("data.csv", r"runs\new.csv")}, "with / between folders"),
         ({"case_toml": ""}, r"\[model\] is missing"),
         ({"data_csv": WITH_SIGMA.replace("0.2\n", "0\n")}, "data.csv, line 3: sigma must be positive"),
         ({"data_csv": "x,y,value,sigma (%)\n0,0,1,1\n"}, "sigma in %"),

@@ -58,6 +58,11 @@ FORMS = {
     "row of units": CLEAN.replace("value\n", "value\nm,m,V\n"),
     "joined files": CLEAN.replace("\n0.25", "\nx,y,value\n0.25"),
     "comments": CLEAN.replace("\n0.25", ' # first\n# "a, b\n,,\n0.25'),
+    "tab after the comment sign": "#\t" + CLEAN.replace(",", "\t"),
+    "index column named #": "#,x,y,value\n1,0.125,0.5,-1.5\n2,0.25,0.75,1234.5\n",
+    "aligned with tabs": "x\t\ty\tvalue\n0.12500000\t0.5\t-1.5\n0.25\t\t0.75\t1234.5\n",
+    "title above a date": "Positions x y of the run\nday 7\n" + CLEAN,
+    "joined files of mostly text": "x,y,value,p,q,r,s\n0.125,0.5,-1.5,k,k,k,k\nx,y,value,p,q,r,s\n0.25,0.75,1234.5\n",
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "pandas index": ",x,y,value\n0,0.125,0.5,-1.5\n1,0.25,0.75,1234.5\n",
     "note over two lines": 'x,y,value,note\n0.125,0.5,-1.5,"one\ntwo"\n0.25,0.75,1234.5\n',
@@ -86,6 +91,8 @@ def test_saved_forms_give_the_clean_numbers(saved, form):
         (CLEAN + "#REF!,0.2,1\n", "line 4: x is '#REF!'"),
         (CLEAN + '0.1,0.2,"1,234"\n', "line 4: .*ambiguous: it may mean 1234 or 1.234"),
         (GERMAN + "0,1;0,2;1.234\n", "line 4: .*ambiguous"),
+        ("x,y,value,sigma\n0.1,0.2,0.01\n", "line 2: 3 cells.*Complete the row"),
+        ("x;y;value\n0.5;2;1,234 # run 2024\n", "line 2: .*ambiguous"),
         ("x;y;value\n1;2;1,234\n", "line 2: .*ambiguous"),
         ('x,y,value,note\n0.1,0.2,3,"open\n0.2,0.3,4,b\n', "line 2: a quote is not closed"),
         ("x,y,value,Value\n1,2,3,4\n", "2 columns named 'value'"),
@@ -114,7 +121,7 @@ def test_other_cells_settle_an_ambiguous_mark(saved, rows, values):
 
 
 def test_marks_for_no_value_keep_their_row_and_line(saved):
-    table = read_table(saved("title\n\nvalue,x,y\n,1,1\nNaN,1,1\n\n#N/A,1,1\n-,1,1\n2,1,1\n"))
+    table = read_table(saved("title\n\nvalue,x,y\n,1,1\nNaN,1,1\n\n#N/A,1,1\n---,1,1\n2,1,1\n"))
     assert np.isnan(table.numbers("value")).tolist() == [True, True, True, True, False]
     assert table.lines.tolist() == [4, 5, 7, 8, 9]
 

@@ -67,7 +67,7 @@ def fixture():
     shutil.copytree(STARTERS / "diffusion", folder)
     os.chdir(folder)
     os.environ.pop("SLURM_JOB_ID", None)
-    settings = ["--set", "method.max_steps=3", "--set", "output.report=false"]
+    settings = ["--set", "method.max_steps=9", "--set", "output.report=false"]
     assert main(["solve", "case.toml", "--out", "stopped", *settings]) == 3
     shutil.rmtree(Path("stopped", PIECES))
     Path("stopped", PARAVIEW).unlink()

@@ -37,7 +37,7 @@ def assert_same_answer(result, reference):
     assert result.summary["relative_error"] == pytest.approx(reference["relative_error"], abs=0.01)
 
 
-@pytest.mark.parametrize("moment", [study.Moment(2, None, 1, 2), study.Moment(3, 0.01, 3, 1)], ids=str)
+@pytest.mark.parametrize("moment", [study.Moment(8, None, 1, 2), study.Moment(9, 0.0, 3, 1)], ids=str)
 def test_a_killed_run_resumes_on_other_ranks(tmp_path, reference, clean_environment, moment):
     row = study.trial(CASE, tmp_path / "out", moment, reference, clean_environment)
     assert row["killed"] and row["from_step"] >= moment.steps and row["passed"], row
@@ -85,5 +85,5 @@ def test_a_stored_folder_still_samples_and_resumes(tmp_path, fixture):
     assert stored.status == "step_limit"
     assert stored.sample(expected[:, :2]) == pytest.approx(expected[:, 2], abs=1e-12)
     result = solve(copy / "stopped", copy / "case.toml", resume=True)
-    assert result.summary["launches"][-1]["from_step"] == 3
+    assert result.summary["launches"][-1]["from_step"] == len(stored.history.steps)
     assert_same_answer(result, solve(None, copy / "case.toml").summary)

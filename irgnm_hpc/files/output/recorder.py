@@ -66,8 +66,6 @@ class Recorder(Observer):
 
     def store(self, outcome: Outcome) -> None:
         """Write all but the summary."""
-        if self._writer is None:  # the first forward solve failed
-            self._begin(outcome.snapshot)
         self._record |= {"spectrum": outcome.spectrum, "uncertainty_note": outcome.uncertainty_note}
         optional = {"resolution": outcome.resolution, "std": outcome.std}
         in_cells = {f"in_cells/{name}": cellwise.cell_values(field) for name, field in outcome.indicators.items()}

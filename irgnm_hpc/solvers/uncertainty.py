@@ -1,12 +1,92 @@
-"""What the data inform: the spectrum at the answer, and the Laplace approximation's variance of local averages."""
+"""What the data inform: the spectrum at the answer, and the Laplace approximation's variance of local averages.
+
+The density exp(-(S + R / beta) / 2) has the covariance 2 beta (R''^-1 - V D V*), with the eigenvectors V and
+D = beta lambda / (1 + beta lambda). A point's variance under it grows without bound as the mesh is refined. That of
+a local average does not. The average is two passes of (1 - (width / 2)^2 lap)^-1, whose kernel has the standard
+deviation `width` along each axis.
+"""
 
 from typing import Any
 
+import numpy as np
+from mpi4py import MPI
+
+from ..parallel import Array, on_root, reduced
+from ..problem.fields import domain_size
+from .algebra import to_function
+from .level import Level
 from .preconditioner import Preconditioner
+from .spectrum import Pairs, rows_in_budget
 from .state import State
+
+PROBES = {1: 100, 2: 500, 3: 1500}  # by dimension, for a width of a tenth of the domain
 
 
 def analyse(
     state: State, preconditioner: Preconditioner, beta: float | None, std: bool, width: float | None
 ) -> dict[str, Any]:
-    return {}
+    """The fields `spectrum`, `resolution`, `std` and `uncertainty_note` of an outcome."""
+    level, setup = state.level, state.level.setup
+    if not setup.problem.penalty.quadratic:
+        return {"uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so the l2 or the h1 penalty."}
+    if beta is None:
+        return {"uncertainty_note": "No step was taken, so no beta gives the prior a scale and the answer a variance."}
+    weights, width = setup.loss.curvature(state.residuals), width or domain_size(level.mesh) / 10
+    metric = level.regulariser.hessian(state.p).solver
+    pairs = preconditioner.refresh(state, weights, metric, beta * (10 if std else 1))
+    prior, posterior = local_variances(level, pairs, beta, width)
+
+    data = state.observe(state.linearised(state.p)) - state.residuals
+    along = reduced(level.comm, pairs.vectors @ state.pull(state.adjoint(weights * data)))
+    positive = pairs.values > 0
+    note = (
+        f"These figures are for the average of q over a width of {width:.3g}. They assume Gaussian noise, a model that "
+        f"is linear near the answer, and a Gaussian prior with the precision R / beta. The discrepancy principle chose "
+        f"beta = {beta:.3g}, so they compare places better than they give calibrated error bars."
+    )
+    if setup.problem.parameter.bounded:
+        note += " They ignore the bounds."
+    removed = np.clip(1 - posterior / np.where(prior > 0, prior, np.inf), 0, 1) * (prior > 0)
+    return {
+        "spectrum": {
+            "beta": beta,
+            "eigenvalues": pairs.values[positive].tolist(),
+            "picard": (np.abs(along[positive]) / np.sqrt(2 * pairs.values[positive])).tolist(),
+            "informed": int(np.count_nonzero(beta * pairs.values > 1)),
+            "complete": pairs.floor == 0,
+            "width": width,
+        },
+        "resolution": to_function(level.parameter_space, removed, "resolution"),
+        "std": to_function(level.parameter_space, np.sqrt(posterior), "std") if std else None,
+        "uncertainty_note": note,
+    }
+
+
+def local_variances(level: Level, pairs: Pairs, beta: float, width: float) -> tuple[Array, Array]:
+    """The prior's and the posterior's variance of the local average at each node."""
+    mass, smoother = level.h1_metric(0.0), level.h1_metric(width / 2)
+
+    def averaged(fields: Array) -> Array:
+        return smoother.solve(mass.apply(smoother.solve(mass.apply(fields))))
+
+    dimension = level.mesh.geometric_dimension - (level.setup.problem.parameter.boundary is not None)
+    wanted = PROBES[dimension] * max(domain_size(level.mesh) / 10 / width, 1) ** dimension
+    free, size = int(reduced(level.comm, np.count_nonzero(~level.domain.fixed))), level.parameter_space.dim()
+    count = int(min(wanted, 4000, free + 10, max(rows_in_budget(level, size) // 4, 50)))
+    probes = np.random.default_rng(level.comm.rank).standard_normal((count, len(level.prior)))
+    probes *= np.sqrt(mass.operator.diagonal()) * ~level.domain.fixed
+    loads = mass.apply(smoother.solve(mass.apply(smoother.solve(probes))))  # the transpose of `averaged`
+
+    images = 2 * beta * averaged(level.regulariser.hessian(level.prior).solver.solve(loads))
+    prior = _diagonal(level.comm, probes, images)
+    shares = 2 * beta * beta * pairs.values / (1 + beta * pairs.values)
+    images -= (reduced(level.comm, loads @ pairs.vectors.T) * shares) @ averaged(pairs.vectors)
+    return prior, _diagonal(level.comm, probes, images)
+
+
+def _diagonal(comm: MPI.Comm, probes: Array, images: Array) -> Array:
+    """The diagonal of a covariance, by Nyström's method from its images of random probes. Averaging makes its rank low."""
+    core = reduced(comm, probes @ images.T)
+    values, vectors = on_root(comm, lambda: np.linalg.eigh((core + core.T) / 2))
+    kept = values > 1e-12 * values[-1]
+    return np.sum(((vectors[:, kept] / np.sqrt(values[kept])).T @ images) ** 2, axis=0)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from .api import process
 from .errors import InputError, SolveError
 from .files.output import interrupts
-from .files.output.folder import REPORT, OutputError, to_json, writing
+from .files.output.folder import REPORT, OutputError, to_json
 from .models import NAMES
 from .version import __version__
 
@@ -31,6 +31,7 @@ def solve(options: argparse.Namespace) -> int:
     began = time.monotonic()
     if options.resume and options.out is None:
         raise InputError("--resume needs --out, the folder of the run.")
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # one that comes after the run must not spoil its exit status
     with interrupts.listening(signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         comm = process.start_firedrake()
         from .api.solving import Launch, run_case
@@ -116,8 +117,10 @@ def report(options: argparse.Namespace) -> int:
         read_record(options.folder)
         from .report import write_report
 
-        with writing(options.folder / REPORT):
+        try:
             write_report(options.folder)
+        except OSError as error:
+            raise InputError(f"Cannot write {options.folder / REPORT}: {error.strerror or error}.") from None
 
     _on_first(write)
     _say(f"Wrote {options.folder / REPORT}")
@@ -247,7 +250,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SolveError as error:
         return process.fail_together(f"error: {error}", STOPPED_SHORT)
     except OutputError as error:
-        return process.fail_together(f"error: {error}", FAILED)
+        return process.fail_together(f"error: {error} What was stored before is whole; --resume goes on.", FAILED)
     except KeyboardInterrupt:
         return process.fail_alone("Interrupted.", INTERRUPTED)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough

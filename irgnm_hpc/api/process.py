@@ -1,5 +1,7 @@
 """The process around a command: its ranks, its libraries' start-up, and how it ends on an error."""
 
+import atexit
+import faulthandler
 import gc
 import logging
 import os
@@ -43,6 +45,8 @@ def start_firedrake() -> "MPI.Comm":
             sys.argv = arguments
             gc.freeze()
             gc.enable()
+        faulthandler.enable()
+        atexit.register(gc.freeze)  # collecting garbage on the way out takes up to a second
         if not sys.warnoptions:
             warnings.simplefilter("ignore")
             for name in ("firedrake", "tsfc", "pyop2", "UFL", "loopy", "matplotlib"):

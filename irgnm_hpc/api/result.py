@@ -1,8 +1,6 @@
 """The answer of a run, fresh or loaded from its folder."""
 
 import os
-from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..files.output.checkpoint import read_functions
 from ..files.output.sampling import sample
-from ..files.output.stored import read_record, read_summary
+from ..files.output.stored import history_in, read_record, read_summary
 from ..method.history import History
 from ..parallel import Array, on_root
 
@@ -26,14 +24,14 @@ class Result:
         self,
         summary: dict[str, Any],
         history: History,
-        functions: Callable[[], dict[str, fd.Function]],
+        functions: dict[str, fd.Function],
         boundary: Any,
         folder: Path | None,
     ) -> None:
         self.summary = summary
         self.history = history
-        self.folder = folder
-        self._read_functions = functions
+        self.folder = folder and folder.absolute()
+        self._functions = functions
         self._boundary = boundary
 
     @property
@@ -47,10 +45,6 @@ class Result:
     @property
     def message(self) -> str:
         return self.summary["message"]
-
-    @cached_property
-    def _functions(self) -> dict[str, fd.Function]:
-        return self._read_functions()
 
     @property
     def parameter(self) -> fd.Function:
@@ -89,14 +83,14 @@ class Result:
 
 def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Open a results folder on any number of ranks. A run that has not ended has the status "unfinished"."""
-    path = Path(folder).absolute()
-    record, summary = on_root(comm, lambda: (read_record(Path(folder)), read_summary(Path(folder))))
-    history = History.from_dict(record["history"])
+    path = Path(folder)
+    record, summary = on_root(comm, lambda: (read_record(path), read_summary(path)))
+    history = history_in(record, path)
     if summary is None:
         steps = len(history.steps)
         message = f"The run is still going, or was killed. This is its checkpoint after {steps} steps."
         summary = {"status": "unfinished", "message": message, "newton_steps": steps, "seconds": record["seconds"]}
-    return Result(summary, history, lambda: read_functions(path, comm), record["parameter_boundary"], path)
+    return Result(summary, history, read_functions(path, comm), record["parameter_boundary"], path)
 
 
 def sample_table(result: Result, path: Path) -> tuple[list[str], Array]:

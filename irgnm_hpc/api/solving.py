@@ -21,9 +21,8 @@ from ..files.output.folder import FORMAT, REPORT, plain
 from ..files.output.progress import Progress
 from ..files.output.provenance import launch
 from ..files.output.recorder import Recorder
-from ..files.output.stored import read_summary
+from ..files.output.stored import history_in, read_summary
 from ..inversion import invert
-from ..method.history import History
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import on_root
 from ..problem.problem import Problem
@@ -190,7 +189,7 @@ def _invert(
     comm = problem.mesh.comm
     snapshot, began, launches = None, start.began, []
     if folder is not None and earlier:
-        snapshot = Snapshot(read_functions(folder, comm)["parameter"], History.from_dict(earlier["history"]))
+        snapshot = Snapshot(read_functions(folder, comm)["parameter"], history_in(earlier, folder))
         began, launches, record["start"] = began - earlier["seconds"], earlier["launches"], earlier.get("start")
         progress.say(f"Going on from step {len(snapshot.history.steps)} of the run in {folder}.")
     record["launches"] = [*launches, launch(comm.size, len(snapshot.history.steps) if snapshot else 0)]
@@ -220,8 +219,7 @@ def _invert(
         recorder.finish(summary)
     fields = {"parameter": outcome.snapshot.parameter, "resolution": outcome.resolution, "std": outcome.std}
     functions = {name: function for name, function in fields.items() if function is not None}
-    boundary = problem.parameter.boundary
-    return Result(summary, outcome.snapshot.history, lambda: functions, boundary, folder and folder.absolute())
+    return Result(summary, outcome.snapshot.history, functions, problem.parameter.boundary, folder)
 
 
 def _summary(

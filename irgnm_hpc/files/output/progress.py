@@ -4,6 +4,7 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from shlex import quote
 from typing import Any
 
 from mpi4py import MPI
@@ -64,6 +65,8 @@ class Progress(Observer):
         if summary.get("relative_error") is not None:
             self.say(f"  Relative error against the truth: {summary['relative_error']:.3f}.")
         if folder is not None:
+            if summary["status"] == "interrupted":
+                self.say(f"The cause was {summary['interrupted_by']}. Go on with --resume --out {quote(str(folder))}")
             self.say(f"Results are in {folder}")
 
 

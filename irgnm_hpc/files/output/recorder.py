@@ -66,6 +66,7 @@ class Recorder(Observer):
 
     def store(self, outcome: Outcome) -> None:
         """Write all but the summary."""
+        on_root(self._comm, lambda: remove(self._folder, END_OF_RUN))  # a report made while the run was going
         self._record |= {"spectrum": outcome.spectrum, "uncertainty_note": outcome.uncertainty_note}
         optional = {"resolution": outcome.resolution, "std": outcome.std}
         in_cells = {f"in_cells/{name}": cellwise.cell_values(field) for name, field in outcome.indicators.items()}

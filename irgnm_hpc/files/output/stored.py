@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...method.history import History
 from .folder import CASE, CHECKPOINT, SETUP, SUMMARY, from_json
 
 Arrays = dict[str, NDArray[Any]]
@@ -35,6 +36,14 @@ def opened(path: Path) -> Iterator[tuple[h5py.File, dict[str, Any]]]:
 def read_record(folder: Path) -> dict[str, Any]:
     with opened(folder / CHECKPOINT) as (_, record):
         return record
+
+
+def history_in(record: dict[str, Any], folder: Path) -> History:
+    try:
+        return History.from_dict(record["history"])
+    except TypeError:
+        release = record["launches"][-1]["versions"]["irgnm-hpc"]
+        raise InputError(f"Cannot read the history in {folder}. Use irgnm-hpc {release}, which wrote it.") from None
 
 
 def read_summary(folder: Path) -> dict[str, Any] | None:

@@ -1,0 +1,111 @@
+"""report.html: one file that holds its figures and needs nothing else."""
+
+import base64
+import io
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image
+
+from ..files.output.folder import FIGURES, REPORT, replacing
+from ..files.output.stored import StoredRun
+from . import wording
+from .canvas import styled
+from .catalogue import DRAWINGS, failure
+from .scene import Scene
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure as the page shows it. Without a `png`, the caption says what went wrong."""
+
+    caption: str
+    png: bytes = b""
+    width: int = 0
+    height: int = 0
+
+
+def write_report(folder: str | os.PathLike[str]) -> Path:
+    """Write the page, and each figure as a file, for a run that has ended, failed or is still going."""
+    folder = Path(folder)
+    scene = Scene(StoredRun.read(folder))
+    pictures = {name: picture for name in DRAWINGS if (picture := _picture(name, scene))}
+    notes = _save(folder / FIGURES, pictures)
+    page = _render(scene, folder.resolve().name, pictures, notes)
+    with replacing(folder / REPORT) as partial:
+        partial.write_text(page, encoding="utf-8", errors="replace")  # a file's name need not be valid Unicode
+    return folder / REPORT
+
+
+def _picture(name: str, scene: Scene) -> Picture | None:
+    try:
+        with styled():
+            if (drawing := DRAWINGS[name](scene)) is None:
+                return None
+            canvas = FigureCanvasAgg(drawing.figure)
+            canvas.draw()
+        png = io.BytesIO()
+        image = Image.frombytes("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba()))
+        image.convert("RGB").save(png, "png", compress_level=3)
+    except Exception as error:  # whatever it was, the rest of the page is still worth having
+        return Picture(failure(name, error))
+    width, height = (round(100 * inches) for inches in drawing.figure.get_size_inches())
+    return Picture(drawing.caption, png.getvalue(), width, height)
+
+
+def _save(folder: Path, pictures: dict[str, Picture]) -> list[str]:
+    """Write the figures' files, and return a note if that fails."""
+    try:
+        folder.mkdir(exist_ok=True)
+        for name in DRAWINGS:
+            if name in pictures and pictures[name].png:
+                with replacing(folder / f"{name}.png") as partial:
+                    partial.write_bytes(pictures[name].png)
+            else:
+                (folder / f"{name}.png").unlink(missing_ok=True)
+    except OSError as error:
+        return [f"The figures are on this page only, since {FIGURES} could not be written: {error.strerror or error}"]
+    return []
+
+
+def _answer(sentences: Callable[[Scene], list[str]], scene: Scene) -> list[str]:
+    try:
+        return sentences(scene)
+    except Exception as error:
+        return [f"This could not be worked out ({type(error).__name__}: {error})."]
+
+
+def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[str]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": wording.number, "base64": lambda data: base64.b64encode(data).decode()}
+    record = scene.run.record
+    return environment.get_template("page.html").render(
+        name=record["inputs"].get("case", {}).get("name", name),
+        facts=wording.facts(scene),
+        verdict=wording.verdict(scene),
+        found=_answer(wording.found, scene),
+        fit=_answer(wording.fit, scene),
+        trust=_answer(wording.trust, scene),
+        warnings=[*scene.summary.get("warnings", scene.history["warnings"]), *notes],
+        pictures=pictures,
+        readings=wording.worst_readings(scene),
+        by_line="lines" in scene.run.readings,
+        outliers=len(scene.summary.get("outliers", ())),
+        uncertainty_note=wording.uncertainty_note(scene),
+        audit=scene.summary.get("audit", {}),
+        audit_remarks=wording.audit_remarks(scene),
+        phases=wording.phases(scene),
+        history=scene.history,
+        record=record,
+        case=scene.run.case,
+    )

@@ -1,0 +1,85 @@
+"""A stored run, with what several figures and sentences derive from it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..files.output.stored import StoredMesh, StoredRun
+from .curves import Unrolled, unroll
+from .raster import Array
+from .sensors import Sensors
+from .views import Plane, View, across, flat, means, measures, sights, sliced
+
+
+class Scene:
+    def __init__(self, run: StoredRun) -> None:
+        self.run = run
+        self.summary: dict[str, Any] = run.summary or {}
+        self.history: dict[str, Any] = run.record["history"]
+        self.steps: list[dict[str, Any]] = self.history["steps"]
+        self.spectrum: dict[str, Any] | None = run.record.get("spectrum")
+        self.residuals: Array | None = run.readings.get("residuals")
+        self.dimension: int = run.mesh.vertices.shape[1]
+        self.on_boundary = len(run.mesh.parameter_facets) > 0
+
+    def column(self, name: str) -> Array:
+        """One figure of each step; NaN where it was not computed."""
+        return np.array([step.get(name) for step in self.steps], dtype=float)
+
+    @cached_property
+    def sensors(self) -> Sensors:
+        return Sensors.of(self.run)
+
+    @cached_property
+    def support(self) -> Array:
+        """The vertex numbers of the cells or facets on which the parameter lives."""
+        mesh = self.run.mesh
+        return mesh.facet_vertices(mesh.parameter_facets) if self.on_boundary else mesh.cells
+
+    @cached_property
+    def cell_measures(self) -> Array:
+        return measures(self.run.mesh.vertices, self.run.mesh.cells)
+
+    @cached_property
+    def _support_measures(self) -> Array:
+        return measures(self.run.mesh.vertices, self.support) if self.on_boundary else self.cell_measures
+
+    def mean(self, values: Array) -> float:
+        """The mean of values at the vertices, over where the parameter lives."""
+        return float(np.average(means(values, self.support), weights=self._support_measures))
+
+    @cached_property
+    def planes(self) -> list[Plane]:
+        """Slices through the middle of the cell in which the parameter is farthest from its mean."""
+        mesh, parameter = self.run.mesh, self.run.at_vertices["parameter"]
+        low, high = np.nanmin(parameter), np.nanmax(parameter)
+        if self.on_boundary or high - low <= 1e-12 * abs(high):
+            middle = (mesh.vertices.min(axis=0) + mesh.vertices.max(axis=0)) / 2
+            cell = means(np.linalg.norm(mesh.vertices - middle, axis=1), mesh.cells).argmin()
+        else:
+            cell = np.abs(means(parameter, mesh.cells) - self.mean(parameter)).argmax()
+        point = mesh.vertices[mesh.cells[cell]].mean(axis=0)
+        return [across(axis, point[axis]) for axis in (2, 1, 0)]
+
+    @property
+    def solid(self) -> bool:
+        return self.run.mesh.cells.shape[1] == 4
+
+    def views_of(self, mesh: StoredMesh) -> list[View]:
+        if self.solid:
+            return [sliced(mesh.vertices, mesh.cells, plane) for plane in self.planes]
+        return [flat(mesh.vertices, mesh.cells)] if self.dimension == 2 else sights(mesh.vertices, mesh.cells)
+
+    @cached_property
+    def views(self) -> list[View]:
+        return self.views_of(self.run.mesh)
+
+    @cached_property
+    def parameter_views(self) -> list[View]:
+        """Not for a boundary in 2D, which is drawn as a curve."""
+        return sights(self.run.mesh.vertices, self.support) if self.on_boundary else self.views
+
+    @cached_property
+    def curve(self) -> Unrolled:
+        return unroll(self.run.mesh.vertices, self.support)

@@ -1,0 +1,179 @@
+"""The report's sentences and tables."""
+
+from typing import Any
+
+import numpy as np
+
+from .scene import Scene
+from .sensors import place
+
+MOST_OUTLIERS = 50
+LARGEST_RESIDUALS = 5
+WELL_RESOLVED = 0.5
+
+_HEADLINES = {
+    "converged": "The answer fits the data",
+    "step_limit": "Stopped short: out of steps",
+    "mesh_limit": "Stopped short: the mesh is too coarse",
+    "cannot_fit": "Stopped short: the data cannot be fitted",
+    "forward_failed": "Stopped short: the PDE could not be solved",
+    "interrupted": "Interrupted before the end",
+    "unfinished": "This run has not ended",
+}
+_RESUME = "Run the same solve command with --resume to go on."
+
+
+def number(value: float | None) -> str:
+    """Three significant digits, without an exponent where whole digits are as short."""
+    if value is None:
+        return "–"
+    return (f"{value:,.0f}" if 999.5 <= abs(value) < 1e7 else f"{value + 0.0:.3g}").replace("-", "−")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def verdict(scene: Scene) -> dict[str, str]:
+    status, message = scene.summary.get("status", "unfinished"), scene.summary.get("message", "")
+    if status == "unfinished":
+        message = (
+            "It is still going, or was killed. This page shows its checkpoint after "
+            f"{counted(len(scene.steps), 'step')}. If it was killed, run the same solve command with --resume."
+        )
+    elif status == "interrupted":
+        cause = scene.summary.get("interrupted_by")
+        message += f" The cause was {cause}. {_RESUME}" if cause else f" {_RESUME}"
+    tone = {"converged": "good", "interrupted": "open", "unfinished": "open"}.get(status, "bad")
+    return {"status": status, "headline": _HEADLINES.get(status, "Stopped short"), "message": message, "tone": tone}
+
+
+def found(scene: Scene) -> list[str]:
+    values = scene.run.at_vertices["parameter"]
+    low, high = number(np.nanmin(values)), number(np.nanmax(values))
+    sentences = [f"The parameter ranges from {low} to {high}, with a mean of {number(scene.mean(values))}."]
+    if low == high:
+        sentences = [f"The parameter is {low} everywhere."]
+    if not scene.steps:
+        sentences.append("That is its starting value: no step was taken.")
+    elif scene.summary.get("status") != "converged":
+        sentences.append("It is the best iterate so far, and not a finished answer.")
+    if (prior := scene.history.get("fitted_prior")) is not None:
+        sentences.append(f"The fitted prior is {number(prior)}.")
+    if (error := scene.summary.get("relative_error")) is not None:
+        sentences.append(f"It differs from the truth by {number(100 * error)}% in the L2 norm.")
+    return sentences
+
+
+def fit(scene: Scene) -> list[str]:
+    misfit, tau = scene.summary.get("misfit_over_noise"), scene.summary.get("tau")
+    if not scene.summary:
+        latest = (scene.steps[-1] if scene.steps else scene.run.record.get("start") or {}).get("misfit_over_noise")
+        return [
+            "Not known yet.",
+            *([f"The misfit stands at {number(latest)} times the noise level."] if latest else []),
+        ]
+    if misfit is None or tau is None:
+        return ["Not known: there is no prediction to compare with the data."]
+    answer = "No." if misfit > tau else "Yes." if scene.summary["status"] == "converged" else "Only on this mesh."
+    sentences = [
+        f"{answer} The misfit is {number(misfit)} times the noise level, and the aim is {number(tau)} or less."
+    ]
+    if scene.residuals is not None:
+        within = np.count_nonzero(np.abs(scene.residuals) <= 2)
+        total = len(scene.residuals)
+        sentences.append(
+            f"Within 2 sigma: {within:,} of {counted(total, 'reading')} "
+            f"({within / total:.0%}, where noise alone gives 95%)."
+        )
+    if outliers := scene.summary.get("outliers"):
+        sentences.append(f"The robust misfit found {counted(len(outliers), 'outlier')}.")
+    return sentences
+
+
+def trust(scene: Scene) -> list[str]:
+    sentences = []
+    if scene.summary.get("status") != "converged":
+        sentences.append("Nowhere yet, since the run has not converged.")
+    if (resolution := scene.run.at_vertices.get("resolution")) is not None:
+        share = scene.mean((resolution >= WELL_RESOLVED).astype(float))
+        sentences.append(
+            f"The data remove at least half of the prior's variance in {share:.0%} of the "
+            f"{'boundary' if scene.on_boundary else 'domain'}."
+        )
+    if scene.spectrum:
+        informed = scene.spectrum["informed"]
+        open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"])
+        sentences.append(
+            f"The data inform {'at least ' * open_ended}{counted(informed, 'direction')} in the parameter; "
+            "the rest comes from the prior."
+        )
+    elif scene.summary.get("status") == "converged":
+        sentences.append("This run has no resolution map. Expect the answer to be best near the sensors.")
+    if (std := scene.run.at_vertices.get("std")) is not None:
+        sentences.append(f"The standard deviation is {number(np.nanmin(std))} to {number(np.nanmax(std))}.")
+    resolved = scene.summary.get("audit", {}).get("final_mesh", {}).get("held")
+    if resolved is not None:
+        sentences.append(f"The mesh's error in the last misfit is {'within' if resolved else 'over'} its limit.")
+    return sentences
+
+
+def uncertainty_note(scene: Scene) -> str:
+    note, settings = scene.run.record.get("uncertainty_note"), scene.run.record.get("settings", {})
+    if "resolution" in scene.run.at_vertices and "std" not in scene.run.at_vertices:
+        return f"{note or ''} Set output.uncertainty = true for the standard deviation."
+    if note or scene.spectrum:
+        return note or ""
+    if scene.summary.get("status", "interrupted") == "interrupted":
+        return "The spectrum and the resolution are computed when a run ends."
+    if not settings.get("report", True):
+        return "The spectrum and the resolution were not computed, since the run had output.report = false."
+    return "The run has no spectrum and no resolution map."
+
+
+def worst_readings(scene: Scene) -> list[dict[str, Any]]:
+    """The outliers, or if there are none the largest residuals; the worst first."""
+    if scene.residuals is None:
+        return []
+    outliers = np.array([entry["reading"] for entry in scene.summary.get("outliers", ())], dtype=int)
+    candidates = outliers if len(outliers) else np.arange(len(scene.residuals))
+    order = np.argsort(-np.abs(scene.residuals[candidates]), kind="stable")
+    readings = scene.run.readings
+    return [
+        {
+            "number": int(readings["lines"][i] if "lines" in readings else i),
+            "place": place(scene.run, i),
+            "value": f"{readings['values'][i]:.6g}",
+            "sigma": readings["sigma"][i],
+            "residual": scene.residuals[i],
+        }
+        for i in candidates[order[: MOST_OUTLIERS if len(outliers) else LARGEST_RESIDUALS]]
+    ]
+
+
+def audit_remarks(scene: Scene) -> list[str]:
+    """The audit's sentences, without those that the table repeats."""
+    statements = [entry["statement"] for entry in scene.summary.get("audit", {}).values()]
+    return [text for text in scene.summary.get("audit_text", ()) if not any(part in text for part in statements)]
+
+
+def phases(scene: Scene) -> list[tuple[str, float, float]]:
+    """Each phase's name, seconds and share, the longest first."""
+    seconds = dict(sorted(scene.history["phase_seconds"].items(), key=lambda entry: -entry[1]))
+    if (rest := (scene.summary or scene.run.record).get("seconds", 0) - sum(seconds.values())) > 0:
+        seconds["start-up and the rest"] = rest
+    return [(name, spent, spent / (sum(seconds.values()) or 1)) for name, spent in seconds.items()]
+
+
+def facts(scene: Scene) -> list[str]:
+    """The run's size, for the line under the title."""
+    record = scene.run.record
+    entries = [
+        counted(len(scene.run.readings["values"]), "reading"),
+        counted(len(scene.steps), "step"),
+        counted(len(scene.history["refinements"]), "refinement"),
+        f"{len(scene.run.mesh.cells):,} cells in {scene.dimension}D",
+        f"{number((scene.summary or record)['seconds'])} s on {counted(record['launches'][-1]['ranks'], 'rank')}",
+    ]
+    model = record["inputs"].get("model")
+    return [f"model {model['name']}", *entries] if model else entries

@@ -26,7 +26,7 @@ def _newton_step(run: Run) -> None:
     band = rules.band(old.I3)
     if run.last and not rules.certified:
         band = band.eased(old.I3, run.last.step_length)
-    step = _step_in_band(run, band)
+    step = step_in_band(run, band)
     if step is None:
         return
 
@@ -37,9 +37,9 @@ def _newton_step(run: Run) -> None:
     if any(run.refines_for(estimate, limit) for estimate, limit in accuracy):
         return
 
-    new, length, back_offs = back_off(old, step, lambda iterate: iterate.I3, step.I2)
+    new, length, back_offs = back_off(old, step, by_objective=run.setup.trimmed)
     if new is None or stalled(run, new):
-        _refine_or_give_up(run, step, old.I3)
+        refine_or_give_up(run, step, old.I3)
         return
     estimates = [old.eta3, *(estimate for estimate, _ in accuracy)]
     if rules.certified:
@@ -47,14 +47,14 @@ def _newton_step(run: Run) -> None:
     run.advance(step, new, length, back_offs, estimates, band)
 
 
-def _step_in_band(run: Run, band: Band) -> Step | None:
+def step_in_band(run: Run, band: Band) -> Step | None:
     """Algorithm 3. None if the band was out of reach and the mesh has been refined for that."""
     search, I3 = run.search(band), run.iterate.I3
     if search.reached:
         return search.trial
     best = search.trial
     if run.rules.certified or best.I2 > (1 - LEAST_GAIN) * I3:
-        _refine_or_give_up(run, best, best.I2)
+        refine_or_give_up(run, best, best.I2)
         return None
     if run.refines_for(run.iterate.step_error(best).eta1, band.eta2_limit(best.I2)):
         return None
@@ -62,13 +62,14 @@ def _step_in_band(run: Run, band: Band) -> Step | None:
     return run.search(band.eased(I3, share)).trial
 
 
-def _refine_or_give_up(run: Run, step: Step, floor: float) -> None:
+def refine_or_give_up(run: Run, step: Step, floor: float) -> None:
     """The misfit will not fall below `floor`. Refine if the mesh could explain half of what is missing."""
-    goal = (
-        run.rules.band(run.iterate.I3).high if floor < run.iterate.I3 and run.rules.certified else run.rules.stop_level
-    )
-    limit = abs(floor - goal) / 2
-    estimates = run.iterate.eta3, run.iterate.step_error(step).eta1
-    if not any(run.refines_for(estimate, limit) for estimate in estimates):
-        blamed = any(estimate.size > limit for estimate in estimates)
+    rules, I3 = run.rules, run.iterate.I3
+    missing = floor - (rules.band(I3).high if rules.certified and floor < I3 else rules.stop_level)
+    suspects = [  # a narrow miss must not send the refinement after ever smaller errors
+        (run.iterate.eta3, max(missing / 2, rules.eta3_limit(I3) / 4)),
+        (run.iterate.step_error(step).eta1, max(missing / 2, rules.eta1_limit(step.I1, I3) / 2)),
+    ]
+    if not any(run.refines_for(estimate, limit) for estimate, limit in suspects):
+        blamed = any(estimate.size > limit for estimate, limit in suspects)
         raise Stop("mesh_limit" if blamed else "cannot_fit", floor=floor)

@@ -17,6 +17,7 @@ from .solvers.constant_fit import best_constant
 from .solvers.level import Level, Setup
 from .solvers.linear import petsc_options
 from .solvers.validation import first_level
+from .tikhonov import tikhonov
 
 
 def prepare(problem: Problem, method: Method, solver: Solver, history: History) -> tuple[Level, Rules]:
@@ -24,7 +25,7 @@ def prepare(problem: Problem, method: Method, solver: Solver, history: History) 
     setup = Setup(problem, solver, history, trimmed=method.mode == "practical")
     data = problem.data
     delta_squared = data.delta**2 if data.delta else setup.discrepancy.noise_level(len(data))
-    rules = rules_for(method, len(data), delta_squared, setup.loss.c_s)
+    rules = rules_for(method, len(data), delta_squared, setup.loss.c_s, kinked_penalty=problem.penalty.kinked)
     with setup.ledger.phase("setup"):
         return first_level(setup), rules
 
@@ -63,7 +64,7 @@ def invert(
             run = Run(iterate, rules, method, refinement, observers)
             del iterate, level
             run.announce()
-            irgnm(run)
+            {"irgnm": irgnm, "tikhonov": tikhonov}[method.name](run)
         except Stop as reason:
             stop = reason
         except Insensitive:

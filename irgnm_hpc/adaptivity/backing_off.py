@@ -1,7 +1,5 @@
 """Steps that fail, and steps that gain nothing."""
 
-from collections.abc import Callable
-
 from ..errors import SolveError
 from ..solvers.step import Step
 from .iterate import Iterate
@@ -12,11 +10,16 @@ TRUST = 0.25  # the share of the predicted gain that a step must bring
 STALL = 0.02  # of the misfit
 
 
-def back_off(
-    old: Iterate, step: Step, merit: Callable[[Iterate], float], predicted: float
-) -> tuple[Iterate | None, float, int]:
-    """Halve the step until the PDE can be solved and the merit falls. The new iterate is None if it never falls."""
-    start, failure = merit(old), None
+def back_off(old: Iterate, step: Step, *, by_objective: bool) -> tuple[Iterate | None, float, int]:
+    """Halve the step until the PDE can be solved and the merit falls. The new iterate is None if it never falls.
+
+    The merit is the misfit, or the objective S + R / beta where the step is no direction of descent for the misfit.
+    """
+
+    def merit(iterate: Iterate) -> float:
+        return iterate.objective(step.beta) if by_objective else iterate.I3
+
+    start, predicted, failure = merit(old), step.I1 if by_objective else step.I2, None
     for halvings in range(MOST_HALVINGS + 1):
         length = 0.5**halvings
         try:

@@ -55,9 +55,9 @@ class SpacePair:
 
 def _sharing(space: Any) -> Operator:
     """The matrix that shares each degree of freedom's value equally among the cells around it."""
-    count = space.mesh().cell_set.size
+    count = space.mesh().unique().cell_set.size
     columns = np.hstack([dofs[:count].reshape(count, dofs.shape[1] * dofs.shape[2]) for dofs in cell_dofs(space)])
-    incidence = Operator.from_rows(space.mesh().comm, columns, np.ones(columns.shape), own_size(space))
+    incidence = Operator.from_rows(space.mesh().unique().comm, columns, np.ones(columns.shape), own_size(space))
     shares = incidence.matrix.createVecRight()
     shares.array_w[:] = 1 / incidence.transposed(np.ones(count))
     incidence.matrix.diagonalScale(None, shares)

@@ -48,6 +48,14 @@ class Iterate:
         return to_function(self.level.parameter_space, self.state.q, "parameter")
 
     @cached_property
+    def penalty(self) -> float:
+        return self.level.regulariser.value(self.state.p)
+
+    def objective(self, beta: float) -> float:
+        """The Tikhonov functional S + R / beta."""
+        return self.level.setup.loss.value(self.state.residuals) + self.penalty / beta
+
+    @cached_property
     def error(self) -> StateError:
         with self._phase("estimators"):
             return StateError(self.state, self.enrichment)
@@ -105,7 +113,7 @@ class Iterate:
     def scale_smoothing(self) -> None:
         """Tie the smoothing of tv or l1 to the size of the steepest descent step, which has the units of p."""
         setup = self.level.setup
-        if setup.problem.penalty.kind in ("tv", "l1") and setup.history.smoothing is None:
+        if setup.problem.penalty.kinked and setup.history.smoothing is None:
             size = self._steepest(self.level.h1_metric(setup.length))[0]
             setup.history.smoothing = setup.problem.penalty.smoothing or SMOOTHING_SHARE * size
             self.level.regulariser.smoothing.assign(setup.smoothing)

@@ -173,7 +173,7 @@ class Run:
             eta1_limit=self.rules.eta1_limit(step.I1, old.I3),
             eta2_limit=band.eta2_limit(step.I2) if band and "eta2" in eta else None,
             eta3_limit=self.rules.eta3_limit(old.I3),
-            penalty=new.level.regulariser.value(new.state.p),
+            penalty=new.penalty,
             misfit_over_noise=self.rules.over_noise(new.I3),
             state_dofs=new.level.state_dofs,
             kkt_iterations=old.kkt_iterations,

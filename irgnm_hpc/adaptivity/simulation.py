@@ -1,5 +1,6 @@
 """Readings of a known parameter, which is evaluated at quadrature points."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,6 +34,7 @@ def forward_setup(problem: Problem, parameter: Field, degree: int | None = None)
     def residual(q: Any, u: Any, v: Any, *, _known: Any, **options: Any) -> Any:
         return model.residual(q + _known, u, v, **options)
 
+    residual.__signature__ = inspect.signature(model.residual)  # type: ignore[attr-defined]
     known = replace(
         model,
         residual=residual,

@@ -35,6 +35,7 @@ class PracticalRules:
 
     constants: Constants
     delta_squared: float
+    kinked_penalty: bool = False
     certified = False
 
     @property
@@ -57,7 +58,8 @@ class PracticalRules:
         return Band(target - width, target, target + width)
 
     def eta1_limit(self, I1: float, I3: float) -> float:
-        return max(0.057 * I3, 0.1 * I1)
+        # A penalty that grows linearly is flat along edges, so the same error in I1 leaves a larger one in q.
+        return max(0.057 * I3, 0.1 * I1) / (2 if self.kinked_penalty else 1)
 
     def eta3_limit(self, I3: float) -> float:
         limit = 0.083 * max(I3, self.stop_level)
@@ -85,7 +87,9 @@ class CertifiedRules(PracticalRules):
 Rules = PracticalRules
 
 
-def rules_for(method: Method, readings: int, delta_squared: float, c_s: float | None = None) -> Rules:
+def rules_for(
+    method: Method, readings: int, delta_squared: float, c_s: float | None = None, *, kinked_penalty: bool = False
+) -> Rules:
     """The mode's rules. Raises InputError if certified mode's constants break the theorem."""
     if method.mode == "certified":
         constants = Constants(method, method.tau or 3.5, c_s)
@@ -93,4 +97,4 @@ def rules_for(method: Method, readings: int, delta_squared: float, c_s: float | 
         return CertifiedRules(constants, delta_squared)
     # Chi-square spreads wider for few data, and the stop must not ask for less than the noise.
     tau = method.tau or math.sqrt(max(1.21, 1 + 2 * math.sqrt(2 / readings)))
-    return PracticalRules(Constants(method, tau, c_s), delta_squared)
+    return PracticalRules(Constants(method, tau, c_s), delta_squared, kinked_penalty)

@@ -31,5 +31,9 @@ class Penalty:
                 raise InputError(f"penalty.{name} must be positive, not {value}.")
 
     @property
+    def kinked(self) -> bool:
+        return self.kind in ("tv", "l1")
+
+    @property
     def quadratic(self) -> bool:
         return self.kind in ("l2", "h1")

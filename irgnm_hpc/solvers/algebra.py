@@ -46,7 +46,7 @@ def first_index(comm: MPI.Comm, size: int) -> int:
 def cell_dofs(space: Any) -> list[Array]:
     """For each part of the space, its global indices by (cell, node, component), ghost cells included."""
     size = own_size(space)
-    numbers = to_function(space, first_index(space.mesh().comm, size) + np.arange(size))
+    numbers = to_function(space, first_index(space.mesh().unique().comm, size) + np.arange(size))
     return [
         dat.data_ro_with_halos.reshape(-1, part.block_size).astype(PETSc.IntType)[part.cell_node_map().values_with_halo]
         for part, dat in zip(space, numbers.dat, strict=True)
@@ -54,12 +54,19 @@ def cell_dofs(space: Any) -> list[Array]:
 
 
 def components(space: Any) -> Iterator[tuple[Any, slice]]:
-    """Each scalar component of the space, as a subspace and as a slice of this rank's array."""
+    """Each scalar component of the space, as a subspace and as a slice of this rank's array.
+
+    The components of an element such as Raviart-Thomas cannot be told apart, so each gets the whole part.
+    """
     start = 0
     for part in space:
         end = start + own_size(part)
-        for index in range(part.block_size):
-            yield (part.sub(index) if part.shape else part), slice(start + index, end, part.block_size)
+        for index in range(part.value_size):
+            yield (
+                (part.sub(index), slice(start + index, end, part.block_size))
+                if part.shape
+                else (part, slice(start, end))
+            )
         start = end
 
 

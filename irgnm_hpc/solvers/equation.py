@@ -1,5 +1,7 @@
 """One experiment's PDE on one mesh. UFL derives every operator here from the user's residual."""
 
+import inspect
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +10,10 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ..errors import InputError
 from ..parallel import Array
 from ..problem.fields import expression
-from ..problem.model import Dirichlet
+from ..problem.model import Dirichlet, Model
 from .algebra import Assembler, Operator, assign, components, own_size, to_array
 
 
@@ -34,6 +37,33 @@ def on_mesh(option: Any, mesh: fd.MeshGeometry) -> Any:
     return expression(option, mesh) if is_field else option
 
 
+def residual_form(model: Model, variables: Variables, options: Mapping[str, Any]) -> ufl.Form:
+    """The model's residual in these variables."""
+    arguments = variables.q, variables.u, fd.TestFunction(variables.u.function_space())
+    try:
+        form = model.residual(*arguments, **options)
+    except ValueError as error:
+        # A plain zero drops its term, which may make the PDE linear. But UFL refuses an integral of zero alone.
+        defaults = {name: own.default for name, own in inspect.signature(model.residual).parameters.items()}
+        zeros = {name: _symbolic(value) for name, value in {**defaults, **options}.items() if _is_zero(value)}
+        if not zeros or "integration domain" not in str(error):
+            raise
+        form = model.residual(*arguments, **{**options, **zeros})
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+        raise InputError("The residual must return a UFL form that is linear in v, such as (u - q) * v * dx.")
+    return form
+
+
+def _is_zero(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(_is_zero, value))
+    return isinstance(value, int | float) and not isinstance(value, bool) and value == 0
+
+
+def _symbolic(zero: Any) -> Any:
+    return type(zero)(map(_symbolic, zero)) if isinstance(zero, list | tuple) else fd.Constant(0.0)
+
+
 def _derivative(form: Any, *arguments: Any) -> Any:
     return form if form.empty() else expand_derivatives(fd.derivative(form, *arguments))
 
@@ -55,9 +85,17 @@ class Equation:
         fixed, lift = np.zeros(own_size(space), dtype=bool), np.zeros(own_size(space))
         for tag, value in sorted(self._dirichlet.items(), key=lambda entry: entry[0] != "all"):
             parts = list(components(space))
-            values = _per_component(value, len(parts), space.mesh())
+            values = _per_component(value, len(parts), space.mesh().unique())
             for (subspace, place), part in zip(parts, values, strict=True):
                 if part is not None:
+                    if subspace.value_size > 1:
+                        part = fd.as_vector(
+                            [
+                                0 if own is None else own
+                                for (_, at), own in zip(parts, values, strict=True)
+                                if at == place
+                            ]
+                        )
                     nodes = own_boundary_nodes(subspace, tag)
                     fixed[place][nodes] = True
                     lift[place][nodes] = _nodal(part, subspace)[nodes] if isinstance(part, ufl.core.expr.Expr) else part

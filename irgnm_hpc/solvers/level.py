@@ -6,9 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
-from ..errors import InputError
 from ..method.history import History
 from ..method.settings import Solver
 from ..parallel import Array, reduced
@@ -20,7 +18,7 @@ from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
 from ..problem.survey import Survey
 from .algebra import Operator
-from .equation import Equation, Variables, on_mesh
+from .equation import Equation, Variables, on_mesh, residual_form
 from .ledger import Ledger
 from .linear import DIRECT_LIMIT, LinearSolver, Strategy
 from .nullspace import Nullspace, admissible, annihilated, candidate_modes
@@ -127,9 +125,7 @@ class Level:
             problem, x = self.setup.problem, self.variables
             own = problem.experiments[experiment]
             options = {**self._options, **{key: on_mesh(value, self.mesh) for key, value in own.options.items()}}
-            form = problem.model.residual(x.q, x.u, fd.TestFunction(self.state_space), **options)
-            if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
-                raise InputError("The residual must return a UFL form that is linear in v, such as (u - q) * v * dx.")
+            form = residual_form(problem.model, x, options)
             degree = (problem.model.quadrature_degree or 2 * problem.model.degree) + 2 * self.enriched
             self._equations[experiment] = Equation(form, x, {**problem.dirichlet, **own.dirichlet}, degree)
         return self._equations[experiment]

@@ -18,11 +18,11 @@ from .points import is_lagrange, node_coordinates
 
 def candidate_modes(space: Any) -> Array:
     """As rows: a constant in each Lagrange component, then the rotations of each displacement-like part."""
-    modes, dimension = [], space.mesh().geometric_dimension
-    low, high = bounding_box(space.mesh())
+    modes, dimension = [], space.mesh().unique().geometric_dimension
+    low, high = bounding_box(space.mesh().unique())
     places = (place for _, place in components(space))
     for part in space:
-        own = [next(places) for _ in range(part.block_size)]
+        own = [next(places) for _ in range(part.value_size)]
         if not is_lagrange(part):
             continue
         for place in own:
@@ -55,7 +55,7 @@ class Nullspace:
     """`pins` marks as many degrees of freedom as there are modes; holding those removes the modes."""
 
     def __init__(self, space: Any, modes: Array) -> None:
-        self._comm, self._modes = space.mesh().comm, modes
+        self._comm, self._modes = space.mesh().unique().comm, modes
         mass = Assembler(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, None).operator()
         weights = mass(modes)
         self._sinks = np.linalg.solve(reduced(self._comm, modes @ weights.T), weights)

@@ -18,7 +18,7 @@ class Observation:
     """Arrays of readings are whole on every rank; each rank holds the matrix's columns for its own unknowns."""
 
     def __init__(self, survey: Survey, space: Any, located: Located | None) -> None:
-        self._comm, self._survey = space.mesh().comm, survey
+        self._comm, self._survey = space.mesh().unique().comm, survey
         blocks = [] if located is None else [_point_rows(space, located, survey.point_components)]
         blocks += _mean_rows(space, survey.means)
         self.functionals = scipy.sparse.vstack(blocks, format="csr")
@@ -36,7 +36,7 @@ class Observation:
 
 
 def _point_rows(space: Any, located: Located, wanted: Array) -> scipy.sparse.csr_array:
-    comm, dofs = space.mesh().comm, cell_dofs(space)
+    comm, dofs = space.mesh().unique().comm, cell_dofs(space)
     shape = len(located.indices), max(part.shape[1] for part in dofs)
     columns, entries = np.zeros(shape, dtype=PETSc.IntType), np.zeros(shape)
     first = 0
@@ -46,14 +46,14 @@ def _point_rows(space: Any, located: Located, wanted: Array) -> scipy.sparse.csr
         if rows.any():
             columns[rows, : part_dofs.shape[1]] = part_dofs[located.cells[rows], :, component[rows]]
             entries[rows, : part_dofs.shape[1]] = basis_values(part, located.reference[rows])
-        first += part.block_size
+        first += part.value_size
     by_rank = Operator.from_rows(comm, columns, entries, own_size(space)).own_columns()
     return by_rank[np.argsort(np.concatenate(comm.allgather(located.indices)))]
 
 
 def _mean_rows(space: Any, means: list[Mean]) -> list[scipy.sparse.csr_array]:
     """One form serves all tags through an indicator function, since each `dx(tag)` would compile its own kernel."""
-    mesh, test = space.mesh(), fd.TestFunction(space)
+    mesh, test = space.mesh().unique(), fd.TestFunction(space)
     places = [place for _, place in components(space)]
     integrals: dict[str, tuple[fd.Function, Assembler]] = {}
     rows = []
@@ -74,5 +74,5 @@ def _mean_rows(space: Any, means: list[Mean]) -> list[scipy.sparse.csr_array]:
 
 def _tagged_nodes(space: Any, mean: Mean) -> Array:
     if mean.over == "region":
-        return space.cell_node_map().values_with_halo[space.mesh().cell_subset(mean.tag).indices, 0]
+        return space.cell_node_map().values_with_halo[space.mesh().unique().cell_subset(mean.tag).indices, 0]
     return fd.DirichletBC(space, 0, mean.tag).nodes

@@ -41,7 +41,7 @@ class Preconditioner:
             if beta * self.pairs.floor > 1:
                 self.pairs = krylov_pairs(state, weights, metric, beta, self.pairs)
             return self.pairs, None
-        usable = self.pairs is not None and beta * self.pairs.floor <= 10
+        usable = self.pairs is not None and (self._borrowed or beta * self.pairs.floor <= 10)
         reusable = self.level.setup.quadratic and (self._borrowed or not _always_fresh(self.level))
         if usable and reusable:
             assert self.pairs is not None
@@ -51,7 +51,7 @@ class Preconditioner:
     def refresh(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Pairs:
         self.pairs = None  # two sets need not be in memory at once
         with self.level.setup.ledger.phase("spectrum"):
-            if _uses_gram(self.level):
+            if uses_gram(self.level):
                 self.pairs = gram_pairs(np.sqrt(weights)[:, None] * self.sensitivities(state), metric)
             else:
                 self.pairs = krylov_pairs(state, weights, metric, beta)
@@ -70,14 +70,14 @@ class Preconditioner:
 
     def _fresh_cost(self) -> int:
         """In solves for all states, two of which make a KKT iteration."""
-        if _uses_gram(self.level):
+        if uses_gram(self.level):
             direct = self.level.strategy.from_linear is None
             solves = adjoint_count(self.level) / (BLOCK_SPEEDUP if direct else 1)
             return int((solves + len(self.level.setup.problem.data) / (3 * BLOCK_SPEEDUP)) / len(self.level.equations))
         return 4 * (0 if self.pairs is None else len(self.pairs.values))
 
 
-def _uses_gram(level: Level) -> bool:
+def uses_gram(level: Level) -> bool:
     choice, readings = level.setup.solver.spectrum, len(level.setup.problem.data)
     if choice != "auto":
         return choice == "gram"
@@ -88,4 +88,4 @@ def _uses_gram(level: Level) -> bool:
 
 
 def _always_fresh(level: Level) -> bool:
-    return _uses_gram(level) and level.strategy.from_linear is None
+    return uses_gram(level) and level.strategy.from_linear is None

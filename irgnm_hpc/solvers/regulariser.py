@@ -92,14 +92,14 @@ class Regulariser:
 
     def reset_dual(self, p: Array) -> None:
         """Start a primal-dual iteration with the dual that belongs to p."""
-        if self.penalty.kind in ("tv", "l1"):
+        if self.penalty.kinked:
             assign(self._p, p)
             assign(self._change, 0 * p)
             self._update_dual()
 
     def advance_dual(self, p: Array, change: Array) -> None:
         """The dual's part of the Newton step from p (Chan, Golub and Mulet)."""
-        if self.penalty.kind in ("tv", "l1"):
+        if self.penalty.kinked:
             assign(self._p, p)
             assign(self._change, change)
             self._update_dual()

@@ -27,7 +27,8 @@ class Pairs:
 
     def mapped(self, embedding: Operator) -> "Pairs":
         """The same functions in a richer space, where a quadratic penalty keeps them orthonormal."""
-        return Pairs(self.values, embedding(self.vectors), self.floor)
+        floor = self.floor or min(self.values, default=0.0)  # the richer space has more pairs
+        return Pairs(self.values, embedding(self.vectors), floor)
 
     def inverse(self, metric: LinearSolver, beta: float, load: Array) -> Array:
         """Approximately (T* W T + R / beta)^-1 load. Projecting twice keeps it positive when beta lambda is huge."""

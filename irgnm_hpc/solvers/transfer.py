@@ -41,4 +41,6 @@ def _matrix(source: Any, samples: list[tuple[Array, Array]]) -> Operator:
         padding = (0, 0), (0, width - values.shape[1])
         columns.append(np.pad(dofs[cells].transpose(0, 2, 1).reshape(-1, values.shape[1]), padding))
         entries.append(np.pad(np.where(np.abs(values) > NEGLIGIBLE, values, 0).repeat(dofs.shape[2], axis=0), padding))
-    return Operator.from_rows(source.mesh().comm, np.concatenate(columns), np.concatenate(entries), own_size(source))
+    return Operator.from_rows(
+        source.mesh().unique().comm, np.concatenate(columns), np.concatenate(entries), own_size(source)
+    )

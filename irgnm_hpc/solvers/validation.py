@@ -92,7 +92,7 @@ def _check_experiment(level: Level, number: int) -> None:
 
 def _check_sensors(level: Level) -> None:
     problem, data = level.setup.problem, level.setup.problem.data
-    observable = [is_lagrange(part) for part in level.state_space for _ in range(part.block_size)]
+    observable = [is_lagrange(part) for part in level.state_space for _ in range(part.value_size)]
     start = 0
     for group in data.groups:
         checks: list[tuple[Array, str]] = []

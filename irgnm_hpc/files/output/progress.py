@@ -1,5 +1,6 @@
 """Progress and the verdict, in plain lines on standard error."""
 
+import math
 import sys
 import time
 from contextlib import suppress
@@ -38,7 +39,8 @@ class Progress(Observer):
         )
 
     def started(self, snapshot: Snapshot, misfit_over_noise: float, state_dofs: int) -> None:
-        self._row("start", misfit_over_noise, "", state_dofs)
+        if not math.isnan(misfit_over_noise):
+            self._row("start", misfit_over_noise, "", state_dofs)
 
     def refined(self, record: RefinementRecord) -> None:
         balance = ", rebalanced" if record.rebalanced else ""
@@ -56,8 +58,9 @@ class Progress(Observer):
 
     def ended(self, summary: dict[str, Any], folder: Path | None) -> None:
         self.say(f"\n{summary['message']}")
-        for sentence in summary.get("audit_text") or ():
-            self.say(f"  {sentence}")
+        if summary["newton_steps"] and summary["status"] != "interrupted":
+            for sentence in summary["audit_text"]:
+                self.say(f"  {sentence}")
         if outliers := summary.get("outliers"):
             shown = ", ".join(_outlier(entry) for entry in outliers[:_OUTLIERS_SHOWN])
             others = f", and {len(outliers) - _OUTLIERS_SHOWN} more" if len(outliers) > _OUTLIERS_SHOWN else ""

@@ -30,7 +30,7 @@ _STYLE: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.titley": 1.0,
     "axes.edgecolor": GREY,
-    "axes.formatter.limits": (-4, 5),
+    "axes.formatter.limits": (-4, 6),
     "lines.markersize": 4,
     "lines.linewidth": 1.4,
     "legend.fontsize": 8.5,
@@ -78,7 +78,7 @@ def panels(
 
 
 def few_ticks(whole: bool = False) -> MaxNLocator:
-    return MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1 if whole else 2)
+    return MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1 if whole else 2)
 
 
 def _short(value: float, _position: int | None = None) -> str:

@@ -106,34 +106,32 @@ def residuals(scene: Scene) -> Drawing | None:
     figure, axes = panels(1, 3 if len(points) else 2)
     against_normal, in_order = axes[:2]
 
-    ranks = _ranks(len(values))
-    expected = np.array([NormalDist().inv_cdf((rank + 0.5) / len(values)) for rank in ranks])
-    against_normal.plot(expected, np.sort(values)[ranks], "o", color=BLUE, markersize=3)
-    reach = max(expected[-1], 1)
+    wild = scene.outliers
+    tame = np.sort(np.delete(values, wild))
+    ranks = _ranks(len(tame))
+    expected = np.array([NormalDist().inv_cdf((rank + 0.5) / len(tame)) for rank in ranks])
+    against_normal.plot(expected, tame[ranks], "o", color=BLUE, markersize=3)
+    reach = expected.max(initial=1)
     against_normal.plot([-reach, reach], [-reach, reach], "--", color=GREY)
     against_normal.set(title="Against a normal distribution", xlabel="expected of noise", ylabel="residual, in sigma")
 
-    shown = _telling(values)
     lines = scene.run.readings.get("lines")
     by_line = lines is not None and bool(np.all(np.diff(lines) >= 0))
     numbers = lines if lines is not None and by_line else np.arange(len(values))
-    wild = np.array([entry["reading"] for entry in scene.summary.get("outliers", ())], dtype=int)
     in_order.axhspan(-2, 2, color=PALE)
-    in_order.plot(numbers[shown], values[shown], "o", color=BLUE, markersize=3 if len(shown) < 500 else 1.6)
+    in_order.plot(numbers, values, "o", color=BLUE, mew=0, markersize=np.clip(70 / len(values) ** 0.5, 0.8, 4))
     in_order.plot(numbers[wild], values[wild], "o", color=RED)
     in_order.set(title="In the order of the data", xlabel="line" if by_line else "reading")
     in_order.xaxis.set_major_locator(few_ticks(whole=True))
 
     caption = (
         "A residual is (prediction − reading) / sigma. If only noise is left, they follow the dashed line, about 95% "
-        "lie in the band, and they show no pattern."
+        "lie in the band, and they show no pattern. A cluster of large ones points to a feature that the answer misses."
     )
     if len(wild):
-        caption += " Red dots are outliers."
+        caption += " Possible outliers are red in the second panel, and left out of the first."
     if len(points):
         caption += _residual_map(axes[2], points, values[at_points])
-    if len(shown) < len(values):
-        caption += f" Of the {len(values):,} readings, the largest and a random sample are drawn."
     return Drawing(figure, caption)
 
 
@@ -154,12 +152,16 @@ def _telling(values: Array) -> Array:
 def _residual_map(axes: Axes, points: Array, values: Array) -> str:
     first, second = np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:2])
     shown = _telling(values)
-    reach = max(3.0, float(np.quantile(np.abs(values), 0.95)))
+    reach = max(3.0, 4 * float(np.median(np.abs(values))))
     size = float(np.clip(5000 / len(shown), 5, 45))
     x, y = points[shown, first], points[shown, second]
     axes.scatter(x, y, size, values[shown], cmap="RdBu_r", vmin=-reach, vmax=reach, edgecolors=GREY, linewidths=0.3)
     axes.set(title="By place", xlabel=AXES[first], ylabel=AXES[second])
-    return f" On the map, full red is +{reach:,.0f} sigma and full blue is −{reach:,.0f}."
+    caption = f" On the map, full red is +{reach:,.0f} sigma and full blue is −{reach:,.0f}"
+    if len(shown) < len(values):
+        return f"{caption}; it shows the largest residuals and a random sample of the others."
+    overlap = len(np.unique(np.column_stack([x, y]), axis=0)) < len(shown)
+    return f"{caption}; where readings overlap, it shows the largest." if overlap else f"{caption}."
 
 
 def spectrum(scene: Scene) -> Drawing | None:

@@ -42,15 +42,21 @@ def parameter(scene: Scene) -> Drawing:
     title = "Parameter q" if scene.steps else "Parameter q at the start"
     if _is_curve(scene):
         return _parameter_curve(scene, title, found, truth)
-    views, norm = scene.parameter_views, _linear(found, *([] if truth is None else [truth]))
+    views = scene.parameter_views
+    shared = truth is not None and _comparable(found, truth)
+    norm = _linear(found, truth) if truth is not None and shared else _linear(found)
     layers = [Layer(title, views, found, norm, sensors=True)]
     caption = [_where(scene), scene.sensors.legend()]
-    if scene.dimension == 3 and not views[0].plane.oblique:
+    if views[0].plane.oblique:
+        caption.append("They show through the surface.")
+    elif scene.dimension == 3:
         caption.append("Those far from the plane are projected onto it, and faint.")
     if truth is not None:
-        layers.append(Layer("Truth", views, truth, norm, in_cells="truth" in run.in_cells))
+        layers.append(
+            Layer("Truth", views, truth, norm if shared else _linear(truth), in_cells="truth" in run.in_cells)
+        )
         means = ", and is shown by its mean in each cell" if layers[-1].in_cells else ""
-        caption.append(f"The truth has the same colour scale{means}.")
+        caption.append(f"The truth has {'the same' if shared else 'its own'} colour scale{means}.")
     return Drawing(_figure(scene, layers), " ".join(filter(None, caption)))
 
 
@@ -65,8 +71,6 @@ def uncertainty(scene: Scene) -> Drawing | None:
         "std": "The standard deviation is in the parameter's units.",
     }
     caption = " ".join(meanings[name] for name in fields)
-    if width := (scene.spectrum or {}).get("width"):
-        caption += f" {'Both belong' if len(fields) > 1 else 'It belongs'} to a local average of width {width:.3g}."
     if _is_curve(scene):
         figure, axes = panels(1, len(fields), width=5.5)
         for panel, (name, values) in zip(axes, fields.items(), strict=True):
@@ -75,7 +79,11 @@ def uncertainty(scene: Scene) -> Drawing | None:
         return Drawing(figure, caption)
     layers = []
     for name, values in fields.items():
-        norm, colours = (Normalize(0, 1), "cividis") if name == "resolution" else (_linear(values), "magma_r")
+        norm, colours = _linear(values), "magma_r"
+        if name == "resolution":
+            # Where all is well resolved, the whole scale would hide which places are less so.
+            norm, colours = Normalize(min(np.floor(10 * np.nanmin(values)) / 10, 0.9), 1), "cividis"
+            caption += f" The resolution's colours start at {norm.vmin:g}." if norm.vmin else ""
         layers.append(Layer(titles[name], scene.parameter_views, values, norm, colours, sensors=True))
     return Drawing(_figure(scene, layers), caption)
 
@@ -99,7 +107,10 @@ def meshes(scene: Scene) -> Drawing:
     caption = f"The mesh has {len(last.cells):,} cells, and was not refined."
     if len(layers) > 1:
         caption = f"The mesh grew from {len(first.cells):,} to {len(last.cells):,} cells."
-    return Drawing(_figure(scene, layers), f"{caption} Colour gives the cells' width.")
+    caption += " Colour gives the cells' width."
+    if scene.solid:
+        caption += " A slice meets some cells near a corner, where they look smaller than they are."
+    return Drawing(_figure(scene, layers), caption)
 
 
 def indicators(scene: Scene) -> Drawing | None:
@@ -127,6 +138,12 @@ def _where(scene: Scene) -> str:
     if scene.solid and scene.steps:
         return "Three slices through the place where the parameter is farthest from its mean."
     return "Three slices." if scene.solid else ""
+
+
+def _comparable(found: Array, truth: Array) -> bool:
+    """Whether a common colour scale would leave the truth's features visible."""
+    width, both = np.nanmax(truth) - np.nanmin(truth), np.concatenate([found, truth])
+    return bool(width == 0 or np.nanmax(both) - np.nanmin(both) <= 10 * width)
 
 
 def _linear(*fields: Array) -> Normalize:
@@ -184,7 +201,7 @@ def _draw_layer(axes: Axes, scene: Scene, layer: Layer, view: View) -> None:
     placed = {"origin": "lower", "extent": view.extent, "interpolation": "nearest"}
     axes.imshow(image, cmap=layer.colours, norm=layer.norm, interpolation_stage="data", **placed)  # type: ignore[arg-type]
     if view.plane.oblique:
-        axes.imshow(np.where(view.creases(), 1.0, np.nan), cmap=ListedColormap(["#222"]), **placed)  # type: ignore[arg-type]
+        axes.imshow(np.where(view.creases(), 1.0, np.nan), cmap=ListedColormap(["#aab0b8"]), **placed)  # type: ignore[arg-type]
         _draw_directions(axes, view.plane)
     elif layer.edges and len(view.cells) <= MOST_OUTLINED_CELLS:
         draw_segments(axes, view.edges(), color="#1c2733", linewidth=0.4 if len(view.cells) < 2000 else 0.2)
@@ -234,7 +251,7 @@ def _draw_sensors(axes: Axes, scene: Scene, plane: Plane) -> None:
 
 def _label(axes: Axes, text: str, point: Array, outward: Array, colour: str) -> None:
     shift = 9 * outward / (np.linalg.norm(outward) or 1)
-    box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6}
+    box = {"facecolor": "white", "alpha": 0.9, "linewidth": 0, "pad": 0.6}
     axes.annotate(
         text,
         tuple(point),
@@ -242,7 +259,7 @@ def _label(axes: Axes, text: str, point: Array, outward: Array, colour: str) -> 
         textcoords="offset points",
         ha="center",
         va="center",
-        size=7.5,
+        size=8,
         c=colour,
         bbox=box,
     )
@@ -260,20 +277,22 @@ def _parameter_curve(scene: Scene, title: str, found: Array, truth: Array | None
     figure, (graph, plan) = panels(1, 2, height=3.2)
     curve, vertices = scene.curve, scene.run.mesh.vertices
     _draw_curve(graph, scene, found, color=BLUE, linewidth=2, label="found")
-    caption = "The parameter along its boundary, which is blue on the right."
+    caption = "The parameter along its boundary, which the plan on the right shows in blue."
     if truth is not None:
         _draw_curve(graph, scene, truth, color="black", linestyle="--", label="truth")
     if (std := scene.run.at_vertices.get("std")) is not None:
         for i, (piece, positions) in enumerate(zip(curve.pieces, curve.positions, strict=True)):
             low, high = (found - 2 * std)[piece], (found + 2 * std)[piece]
-            graph.fill_between(positions, low, high, color=BLUE, alpha=0.15, lw=0, label="" if i else "± 2 std")
+            graph.fill_between(
+                positions, low, high, color=BLUE, alpha=0.15, lw=0, label="" if i else "± 2 std of a local average"
+            )
     graph.set_title(title)
     graph.legend()
 
     plane = Plane(np.eye(2), ("x", "y"))
     low, high = vertices.min(axis=0), vertices.max(axis=0)
     _draw_boundary(plan, scene)
-    draw_segments(plan, vertices[scene.support], color=BLUE, linewidth=3.5)
+    draw_segments(plan, vertices[scene.support], color=BLUE, linewidth=5)
     _draw_sensors(plan, scene, plane)
     if curve.axis is None:
         caption += " Blue numbers there give the distance along it."

@@ -100,7 +100,7 @@ def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[s
         pictures=pictures,
         readings=wording.worst_readings(scene),
         by_line="lines" in scene.run.readings,
-        outliers=len(scene.summary.get("outliers", ())),
+        outliers=len(scene.outliers),
         uncertainty_note=wording.uncertainty_note(scene),
         audit=scene.summary.get("audit", {}),
         audit_remarks=wording.audit_remarks(scene),

@@ -20,6 +20,7 @@ class Scene:
         self.steps: list[dict[str, Any]] = self.history["steps"]
         self.spectrum: dict[str, Any] | None = run.record.get("spectrum")
         self.residuals: Array | None = run.readings.get("residuals")
+        self.outliers = np.array([entry["reading"] for entry in self.summary.get("outliers", ())], dtype=int)
         self.dimension: int = run.mesh.vertices.shape[1]
         self.on_boundary = len(run.mesh.parameter_facets) > 0
 

@@ -85,12 +85,17 @@ def place(run: StoredRun, reading: int) -> str:
     if group["kind"] == "electrodes":
         return "current {} → {}, voltage {} − {}".format(*(group[name][reading] for name in "abmn"))
     if group["kind"] == "points":
-        where = f"({', '.join(f'{x:.4g}' for x in group['coordinates'][reading])})"
+        where = point_text(group["coordinates"][reading])
     else:
         where = f"mean over {group['over']} {group['tags'][reading]}"
     return ", ".join(
         [where, *(f"{key} {group[key][reading]}" for key in ("component", "experiment") if group[key].any())]
     )
+
+
+def point_text(point: Array) -> str:
+    """Four digits, or all the whole ones of a map coordinate."""
+    return "(" + ", ".join(f"{x:.1f}" if abs(x) >= 1000 else f"{x + 0.0:.4g}" for x in point) + ")"
 
 
 def _count(group: dict) -> int:

@@ -1,15 +1,17 @@
 """The report's sentences and tables."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .scene import Scene
-from .sensors import place
+from .sensors import place, point_text
 
 MOST_OUTLIERS = 50
 LARGEST_RESIDUALS = 5
 WELL_RESOLVED = 0.5
+UNLIKELY = 0.01  # the chance that noise alone gives so large a residual
 
 _HEADLINES = {
     "converged": "The answer fits the data",
@@ -23,11 +25,11 @@ _HEADLINES = {
 _RESUME = "Run the same solve command with --resume to go on."
 
 
-def number(value: float | None) -> str:
-    """Three significant digits, without an exponent where whole digits are as short."""
+def number(value: float | None, digits: int = 3) -> str:
+    """These many significant digits, without an exponent where whole digits are as short."""
     if value is None:
         return "–"
-    return (f"{value:,.0f}" if 999.5 <= abs(value) < 1e7 else f"{value + 0.0:.3g}").replace("-", "−")
+    return (f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e7 else f"{value + 0.0:,.{digits}g}").replace("-", "−")
 
 
 def counted(count: int, noun: str) -> str:
@@ -50,10 +52,14 @@ def verdict(scene: Scene) -> dict[str, str]:
 
 def found(scene: Scene) -> list[str]:
     values = scene.run.at_vertices["parameter"]
-    low, high = number(np.nanmin(values)), number(np.nanmax(values))
-    sentences = [f"The parameter ranges from {low} to {high}, with a mean of {number(scene.mean(values))}."]
-    if low == high:
-        sentences = [f"The parameter is {low} everywhere."]
+    low, high = np.nanmin(values), np.nanmax(values)
+    size = max(abs(low), abs(high))
+    if high - low <= 1e-9 * size:
+        sentences = [f"The parameter is {number(low)} everywhere."]
+    else:
+        digits = 3 + max(int(math.log10(size / (high - low))), 0)  # enough to tell the two apart
+        texts = [number(value, digits) for value in (low, high, scene.mean(values))]
+        sentences = ["The parameter ranges from {} to {}, with a mean of {}.".format(*texts)]
     if not scene.steps:
         sentences.append("That is its starting value: no step was taken.")
     elif scene.summary.get("status") != "converged":
@@ -86,35 +92,42 @@ def fit(scene: Scene) -> list[str]:
             f"Within 2 sigma: {within:,} of {counted(total, 'reading')} "
             f"({within / total:.0%}, where noise alone gives 95%)."
         )
-    if outliers := scene.summary.get("outliers"):
-        sentences.append(f"The robust misfit found {counted(len(outliers), 'outlier')}.")
+        largest = np.abs(scene.residuals).max()
+        if len(scene.outliers):
+            sentences.append(f"The robust misfit discounts {counted(len(scene.outliers), 'possible outlier')}.")
+        elif misfit <= tau and total * math.erfc(largest / math.sqrt(2)) < UNLIKELY:
+            sentences.append(f"But the largest residual, {number(largest)} sigma, is more than noise explains.")
     return sentences
 
 
 def trust(scene: Scene) -> list[str]:
     sentences = []
     if scene.summary.get("status") != "converged":
-        sentences.append("Nowhere yet, since the run has not converged.")
+        sentences.append("The run has not converged, so no part of the answer is settled.")
     if (resolution := scene.run.at_vertices.get("resolution")) is not None:
         share = scene.mean((resolution >= WELL_RESOLVED).astype(float))
+        vertices = scene.run.mesh.vertices
+        best, worst = (
+            point_text(np.where(np.abs(point) < 1e-9 * np.ptp(vertices), 0, point))
+            for point in vertices[[np.nanargmax(resolution), np.nanargmin(resolution)]]
+        )
         sentences.append(
-            f"The data remove at least half of the prior's variance in {share:.0%} of the "
-            f"{'boundary' if scene.on_boundary else 'domain'}."
+            f"The data count for more than the prior in {share:.0%} of the "
+            f"{'boundary' if scene.on_boundary else 'domain'}: most near {best}, least near {worst}."
         )
     if scene.spectrum:
         informed = scene.spectrum["informed"]
         open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"])
-        sentences.append(
-            f"The data inform {'at least ' * open_ended}{counted(informed, 'direction')} in the parameter; "
-            "the rest comes from the prior."
-        )
+        sentences.append(f"The data inform {'at least ' * open_ended}{counted(informed, 'direction')}.")
     elif scene.summary.get("status") == "converged":
         sentences.append("This run has no resolution map. Expect the answer to be best near the sensors.")
     if (std := scene.run.at_vertices.get("std")) is not None:
-        sentences.append(f"The standard deviation is {number(np.nanmin(std))} to {number(np.nanmax(std))}.")
+        sentences.append(
+            f"A local average's standard deviation is {number(np.nanmin(std))} to {number(np.nanmax(std))}."
+        )
     resolved = scene.summary.get("audit", {}).get("final_mesh", {}).get("held")
-    if resolved is not None:
-        sentences.append(f"The mesh's error in the last misfit is {'within' if resolved else 'over'} its limit.")
+    if resolved is False:
+        sentences.append("The mesh's error in the last misfit is over its limit.")
     return sentences
 
 
@@ -128,14 +141,14 @@ def uncertainty_note(scene: Scene) -> str:
         return "The spectrum and the resolution are computed when a run ends."
     if not settings.get("report", True):
         return "The spectrum and the resolution were not computed, since the run had output.report = false."
-    return "The run has no spectrum and no resolution map."
+    return "There is no spectrum and no resolution map, since the run gave no answer to compute them at."
 
 
 def worst_readings(scene: Scene) -> list[dict[str, Any]]:
     """The outliers, or if there are none the largest residuals; the worst first."""
     if scene.residuals is None:
         return []
-    outliers = np.array([entry["reading"] for entry in scene.summary.get("outliers", ())], dtype=int)
+    outliers = scene.outliers
     candidates = outliers if len(outliers) else np.arange(len(scene.residuals))
     order = np.argsort(-np.abs(scene.residuals[candidates]), kind="stable")
     readings = scene.run.readings
@@ -153,8 +166,15 @@ def worst_readings(scene: Scene) -> list[dict[str, Any]]:
 
 def audit_remarks(scene: Scene) -> list[str]:
     """The audit's sentences, without those that the table repeats."""
-    statements = [entry["statement"] for entry in scene.summary.get("audit", {}).values()]
-    return [text for text in scene.summary.get("audit_text", ()) if not any(part in text for part in statements)]
+    conditions = scene.summary.get("audit", {}).values()
+    verdicts = [entry["held"] for entry in conditions]
+    answer = "Yes: every condition held."
+    if False in verdicts:
+        answer = f"No: {verdicts.count(False)} of its {len(verdicts)} conditions did not hold."
+    elif None in verdicts:
+        answer = "No condition failed, but not all were checked."
+    texts = scene.summary.get("audit_text", ())
+    return [answer, *(text for text in texts if not any(entry["statement"] in text for entry in conditions))]
 
 
 def phases(scene: Scene) -> list[tuple[str, float, float]]:

@@ -134,7 +134,7 @@ def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch
 def run(problem: Problem, settings: Settings, start: Launch, case: "Case | None" = None) -> Result:
     comm = problem.mesh.comm
     progress = Progress(comm, start.progress, start.began)
-    signals = interrupts.listening(signal.SIGUSR1, signal.SIGTERM) if start.out else nullcontext()
+    signals = interrupts.listening(signal.SIGUSR1) if start.out else nullcontext()
     with signals, claimed(comm, start.out, start.stem, progress) as folder:
         record = _new_record(problem, settings, case, stored=folder is not None)
         earlier = None

@@ -19,6 +19,7 @@ ESTIMATORS = {
     "eta_dI2": "the slope in beta",
 }
 _QUANTILES = 400
+_NEGLIGIBLE = 1e-3  # of its limit: an estimate of zero must not stretch the axis
 
 
 def _by_step(axes: Axes, scene: Scene, title: str, first: int = 1) -> None:
@@ -72,22 +73,19 @@ def estimates(scene: Scene) -> Drawing | None:
         return None
     columns = 2 if len(names) == 4 else min(len(names), 3)
     figure, axes = panels(-(-len(names) // columns), columns, width=5.5)
+    floored = False
     for panel, name in zip(axes, names, strict=False):
-        sizes, limits = np.abs(scene.column(name)), scene.column(f"{name}_limit")
-        causes = [
-            (entry["step"] + 0.5, entry["eta"], entry["limit"]) for entry in refinements if entry["estimator"] == name
-        ]
+        causes = [(e["step"] + 0.5, e["eta"], e["limit"]) for e in refinements if e["estimator"] == name]
         when, excess, allowed = np.abs(np.array(causes, dtype=float).reshape(-1, 3)).T
-        limited = np.isfinite(limits).any() or len(causes) > 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            shares, excess = sizes / limits if limited else sizes, excess / allowed
-        logarithmic(panel, shares, excess, [1] if limited else [])
+            shares, excess = (np.abs(scene.column(name)) / _limits(scene, name)).clip(min=_NEGLIGIBLE), excess / allowed
+        floored |= bool((shares == _NEGLIGIBLE).any())
+        logarithmic(panel, shares, excess, 1)
         panel.plot(scene.column("step"), shares, "o-", color=BLUE)
-        if limited:
-            panel.plot(scene.column("step")[shares > 1], shares[shares > 1], "o", color=RED)
-            panel.plot(when, excess, "^", color=ORANGE, markersize=6)
-            panel.axhline(1, color=GREY, linestyle="--")
-        panel.set_ylabel("estimate over its limit" if limited else "size (it has no limit)")
+        panel.plot(scene.column("step")[shares > 1], shares[shares > 1], "o", color=RED)
+        panel.plot(when, excess, "^", color=ORANGE, markersize=6)
+        panel.axhline(1, color=GREY, linestyle="--")
+        panel.set_ylabel("estimate / limit")
         _by_step(panel, scene, f"{name}: {ESTIMATORS[name]}", 0)
     for spare in axes[len(names) :]:
         spare.remove()
@@ -95,7 +93,17 @@ def estimates(scene: Scene) -> Drawing | None:
         "Each eta estimates the error that the mesh causes in one quantity, and should end below the dashed line. "
         "Dots are the steps as taken, red if over the limit. Triangles are estimates that led to a finer mesh."
     )
+    if floored:
+        caption += f" Dots at {_NEGLIGIBLE:g} stand for that or less."
     return Drawing(figure, caption)
+
+
+def _limits(scene: Scene, name: str) -> Array:
+    """The history holds the limits of eta1 to eta3. Where it has none, the audit's applies."""
+    if name == "eta_dI2":
+        return np.abs(scene.column("dI2_dbeta")) / 2
+    stored = scene.column(f"{name}_limit")
+    return np.where(np.isnan(stored), scene.run.record["settings"]["method"]["c1"] * scene.column("I3"), stored)
 
 
 def residuals(scene: Scene) -> Drawing | None:
@@ -185,7 +193,7 @@ def spectrum(scene: Scene) -> Drawing | None:
         axes[1].set(title="Picard plot", ylabel="coefficient, in sigma")
         caption += (
             " The data's coefficients should sink to the noise about where the shading ends. If they stay above it, "
-            "signal is left unfitted; if they sink much sooner, noise is being fitted."
+            "signal or model error is left; if they sink much sooner, noise is being fitted."
         )
     for panel in axes:
         panel.axvspan(0.5, scene.spectrum["informed"] + 0.5, color=PALE, linewidth=0, zorder=0)

@@ -119,7 +119,9 @@ def indicators(scene: Scene) -> Drawing | None:
         sizes = np.abs(values)
         if name != "truth" and (largest := sizes[np.isfinite(sizes)].max(initial=0)):
             norm = LogNorm(largest / _INDICATOR_RANGE, largest)
-            layers.append(Layer(name, scene.views, sizes.clip(min=norm.vmin), norm, "magma_r", in_cells=True))
+            layers.append(
+                Layer(name, scene.views, sizes.clip(min=largest / _INDICATOR_RANGE), norm, "magma_r", in_cells=True)
+            )
     if not layers:
         return None
     caption = "The size of each cell's share in the estimated errors. The next refinement would go to the dark cells."
@@ -141,9 +143,9 @@ def _where(scene: Scene) -> str:
 
 
 def _comparable(found: Array, truth: Array) -> bool:
-    """Whether a common colour scale would leave the truth's features visible."""
-    width, both = np.nanmax(truth) - np.nanmin(truth), np.concatenate([found, truth])
-    return bool(width == 0 or np.nanmax(both) - np.nanmin(both) <= 10 * width)
+    """Whether a common colour scale would leave the features of both visible."""
+    *widths, common = (np.nanmax(values) - np.nanmin(values) for values in (found, truth, np.append(found, truth)))
+    return all(width == 0 or common <= 10 * width for width in widths)
 
 
 def _linear(*fields: Array) -> Normalize:

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import jinja2
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from PIL import Image
 
 from ..files.output.folder import FIGURES, REPORT, replacing
 from ..files.output.stored import StoredRun
@@ -46,11 +45,7 @@ def _picture(name: str, scene: Scene) -> Picture | None:
         with styled():
             if (drawing := DRAWINGS[name](scene)) is None:
                 return None
-            canvas = FigureCanvasAgg(drawing.figure)
-            canvas.draw()
-        png = io.BytesIO()
-        image = Image.frombytes("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba()))
-        image.convert("RGB").save(png, "png", compress_level=3)
+            FigureCanvasAgg(drawing.figure).print_png(png := io.BytesIO(), pil_kwargs={"compress_level": 3})
     except Exception as error:  # whatever it was, the rest of the page is still worth having
         return Picture(failure(name, error))
     width, height = (round(100 * inches) for inches in drawing.figure.get_size_inches())
@@ -94,6 +89,7 @@ def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[s
         facts=wording.facts(scene),
         verdict=wording.verdict(scene),
         found=_answer(wording.found, scene),
+        about_parameter=_answer(wording.about_parameter, scene),
         fit=_answer(wording.fit, scene),
         trust=_answer(wording.trust, scene),
         warnings=[*scene.summary.get("warnings", scene.history["warnings"]), *notes],

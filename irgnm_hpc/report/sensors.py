@@ -95,7 +95,7 @@ def place(run: StoredRun, reading: int) -> str:
 
 def point_text(point: Array) -> str:
     """Four digits, or all the whole ones of a map coordinate."""
-    return "(" + ", ".join(f"{x:.1f}" if abs(x) >= 1000 else f"{x + 0.0:.4g}" for x in point) + ")"
+    return "(" + ", ".join(f"{x:.1f}" if abs(x) >= 1000 else f"{x + 0.0:.4g}" for x in point).replace("-", "−") + ")"
 
 
 def _count(group: dict) -> int:

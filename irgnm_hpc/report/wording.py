@@ -1,10 +1,12 @@
 """The report's sentences and tables."""
 
+import ast
 import math
 from typing import Any
 
 import numpy as np
 
+from .. import models
 from .scene import Scene
 from .sensors import place, point_text
 
@@ -71,6 +73,22 @@ def found(scene: Scene) -> list[str]:
     return sentences
 
 
+def about_parameter(scene: Scene) -> list[str]:
+    """What q stands for in a built-in model, and what the figures leave out of it."""
+    problem, sentences = scene.run.record.get("fingerprint", {}), []
+    if scene.run.case is not None and (name := problem.get("model.name")) in models.NAMES:
+        # Importing the model would load Firedrake.
+        description = ast.get_docstring(ast.parse(models.path(name).read_text(encoding="utf-8"))) or ""
+        first = description.splitlines()[0].split(". ")[0].rstrip(".").replace("`", "")
+        sentences.append(f"The parameter is q in {first}.")
+    if (degree := problem.get("parameter.degree", 1)) > 1:
+        sentences.append(
+            f"The parameter has degree {degree}, but this page uses only its values at the vertices. "
+            "irgnm-hpc sample gives it exactly."
+        )
+    return sentences
+
+
 def fit(scene: Scene) -> list[str]:
     misfit, tau = scene.summary.get("misfit_over_noise"), scene.summary.get("tau")
     if not scene.summary:
@@ -105,16 +123,13 @@ def trust(scene: Scene) -> list[str]:
     if scene.summary.get("status") != "converged":
         sentences.append("The run has not converged, so no part of the answer is settled.")
     if (resolution := scene.run.at_vertices.get("resolution")) is not None:
-        share = scene.mean((resolution >= WELL_RESOLVED).astype(float))
+        share = round(scene.mean((resolution >= WELL_RESOLVED).astype(float)), 9)
         vertices = scene.run.mesh.vertices
-        best, worst = (
-            point_text(np.where(np.abs(point) < 1e-9 * np.ptp(vertices), 0, point))
-            for point in vertices[[np.nanargmax(resolution), np.nanargmin(resolution)]]
-        )
-        sentences.append(
-            f"The data count for more than the prior in {share:.0%} of the "
-            f"{'boundary' if scene.on_boundary else 'domain'}: most near {best}, least near {worst}."
-        )
+        decimals = math.ceil(-math.log10(np.ptp(vertices, axis=0).max() / 100))
+        best, worst = map(point_text, vertices[[np.nanargmax(resolution), np.nanargmin(resolution)]].round(decimals))
+        region = "boundary" if scene.on_boundary else "domain"
+        where = {0.0: "nowhere", 1.0: "everywhere"}.get(share, f"in {np.clip(share, 0.01, 0.99):.0%} of the {region}")
+        sentences.append(f"The data outweigh the prior {where}. They tell most near {best}, and least near {worst}.")
     if scene.spectrum:
         informed = scene.spectrum["informed"]
         open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"])
@@ -156,7 +171,7 @@ def worst_readings(scene: Scene) -> list[dict[str, Any]]:
         {
             "number": int(readings["lines"][i] if "lines" in readings else i),
             "place": place(scene.run, i),
-            "value": f"{readings['values'][i]:.6g}",
+            "value": f"{readings['values'][i]:.6g}".replace("-", "−"),
             "sigma": readings["sigma"][i],
             "residual": scene.residuals[i],
         }
@@ -169,7 +184,9 @@ def audit_remarks(scene: Scene) -> list[str]:
     conditions = scene.summary.get("audit", {}).values()
     verdicts = [entry["held"] for entry in conditions]
     answer = "Yes: every condition held."
-    if False in verdicts:
+    if scene.summary.get("method") == "tikhonov":
+        answer = "No: the theorem is about the IRGNM, and this run used the Tikhonov method."
+    elif False in verdicts:
         answer = f"No: {verdicts.count(False)} of its {len(verdicts)} conditions did not hold."
     elif None in verdicts:
         answer = "No condition failed, but not all were checked."

@@ -129,7 +129,9 @@ def trust(scene: Scene) -> list[str]:
         best, worst = map(point_text, vertices[[np.nanargmax(resolution), np.nanargmin(resolution)]].round(decimals))
         region = "boundary" if scene.on_boundary else "domain"
         where = {0.0: "nowhere", 1.0: "everywhere"}.get(share, f"in {np.clip(share, 0.01, 0.99):.0%} of the {region}")
-        sentences.append(f"The data outweigh the prior {where}. They tell most near {best}, and least near {worst}.")
+        scale = f", for averages over a width of {number(scene.spectrum['width'])}" if scene.spectrum else ""
+        sentences.append(f"The data outweigh the prior {where}{scale}.")
+        sentences.append(f"They tell most near {best}, and least near {worst}.")
     if scene.spectrum:
         informed = scene.spectrum["informed"]
         open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"])

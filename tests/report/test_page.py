@@ -80,7 +80,8 @@ def test_the_three_answers(words):
     text = words(n=101, arrays={"readings/residuals": residuals}, summary={"relative_error": 0.25})
     assert "ranges from −2 to 3, with a mean of 0.5. It differs from the truth by 25%" in text
     assert "Yes. The misfit is 0.98 times" in text and "17 of 20 readings (85%" in text and "But the" not in text
-    assert "in 50% of the domain. They tell most near (0, 0), and least near (1, 0)." in text
+    assert "in 50% of the domain, for averages over a width of 0.1." in text
+    assert "They tell most near (0, 0), and least near (1, 0)." in text
     assert "The data inform 2 directions." in text
     assert "standard deviation is 0.1 to 1.1" in text and "It assumes much." in text
 

@@ -10,6 +10,7 @@ usage() {
 usage: $0 list GROUP...                print the Debian packages of the groups run, build and ci
        $0 system GROUP...              install those of them that are missing
        $0 firedrake VENV               build PETSc, SLEPc and Firedrake in VENV; needs the groups run and build
+       $0 firedrake VENV PACKAGE       stop after petsc, petsc4py, slepc, slepc4py or h5py
        $0 dependencies VENV [EXTRA...] install what setup.cfg requires, with the extras test and dev if named
 USAGE
     exit 2
@@ -28,10 +29,11 @@ system)
     rm "$log"
     ;;
 firedrake)
+    [[ ${3:-petsc} =~ ^(petsc|petsc4py|slepc|slepc4py|h5py)$ ]] || usage
     require_debian_12
     require_plain_path
     lock
-    build_firedrake
+    build_firedrake "${3:-}"
     ;;
 dependencies)
     [ -x "$venv/bin/python" ] || fail "$venv is no virtual environment. Run '$0 firedrake $venv' first."

@@ -70,9 +70,9 @@ pip_install() {
 }
 
 compile() { # PACKAGE DURATION [PIP OPTION...]
-    has "$1" && return
     # No wheel cache: a wheel from an earlier build may be linked against other libraries.
-    step "Compiling $1 ($2)" pip_install --verbose --no-cache-dir "${@:3}" "$1"
+    has "$1" || step "Compiling $1 ($2)" pip_install --verbose --no-cache-dir "${@:3}" "$1"
+    [ "$1" != "${last_package:-}" ] || exit 0
 }
 
 create_venv() {
@@ -109,7 +109,8 @@ require_plain_path() {
         fail "PETSc cannot be built in '$venv', which has a space in it. Set XDG_CACHE_HOME to another folder."
 }
 
-build_firedrake() {
+build_firedrake() { # [LAST PACKAGE]
+    local last_package=${1:-}
     forget_half_installed
     { [ -x "$venv/bin/python" ] && has pip; } || step "Creating the virtual environment" create_venv
     step "Installing build tools" pip_install pip setuptools wheel cython numpy pkgconfig pybind11 mpi4py

@@ -1,10 +1,11 @@
-"""Loaded by every Python under ./run. Takes irgnm_hpc from this checkout, and shortens Open MPI's start."""
+"""Loaded by every Python under ./run. Takes irgnm_hpc from this checkout, and sets up Open MPI and the kernel cache."""
 
 from __future__ import annotations
 
 import os
 import sys
 from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
 
 CHECKOUT = os.path.abspath(os.path.join(__file__, "..", "..", ".."))
 LAUNCHED_BY = ("OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK", "SLURM_STEP_ID")
@@ -28,14 +29,35 @@ def quick_start_settings(environment: dict[str, str]) -> dict[str, str]:
     return no_network_search | {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_orte_top_session_dir": session}
 
 
+def compilation_that_remembers(spec: ModuleSpec | None) -> ModuleSpec | None:
+    from irgnm_compiler_cache import remember_compiler
+
+    if spec and spec.loader:
+        execute = spec.loader.exec_module
+
+        def execute_and_adapt(module: ModuleType) -> None:
+            execute(module)
+            if hasattr(module, "sniff_compiler"):  # a user's own Firedrake may differ
+                remember_compiler(module)
+
+        spec.loader.exec_module = execute_and_adapt  # type: ignore[method-assign]
+    return spec
+
+
 class ImportHook:
     # A user's own Firedrake comes with an MPI that its site has tuned.
     mpi_is_settled = os.path.exists(os.path.join(os.environ.get("VIRTUAL_ENV", ""), ".irgnm-hpc", "host"))
 
     @classmethod
-    def find_spec(cls, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+    def find_spec(cls, name: str, path: list[str] | None = None, target: object = None) -> ModuleSpec | None:
         if name == "irgnm_hpc":  # whatever the working directory holds
             return PathFinder.find_spec(name, [CHECKOUT])
+        if name == "firedrake":
+            from irgnm_compiler_cache import choose_folder
+
+            choose_folder()
+        if name == "pyop2.compilation":
+            return compilation_that_remembers(PathFinder.find_spec(name, path))
         if name in ("mpi4py.MPI", "petsc4py.PETSc") and not cls.mpi_is_settled:
             cls.mpi_is_settled = True
             # Only now, and not in os.environ: jobs that this process submits must not inherit these.

@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# Strong and weak scaling, in one table and one plot. For the options, see --help or docs/clusters.md.
+#SBATCH --job-name=irgnm-scaling
+#SBATCH --no-requeue
+
+# sbatch runs a copy of this file, but knows where the original is.
+jobs=$(dirname -- "$0")
+[ -e "$jobs/common.sh" ] || jobs=${IRGNM_JOBS:-$(dirname -- "$(squeue -h -j "${SLURM_JOB_ID:?}" -o %o | head -n 1)")}
+source "$jobs/common.sh" || exit
+
+words=("${launcher[@]/#/--launcher=}")
+[ -z "${IRGNM_RANKS:-$job}" ] || words+=("--available=$ranks")
+exec "$run" python "$jobs/scaling.py" "${words[@]}" "$@"

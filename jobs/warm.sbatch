@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Checks a case and fills the compiler cache, with the site's settings. See docs/clusters.md.
+#SBATCH --job-name=irgnm-warm
+
+# sbatch runs a copy of this file, but knows where the original is.
+jobs=$(dirname -- "$0")
+[ -e "$jobs/common.sh" ] || jobs=${IRGNM_JOBS:-$(dirname -- "$(squeue -h -j "${SLURM_JOB_ID:?}" -o %o | head -n 1)")}
+source "$jobs/common.sh" || exit
+
+[[ $# -ge 1 && $1 != -* ]] || refuse "usage: warm.sbatch CASE [--set KEY=VALUE...]"
+exec "$run" "${launcher[@]}" -n "$ranks" irgnm-hpc check --warm "$@"

@@ -4,7 +4,8 @@
 
 # sbatch runs a copy of this file, but knows where the original is.
 jobs=$(dirname -- "$0")
-[ -e "$jobs/common.sh" ] || jobs=${IRGNM_JOBS:-$(dirname -- "$(squeue -h -j "${SLURM_JOB_ID:?}" -o %o | head -n 1)")}
+[ -e "$jobs/common.sh" ] ||
+    jobs=${IRGNM_JOBS:-$(dirname -- "$(squeue -h -j "${SLURM_JOB_ID:?}" -o %o | sed 's/\.sbatch .*//; q')")}
 source "$jobs/common.sh" || exit
 
 [[ $# -ge 1 && $1 != -* ]] || refuse "usage: warm.sbatch CASE [--set KEY=VALUE...]"

@@ -12,11 +12,10 @@ from ..method.audit import audit, in_words
 from ..method.rules import Rules
 from ..method.settings import Method, Refinement
 from ..parallel import reduced
-from ..problem.loss import outliers
+from ..problem.outliers import CLUSTER_WARNING, are_clustered, outliers
 from ..solvers.algebra import to_function
 from ..solvers.level import Level
 from ..solvers.truth import Truth
-from ..solvers.uncertainty import analyse
 from .enrichment import Estimate
 from .outcome import Observer, Outcome, Snapshot
 from .run import Run, Stop
@@ -35,11 +34,14 @@ def conclude(
     summary = _summary(level, rules, run.method, status, message, iterate.I3, eta3)
     if stop is not None and stop.status == "cannot_fit":
         summary["supported_noise_factor"] = _supported_noise(run, stop)
-    if run.setup.trimmed:
+    if run.setup.trimmed and status in ("converged", "cannot_fit"):
         data, residuals = run.setup.problem.data, iterate.state.residuals
+        wild = outliers(residuals, rules.over_noise(iterate.I3))
+        if are_clustered(data, wild):
+            run.warn(CLUSTER_WARNING)
         summary["outliers"] = [
             {"line": None if data.lines is None else int(data.lines[i]), "reading": int(i), "residual": residuals[i]}
-            for i in outliers(residuals, rules.over_noise(iterate.I3))
+            for i in wild
         ]
     if run.setup.problem.truth is not None:
         truth = Truth(level, run.setup.problem.truth)
@@ -59,7 +61,10 @@ def conclude(
     if (spectrum or uncertainty) and not interrupted:
         with run.setup.ledger.phase("uncertainty"):
             beta = run.last.beta if run.last else None
-            outcome = replace(outcome, **analyse(iterate.state, iterate.preconditioner, beta, uncertainty, width))
+            try:
+                outcome = replace(outcome, **iterate.uncertainty(beta, uncertainty, width))
+            except SolveError as error:  # the answer stands without it
+                outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
     return outcome
 
 
@@ -105,9 +110,9 @@ def _supported_noise(run: Run, stop: Stop) -> float:
 
 def _verdict(run: Run, stop: Stop | None, eta3: Estimate | None, refinement: Refinement) -> str:
     rules, I3 = run.rules, run.iterate.I3
-    fit = f"the misfit is {rules.over_noise(I3):.3g} times the noise level"
+    fit = f"the misfit is {_digits(rules.over_noise(I3), 3)} times the noise level"
     if eta3 is not None:
-        fit += f" (estimated at {rules.over_noise(max(I3 + eta3.value, 0)):.3g} without discretisation error)"
+        fit += f" (estimated at {_digits(rules.over_noise(max(I3 + eta3.value, 0)), 3)} without discretisation error)"
     if stop is None:
         if not run.history.steps:
             return f"Converged without a step: at the starting parameter {fit}, so the data ask for no change."
@@ -120,6 +125,8 @@ def _verdict(run: Run, stop: Stop | None, eta3: Estimate | None, refinement: Ref
         cure = f"Raise refinement.max_dofs above {refinement.max_dofs:,} and resume."
         if refinement.strategy == "none":
             cure = 'Use a finer mesh, or set refinement.strategy = "goal".'
+        elif sum(record.estimator == "eta1" for record in run.history.refinements[-3:]) == 3:
+            cure += " For a smooth parameter, parameter.degree = 2 needs far fewer cells."
         return f"The mesh is too coarse for this answer, and may not be refined: {fit}. {cure}"
     if stop.status == "forward_failed":
         return (
@@ -130,10 +137,14 @@ def _verdict(run: Run, stop: Stop | None, eta3: Estimate | None, refinement: Ref
         return f"The data cannot be fitted, since {stop.detail}: {fit}. Check the sensors, or set parameter.start."
     return (
         f"The data cannot be fitted to their stated noise: {fit}, and neither a finer mesh nor more steps would "
-        f"help. {_bounds_note(run)}The data support a noise level of about {_supported_noise(run, stop):.2g} times "
+        f"help. {_bounds_note(run)}The data support a noise level of about {_digits(_supported_noise(run, stop), 2)} times "
         f"the stated one{_sigma_note(run, stop)}. Raise sigma by that factor, or check the model"
         + ("." if run.setup.trimmed else ' and the readings (misfit.kind = "huber" tolerates wild ones).')
     )
+
+
+def _digits(value: float, count: int) -> str:
+    return np.format_float_positional(value, count, fractional=False, trim="-")
 
 
 def _sigma_note(run: Run, stop: Stop) -> str:

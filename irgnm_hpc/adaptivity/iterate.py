@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -17,6 +18,7 @@ from ..solvers.preconditioner import Preconditioner
 from ..solvers.state import State, solve_state
 from ..solvers.step import LOOSE, WORKING, Accuracy, Step, solve_step
 from ..solvers.transfer import to_refined
+from ..solvers.uncertainty import analyse
 from .enrichment import Enrichment, Estimate
 from .estimators import StateError, StepError
 from .refinement import is_uneven, rebalance, redistribution
@@ -103,6 +105,12 @@ class Iterate:
             guess = None if guess is None else transfer(old.state_space, new.state_space)(guess)
             old = new
         return Iterate(old, q, guess, preconditioner=preconditioner)
+
+    def uncertainty(self, beta: float | None, std: bool, width: float | None) -> dict[str, Any]:
+        """The mesh is only fine enough for the misfit, so a standard deviation is computed one degree higher."""
+        if std:
+            return analyse(self.error.enriched, Preconditioner(self.enrichment.level), beta, True, width)
+        return analyse(self.state, self.preconditioner, beta, False, width)
 
     def smallest_useful_beta(self) -> float:
         """About 1 / lambda for the direction in which the misfit falls fastest: below it the step is the prior."""

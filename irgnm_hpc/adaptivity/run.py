@@ -187,9 +187,11 @@ class Run:
             for observer in self._observers:
                 observer.stepped(self.snapshot)
 
-    def _cone_ratio(self, step: Step, new: Iterate, length: float) -> float | None:
+    def _cone_ratio(self, step: Step, new: Iterate, length: float) -> float:
         """|F(q) - F(q_old) - T (q - q_old)| / |F(q) - F(q_old)|, as the misfit measures it."""
         before, measure = self.iterate.state.residuals, self.setup.loss.value
         change = new.state.residuals - before
         remainder = change - length * (step.residuals - before)
-        return float(np.sqrt(measure(remainder) / measure(change))) if measure(change) > 0 else None
+        if measure(change) <= 1e-12 * measure(before):  # both are rounding errors
+            return 0.0
+        return float(np.sqrt(measure(remainder) / measure(change)))

@@ -12,6 +12,8 @@ ROUNDING = 1 + 1e-9
 def audit(steps: Sequence[StepRecord], rules: Rules, I3: float | None, eta3: float | None) -> dict[str, dict[str, Any]]:
     """Each condition by name. I3 and eta3 belong to the last iterate, which counts as one step after the last."""
     constants, method = rules.constants, rules.constants.method
+    # Constants that break (taucond) leave (A) and (C) no room at all, which says nothing about the mesh.
+    valid = constants.nearest_valid() if constants.broken() else constants
     previous_I4 = {after.step: before.I4 for before, after in zip(steps, steps[1:], strict=False)}
 
     def once(statement: str, held: bool | None) -> dict[str, Any]:
@@ -27,7 +29,7 @@ def audit(steps: Sequence[StepRecord], rules: Rules, I3: float | None, eta3: flo
         return None if eta is None else abs(eta) <= limit * ROUNDING
 
     ratios = [step.cone_ratio for step in steps if step.cone_ratio is not None]
-    conditions = {
+    return {
         "constants": once("the constants satisfy (taucond) and (etacond3)", not constants.broken()),
         "band": each_step(
             f"beta puts I2 between {method.theta_low:g} and {method.theta_up:g} times I3",
@@ -36,10 +38,10 @@ def audit(steps: Sequence[StepRecord], rules: Rules, I3: float | None, eta3: flo
             ),
         ),
         "condition_A": each_step(
-            "the step is resolved, condition (A)", lambda step: within(step.eta1, constants.c4 * step.I3)
+            f"condition (A), |eta1| <= {valid.c4:.2g} I3", lambda step: within(step.eta1, valid.c4 * step.I3)
         ),
         "condition_C": each_step(
-            "the misfit is resolved, condition (C)", lambda step: within(step.eta3, constants.c_eta3 * step.I3)
+            f"condition (C), |eta3| <= {valid.c_eta3:.2g} I3", lambda step: within(step.eta3, valid.c_eta3 * step.I3)
         ),
         "misfit_carries_over": each_step(
             f"a new mesh raises the misfit by at most {method.c3:.0%}, (etacond3)",
@@ -65,7 +67,6 @@ def audit(steps: Sequence[StepRecord], rules: Rules, I3: float | None, eta3: flo
         "discrepancy": once("the last misfit is at most tau delta", None if I3 is None else I3 <= rules.stop_level),
         "final_mesh": once("the last misfit is resolved", None if I3 is None else within(eta3, rules.eta3_limit(I3))),
     }
-    return conditions
 
 
 def in_words(conditions: dict[str, dict[str, Any]], rules: Rules) -> list[str]:
@@ -73,7 +74,7 @@ def in_words(conditions: dict[str, dict[str, Any]], rules: Rules) -> list[str]:
 
     def listed(verdict: bool | None) -> str:
         return "; ".join(
-            entry["statement"] + (f" (not at {_ranges(entry['failed_steps'])})" if entry["failed_steps"] else "")
+            entry["statement"] + (f" (fails at {_ranges(entry['failed_steps'])})" if entry["failed_steps"] else "")
             for entry in conditions.values()
             if entry["held"] is verdict
         )
@@ -85,6 +86,8 @@ def in_words(conditions: dict[str, dict[str, Any]], rules: Rules) -> list[str]:
             f"With tau = {rules.constants.tau:.3g} the theorem's conditions cannot all hold; practical mode "
             "trades them for a closer fit and applies its own limits."
         )
+    if rules.constants.method.name != "irgnm":
+        sentences.append("The theorem is about the IRGNM. It does not cover this method, whatever held.")
     cone = conditions["tangential_cone"]
     if cone["observed"] is not None:
         consequence = "" if cone["held"] else " The theorem does not cover such steps, but they do not fail the run."

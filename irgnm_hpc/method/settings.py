@@ -6,6 +6,8 @@ from typing import Any
 
 from ..errors import InputError
 
+PETSC_PREFIXES = ("kkt_", "pde_", "enriched_", "penalty_", "state_", "spectrum_")
+
 
 def _choose(key: str, value: str, choices: Sequence[str]) -> None:
     if value not in choices:
@@ -74,3 +76,6 @@ class Solver:
         _choose("solver.pde", self.pde, ("auto", "direct", "multigrid"))
         _choose("solver.spectrum", self.spectrum, ("auto", "gram", "slepc"))
         _between("solver.memory_mb", self.memory_mb, 0)
+        for key in self.petsc:
+            if not key.startswith(PETSC_PREFIXES):
+                raise InputError(f"The PETSc option {key} must start with one of {', '.join(PETSC_PREFIXES)}.")

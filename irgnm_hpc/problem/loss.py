@@ -106,8 +106,3 @@ class TrimmedSquares:
 
     def noise_level(self, readings: int) -> float:
         return float(readings)
-
-
-def outliers(r: Array, spread: float) -> Array:
-    """The readings that Gaussian noise of this spread would put so far out in fewer than one data set in 100."""
-    return np.flatnonzero(np.abs(r) > -scipy.special.ndtri(0.005 / len(r)) * max(spread, 1.0))

@@ -43,12 +43,12 @@ def locate_nearby(mesh: fd.MeshGeometry, points: Array) -> tuple[Array, Array, A
 def locate(mesh: fd.MeshGeometry, points: Array) -> Located:
     """Every rank passes all points. Those that `snap` has put on the boundary are found whatever the rounding."""
     cells, reference, distance = locate_nearby(mesh, points)
-    mine, nearest = _closest(mesh.comm, distance)
+    mine, nearest = closest_rank(mesh.comm, distance)
     indices = np.flatnonzero(mine)
     return Located(indices, cells[indices], reference[indices], np.isfinite(nearest))
 
 
-def _closest(comm: MPI.Comm, distance: Array) -> tuple[Array, Array]:
+def closest_rank(comm: MPI.Comm, distance: Array) -> tuple[Array, Array]:
     """Where this rank is the first of those with the least distance, and that distance."""
     nearest = reduced(comm, distance, MPI.MIN)
     claims = np.where(np.isfinite(distance) & (distance == nearest), comm.rank, comm.size)
@@ -73,8 +73,8 @@ def snap(mesh: fd.MeshGeometry, points: Array) -> tuple[Array, Array]:
     if not outside.any():
         return points, outside
     size, strays, (corners, normals) = domain_size(mesh), points[outside], _boundary_facets(mesh)
-    feet, foot_normals, distance = _nearest_on_facets(corners, normals, strays)
-    mine, distance = _closest(comm, distance)
+    feet, foot_normals, distance = nearest_on_facets(corners, normals, strays)
+    mine, distance = closest_rank(comm, distance)
     feet, foot_normals = (reduced(comm, np.where(mine[:, None], values, 0.0)) for values in (feet, foot_normals))
     allowed = np.full(len(strays), ROUNDING * size)
     doubtful = (distance > allowed) & (distance < LARGEST_BULGE * size)
@@ -97,7 +97,7 @@ def _boundary_facets(mesh: fd.MeshGeometry) -> tuple[Array, Array]:
     return corners, outward * normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
-def _nearest_on_facets(corners: Array, normals: Array, points: Array) -> tuple[Array, Array, Array]:
+def nearest_on_facets(corners: Array, normals: Array, points: Array) -> tuple[Array, Array, Array]:
     """For each point: a nearest point on the facets, the normal there, and the distance."""
     from scipy.spatial import KDTree
 

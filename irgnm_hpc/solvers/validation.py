@@ -48,6 +48,8 @@ def first_level(setup: Setup) -> Level:
             problem.mesh, "boundary", np.atleast_1d(problem.parameter.boundary).tolist(), "parameter.boundary"
         )
     level = Level(setup, problem.mesh)
+    if problem.parameter.boundary is not None and not fd.assemble(1 * level.domain.measure) > 0:
+        raise InputError("parameter.boundary must name tags on the outer boundary, not on interior facets.")
     if any(part.ufl_element().family() == "Real" for part in level.state_space):
         raise InputError("The state cannot have a Real part. A constant that the PDE leaves free is fixed for you.")
     for number in range(len(problem.experiments)):

@@ -89,11 +89,8 @@ class DenseStep:
         A, C = dense(fd.derivative(form, u))[np.ix_(inner, inner)], dense(fd.derivative(form, q))[inner]
         cloud = fd.VertexOnlyMesh(mesh, data.sensors.coordinates)
         at_points = fd.FunctionSpace(cloud, "DG", 0)
-        in_order = fd.interpolate(fd.TrialFunction(at_points), fd.FunctionSpace(cloud.input_ordering, "DG", 0))
-        B = (
-            fd.assemble(in_order).petscmat[:, :]
-            @ fd.assemble(fd.interpolate(fd.TrialFunction(V), at_points)).petscmat[:, :]
-        )
+        in_order = np.linalg.norm(data.sensors.coordinates[:, None] - cloud.coordinates.dat.data_ro, axis=2).argmin(1)
+        B = fd.assemble(fd.interpolate(fd.TrialFunction(V), at_points), mat_type="aij").petscmat[:, :][in_order]
         self.T = -B[:, inner] @ np.linalg.solve(A, C) / data.sigma[:, None]
         self.offset = (B @ u.dat.data_ro - data.values) / data.sigma - self.T @ q_old
         trial, test = fd.TrialFunction(self.Q), fd.TestFunction(self.Q)

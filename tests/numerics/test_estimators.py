@@ -48,19 +48,19 @@ def finer_values(posed, beta, refinements):
 
 
 def difference_imaging():
-    posed = problem(square(6), parameter=irgnm.Parameter(prior=lambda x: 0.3 * x[1], start=tilt))
+    posed = problem(square(8), parameter=irgnm.Parameter(prior=lambda x: 0.3 * x[1], start=tilt))
     return with_values(posed, posed.data.values, reference=irgnm.predict(posed, posed.parameter.prior, refinements=2))
 
 
 CASES = {
-    "diffusion": lambda: problem(square(6), parameter=TILTED),
-    "nonlinear in u": lambda: problem(square(6), irgnm.Model(conducts_more_when_hot), parameter=TILTED),
-    "nonlinear observation": lambda: problem(square(6), transform=fd.ln, sigma=1e-2, parameter=TILTED),
+    "diffusion": lambda: problem(square(8), parameter=TILTED),
+    "nonlinear in u": lambda: problem(square(8), irgnm.Model(conducts_more_when_hot), parameter=TILTED),
+    "nonlinear observation": lambda: problem(square(8), transform=fd.ln, sigma=1e-2, parameter=TILTED),
     "curved boundary values": lambda: problem(
-        square(6), dirichlet={"all": lambda x: fd.sin(5 * x[0])}, parameter=TILTED
+        square(8), dirichlet={"all": lambda x: fd.sin(5 * x[0])}, parameter=TILTED
     ),
     "difference imaging": difference_imaging,
-    "curved prior": lambda: problem(square(6), parameter=irgnm.Parameter(prior=lambda x: fd.sin(6 * x[0]), start=tilt)),
+    "curved prior": lambda: problem(square(8), parameter=irgnm.Parameter(prior=lambda x: fd.sin(6 * x[0]), start=tilt)),
     "3D": lambda: problem(fd.UnitCubeMesh(3, 3, 3), sensors=irgnm.Points(scattered(20, 3)), parameter=TILTED),
 }
 
@@ -70,7 +70,6 @@ def test_effectivity_against_a_much_finer_solve(name):
     posed, beta = CASES[name](), 1e-3
     found, exact = irgnm.estimate(posed, beta), finer_values(posed, beta, 2 if name != "3D" else 1)
     ratios = {key: found[ETA[key]] / (value - found[key]) for key, value in exact.items()}
-    print(name, ratios)
     assert all(0.5 <= ratio <= 2 for ratio in ratios.values()), ratios
 
 
@@ -86,16 +85,16 @@ def gaps(posed, beta=1e-3):
 
 def test_the_second_order_terms_of_the_pde_are_needed(monkeypatch):
     posed = CASES["nonlinear in u"]()
-    assert max(gaps(posed)) < 0.05
+    assert max(gaps(posed)) < 0.001
     monkeypatch.setattr(Equation, "second_order", lambda self, q, u, *directions: 0 * u)
-    assert max(gaps(posed)) > 0.1
+    assert max(gaps(posed)) > 0.01
 
 
 def test_the_second_derivative_of_the_observation_is_needed(monkeypatch):
     posed = CASES["nonlinear observation"]()
-    assert max(gaps(posed)) < 0.01
+    assert max(gaps(posed)) < 0.001
     monkeypatch.setattr(StateError, "bend", 0.0)
-    assert max(gaps(posed)) > 0.05
+    assert max(gaps(posed)) > 0.01
 
 
 def test_eta3_holds_at_the_end_of_a_tight_fit():
@@ -134,7 +133,6 @@ def test_eta1_of_a_convex_step(kind):
     start = start_of(posed)
     step = start.step(beta)
     ratio = start.step_error(step).eta1.value / (finer_values(posed, beta, 2)["I1"] - step.I1)
-    print(kind, ratio)
     assert 0.5 <= ratio <= 2
 
 

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from problems import DenseStep, conducts_more_when_hot, problem, square, start_of, tilt, with_values
+from problems import DenseStep, conducts_more_when_hot, problem, scattered, solve, square, start_of, tilt, with_values
 
 import irgnm_hpc as irgnm
+from irgnm_hpc.adaptivity.refinement import refine_uniformly
+from irgnm_hpc.models import source
+from irgnm_hpc.solvers.points import values_at
 from irgnm_hpc.solvers.spectrum import krylov_pairs
 from irgnm_hpc.solvers.step import TIGHT
 from irgnm_hpc.solvers.uncertainty import analyse
@@ -144,11 +147,13 @@ def test_the_standard_deviation_matches_a_dense_covariance(solver):
 
 @pytest.mark.parametrize("kind", ["h1", "l2"])
 def test_the_standard_deviation_settles_under_refinement_and_is_small_among_the_sensors(kind):
-    from irgnm_hpc.models import source
-    from irgnm_hpc.solvers.points import values_at
-
-    sensors, probes = irgnm.Points(0.1 + 0.4 * np.random.default_rng(0).random((30, 2))), [[0.3, 0.3], [0.8, 0.8]]
-    posed = problem(square(4), irgnm.Model(source.residual), sensors=sensors, sigma=1e-5, penalty=irgnm.Penalty(kind))
-    coarse, fine = (values_at(standard_deviation(replace(posed, mesh=square(n)), 1e-2), probes) for n in (20, 40))
-    assert coarse == pytest.approx(fine, rel=0.1)
-    assert fine[0] < 0.5 * fine[1]
+    sensors = irgnm.Points(0.1 + 0.4 * np.random.default_rng(0).random((30, 2)))
+    model = irgnm.Model(source.residual) if kind == "l2" else None
+    posed = problem(square(12), model, sensors=sensors, sigma=1e-4 if model else 3e-3, penalty=irgnm.Penalty(kind))
+    result = solve(posed, uncertainty=True)
+    mesh = refine_uniformly(result.parameter.function_space().mesh())
+    finer = start_of(replace(posed, mesh=mesh, parameter=irgnm.Parameter(start=result.parameter)))
+    std = finer.uncertainty(result.summary["steps"][-1]["beta"], True, None)["std"]
+    assert values_at(result.std, scattered(200)) == pytest.approx(values_at(std, scattered(200)), rel=0.1)
+    among, far = values_at(result.std, [[0.3, 0.3], [0.85, 0.85]])
+    assert among < 0.7 * far

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...parallel import Array, reduced
 from ...problem.fields import domain_size
-from ...solvers.points import _closest, _nearest_on_facets, values_at
+from ...solvers.points import closest_rank, nearest_on_facets, values_at
 from . import cellwise
 
 BOUNDARY_TOLERANCE = 0.005  # of the domain's size: points on a curved wall miss its straight facets
@@ -23,8 +23,8 @@ def sample(function: fd.Function, points: Array, boundary: Any) -> Array:
     values = np.empty(len(points))
     for start in range(0, len(points), _POINTS_AT_ONCE):
         chunk = slice(start, start + _POINTS_AT_ONCE)
-        feet, _, distance = _nearest_on_facets(facets, np.zeros_like(facets[:, 0]), points[chunk])
-        mine, distance = _closest(mesh.comm, distance)
+        feet, _, distance = nearest_on_facets(facets, np.zeros_like(facets[:, 0]), points[chunk])
+        mine, distance = closest_rank(mesh.comm, distance)
         feet = reduced(mesh.comm, np.where(mine[:, None], feet, 0.0))
         values[chunk] = np.where(distance <= BOUNDARY_TOLERANCE * domain_size(mesh), values_at(function, feet), np.nan)
     return values

@@ -15,10 +15,11 @@ from functools import cached_property
 import numpy as np
 
 from ..parallel import Array, reduced
-from ..solvers.kkt import Triple, kkt_product
+from ..solvers.kkt import kkt_product
 from ..solvers.preconditioner import Preconditioner
 from ..solvers.state import State, admissible_loads, lifted, reference_state, solve_state
 from ..solvers.step import LOOSE, Accuracy, Step, solve_step
+from ..solvers.triple import Triple
 from .enrichment import Enrichment, Estimate
 
 

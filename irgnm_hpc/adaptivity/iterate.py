@@ -83,7 +83,7 @@ class Iterate:
 
     def step_error(self, step: Step, accuracy: Accuracy = LOOSE) -> StepError:
         with self._phase("estimators"):
-            preconditioner = self.preconditioner.mapped(self.enrichment.level, self.enrichment.parameters.up)
+            preconditioner = self.preconditioner.enriched(self.enrichment.level, self.state)
             return StepError(step, self.error, preconditioner, accuracy)
 
     def after(self, step: Step, length: float = 1.0) -> "Iterate":
@@ -101,7 +101,7 @@ class Iterate:
             moves.append((Level(level.setup, rebalance(level.mesh)), redistribution))
         for new, transfer in moves:
             embedding = transfer(old.parameter_space, new.parameter_space)
-            q, preconditioner = embedding(q), preconditioner.mapped(new, embedding)
+            q, preconditioner = embedding(q), preconditioner.refined(new, embedding)
             guess = None if guess is None else transfer(old.state_space, new.state_space)(guess)
             old = new
         return Iterate(old, q, guess, preconditioner=preconditioner)

@@ -12,7 +12,6 @@ scale of another.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -24,17 +23,9 @@ from .preconditioner import Preconditioner
 from .regulariser import Metric
 from .spectrum import Pairs
 from .state import State, admissible_loads
+from .triple import Triple
 
 MAX_ITERATIONS = 1000
-
-
-class Triple(NamedTuple):
-    q: Array
-    w: Array
-    v: Array
-
-    def plus(self, other: "Triple", factor: float = 1.0) -> "Triple":
-        return Triple(*(mine + factor * theirs for mine, theirs in zip(self, other, strict=True)))
 
 
 def kkt_product(state: State, weights: Array, metric: Metric, beta: float, x: Triple) -> Triple:
@@ -59,6 +50,8 @@ class KKT:
 
     def solve(self, load: Array, data_load: Array | None = None, *, rtol: float, atol: float = 0.0) -> Triple:
         """Stop once the error in q, in the energy norm, has fallen by `rtol` or is below `atol`."""
+        if self.preconditioner.range_space is not None:
+            return self.preconditioner.range_space.solve(self, load, data_load, rtol, atol)
         state, zero = self.state, np.zeros_like(self.state.u)
         x = Triple(0 * load, zero, zero if data_load is None else -state.adjoint(data_load))
         load = np.where(state.level.domain.fixed, 0.0, load)

@@ -20,7 +20,7 @@ from ..problem.survey import Survey
 from .algebra import Operator
 from .equation import Equation, Variables, on_mesh, residual_form
 from .ledger import Ledger
-from .linear import DIRECT_LIMIT, LinearSolver, Strategy
+from .linear import DIRECT_LIMIT, ENRICHED_DIRECT_LIMIT, LinearSolver, Strategy
 from .nullspace import Nullspace, admissible, annihilated, candidate_modes
 from .observation import Observation
 from .points import Located, locate
@@ -197,7 +197,8 @@ class Level:
 
     def _strategy(self, prefix: str, space: Any, make_space: Any) -> Strategy:
         choice, dimension = self.setup.solver.pde, self.mesh.geometric_dimension
-        large = choice == "multigrid" or (choice == "auto" and space.dim() > DIRECT_LIMIT[dimension])
+        limit = (ENRICHED_DIRECT_LIMIT if self.enriched and self.setup.quadratic else DIRECT_LIMIT)[dimension]
+        large = choice == "multigrid" or (choice == "auto" and space.dim() > limit)
         if not (large and len(space) == 1 and space.ufl_element().family() == "Lagrange"):
             return Strategy(prefix, dimension)
 

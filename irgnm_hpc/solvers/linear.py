@@ -15,7 +15,8 @@ from ..parallel import Array, dot, reduced
 from .algebra import Operator, by_rows, first_index
 from .nullspace import Nullspace
 
-DIRECT_LIMIT = {2: 1_500_000, 3: 100_000}  # unknowns, by dimension; beyond them the factors cost too much
+DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
+ENRICHED_DIRECT_LIMIT = {2: 1_500_000, 3: 30_000}  # lower, since an enriched matrix serves few loads
 
 
 @contextmanager
@@ -45,6 +46,10 @@ class Strategy:
     from_linear: Callable[[], Operator] | None = None
     rtol: float = 1e-9
 
+    @property
+    def direct(self) -> bool:
+        return self.from_linear is None
+
 
 class LinearSolver:
     """The inverse of a matrix on the degrees of freedom that are not `fixed`. It takes the matrix over."""
@@ -69,10 +74,6 @@ class LinearSolver:
         rows = (first_index(self.comm, len(fixed)) + np.flatnonzero(fixed)).astype(PETSc.IntType)
         operator.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         operator.matrix.zeroRowsColumns(rows, self._typical)
-
-    @property
-    def direct(self) -> bool:
-        return self._strategy.from_linear is None
 
     def apply(self, values: Array, *, transposed: bool = False) -> Array:
         product = self.operator.transposed(values) if transposed else self.operator(values)
@@ -112,7 +113,7 @@ class LinearSolver:
         try:
             return by_rows(checked, loads, *self._vectors)
         except SolveError:
-            if self.direct:
+            if self._strategy.direct:
                 raise
         # Multigrid is for definite problems. A factorisation serves the others, if more slowly.
         self._strategy = Strategy(self._strategy.prefix, self._strategy.dimension)
@@ -141,7 +142,7 @@ class LinearSolver:
             matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
         definite = self._symmetric and self._positive
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-        attempts = [] if self.direct or not self._positive else [self._multigrid_options()]
+        attempts = [] if self._strategy.direct or not self._positive else [self._multigrid_options()]
         attempts += [_direct_options(self.comm, True)] if definite else []
         for options in [*attempts, _direct_options(self.comm, False)]:
             ksp = PETSc.KSP().create(self.comm)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from ..parallel import Array, reduced
 from ..problem.fields import domain_size
+from .cell_search import search_cells
 
 INSIDE = 1e-7  # in reference coordinates
 ROUNDING = 2e-4  # of the domain's size: coordinates written with four digits
@@ -36,8 +37,7 @@ def cell_vertices(mesh: fd.MeshGeometry) -> Array:
 
 def locate_nearby(mesh: fd.MeshGeometry, points: Array) -> tuple[Array, Array, Array]:
     """Cell, reference coordinates and reference distance (infinite if there is none) among this rank's cells."""
-    cells, reference, distance = mesh.locate_cells_ref_coords_and_dists(points)
-    return cells, reference, np.where(cells < 0, np.inf, np.maximum(distance, 0))
+    return search_cells(cell_vertices(mesh), points)
 
 
 def locate(mesh: fd.MeshGeometry, points: Array) -> Located:

@@ -1,91 +1,113 @@
-"""Which eigenpairs precondition a KKT solve: fresh ones where they are cheap, else older ones for as long as they pay."""
+"""Which eigenpairs precondition a KKT solve: fresh ones where those are cheap, else old ones for as long as they pay."""
 
 import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..parallel import Array
+from ..parallel import Array, reduced
 from .algebra import Operator
 from .level import Level
 from .linear import LinearSolver
+from .range_space import RangeSpace
 from .spectrum import Pairs, adjoint_count, gram_pairs, krylov_pairs, rows_in_budget, sensitivities
 from .state import State
 
 CHEAP_READINGS = 500  # the Gram matrix of this many costs less than SLEPc's search
-BLOCK_SPEEDUP = 4  # of a direct solver on many loads at once
+
+
+def _nothing() -> None:
+    """A weak reference to nothing."""
 
 
 class Preconditioner:
-    """Keeps the eigenpairs of one level from solve to solve."""
+    """Keeps the eigenpairs of one level from solve to solve. With a `range_space` the level needs none of its own."""
 
-    def __init__(self, level: Level, pairs: Pairs | None = None, *, borrowed: bool = False) -> None:
-        """`borrowed` pairs come from the same parameter on a poorer space, and are tried even if fresh ones are cheap."""
-        self.level, self.pairs, self._borrowed = level, pairs, borrowed
-        self._state = self._metric = lambda: None  # weak references to what the pairs are exact for
-        self._weights: Array | None = None
+    def __init__(self, level: Level, pairs: Pairs | None = None, range_space: RangeSpace | None = None) -> None:
+        self.level, self.pairs, self.range_space = level, pairs, range_space
+        self._exact_state: Callable[[], Any] = _nothing
+        self._exact_metric: Callable[[], Any] = _nothing
+        self._exact_weights: Array | None = None
+        self._rows_state: Callable[[], Any] = _nothing
         self._rows: Array | None = None
-        self._rows_state = lambda: None
+        self._factor: Array | None = None
 
-    def mapped(self, level: Level, embedding: Operator) -> "Preconditioner":
-        """For a finer or an enriched level."""
-        if self.pairs is None or not (level.enriched or not _always_fresh(level)):
+    def refined(self, level: Level, embedding: Operator) -> "Preconditioner":
+        """For a finer mesh."""
+        if self.pairs is None or not _reuses_pairs(level):
             return Preconditioner(level)
         count = rows_in_budget(level, level.parameter_space.dim())
-        kept = Pairs(self.pairs.values[:count], self.pairs.vectors[:count], self.pairs.floor)
-        return Preconditioner(level, kept.mapped(embedding), borrowed=level.enriched)
+        finer = Preconditioner(level, self.pairs.leading(count).mapped(embedding))
+        finer._factor = self._factor
+        return finer
+
+    def enriched(self, level: Level, state: State) -> "Preconditioner":
+        """For the enriched step beside the one that has just been solved at `state`."""
+        if not level.setup.quadratic:  # R'' and W change with every iteration
+            return Preconditioner(level)
+        return Preconditioner(level, range_space=RangeSpace(partial(self._data_factor, state)))
 
     def get(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Pairs, int | None]:
-        """Pairs, and the number of iterations after which fresh ones would have been cheaper, if they are not."""
-        if self._exact_for(state, weights, metric):
-            assert self.pairs is not None
+        """Pairs and, if they are old, the number of iterations that cost as much as fresh ones."""
+        if self.pairs is not None and self._exact_for(state, weights, metric):
             if beta * self.pairs.floor > 1:
-                self.pairs = krylov_pairs(state, weights, metric, beta, self.pairs)
+                with self.level.setup.ledger.phase("spectrum"):
+                    self.pairs = krylov_pairs(state, weights, metric, beta, self.pairs)
             return self.pairs, None
-        usable = self.pairs is not None and (self._borrowed or beta * self.pairs.floor <= 10)
-        reusable = self.level.setup.quadratic and (self._borrowed or not _always_fresh(self.level))
-        if usable and reusable:
-            assert self.pairs is not None
-            return self.pairs, max(self._fresh_cost() // 2, 15)
+        if self.pairs is not None and _reuses_pairs(self.level) and beta * self.pairs.floor <= 10:
+            return self.pairs, max(self._fresh_cost(self.pairs) // 4, 15)
         return self.refresh(state, weights, metric, beta), None
 
     def refresh(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Pairs:
-        self.pairs = None  # two sets need not be in memory at once
+        self.pairs = self._factor = None  # two sets need not be in memory at once
         with self.level.setup.ledger.phase("spectrum"):
-            if uses_gram(self.level):
-                self.pairs = gram_pairs(np.sqrt(weights)[:, None] * self.sensitivities(state), metric)
+            if _uses_gram(self.level):
+                self.pairs = gram_pairs(self._sensitivities(state), weights, metric)
             else:
                 self.pairs = krylov_pairs(state, weights, metric, beta)
-        self._state, self._metric, self._weights = weakref.ref(state), weakref.ref(metric), weights  # type: ignore[assignment]
+        self._exact_state, self._exact_metric, self._exact_weights = weakref.ref(state), weakref.ref(metric), weights
         return self.pairs
 
-    def sensitivities(self, state: State) -> Array:
+    def _sensitivities(self, state: State) -> Array:
         if self._rows is None or self._rows_state() is not state:
             self._rows = None
-            self._rows, self._rows_state = sensitivities(state), weakref.ref(state)  # type: ignore[assignment]
+            self._rows, self._rows_state = sensitivities(state), weakref.ref(state)
         return self._rows
 
+    def _data_factor(self, state: State, fresh: bool) -> Array:
+        """T times the eigenvectors. Where that takes multigrid solves, an old one serves until a `fresh` one is asked."""
+        assert self.pairs is not None
+        if self._rows is not None and self._rows_state() is state:
+            self._factor = reduced(self.level.comm, self.pairs.vectors @ self._rows.T)
+        elif fresh or self._factor is None or self.level.strategy.direct:
+            count = rows_in_budget(self.level, len(state.gain) * self.level.comm.size)
+            with self.level.setup.ledger.phase("spectrum"):
+                images = [state.observe(state.linearised(vector)) for vector in self.pairs.vectors[:count]]
+            self._factor = np.reshape(images, (-1, len(state.gain)))
+        return self._factor
+
     def _exact_for(self, state: State, weights: Array, metric: LinearSolver) -> bool:
-        same = self._state() is state and self._metric() is metric
-        return same and self._weights is not None and np.array_equal(self._weights, weights)
+        same = self._exact_state() is state and self._exact_metric() is metric
+        return same and self._exact_weights is not None and np.array_equal(self._exact_weights, weights)
 
-    def _fresh_cost(self) -> int:
+    def _fresh_cost(self, pairs: Pairs) -> int:
         """In solves for all states, two of which make a KKT iteration."""
-        if uses_gram(self.level):
-            direct = self.level.strategy.from_linear is None
-            solves = adjoint_count(self.level) / (BLOCK_SPEEDUP if direct else 1)
-            return int((solves + len(self.level.setup.problem.data) / (3 * BLOCK_SPEEDUP)) / len(self.level.equations))
-        return 4 * (0 if self.pairs is None else len(self.pairs.values))
+        if _uses_gram(self.level):
+            return adjoint_count(self.level) // len(self.level.equations)
+        return 4 * len(pairs.values)
 
 
-def uses_gram(level: Level) -> bool:
+def _uses_gram(level: Level) -> bool:
     choice, readings = level.setup.solver.spectrum, len(level.setup.problem.data)
     if choice != "auto":
         return choice == "gram"
-    fits = readings <= min(
-        rows_in_budget(level, size) for size in (level.parameter_space.dim(), readings * level.comm.size)
-    )
-    return fits and (readings <= CHEAP_READINGS or adjoint_count(level) <= CHEAP_READINGS)
+    sizes = level.parameter_space.dim(), readings * level.comm.size  # the rows of T, and the whole Gram matrix
+    fits = readings <= min(rows_in_budget(level, size) for size in sizes)
+    return fits and adjoint_count(level) <= CHEAP_READINGS * len(level.groups)
 
 
-def _always_fresh(level: Level) -> bool:
-    return uses_gram(level) and level.strategy.from_linear is None
+def _reuses_pairs(level: Level) -> bool:
+    """A direct solver does the Gram matrix's block of solves faster than old pairs would iterate."""
+    return level.setup.quadratic and not (_uses_gram(level) and level.strategy.direct)

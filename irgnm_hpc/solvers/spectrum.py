@@ -25,6 +25,9 @@ class Pairs:
     vectors: Array
     floor: float = 0.0
 
+    def leading(self, count: int) -> "Pairs":
+        return Pairs(self.values[:count], self.vectors[:count], self.floor)
+
     def mapped(self, embedding: Operator) -> "Pairs":
         """The same functions in a richer space, where a quadratic penalty keeps them orthonormal."""
         floor = self.floor or min(self.values, default=0.0)  # the richer space has more pairs
@@ -74,14 +77,14 @@ def sensitivities(state: State) -> Array:
     return rows
 
 
-def gram_pairs(factor: Array, metric: LinearSolver) -> Pairs:
-    """All pairs of factor* factor against R, from the Gram matrix of its rows."""
-    images = metric.solve(factor)
-    gram = reduced(metric.comm, images @ factor.T)
+def gram_pairs(rows: Array, weights: Array, metric: LinearSolver) -> Pairs:
+    """All pairs, from the Gram matrix of the rows of T."""
+    images, root = metric.solve(rows), np.sqrt(weights)[:, None]
+    gram = root * reduced(metric.comm, images @ rows.T) * root.T
     if not np.isfinite(gram).all():
         raise SolveError("the sensitivities are not finite")
     values, combinations = on_root(metric.comm, lambda: _positive_eigenpairs(gram))
-    return Pairs(values, (combinations / np.sqrt(values)).T @ images)
+    return Pairs(values, (root * combinations / np.sqrt(values)).T @ images)
 
 
 def _positive_eigenpairs(gram: Array) -> tuple[Array, Array]:

@@ -12,9 +12,10 @@ import numpy as np
 from ..errors import SolveError
 from ..parallel import Array, dot
 from .barrier import Barrier, within_bounds
-from .kkt import KKT, Triple
+from .kkt import KKT
 from .preconditioner import Preconditioner
 from .state import State
+from .triple import Triple
 
 MAX_NEWTON_ITERATIONS = 150
 
@@ -101,7 +102,7 @@ def solve_step(
         kkt = KKT(state, weights, penalty.hessian(p, barrier.diagonal(p, beta)), beta, preconditioner, iterations)
         gradient, slope = penalty.gradient(p) / beta + barrier.gradient(p), loss.gradient(r)
         enough = accuracy.objective * value
-        atol = enough**0.5 * (1 if level.enriched else 1e-2) * (accuracy is not TIGHT)
+        atol = enough**0.5 * (accuracy is not TIGHT) * (1 if level.enriched else 1e-2 * (not one_solve))
         change = kkt.solve(-gradient, -slope, rtol=accuracy.krylov if one_solve else 1e-4, atol=atol)
         dr = state.observe(change.w)
         descent = -dot(level.comm, gradient, change.q) - float(slope @ dr)

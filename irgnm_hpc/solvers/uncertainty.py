@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import Array, on_root, reduced
+from ..parallel import Array, largest, on_root, reduced
 from ..problem.fields import domain_size
 from .algebra import to_function
 from .level import Level
+from .points import cell_vertices
 from .preconditioner import Preconditioner
 from .spectrum import Pairs, rows_in_budget
 from .state import State
@@ -44,6 +45,9 @@ def analyse(
         f"is linear near the answer, and a Gaussian prior with the precision R / beta. The discrepancy principle chose "
         f"beta = {beta:.3g}, so they compare places better than they give calibrated error bars."
     )
+    corners = cell_vertices(level.mesh)
+    if largest(level.comm, corners.max(axis=1) - corners.min(axis=1)) > width:
+        note += " Some cells are wider than the average; there the figures are rough, and a finer mesh mends that."
     if setup.problem.parameter.bounded:
         note += " They ignore the bounds."
     removed = np.clip(1 - posterior / np.where(prior > 0, prior, np.inf), 0, 1) * (prior > 0)

@@ -1,0 +1,61 @@
+"""Which of a rank's simplices holds each point.
+
+Firedrake's own search generates its C source anew for every mesh, which costs more than all else that a small mesh
+needs. This one sorts the cells into grids, one for each octave of their size, so grading does not slow it.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from ..parallel import Array
+
+PADDING = 1e-4  # of a cell's size, for rounding
+POINTS_AT_ONCE = 20_000
+_HASH = np.array([73_856_093_102_931, 19_349_663_771_017, 83_492_791_551_233])  # collisions only add candidates
+
+
+def search_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
+    """For cells given by (cell, vertex, axis): each point's cell, its reference coordinates there, and by how much
+    those lie outside the reference cell, which is infinite where no cell is near."""
+    cells, reference, distance = np.zeros(len(points), int), np.zeros(points.shape), np.full(len(points), np.inf)
+    if not len(vertices) or not len(points):
+        return cells, reference, distance
+    low, high = vertices.min(axis=1), vertices.max(axis=1)
+    sizes = (high - low).max(axis=1, keepdims=True)
+    low, high = low - PADDING * sizes, high + PADDING * sizes
+    origin, octaves = low.min(axis=0), np.ceil(np.log2(1.001 * sizes[:, 0])).astype(int)
+    in_reach = np.flatnonzero(((points >= origin) & (points <= high.max(axis=0))).all(axis=1))
+    to_reference = np.linalg.inv(vertices[:, 1:] - vertices[:, :1])
+
+    for octave in np.unique(octaves):
+        members, width = np.flatnonzero(octaves == octave), 2.0 ** (octave - 1)
+        keys, owners = _bins((low[members] - origin) // width, (high[members] - origin) // width)
+        open_points = in_reach[distance[in_reach] > 0]
+        for start in range(0, len(open_points), POINTS_AT_ONCE):
+            chunk = open_points[start : start + POINTS_AT_ONCE]
+            wanted = _key((points[chunk] - origin) // width)
+            first, last = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, "right")
+            point = np.repeat(chunk, last - first)
+            cell = members[owners[np.arange(len(point)) + np.repeat(last - np.cumsum(last - first), last - first)]]
+            local = np.einsum("pa,pae->pe", points[point] - vertices[cell, 0], to_reference[cell])
+            outside = np.maximum(np.maximum(-local.min(axis=1), local.sum(axis=1) - 1), 0)
+            near = np.flatnonzero((outside < distance[point]) & (outside < 100 * PADDING))
+            near = near[np.argsort(outside[near], kind="stable")]
+            best = near[np.unique(point[near], return_index=True)[1]]
+            cells[point[best]], reference[point[best]], distance[point[best]] = cell[best], local[best], outside[best]
+    return cells, reference, distance
+
+
+def _key(bins: Array) -> Array:
+    return bins.astype(np.int64) @ _HASH[: bins.shape[1]]
+
+
+def _bins(first: Array, last: Array) -> tuple[Array, Array]:
+    """The sorted keys of the bins that each box overlaps, at most three along an axis, and the box of each."""
+    keys, owners = [], []
+    for offset in product(range(3), repeat=first.shape[1]):
+        owners.append(np.flatnonzero((first + offset <= last).all(axis=1)))
+        keys.append(_key(first[owners[-1]] + offset))
+    order = np.argsort(np.concatenate(keys))
+    return np.concatenate(keys)[order], np.concatenate(owners)[order]

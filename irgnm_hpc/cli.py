@@ -101,7 +101,9 @@ def check(options: argparse.Namespace) -> int:
     if not test.passed:
         raise InputError(f"{options.case}: the derivatives are wrong. {verdict} Make the model smooth in q and u.")
     if options.warm:
-        tasks.warm(case.problem, case.method, case.refinement, case.solver)
+        from .api.warming import warm
+
+        warm(case)
     if process.is_first():
         print(f"{options.case} is valid, with {len(case.problem.data):,} readings.\n{verdict}")
         if options.warm:

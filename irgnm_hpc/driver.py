@@ -1,7 +1,10 @@
 """The paper's Algorithm 1. After a refinement the loop starts over, since a new mesh changes I2 and I3."""
 
-from .adaptivity.backing_off import back_off, stalled
+from contextlib import suppress
+
+from .adaptivity.backing_off import back_off
 from .adaptivity.run import Run, Stop
+from .errors import SolveError
 from .method.rules import Band
 from .solvers.step import Step
 
@@ -37,14 +40,15 @@ def _newton_step(run: Run) -> None:
     if any(run.refines_for(estimate, limit) for estimate, limit in accuracy):
         return
 
-    new, length, back_offs = back_off(old, step, by_objective=run.setup.trimmed)
-    if new is None or stalled(run, new):
+    move = back_off(old, step, by_objective=run.setup.trimmed)
+    if run.stalls(move):
         refine_or_give_up(run, step, old.I3)
         return
     estimates = [old.eta3, *(estimate for estimate, _ in accuracy)]
-    if rules.certified:
-        estimates.append(error.eta4(new.error, length))
-    run.advance(step, new, length, back_offs, estimates, band)
+    if rules.certified and move.new:
+        with suppress(SolveError):  # only the audit uses eta4
+            estimates.append(error.eta4(move.new.error, move.length))
+    run.advance(step, move, estimates, band)
 
 
 def step_in_band(run: Run, band: Band) -> Step | None:

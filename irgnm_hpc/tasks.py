@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -12,13 +12,12 @@ from .adaptivity.iterate import Iterate
 from .adaptivity.refinement import refine_uniformly
 from .adaptivity.simulation import accurate_readings, forward_setup, readings_on
 from .errors import InputError, SolveError
-from .inversion import first_iterate, invert, prepare
+from .inversion import first_iterate, prepare
 from .method.history import History
 from .method.settings import Method, Refinement, Solver
 from .parallel import Array, dot, largest
 from .problem.fields import Field
 from .problem.problem import Problem
-from .solvers.level import Level
 from .solvers.linear import petsc_options
 from .solvers.state import solve_state
 from .solvers.step import TIGHT
@@ -47,7 +46,8 @@ def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> 
     if not 0 < beta < np.inf:
         raise InputError(f"beta must be positive, not {beta}.")
     with _start(problem, solver or Solver()) as old:
-        old.scale_smoothing()
+        if problem.penalty.kinked:
+            old.set_scales()
         step = old.step(beta, TIGHT)
         error, new = old.step_error(step, TIGHT), old.after(step)
         values = {"I1": step.I1, "I2": step.I2, "I3": old.I3, "I4": new.I3, "dI2_dbeta": step.dI2_dbeta}
@@ -145,13 +145,3 @@ def validate(problem: Problem, method: Method, refinement: Refinement, solver: S
     if refinement.strategy != "none" and 2 * level.state_dofs > refinement.max_dofs:
         return [f"The mesh already has {level.state_dofs:,} unknowns, so refinement.max_dofs leaves little to refine."]
     return []
-
-
-def warm(problem: Problem, method: Method, refinement: Refinement, solver: Solver) -> None:
-    """Compile the kernels that a run needs, by taking its first step on the coarse mesh."""
-    short, fixed = replace(method, max_steps=1), replace(refinement, strategy="none")
-    invert(problem, method=short, refinement=fixed, solver=solver, spectrum=True, uncertainty=True)
-    with _start(problem, solver) as start:
-        start.scale_smoothing()
-        start.step_error(start.step(start.smallest_useful_beta())).eta1  # noqa: B018
-        start.on(Level(start.level.setup, refine_uniformly(problem.mesh)))

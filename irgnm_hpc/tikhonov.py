@@ -3,7 +3,7 @@
 The outer loop raises beta towards the discrepancy principle, and Gauss-Newton minimises S + R / beta for each.
 """
 
-from .adaptivity.backing_off import back_off, stalled
+from .adaptivity.backing_off import back_off
 from .adaptivity.run import Run
 from .driver import refine_or_give_up, step_in_band
 from .method.rules import Band
@@ -38,12 +38,12 @@ def _minimise(run: Run, step: Step) -> None:
             estimates = [old.step_error(step).eta1]
             last = not run.refines_for(estimates[0], run.rules.eta1_limit(step.I1, old.I3))
         if run.iterate is old:
-            new, length, back_offs = back_off(old, step, by_objective=True)
-            if new is None or (last and stalled(run, new)):
+            move = back_off(old, step, by_objective=True, estimated=last)
+            if (last or move.new is None) and run.stalls(move):
                 if old.I3 > run.rules.stop_level:
                     refine_or_give_up(run, step, old.I3)
                 return
-            run.advance(step, new, length, back_offs, estimates, None)
+            run.advance(step, move, estimates, None)
         if last:
             return
         run.safe_point()

@@ -228,7 +228,6 @@ def test_the_cache_moves_whole_and_leaves_a_home_that_cannot_be_written(choose_f
 
 def test_a_warmed_cache_serves_a_solve_with_no_compiler_and_no_home(site, launch):
     case = site.work / "case.toml"
-    case.write_text(case.read_text().split("[truth]")[0])
     coarse = ("--set", "mesh.square=4", "--set", "output.report=false")
     cache = {"FIREDRAKE_CACHE_DIR": site.work / "cache", "HOME": case / "home"}
     warmed = site.run("warm.sbatch", case, *coarse, IRGNM_SITE=None, PATH=os.environ["PATH"], **cache)

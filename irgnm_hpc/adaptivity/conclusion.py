@@ -172,7 +172,7 @@ def _summary(
     level: Level, rules: Rules, method: Method, status: str, message: str, I3: float | None, eta3: Estimate | None
 ) -> dict[str, Any]:
     history = level.setup.history
-    conditions = audit(history.steps, rules, I3, eta3 and eta3.value)
+    conditions = audit(history.steps, rules, I3, eta3.value if eta3 else None)
     return {
         "status": status,
         "message": message,
@@ -188,7 +188,7 @@ def _summary(
         "delta": rules.delta_squared**0.5,
         "misfit_over_noise": None if I3 is None else rules.over_noise(I3),
         "I3": I3,
-        "eta3": eta3 and eta3.value,
+        "eta3": eta3.value if eta3 else None,
         "relative_error": None,
         "bregman_distance": None,
         "cells_per_rank": level.comm.allgather(int(level.mesh.cell_set.size)),

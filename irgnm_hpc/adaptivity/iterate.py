@@ -1,6 +1,5 @@
 """A parameter on a mesh, with everything that the iteration asks about it."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +11,6 @@ from ..parallel import Array, dot, largest
 from ..solvers.algebra import to_function
 from ..solvers.barrier import within_bounds
 from ..solvers.level import Level
-from ..solvers.linear import LinearSolver
 from ..solvers.points import is_lagrange
 from ..solvers.preconditioner import Preconditioner
 from ..solvers.state import State, solve_state
@@ -21,7 +19,6 @@ from ..solvers.transfer import to_refined
 from ..solvers.uncertainty import analyse
 from .enrichment import Enrichment, Estimate
 from .estimators import StateError, StepError
-from .refinement import is_uneven, rebalance, redistribution
 
 SMOOTHING_SHARE = 0.05  # of the size of a first guess at p
 
@@ -92,19 +89,12 @@ class Iterate:
         return Iterate(self.level, q, self.state.u + length * step.x.w, self.enrichment, self.preconditioner)
 
     def on(self, level: Level) -> "Iterate":
-        """The same function on a refinement of the mesh, rebalanced if the ranks have grown uneven."""
-        old, preconditioner = self.level, self.preconditioner
-        linear = all(equation.linear for equation in old.equations)
-        q, guess = self.state.q, None if linear or not is_lagrange(old.state_space) else self.state.u
-        moves: list[tuple[Level, Callable]] = [(level, to_refined)]
-        if is_uneven(level.mesh):
-            moves.append((Level(level.setup, rebalance(level.mesh)), redistribution))
-        for new, transfer in moves:
-            embedding = transfer(old.parameter_space, new.parameter_space)
-            q, preconditioner = embedding(q), preconditioner.refined(new, embedding)
-            guess = None if guess is None else transfer(old.state_space, new.state_space)(guess)
-            old = new
-        return Iterate(old, q, guess, preconditioner=preconditioner)
+        """The same function on a refinement of the mesh."""
+        old, guess = self.level, None
+        embedding = to_refined(old.parameter_space, level.parameter_space)
+        if is_lagrange(old.state_space) and not all(equation.linear for equation in old.equations):
+            guess = to_refined(old.state_space, level.state_space)(self.state.u)
+        return Iterate(level, embedding(self.state.q), guess, None, self.preconditioner.refined(level, embedding))
 
     def uncertainty(self, beta: float | None, std: bool, width: float | None) -> dict[str, Any]:
         """The mesh is only fine enough for the misfit, so a standard deviation is computed one degree higher."""
@@ -112,32 +102,30 @@ class Iterate:
             return analyse(self.error.enriched, Preconditioner(self.enrichment.level), beta, True, width)
         return analyse(self.state, self.preconditioner, beta, False, width)
 
-    def smallest_useful_beta(self) -> float:
-        """About 1 / lambda for the direction in which the misfit falls fastest: below it the step is the prior."""
-        regulariser, p = self.level.regulariser, 0 * self.state.q
-        regulariser.reset_dual(p)
-        return 1 / self._steepest(regulariser.hessian(p).solver)[1]
+    def set_scales(self) -> float:
+        """Scale the penalty's smoothing to the problem, and return a beta below which the step stays near the prior.
 
-    def scale_smoothing(self) -> None:
-        """Tie the smoothing of tv or l1 to the size of the steepest descent step, which has the units of p."""
-        setup = self.level.setup
-        if setup.problem.penalty.kinked and setup.history.smoothing is None:
-            size = self._steepest(self.level.h1_metric(setup.length))[0]
-            setup.history.smoothing = setup.problem.penalty.smoothing or SMOOTHING_SHARE * size
-            self.level.regulariser.smoothing.assign(setup.smoothing)
-
-    def _steepest(self, metric: LinearSolver) -> tuple[float, float]:
-        """The size of the exact line search's step along the gradient, and the Rayleigh quotient there."""
-        state, loss, comm = self.state, self.level.setup.loss, self.level.comm
+        Both come from an exact line search along the misfit's gradient in H1. That step has the units of p, and at
+        the returned beta its penalty equals its gain.
+        """
+        setup, state, comm = self.level.setup, self.state, self.level.comm
         residuals = state.residuals if state.residuals.any() else np.ones(len(state.residuals))
-        slope = loss.gradient(residuals)
+        slope = setup.loss.gradient(residuals)
         gradient = state.pull(state.adjoint(slope))
-        direction = metric.solve(gradient)
+        direction = self.level.h1_metric(setup.length).solve(gradient)
         change = state.observe(state.linearised(direction))
-        descent, curvature = dot(comm, gradient, direction), float(loss.curvature(residuals, 0 * slope) @ change**2)
+        curvature = float(setup.loss.curvature(residuals, 0 * slope) @ change**2)
         if not curvature > 0:
             raise Insensitive
-        return descent / curvature * largest(comm, direction), curvature / descent
+        descent = dot(comm, gradient, direction)
+        step = -descent / curvature * direction
+        if setup.problem.penalty.kinked:
+            setup.history.smoothing = setup.problem.penalty.smoothing or SMOOTHING_SHARE * largest(comm, step)
+            self.level.regulariser.smoothing.assign(setup.smoothing)
+        cost = self.level.regulariser.value(step) - self.level.regulariser.value(0 * step)
+        if not cost > 0:
+            raise SolveError("the penalty does not grow away from p = 0")
+        return cost / (descent**2 / curvature / 2)
 
 
 class Insensitive(SolveError):

@@ -1,14 +1,12 @@
 """Marking by reductions, PETSc's refinement, and rebalancing."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake.mg.mesh import make_unoverlapped_dm
 from mpi4py import MPI
 
 from ..parallel import Array, largest, reduced
-from ..solvers.algebra import Operator, to_function
+from ..solvers.algebra import to_function
 from ..solvers.points import cell_vertices
 
 IMBALANCE = 1.15  # the fullest rank's cells over the mean, above which a new mesh is spread anew
@@ -45,19 +43,12 @@ def refine_uniformly(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
     return refine(mesh, np.full(mesh.cell_set.size, times)) if times else mesh
 
 
-def is_uneven(mesh: fd.MeshGeometry) -> bool:
+def balanced(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """The mesh itself, or the same cells spread evenly if the ranks have grown uneven."""
     cells = mesh.comm.allgather(mesh.cell_set.size)
-    return max(cells) > IMBALANCE * np.mean(cells) + 1
-
-
-def rebalance(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    """The same cells, spread evenly."""
+    if max(cells) <= IMBALANCE * np.mean(cells) + 1:
+        return mesh
     plex = make_unoverlapped_dm(mesh.topology_dm)
     for label in ("exterior_facets", "interior_facets"):
         plex.removeLabel(label)
     return fd.Mesh(plex, comm=mesh.comm, tolerance=mesh.tolerance, distribution_parameters={"partition": True})
-
-
-def redistribution(source: Any, target: Any) -> Operator:
-    """The permutation between the same Lagrange space on a mesh and on its rebalanced copy."""
-    return Operator(fd.assemble(fd.interpolate(fd.TrialFunction(source), target), mat_type="aij").petscmat)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -13,10 +14,11 @@ from ..method.settings import Method, Refinement
 from ..parallel import Array, reduced
 from ..solvers.level import Level
 from ..solvers.step import Step
+from .backing_off import Move
 from .enrichment import Estimate
 from .iterate import Iterate
 from .outcome import Observer, Snapshot
-from .refinement import mark, refine
+from .refinement import balanced, mark, refine
 
 REASONS = {
     "eta1": "the step is not resolved",
@@ -28,6 +30,7 @@ SENSOR_WARNING = (
     "Refinement piles up at the sensors while the objective keeps falling: with this penalty, point values may leave "
     'the problem without a solution. Use penalty.kind = "h1", or observe means over small regions.'
 )
+STALL = 0.02  # of the misfit
 BETA_GROWTH = 1e4  # from one step to the next, at most
 FIRST_BETA_RANGE = 1e8  # either side of the smallest useful beta
 
@@ -80,20 +83,21 @@ class Run:
         if len(self.history.steps) >= self.method.max_steps:
             raise Stop("step_limit")
 
-    def search(self, band: Band, start: float | None = None) -> Search[Step]:
+    def search(self, band: Band) -> Search[Step]:
         """Algorithm 3's loop over beta on the current mesh, from where the last step's slope points."""
         last, scale = self.last, self._beta_scale
         highest = scale * FIRST_BETA_RANGE if last is None else max(last.beta, scale) * BETA_GROWTH
-        if start is None and last is not None and last.beta > scale and last.dI2_dbeta is not None:
+        start = scale
+        if last is not None and last.beta > 1e-3 * scale and last.dI2_dbeta is not None:
             start = newton_update(last.beta, last.I2, last.dI2_dbeta, band.target)
+        lowest = scale / (FIRST_BETA_RANGE if self.setup.problem.penalty.quadratic else BETA_GROWTH)
         with self.setup.ledger.phase("step"):
-            return search_beta(self.iterate.step, band, start or scale, scale / FIRST_BETA_RANGE, highest)
+            return search_beta(self.iterate.step, band, start, lowest, highest)
 
     @cached_property
     def _beta_scale(self) -> float:
         if self.history.beta_scale is None:
-            self.iterate.scale_smoothing()
-            self.history.beta_scale = self.iterate.smallest_useful_beta()
+            self.history.beta_scale = self.iterate.set_scales()
         return self.history.beta_scale
 
     def refines_for(self, estimate: Estimate, limit: float) -> bool:
@@ -102,29 +106,29 @@ class Run:
         if estimate.size <= limit or self.mesh_is_final:
             return False
         with self.setup.ledger.phase("refinement"):
-            level = self._finer_level(estimate)
-            if level is None:
+            mesh = self._finer_mesh(estimate)
+            level = None if mesh is None else Level(self.setup, balanced(mesh))
+            if level is None or level.state_dofs > self._refinement.max_dofs:
                 self.mesh_is_final = True
                 return False
             self._watch_sensors(estimate)
             self.iterate, self.indicators = self.iterate.on(level), {}
-        new = self.iterate.level
         record = RefinementRecord(
             step=len(self.history.steps),
             estimator=estimate.name,
             reason=REASONS[estimate.name],
             eta=estimate.value,
             limit=limit,
-            state_dofs=new.state_dofs,
-            cells=reduced(self._comm, int(new.mesh.cell_set.size)),
-            rebalanced=new is not level,
+            state_dofs=level.state_dofs,
+            cells=reduced(self._comm, int(level.mesh.cell_set.size)),
+            rebalanced=level.mesh is not mesh,
         )
         self.history.refinements.append(record)
         for observer in self._observers:
             observer.refined(record)
         return True
 
-    def _finer_level(self, estimate: Estimate) -> Level | None:
+    def _finer_mesh(self, estimate: Estimate) -> fd.MeshGeometry | None:
         level, settings = self.iterate.level, self._refinement
         marks = np.ones(len(estimate.cells), dtype=bool)
         if settings.strategy == "goal":
@@ -132,15 +136,14 @@ class Run:
         marked, cells = reduced(self._comm, np.array([marks.sum(), len(marks)]))
         if level.state_dofs * (1 + marked / cells) > settings.max_dofs:  # each marked cell is at least halved
             return None
-        finer = Level(self.setup, refine(level.mesh, marks))
-        return finer if finer.state_dofs <= settings.max_dofs else None
+        return refine(level.mesh, marks)
 
     def _watch_sensors(self, estimate: Estimate) -> None:
         level = self.iterate.level
         if estimate.name != "eta1" or level.located is None:
             return
         vertices = level.mesh.coordinates.cell_node_map().values_with_halo
-        near = np.isin(vertices, vertices[level.located.cells]).any(axis=1)[: len(estimate.cells)]
+        near = np.isin(vertices[: len(estimate.cells)], vertices[level.located.cells]).sum(axis=1) > 0
         sizes = np.abs(estimate.cells)
         held, total, cells_near, cells = reduced(
             self._comm, np.array([sizes[near].sum(), sizes.sum(), near.sum(), len(near)])
@@ -150,10 +153,23 @@ class Run:
         if self._piled_up == 3:
             self.warn(SENSOR_WARNING)
 
-    def advance(
-        self, step: Step, new: Iterate, length: float, back_offs: int, estimates: Sequence[Estimate], band: Band | None
-    ) -> None:
-        """Accept a step from the current iterate to `new`, and tell the observers."""
+    def stalls(self, move: Move) -> bool:
+        """Whether the move leads nowhere, or it and the last on this mesh each gained little of what is missing."""
+
+        def gains_little(before: float, after: float) -> bool:
+            return before - after < min(STALL * before, 0.1 * (before - self.rules.stop_level))
+
+        last, old = self.last, self.iterate
+        creeping = last is not None and last.state_dofs == old.level.state_dofs and gains_little(last.I3, last.I4)
+        stalled = move.new is None or (creeping and gains_little(old.I3, move.new.I3))
+        if stalled and move.failure is not None:
+            raise Stop("forward_failed", f"every step that would help leaves the PDE unsolvable ({move.failure})")
+        return stalled
+
+    def advance(self, step: Step, move: Move, estimates: Sequence[Estimate], band: Band | None) -> None:
+        """Accept a step, and tell the observers."""
+        new, length = move.new, move.length
+        assert new is not None
         old, eta = self.iterate, {estimate.name: estimate.value for estimate in estimates}
         with self.setup.ledger.phase("step"):
             slope = step.dI2_dbeta
@@ -178,7 +194,7 @@ class Run:
             state_dofs=new.level.state_dofs,
             kkt_iterations=old.kkt_iterations,
             step_length=length,
-            back_offs=back_offs,
+            back_offs=move.halvings,
             cone_ratio=self._cone_ratio(step, new, length),
         )
         self.history.steps.append(record)

@@ -13,7 +13,8 @@ KINDS = ("h1", "l2", "tv", "l1")
 class Penalty:
     """R(p), integrated over the place where the parameter lives.
 
-    l2: p^2.  h1: p^2 + length^2 |grad p|^2.  l1: sqrt(p^2 + s^2) - s.  tv: sqrt(length^2 |grad p|^2 + s^2) - s.
+    l2: p^2.  h1: p^2 + length^2 |grad p|^2.  l1: sqrt(p^2 + s^2) - s.
+    tv: sqrt(length^2 |grad p|^2 + (p / 100)^2 + s^2) - s.
     `length` defaults to a tenth of the domain's size, and the `smoothing` s to a small share of the size of p.
     `kind` may also be a function from p to a convex, twice differentiable UFL functional that is least at p = 0.
     """

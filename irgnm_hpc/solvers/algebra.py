@@ -40,7 +40,7 @@ def to_function(space: Any, values: Array, name: str | None = None) -> fd.Functi
 
 def first_index(comm: MPI.Comm, size: int) -> int:
     """Where this rank's share of a distributed array begins."""
-    return comm.exscan(size) or 0
+    return sum(comm.allgather(size)[: comm.rank])
 
 
 def cell_dofs(space: Any) -> list[Array]:

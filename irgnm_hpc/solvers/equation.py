@@ -157,7 +157,7 @@ def own_boundary_nodes(space: Any, tags: Any) -> Array:
 
 def _per_component(value: Any, count: int, mesh: fd.MeshGeometry) -> list[Any]:
     values = [on_mesh(value, mesh)] if not isinstance(value, list | tuple) else list(on_mesh(value, mesh))
-    if len(values) == 1 and getattr(values[0], "ufl_shape", ()):
+    if len(values) == 1 and getattr(values[0], "ufl_shape", None):
         values = list(values[0])
     return values * count if len(values) == 1 else values
 

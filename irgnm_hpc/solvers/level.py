@@ -206,7 +206,7 @@ class Level:
         def from_linear() -> Operator:
             return between_degrees(make_space(1), space)
 
-        return Strategy(prefix, dimension, from_linear, 1e-6 if self.enriched else 1e-9)
+        return Strategy(prefix, dimension, from_linear, 1e-6 if self.enriched else 1e-10)
 
 
 def _terminals(form: Any) -> list[Any]:

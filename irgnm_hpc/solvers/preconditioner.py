@@ -1,4 +1,4 @@
-"""Which eigenpairs precondition a KKT solve: fresh ones where those are cheap, else old ones for as long as they pay."""
+"""Which eigenpairs precondition a KKT solve: fresh ones where those are cheap, else old ones while they pay."""
 
 import weakref
 from collections.abc import Callable
@@ -77,7 +77,7 @@ class Preconditioner:
         return self._rows
 
     def _data_factor(self, state: State, fresh: bool) -> Array:
-        """T times the eigenvectors. Where that takes multigrid solves, an old one serves until a `fresh` one is asked."""
+        """T times the eigenvectors. Where that takes multigrid solves, an old one serves unless `fresh` is set."""
         assert self.pairs is not None
         if self._rows is not None and self._rows_state() is state:
             self._factor = reduced(self.level.comm, self.pairs.vectors @ self._rows.T)

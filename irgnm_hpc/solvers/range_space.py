@@ -52,11 +52,11 @@ class RangeSpace:
                 change, image = response(-state.pull(v), v)
                 image = direction - image
                 for earlier, earlier_image in basis:
-                    overlap = image @ earlier_image
+                    overlap = float(image @ earlier_image)
                     change, image = change.plus(earlier, -overlap), image - overlap * earlier_image
                 size = np.linalg.norm(image)
                 basis.append((Triple(*(part / size for part in change)), image / size))
-                length = residual @ basis[-1][1]
+                length = float(residual @ basis[-1][1])
                 x, residual = x.plus(basis[-1][0], length), residual - length * basis[-1][1]
                 kkt.iterations[-1] += 1
             if not self._fresh:

@@ -15,7 +15,8 @@ from .algebra import Assembler, Operator, assign, own_size
 from .equation import own_boundary_nodes
 from .linear import LinearSolver, Strategy
 
-SHIFT = 1e-7  # of the Hessian's size, on the mass matrix: a seminorm's Hessian is singular, and must be inverted
+TV_MASS = 0.01  # without it constants would be free, and a small beta could not bring the misfit up to the band
+SHIFT = 1e-7  # of the Hessian's size, on the mass matrix: that of a user's penalty may be singular
 
 
 class Domain:
@@ -59,7 +60,7 @@ class Regulariser:
     def __init__(self, penalty: Penalty, domain: Domain, length: float, smoothing: float, strategy: Strategy) -> None:
         self.penalty, self.domain, self.length, self._strategy = penalty, domain, length, strategy
         self.quadratic = penalty.quadratic
-        self.smoothing = fd.Constant(smoothing)
+        self.smoothing, self._length = fd.Constant(smoothing), fd.Constant(length)
         self._comm = domain.space.mesh().comm
         self._p = fd.Function(domain.space)
         self._degree = 2 * domain.space.ufl_element().degree()
@@ -106,7 +107,9 @@ class Regulariser:
 
     def _argument(self, p: Any) -> Any:
         """What the norm of tv or l1 is taken of."""
-        return fd.Constant(self.length) * self.domain.grad(p) if self.penalty.kind == "tv" else fd.as_vector([p])
+        if self.penalty.kind == "l1":
+            return fd.as_vector([p])
+        return fd.as_vector([*(self._length * self.domain.grad(p)), TV_MASS * p])
 
     def _norm(self, p: Any) -> Any:
         return fd.sqrt(fd.inner(self._argument(p), self._argument(p)) + self.smoothing**2)
@@ -138,7 +141,7 @@ class Regulariser:
         trial, test = fd.TrialFunction(self._dual.function_space()), fd.TestFunction(self._dual.function_space())
         size = fd.CellDiameter(self.domain.space.mesh())
         mass = fd.inner(trial, test) * self.domain.measure + 1e-8 / size * fd.inner(trial, test) * fd.dx
-        return fd.Tensor(mass).inv * fd.Tensor(fd.inner(dual, test) * self.domain.measure)
+        return fd.Tensor(mass).inv * fd.Tensor(fd.inner(dual, test) * self.domain.measure(degree=self._degree))
 
     def _update_dual(self) -> None:
         self._previous.dat.data_wo[:] = self._dual.dat.data_ro
@@ -179,10 +182,10 @@ class Regulariser:
 
     def _metric(self, hessian: Operator, extra: Array | None) -> Metric:
         shift: Any = 0.0
-        if not self.quadratic:
+        if callable(self.penalty.kind):
             traces = reduced(self._comm, np.array([hessian.diagonal().sum(), self._mass_diagonal.sum()]))
-            shift = np.where(self.domain.fixed, 0.0, SHIFT * traces[0] / traces[1] * self._mass_diagonal)
-        if extra is not None or not self.quadratic:
+            shift = np.where(self.domain.fixed, 0.0, SHIFT * (traces[0] / traces[1] or 1.0) * self._mass_diagonal)
+        if extra is not None or callable(self.penalty.kind):
             diagonal = hessian.matrix.createVecLeft()
             diagonal.array_w[:] = shift + (0 if extra is None else extra)
             hessian.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

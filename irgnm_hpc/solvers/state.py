@@ -198,7 +198,7 @@ def _newton(level: Level, state: int, q: Array, guess: Array) -> Array:
     snes.setJacobian(linearise, jacobian)
     snes.getKSP().setType("preonly")
     Shell(inverse).precondition(snes.getKSP())
-    snes.setTolerances(rtol=1e-11, atol=0, stol=1e-9, max_it=60)
+    snes.setTolerances(rtol=1e-11, atol=1e-300, stol=1e-9, max_it=60)
     snes.setDivergenceTolerance(-3)  # unlimited
     snes.setFromOptions()
     snes.solve(None, u)

@@ -31,7 +31,7 @@ class Truth:
         return float(np.sqrt(error / norm)) if norm > 0 and np.isfinite(error) else None
 
     def bregman_distance(self, q: Array) -> float | None:
-        """R(q) - R(truth) - R'(truth)(q - truth). None if the truth may jump and R takes a gradient, which UFL misses."""
+        """R(q) - R(truth) - R'(truth)(q - truth). None if R takes a gradient and the truth may jump."""
         if self._level.setup.problem.penalty.kind not in ("l2", "l1") and has_type(
             self._truth, ufl.classes.Conditional
         ):

@@ -89,7 +89,7 @@ def local_variances(level: Level, pairs: Pairs, beta: float, width: float) -> tu
 
 
 def _diagonal(comm: MPI.Comm, probes: Array, images: Array) -> Array:
-    """The diagonal of a covariance, by Nyström's method from its images of random probes. Averaging makes its rank low."""
+    """The diagonal of a covariance, by Nyström's method from its images of random probes."""
     core = reduced(comm, probes @ images.T)
     values, vectors = on_root(comm, lambda: np.linalg.eigh((core + core.T) / 2))
     kept = values > 1e-12 * values[-1]

@@ -177,7 +177,7 @@ def test_the_linearisation_is_second_order_and_the_estimators_run(name):
 
     # Weighted residuals must add up to the change that one more degree makes.
     start = start_of(replace(posed, parameter=replace(posed.parameter, start=tilt)))
-    error = start.step_error(start.step(30 * start.smallest_useful_beta()))
+    error = start.step_error(start.step(30 * start.set_scales()))
     assert start.eta3.value == pytest.approx(start.error.enriched.misfit - start.I3, rel=0.05)
     assert error.eta1.value == pytest.approx(error.enriched.I1 - error.plain.I1, rel=0.05)
 

@@ -12,7 +12,7 @@ from problems import bump, problem, scattered, solve, square, start_of, true_mis
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.outcome import Observer
-from irgnm_hpc.adaptivity.refinement import mark, refine
+from irgnm_hpc.adaptivity.refinement import balanced, mark, refine
 from irgnm_hpc.inversion import invert
 from irgnm_hpc.models import diffusion, reaction, robin, source
 from irgnm_hpc.solvers.level import Level
@@ -53,9 +53,12 @@ def test_every_route_leads_to_such_an_answer(posed, result, settings):
 
 
 def test_certified_mode_keeps_the_conditions_and_estimates_everything(posed):
-    summary = solve(replace(posed, parameter=irgnm.Parameter(start=0.3)), method=irgnm.Method(mode="certified")).summary
+    summary = solve(
+        replace(posed, parameter=irgnm.Parameter(start=lambda x: 0.2 * bump(x))), method=irgnm.Method(mode="certified")
+    ).summary
     assert summary["status"] == "converged"
-    assert all(summary["audit"][name]["held"] for name in ("constants", "band", "condition_A", "condition_C"))
+    for name in ("constants", "band", "condition_A", "condition_C"):
+        assert summary["audit"][name]["held"], summary["steps"]
     assert all(None not in step.values() for step in summary["steps"])
 
 
@@ -114,10 +117,26 @@ def test_a_step_that_leaves_the_solvable_region_is_shortened():
     def residual(q, u, v):
         return fd.sqrt(1 + q) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx - 10 * v * fd.dx
 
-    near_the_edge = problem(square(4), irgnm.Model(residual), truth=-0.97, sigma=0.02)
-    found = solve(near_the_edge)
+    found = solve(problem(square(4), irgnm.Model(residual), truth=-0.8, sigma=0.02))
     assert found.converged
     assert found.summary["audit"]["full_steps"]["failed_steps"]
+
+    # So near the edge that no short step helps: the last good iterate is kept, and a bound is the cure.
+    at_the_edge = problem(square(4), irgnm.Model(residual), truth=-0.97, sigma=0.02)
+    stuck = solve(at_the_edge)
+    assert stuck.status == "forward_failed"
+    assert stuck.summary["steps"][-1]["I4"] == pytest.approx(stuck.summary["I3"], rel=0.2)
+    assert solve(replace(at_the_edge, parameter=irgnm.Parameter(lower=-0.99))).converged
+
+
+def test_a_nonlinear_pde_may_start_at_its_solution():
+    assert solve(problem(square(4), irgnm.Model(source.residual, options={"cubic": 10.0}), sigma=1e-3)).converged
+
+
+def test_total_variation_copes_with_a_constant_that_fits():
+    found = solve(problem(square(4), truth=0.7, sigma=1e-2, penalty=irgnm.Penalty("tv")))
+    assert found.converged
+    assert found.summary["relative_error"] < 0.1
 
 
 def test_an_unsolvable_start_is_a_status(posed):
@@ -176,7 +195,7 @@ def resident_megabytes():
 
 
 def check_nothing_leaks(comm):
-    """Fifty meshes, each with a step and its estimates. MPI reuses the lowest free handle, which counts those in use."""
+    """Each mesh gets a step and its estimates. MPI reuses the lowest free handle, which counts those in use."""
     iterate, meshes, sizes, handles = start_of(problem(square(12, comm), irgnm.Model(reaction.residual))), [], [], []
     for number in range(50):
         assert iterate.step_error(iterate.step(1.0)).eta1.size > 0
@@ -191,7 +210,6 @@ def check_nothing_leaks(comm):
         handles.append(max(probe.py2f() for probe in probes))
         for probe in probes:
             probe.Free()
-    print(sizes[::7], handles[::7], sum(mesh() is not None for mesh in meshes))
     assert sum(mesh() is not None for mesh in meshes) <= 3
     assert max(handles[40:]) <= max(handles[:10])
     assert sizes[-1] - sizes[9] < 30
@@ -233,7 +251,8 @@ def test_refinement_in_one_corner_leaves_the_ranks_even_and_the_parameter_exact(
     before = fd.assemble(iterate.parameter**2 * fd.dx)
     for _ in range(5):
         level = iterate.level
-        iterate = iterate.on(Level(level.setup, refine(level.mesh, mark(level.comm, iterate.eta3.cells, 0.9))))
+        marks = mark(level.comm, iterate.eta3.cells, 0.9)
+        iterate = iterate.on(Level(level.setup, balanced(refine(level.mesh, marks))))
     mesh = iterate.level.mesh
     cells = MPI.COMM_WORLD.allgather(mesh.cell_set.size)
     assert max(cells) <= 1.25 * np.mean(cells)

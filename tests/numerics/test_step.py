@@ -102,7 +102,7 @@ def test_a_convex_step_matches_a_general_optimiser(kind):
     model = DenseStep(posed, np.zeros(25))
     p = fd.Function(model.Q)
     functional = {
-        "tv": (fd.sqrt(0.01 * fd.inner(fd.grad(p), fd.grad(p)) + 0.02**2) - 0.02) * fd.dx,
+        "tv": (fd.sqrt(0.01 * fd.inner(fd.grad(p), fd.grad(p)) + 1e-4 * p**2 + 0.02**2) - 0.02) * fd.dx(degree=2),
         "l1": (fd.sqrt(p**2 + 0.02**2) - 0.02) * fd.dx(degree=2),
         "h1": (p**2 + 0.01 * fd.inner(fd.grad(p), fd.grad(p))) * fd.dx,
         quartic: fd.Form(

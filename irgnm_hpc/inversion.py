@@ -54,24 +54,26 @@ def invert(
     """Raises InputError before any observer hears of the run. Every later failure is an outcome's status."""
     with petsc_options(solver.petsc):
         level, rules = prepare(problem, method, solver, resume.history if resume else History())
-        run, stop = None, None
+        if resume is not None:
+            level = Level(level.setup, resume.parameter.function_space().mesh())
         try:
-            if resume is None:
-                iterate = first_iterate(level)
-            else:
-                level = Level(level.setup, resume.parameter.function_space().mesh())
-                iterate = Iterate(level, to_array(resume.parameter))
-            run = Run(iterate, rules, method, refinement, observers)
-            del iterate, level
-            run.announce()
-            {"irgnm": irgnm, "tikhonov": tikhonov}[method.name](run)
-        except Stop as reason:
-            stop = reason
-        except Insensitive:
-            stop = Stop("cannot_fit", "the readings do not depend on the parameter here")
+            start = first_iterate(level) if resume is None else Iterate(level, to_array(resume.parameter))
         except SolveError as error:
-            stop = Stop("forward_failed", str(error))
-        if run is None:
-            assert stop is not None
-            return failed_start(level, resume, rules, method, stop, observers)
+            return failed_start(level, resume, rules, method, error, observers)
+        run = Run(start, rules, method, refinement, observers)
+        del start, level  # the first mesh's matrices must go when the run moves on
+        stop = _drive(run)
         return conclude(run, stop, refinement, spectrum=spectrum, uncertainty=uncertainty, width=width)
+
+
+def _drive(run: Run) -> Stop | None:
+    run.announce()
+    try:
+        {"irgnm": irgnm, "tikhonov": tikhonov}[run.method.name](run)
+    except Stop as stop:
+        return stop.with_traceback(None)
+    except Insensitive:
+        return Stop("cannot_fit", "the readings do not depend on the parameter here")
+    except SolveError as error:
+        return Stop("forward_failed", str(error))
+    return None

@@ -69,18 +69,23 @@ def conclude(
 
 
 def failed_start(
-    level: Level, resume: Snapshot | None, rules: Rules, method: Method, stop: Stop, observers: Sequence[Observer]
+    level: Level,
+    resume: Snapshot | None,
+    rules: Rules,
+    method: Method,
+    error: SolveError,
+    observers: Sequence[Observer],
 ) -> Outcome:
     """The outcome when not even the first state could be solved."""
     snapshot = resume or Snapshot(to_function(level.parameter_space, level.start, "parameter"), level.setup.history)
     for observer in observers:
         observer.started(snapshot, float("nan"), level.state_dofs)
     message = (
-        f"The PDE could not be solved at the starting parameter: {stop.detail}. "
+        f"The PDE could not be solved at the starting parameter: {error}. "
         "Check the boundary conditions and the model's options, or choose another parameter.start."
     )
-    summary = _summary(level, rules, method, stop.status, message, None, None)
-    return Outcome(stop.status, message, snapshot, states=[], indicators={}, residuals=None, summary=summary)
+    summary = _summary(level, rules, method, "forward_failed", message, None, None)
+    return Outcome("forward_failed", message, snapshot, states=[], indicators={}, residuals=None, summary=summary)
 
 
 def _final_estimate(run: Run) -> Estimate | None:
@@ -137,8 +142,8 @@ def _verdict(run: Run, stop: Stop | None, eta3: Estimate | None, refinement: Ref
         return f"The data cannot be fitted, since {stop.detail}: {fit}. Check the sensors, or set parameter.start."
     return (
         f"The data cannot be fitted to their stated noise: {fit}, and neither a finer mesh nor more steps would "
-        f"help. {_bounds_note(run)}The data support a noise level of about {_digits(_supported_noise(run, stop), 2)} times "
-        f"the stated one{_sigma_note(run, stop)}. Raise sigma by that factor, or check the model"
+        f"help. {_bounds_note(run)}The data support a noise level of about {_digits(_supported_noise(run, stop), 2)} "
+        f"times the stated one{_sigma_note(run, stop)}. Raise sigma by that factor, or check the model"
         + ("." if run.setup.trimmed else ' and the readings (misfit.kind = "huber" tolerates wild ones).')
     )
 

@@ -22,7 +22,7 @@ def _between(key: str, value: float | None, low: float, high: float = float("inf
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The iteration and the paper's constants. `tau` defaults to 3.5 if certified, else to what the data count needs."""
+    """The iteration and the paper's constants. `tau` defaults to 3.5 if certified, else to what few data need."""
 
     name: str = "irgnm"
     mode: str = "practical"

@@ -115,18 +115,23 @@ def test_no_iterate_leaves_the_bounds_and_tight_ones_are_blamed(posed):
 
 def test_a_step_that_leaves_the_solvable_region_is_shortened():
     def residual(q, u, v):
+        return diffusion.residual(q, u, v, 10 + 1e-9 * fd.sqrt(q + 3.5))
+
+    found = solve(problem(square(4), irgnm.Model(residual), truth=-2.0, sigma=0.05))
+    assert found.converged
+    assert found.summary["steps"][0]["step_length"] <= 0.25
+
+
+def test_a_run_that_jams_at_the_edge_of_the_solvable_region_does_not_blame_the_noise():
+    def residual(q, u, v):
         return fd.sqrt(1 + q) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx - 10 * v * fd.dx
 
-    found = solve(problem(square(4), irgnm.Model(residual), truth=-0.8, sigma=0.02))
-    assert found.converged
-    assert found.summary["audit"]["full_steps"]["failed_steps"]
-
-    # So near the edge that no short step helps: the last good iterate is kept, and a bound is the cure.
-    at_the_edge = problem(square(4), irgnm.Model(residual), truth=-0.97, sigma=0.02)
-    stuck = solve(at_the_edge)
+    posed = problem(square(4), irgnm.Model(residual), truth=-0.8, sigma=0.02)
+    stuck = solve(posed)
     assert stuck.status == "forward_failed"
-    assert stuck.summary["steps"][-1]["I4"] == pytest.approx(stuck.summary["I3"], rel=0.2)
-    assert solve(replace(at_the_edge, parameter=irgnm.Parameter(lower=-0.99))).converged
+    assert stuck.summary["steps"][-1]["I4"] == pytest.approx(stuck.summary["I3"])
+    assert "Bounds" in stuck.message
+    assert solve(replace(posed, parameter=irgnm.Parameter(lower=-0.9))).converged
 
 
 def test_a_nonlinear_pde_may_start_at_its_solution():

@@ -1,0 +1,43 @@
+"""Run the comparisons of docs/performance.md on an otherwise idle machine: ./run python -m drivers.benchmarks"""
+
+import argparse
+import re
+from pathlib import Path
+
+from . import large, methods, peer
+from .timing import CHECKOUT, Bench
+
+STUDIES = {
+    "peer": peer.compare,
+    "methods": methods.compare,
+    "step": large.step_cost,
+    "readings": large.many_readings,
+    "cube": large.cube,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m drivers.benchmarks", description=__doc__)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)}; by default all")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results", help="for runs and tables")
+    parser.add_argument("--docs", action="store_true", help="also put the tables into docs/performance.md")
+    arguments = parser.parse_args()
+    for name in set(arguments.studies) - set(STUDIES):
+        parser.error(f"there is no study {name!r}. Choose from {', '.join(STUDIES)}.")
+    bench = Bench(arguments.out.absolute())
+    for name in arguments.studies or STUDIES:
+        table = STUDIES[name](bench)
+        (bench.folder / f"{name}.md").write_text(table)
+        print(f"## {name}\n\n{table}", flush=True)
+        if arguments.docs:
+            publish(name, table)
+
+
+def publish(name: str, table: str) -> None:
+    page = CHECKOUT / "docs" / "performance.md"
+    between_marks = re.compile(f"(?<=<!-- {name} -->).*?(?=<!-- end -->)", re.DOTALL)
+    page.write_text(between_marks.sub(lambda _: f"\n\n{table}\n", page.read_text()))
+
+
+if __name__ == "__main__":
+    main()

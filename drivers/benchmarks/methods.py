@@ -1,0 +1,28 @@
+"""Goal-oriented against uniform refinement, and the IRGNM against nonlinear Tikhonov."""
+
+from . import cases
+from .timing import Bench, reference_case, table
+
+VARIANTS = {
+    "IRGNM, goal": (),
+    "IRGNM, uniform": ("refinement.strategy=uniform",),
+    "Tikhonov, goal": ("method.name=tikhonov",),
+}
+
+
+def compare(bench: Bench) -> str:
+    problems = {f"Poisson {sigma}": reference_case(f"poisson-{sigma}") for sigma in ("1e-2", "1e-3", "1e-4")}
+    problems |= {"cubic": cases.cubic(bench), "tank": reference_case("tank"), "cube": cases.inclusion(bench, 1e-3)}
+    rows = []
+    for name, case in problems.items():
+        bench.warm(case)
+        for variant, overrides in VARIANTS.items():
+            run, summary = bench.solve(case, *overrides)
+            solves, error = summary["pde_solves"], summary["relative_error"]
+            rows.append([
+                "" if overrides else name, variant, summary["status"], f"{run.seconds:.1f}", summary["newton_steps"],
+                f"{solves['plain']:,} + {solves['enriched']:,}", solves["operators"], f"{summary['state_dofs']:,}",
+                "-" if error is None else f"{error:.3f}",
+            ])  # fmt: skip
+    header = ["problem", "method", "status", "s", "steps", "PDE solves, plain + enriched", "matrices", "unknowns"]
+    return table([*header, "error"], rows)

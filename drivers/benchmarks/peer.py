@@ -1,0 +1,67 @@
+"""Against hIPPYlib on the Poisson benchmark."""
+
+import json
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+from .timing import REFERENCE, Bench, reference_case, table, timed
+
+FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
+REPEATS = 3
+PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]
+# The peer brings Debian's PETSc and Python, which must not meet ours.
+APART = ["env", "-u", "PYTHONPATH", "-u", "PETSC_DIR", "-u", "SLEPC_DIR", "-u", "PYTHONHOME"]
+RECHECK = """
+import sys, firedrake, numpy, irgnm_hpc
+from irgnm_hpc.files.case import load_case
+problem = load_case(sys.argv[1], comm=firedrake.COMM_WORLD).problem
+predicted = irgnm_hpc.predict(problem, irgnm_hpc.load(sys.argv[2]).parameter, mesh=firedrake.UnitSquareMesh(256, 256))
+print("misfit", numpy.sqrt(numpy.mean(((predicted - problem.data.values) / problem.data.sigma) ** 2)))
+"""
+
+
+def install(folder: Path) -> Path:
+    """hIPPYlib 3.2.0 on Debian's FEniCS. Installing that needs root."""
+    python = folder / "bin" / "python"
+    if not (folder / "ready").exists():
+        if timed([*APART, "/usr/bin/python3", "-c", "import dolfin, ensurepip, matplotlib, scipy"], (0, 1)).output:
+            timed(["apt-get", "update"])
+            timed(["apt-get", "install", "-y", "--no-install-recommends", *PACKAGES], DEBIAN_FRONTEND="noninteractive")
+        timed([*APART, "/usr/bin/python3", "-m", "venv", "--system-site-packages", folder])
+        timed([*APART, python, "-m", "pip", "install", "--no-deps", "hippylib==3.2.0"])
+        (folder / "ready").touch()
+    return python
+
+
+def compare(bench: Bench) -> str:
+    python, rows = install(bench.folder / "peer"), []
+    with tempfile.TemporaryDirectory() as empty:
+        caches = {"FIREDRAKE_CACHE_DIR": f"{empty}/ours", "DIJITSO_CACHE_DIR": f"{empty}/theirs"}
+        for sigma, cells in FAIR_MESHES.items():
+            case, data = reference_case(f"poisson-{sigma}"), REFERENCE / "poisson-benchmark" / f"noisy-{sigma}.csv"
+            theirs = [*APART, python, Path(__file__).with_name("hippylib_poisson.py"), data, cells]
+            if not rows:
+                cold = bench.solve(case, **caches)[0].seconds, timed(theirs, **caches).seconds
+            pairs = [(bench.solve(case, **caches), timed(theirs, **caches)) for _ in range(REPEATS)]
+            ours = statistics.median(run.seconds for (run, _), _ in pairs)
+            peer = statistics.median(run.seconds for _, run in pairs)
+            (run, summary), peer_run = pairs[-1]
+            found = json.loads(next(line for line in peer_run.output.splitlines() if line.startswith("{")))
+            recheck = timed([sys.executable, "-c", RECHECK, case, bench.last_run]).output
+            rows.append([
+                sigma, f"{ours:.1f}", f"{peer:.1f}", f"**{peer / ours:.1f}**",
+                f"{summary['state_dofs']:,} / {found['state_dofs']:,}",
+                f"{summary['relative_error']:.3f} / {found['relative_error']:.3f}",
+                f"{float(recheck.split('misfit')[1].split()[0]):.2f}", f"{run.megabytes:.0f}",
+            ])  # fmt: skip
+    header = ["sigma", "ours, s", "hIPPYlib, s", "ratio", "unknowns, ours / theirs", "error, ours / theirs"]
+    phases = sorted(summary["phase_seconds"].items(), key=lambda phase: -phase[1])
+    profile = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in phases)
+    rest = run.seconds - sum(seconds for _, seconds in phases)
+    return (
+        table([*header, "our misfit on 256x256, in delta", "our MB"], rows)
+        + f"\nWith empty compiler caches, the first row takes {cold[0]:.1f} s and {cold[1]:.1f} s.\n"
+        + f"The last row's time by phase: {profile}, and {rest:.2f} s for imports, input, results and exit.\n"
+    )

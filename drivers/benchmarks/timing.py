@@ -1,0 +1,83 @@
+"""Whole processes under a stopwatch."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+REFERENCE = Path(os.environ.get("IRGNM_REFERENCE_DATA") or CHECKOUT.parent / "shared" / "data")
+
+
+@dataclass(frozen=True)
+class Timed:
+    seconds: float
+    megabytes: float  # the peak of the largest process
+    output: str
+
+
+def timed(words: Sequence[Any], statuses: Sequence[int] = (0,), **environment: Any) -> Timed:
+    variables = os.environ | {name: str(value) for name, value in environment.items()}
+    began = time.perf_counter()
+    with subprocess.Popen(
+        list(map(str, words)), env=variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(status) not in statuses:
+        sys.exit(f"{' '.join(map(str, words))} failed:\n{output}")
+    return Timed(time.perf_counter() - began, usage.ru_maxrss / 1024, output)
+
+
+def reference_case(name: str) -> Path:
+    path = REFERENCE.parent / "cases" / f"{name}.toml"
+    if not path.is_file():
+        sys.exit(f"{path} is missing. Set IRGNM_REFERENCE_DATA to the folder of reference data.")
+    return path
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+class Bench:
+    """A folder for runs and for the cases that are simulated for them."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.last_run = folder, folder / "run"
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def solve(self, case: Path, *overrides: str, ranks: int = 1, **environment: Any) -> tuple[Timed, dict[str, Any]]:
+        """`irgnm-hpc solve` without the report, and its summary."""
+        words = [*(["mpiexec", "-n", ranks] if ranks > 1 else []), "irgnm-hpc", "solve", case]
+        words += [
+            "--out",
+            self.last_run,
+            "--overwrite",
+            *(f"--set={each}" for each in (*overrides, "output.report=false")),
+        ]
+        run = timed(words, (0, 3), **environment)
+        print(case.name, *overrides, f"on {ranks}: {run.seconds:.1f} s", file=sys.stderr, flush=True)
+        return run, json.loads((self.last_run / "summary.json").read_text())
+
+    def warm(self, case: Path, *overrides: str) -> None:
+        timed(
+            ["irgnm-hpc", "check", case, "--warm", *(f"--set={each}" for each in (*overrides, "output.report=false"))]
+        )
+
+    def simulated(self, name: str, text: str, points: Any, sigma: float) -> Path:
+        """A case with this text, whose data are simulated at the points once."""
+        case, data = self.folder / f"{name}.toml", self.folder / f"{name}.csv"
+        case.write_text(f'{text}\n[data]\nfile = "{data.name}"\nsigma = {sigma}\n')
+        if not data.exists():
+            positions = self.folder / "positions.csv"
+            rows = ["xyz"[: len(points[0])], *([f"{value:.6f}" for value in point] for point in points)]
+            positions.write_text("".join(",".join(row) + "\n" for row in rows))
+            timed(["irgnm-hpc", "simulate", case, f"--set=data.file={positions}", "--out", data, "--seed", 1])
+        return case

@@ -3,11 +3,12 @@
 from contextlib import suppress
 
 from .adaptivity.backing_off import back_off
-from .adaptivity.run import Run, Stop
+from .adaptivity.run import BETA_GROWTH, Run, Stop
 from .errors import SolveError
 from .method.rules import Band
 from .solvers.step import Step
 
+USUAL_GROWTH = 5.0  # of beta in a step, at most, per squared factor that the misfit is to fall by
 LEAST_GAIN = 0.01  # of I3: a linearised misfit that falls by less is not worth a step
 
 
@@ -53,17 +54,20 @@ def _newton_step(run: Run) -> None:
 
 def step_in_band(run: Run, band: Band) -> Step | None:
     """Algorithm 3. None if the band was out of reach and the mesh has been refined for that."""
-    search, I3 = run.search(band), run.iterate.I3
-    if search.reached:
-        return search.trial
-    best = search.trial
-    if run.rules.certified or best.I2 > (1 - LEAST_GAIN) * I3:
+    old = run.iterate
+    usual = min(USUAL_GROWTH * (old.I3 / band.target) ** 2, BETA_GROWTH)
+    for growth in (usual, BETA_GROWTH):  # a huge beta is costly, so the mesh is questioned first
+        search = run.search(band, growth)
+        if search.reached:
+            return search.trial
+        best = search.trial
+        limit = max((best.I2 - band.high) / 2, run.rules.eta1_limit(best.I1, old.I3) / 2)
+        if run.refines_for(old.step_error(best).eta1, limit):
+            return None
+    if run.rules.certified or best.I2 > (1 - LEAST_GAIN) * old.I3:
         refine_or_give_up(run, best, best.I2)
         return None
-    if run.refines_for(run.iterate.step_error(best).eta1, band.eta2_limit(best.I2)):
-        return None
-    share = 0.65 * (I3 - best.I2) / (I3 - band.target)
-    return run.search(band.eased(I3, share)).trial
+    return run.search(band.eased(old.I3, 0.65 * (old.I3 - best.I2) / (old.I3 - band.target))).trial
 
 
 def refine_or_give_up(run: Run, step: Step, floor: float) -> None:

@@ -80,7 +80,7 @@ class Iterate:
 
     def step_error(self, step: Step, accuracy: Accuracy = LOOSE) -> StepError:
         with self._phase("estimators"):
-            preconditioner = self.preconditioner.enriched(self.enrichment.level, self.state)
+            preconditioner = self.preconditioner.enriched(self.enrichment.level, self.state, step.beta)
             return StepError(step, self.error, preconditioner, accuracy)
 
     def after(self, step: Step, length: float = 1.0) -> "Iterate":

@@ -1,12 +1,19 @@
 """Marking by reductions, PETSc's refinement, and rebalancing."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import firedrake as fd
 import numpy as np
+from FIAT.reference_element import ufc_simplex
+from firedrake.adapt import ADAPT_LABEL, DM_ADAPT_REFINE
+from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
 from firedrake.mg.mesh import make_unoverlapped_dm
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..parallel import Array, largest, reduced
-from ..solvers.algebra import to_function
+from ..solvers.cell_search import search_cells
 from ..solvers.points import cell_vertices
 
 IMBALANCE = 1.15  # the fullest rank's cells over the mean, above which a new mesh is spread anew
@@ -25,22 +32,83 @@ def mark(comm: MPI.Comm, indicators: Array, fraction: float) -> Array:
 
 
 def refine(mesh: fd.MeshGeometry, marks: Array) -> fd.MeshGeometry:
-    """Cells stay on their ranks. A mark of 2 refines twice."""
-    # PETSc refines its own copy of the coordinates, which knows nothing of changes to `mesh.coordinates`.
+    """Split the marked cells in about four, and others as conformity needs. Cells stay on their ranks."""
+    if reduced(mesh.comm, np.count_nonzero(marks == 0)) == 0:
+        return refine_uniformly(mesh)
+    if mesh.geometric_dimension == 2:
+        return _split(mesh, marks, longest_only=False)
+    # PETSc's time grows with the cube of the number of patterns by which tetrahedra split. Bisection has few.
+    once = _split(mesh, marks, longest_only=True)
+    centres = cell_vertices(once)[: once.cell_set.size].mean(axis=1)
+    return _split(once, marks[search_cells(cell_vertices(mesh)[: len(marks)], centres)[0]], longest_only=True)
+
+
+def refine_uniformly(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
+    """Halve every edge."""
+    for _ in range(times):
+        with _current_coordinates(mesh) as plex:
+            plex.setRefinementUniform(True)
+            fine = plex.refine()
+        for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
+            fine.removeLabel(label)
+        keep = DISTRIBUTION_PARAMETERS_NOOP
+        mesh = fd.Mesh(fine, reorder=False, distribution_parameters=keep, comm=mesh.comm, tolerance=mesh.tolerance)
+    return mesh
+
+
+@contextmanager
+def _current_coordinates(mesh: fd.MeshGeometry) -> Iterator[PETSc.DMPlex]:
+    """PETSc refines its own copy of the coordinates, which knows nothing of changes to `mesh.coordinates`."""
     plex, dimension = mesh.topology_dm, mesh.geometric_dimension
     coordinates = plex.getCoordinatesLocal().array.reshape(-1, dimension)
     original = coordinates.copy()
     coordinates[mesh.cell_closure[:, : dimension + 1] - plex.getDepthStratum(0)[0]] = cell_vertices(mesh)
     try:
-        fine = mesh.refine_marked_elements(to_function(fd.FunctionSpace(mesh, "DG", 0), marks))
+        yield plex
     finally:
         coordinates[:] = original
+
+
+def _split(mesh: fd.MeshGeometry, marks: Array, *, longest_only: bool) -> fd.MeshGeometry:
+    edges = PETSc.IS().createGeneral(_edges_to_split(mesh, marks, longest_only), comm=MPI.COMM_SELF)
+    with _current_coordinates(mesh) as plex:
+        plex.createLabel(ADAPT_LABEL)  # Firedrake adds its marked cells, here none, and removes the label
+        plex.getLabel(ADAPT_LABEL).insertIS(edges, DM_ADAPT_REFINE)
+        fine = mesh.refine_marked_elements(fd.Function(fd.FunctionSpace(mesh, "DG", 0)))
     fine._adaptive_parent = None  # multigrid here is in the degree, so no mesh need keep its ancestors alive
     return fine
 
 
-def refine_uniformly(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
-    return refine(mesh, np.full(mesh.cell_set.size, times)) if times else mesh
+def _edges_to_split(mesh: fd.MeshGeometry, marks: Array, longest_only: bool) -> Array:
+    """The marked cells' edges or longest edges, and the longest edge of every face and cell that has a split one.
+
+    PETSc would find these itself. But in 3.26 its queue of edges loses entries if it has to grow on the way, and the
+    refinement then fails. Given all of them at the start, it never grows.
+    """
+    plex, dimension, vertices = mesh.topology_dm, mesh.geometric_dimension, cell_vertices(mesh)
+    topology = ufc_simplex(dimension).get_topology()
+    ends = np.array([topology[1][number] for number in sorted(topology[1])])
+    edges = mesh.cell_closure[:, dimension + 1 :][:, : len(ends)]
+    first, second = vertices[:, ends[:, 0]], vertices[:, ends[:, 1]]
+    keys = *np.moveaxis(first + second, 2, 0)[::-1], np.sqrt(np.sum((first - second) ** 2, axis=2))
+    priority = np.lexsort(keys, axis=1).argsort(axis=1)  # by length, then by midpoint, as PETSc breaks ties
+    simplices = [corners for level in range(2, dimension + 1) for corners in topology[level].values()]
+    groups = [np.flatnonzero(np.isin(ends, corners).all(axis=1)) for corners in simplices]
+    longest = [np.take_along_axis(edges, own[priority[:, own].argmax(axis=1)][:, None], 1)[:, 0] for own in groups]
+
+    split, count = np.zeros(plex.getChart()[1], dtype=np.intc), -1
+    split[(longest[-1] if longest_only else edges)[np.flatnonzero(marks)]] = 1
+    while count != (count := reduced(mesh.comm, np.count_nonzero(split))):
+        for own, chosen in zip(groups, longest, strict=True):
+            split[chosen[split[edges[:, own]].any(axis=1)]] = 1
+        if mesh.comm.size > 1:
+            shared, copy = plex.getPointSF(), split.copy()
+            shared.reduceBegin(MPI.INT, copy, split, MPI.MAX)
+            shared.reduceEnd(MPI.INT, copy, split, MPI.MAX)
+            copy = split.copy()
+            shared.bcastBegin(MPI.INT, copy, split, MPI.REPLACE)
+            shared.bcastEnd(MPI.INT, copy, split, MPI.REPLACE)
+    return np.flatnonzero(split).astype(PETSc.IntType)
 
 
 def balanced(mesh: fd.MeshGeometry) -> fd.MeshGeometry:

@@ -83,10 +83,10 @@ class Run:
         if len(self.history.steps) >= self.method.max_steps:
             raise Stop("step_limit")
 
-    def search(self, band: Band) -> Search[Step]:
-        """Algorithm 3's loop over beta on the current mesh, from where the last step's slope points."""
+    def search(self, band: Band, growth: float = BETA_GROWTH) -> Search[Step]:
+        """Algorithm 3's loop over beta on the current mesh, up to `growth` times the last step's beta."""
         last, scale = self.last, self._beta_scale
-        highest = scale * FIRST_BETA_RANGE if last is None else max(last.beta, scale) * BETA_GROWTH
+        highest = scale * FIRST_BETA_RANGE if last is None else max(last.beta, scale) * growth
         start = scale
         if last is not None and last.beta > 1e-3 * scale and last.dI2_dbeta is not None:
             start = newton_update(last.beta, last.I2, last.dI2_dbeta, band.target)
@@ -140,7 +140,7 @@ class Run:
 
     def _watch_sensors(self, estimate: Estimate) -> None:
         level = self.iterate.level
-        if estimate.name != "eta1" or level.located is None:
+        if estimate.name != "eta1" or level.located is None or self.setup.problem.penalty.kind == "h1":
             return
         vertices = level.mesh.coordinates.cell_node_map().values_with_halo
         near = np.isin(vertices[: len(estimate.cells)], vertices[level.located.cells]).sum(axis=1) > 0

@@ -12,7 +12,7 @@ from .algebra import Operator
 from .level import Level
 from .linear import LinearSolver
 from .range_space import RangeSpace
-from .spectrum import Pairs, adjoint_count, gram_pairs, krylov_pairs, rows_in_budget, sensitivities
+from .spectrum import THRESHOLD, Pairs, adjoint_count, gram_pairs, krylov_pairs, rows_in_budget, sensitivities
 from .state import State
 
 CHEAP_READINGS = 500  # the Gram matrix of this many costs less than SLEPc's search
@@ -36,18 +36,23 @@ class Preconditioner:
 
     def refined(self, level: Level, embedding: Operator) -> "Preconditioner":
         """For a finer mesh."""
-        if self.pairs is None or not _reuses_pairs(level):
+        # Pairs that take up much of a space are shaped by its mesh, and are of little use on the next.
+        if (
+            self.pairs is None
+            or not _reuses_pairs(level)
+            or 4 * len(self.pairs.values) > self.level.parameter_space.dim()
+        ):
             return Preconditioner(level)
         count = rows_in_budget(level, level.parameter_space.dim())
         finer = Preconditioner(level, self.pairs.leading(count).mapped(embedding))
         finer._factor = self._factor
         return finer
 
-    def enriched(self, level: Level, state: State) -> "Preconditioner":
+    def enriched(self, level: Level, state: State, beta: float) -> "Preconditioner":
         """For the enriched step beside the one that has just been solved at `state`."""
         if not level.setup.quadratic:  # R'' and W change with every iteration
             return Preconditioner(level)
-        return Preconditioner(level, range_space=RangeSpace(partial(self._data_factor, state)))
+        return Preconditioner(level, range_space=RangeSpace(partial(self._data_factor, state, beta)))
 
     def get(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Pairs, int | None]:
         """Pairs and, if they are old, the number of iterations that cost as much as fresh ones."""
@@ -76,13 +81,14 @@ class Preconditioner:
             self._rows, self._rows_state = sensitivities(state), weakref.ref(state)
         return self._rows
 
-    def _data_factor(self, state: State, fresh: bool) -> Array:
+    def _data_factor(self, state: State, beta: float, fresh: bool) -> Array:
         """T times the eigenvectors. Where that takes multigrid solves, an old one serves unless `fresh` is set."""
         assert self.pairs is not None
         if self._rows is not None and self._rows_state() is state:
             self._factor = reduced(self.level.comm, self.pairs.vectors @ self._rows.T)
         elif fresh or self._factor is None or self.level.strategy.direct:
             count = rows_in_budget(self.level, len(state.gain) * self.level.comm.size)
+            count = min(count, max(np.count_nonzero(beta * self.pairs.values > THRESHOLD), 1))
             with self.level.setup.ledger.phase("spectrum"):
                 images = [state.observe(state.linearised(vector)) for vector in self.pairs.vectors[:count]]
             self._factor = np.reshape(images, (-1, len(state.gain)))

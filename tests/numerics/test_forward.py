@@ -8,7 +8,7 @@ import pytest
 from problems import bump, conducts_more_when_hot, problem, scattered, square, start_of, tilt
 
 import irgnm_hpc as irgnm
-from irgnm_hpc.adaptivity.refinement import refine_uniformly
+from irgnm_hpc.adaptivity.refinement import refine, refine_uniformly
 from irgnm_hpc.models import diffusion, elasticity, electrodes, reaction, robin, source
 from irgnm_hpc.solvers.points import snap
 
@@ -202,6 +202,16 @@ def test_refinement_follows_coordinates_that_were_changed():
     mesh = square(2)
     mesh.coordinates.dat.data[:] = 5e6 + 30 * mesh.coordinates.dat.data_ro
     assert fd.assemble(1 * fd.dx(refine_uniformly(mesh))) == pytest.approx(900)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("share", [0.05, 0.2])
+def test_scattered_marks_give_a_conforming_mesh(dimension, share):
+    """Enough edges to fill PETSc's queue. A hanging node would show as extra boundary."""
+    mesh = square(28) if dimension == 2 else fd.UnitCubeMesh(5, 5, 5)
+    fine = refine(mesh, np.random.default_rng(0).random(mesh.cell_set.size) < share)
+    assert fine.cell_set.size > (1 + 3 * 0.8 * share) * mesh.cell_set.size
+    assert fd.assemble(1 * fd.ds(fine)) == pytest.approx(2 * dimension)
 
 
 def test_points_on_a_curved_boundary_are_accepted_and_others_are_not():

@@ -230,6 +230,7 @@ def test_a_warmed_cache_serves_a_solve_with_no_compiler_and_no_home(site, launch
     case = site.work / "case.toml"
     coarse = ("--set", "mesh.square=4", "--set", "output.report=false")
     cache = {"FIREDRAKE_CACHE_DIR": site.work / "cache", "HOME": case / "home"}
+    cache |= dict.fromkeys(("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"))  # set if this process has Firedrake
     warmed = site.run("warm.sbatch", case, *coarse, IRGNM_SITE=None, PATH=os.environ["PATH"], **cache)
     assert warmed.returncode == 0, warmed.stderr
     kernels = set((site.work / "cache").rglob("*.so"))

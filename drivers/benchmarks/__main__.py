@@ -4,12 +4,13 @@ import argparse
 import re
 from pathlib import Path
 
-from . import large, methods, peer
+from . import accuracy, large, methods, peer
 from .timing import CHECKOUT, Bench
 
 STUDIES = {
     "peer": peer.compare,
     "methods": methods.compare,
+    "accuracy": accuracy.variants,
     "step": large.step_cost,
     "readings": large.many_readings,
     "cube": large.cube,
@@ -20,7 +21,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m drivers.benchmarks", description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)}; by default all")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results", help="for runs and tables")
-    parser.add_argument("--docs", action="store_true", help="also put the tables into docs/performance.md")
+    parser.add_argument("--docs", action="store_true", help="also put the tables into the docs")
     arguments = parser.parse_args()
     for name in set(arguments.studies) - set(STUDIES):
         parser.error(f"there is no study {name!r}. Choose from {', '.join(STUDIES)}.")
@@ -34,7 +35,7 @@ def main() -> None:
 
 
 def publish(name: str, table: str) -> None:
-    page = CHECKOUT / "docs" / "performance.md"
+    page = CHECKOUT / "docs" / ("verification.md" if name == "accuracy" else "performance.md")
     between_marks = re.compile(f"(?<=<!-- {name} -->).*?(?=<!-- end -->)", re.DOTALL)
     page.write_text(between_marks.sub(lambda _: f"\n\n{table}\n", page.read_text()))
 

@@ -2,7 +2,6 @@
 
 import json
 import statistics
-import sys
 import tempfile
 from pathlib import Path
 
@@ -13,13 +12,6 @@ REPEATS = 3
 PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]
 # The peer brings Debian's PETSc and Python, which must not meet ours.
 APART = ["env", "-u", "PYTHONPATH", "-u", "PETSC_DIR", "-u", "SLEPC_DIR", "-u", "PYTHONHOME"]
-RECHECK = """
-import sys, firedrake, numpy, irgnm_hpc
-from irgnm_hpc.files.case import load_case
-problem = load_case(sys.argv[1], comm=firedrake.COMM_WORLD).problem
-predicted = irgnm_hpc.predict(problem, irgnm_hpc.load(sys.argv[2]).parameter, mesh=firedrake.UnitSquareMesh(256, 256))
-print("misfit", numpy.sqrt(numpy.mean(((predicted - problem.data.values) / problem.data.sigma) ** 2)))
-"""
 
 
 def install(folder: Path) -> Path:
@@ -49,12 +41,11 @@ def compare(bench: Bench) -> str:
             peer = statistics.median(run.seconds for _, run in pairs)
             (run, summary), peer_run = pairs[-1]
             found = json.loads(next(line for line in peer_run.output.splitlines() if line.startswith("{")))
-            recheck = timed([sys.executable, "-c", RECHECK, case, bench.last_run]).output
             rows.append([
                 sigma, f"{ours:.1f}", f"{peer:.1f}", f"**{peer / ours:.1f}**",
                 f"{summary['state_dofs']:,} / {found['state_dofs']:,}",
                 f"{summary['relative_error']:.3f} / {found['relative_error']:.3f}",
-                f"{float(recheck.split('misfit')[1].split()[0]):.2f}", f"{run.megabytes:.0f}",
+                f"{bench.true_misfit(case):.2f}", f"{run.megabytes:.0f}",
             ])  # fmt: skip
     header = ["sigma", "ours, s", "hIPPYlib, s", "ratio", "unknowns, ours / theirs", "error, ours / theirs"]
     phases = sorted(summary["phase_seconds"].items(), key=lambda phase: -phase[1])

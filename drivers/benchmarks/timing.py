@@ -12,6 +12,13 @@ from typing import Any
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 REFERENCE = Path(os.environ.get("IRGNM_REFERENCE_DATA") or CHECKOUT.parent / "shared" / "data")
+RECHECK = """
+import sys, firedrake, numpy, irgnm_hpc
+from irgnm_hpc.files.case import load_case
+problem = load_case(sys.argv[1], comm=firedrake.COMM_WORLD).problem
+predicted = irgnm_hpc.predict(problem, irgnm_hpc.load(sys.argv[2]).parameter, mesh=firedrake.UnitSquareMesh(256, 256))
+print("misfit", numpy.sqrt(numpy.mean(((predicted - problem.data.values) / problem.data.sigma) ** 2)))
+"""
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,10 @@ class Bench:
         run = timed(words, (0, 3), **environment)
         print(case.name, *overrides, f"on {ranks}: {run.seconds:.1f} s", file=sys.stderr, flush=True)
         return run, json.loads((self.last_run / "summary.json").read_text())
+
+    def true_misfit(self, case: Path) -> float:
+        """The last run's misfit over the noise level, recomputed on a 256 x 256 mesh of the unit square."""
+        return float(timed([sys.executable, "-c", RECHECK, case, self.last_run]).output.split("misfit")[1].split()[0])
 
     def warm(self, case: Path, *overrides: str) -> None:
         timed(

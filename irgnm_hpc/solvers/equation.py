@@ -23,6 +23,7 @@ class Variables:
     def __init__(self, parameter_space: Any, state_space: Any) -> None:
         self.q, self.dq = (fd.Function(parameter_space) for _ in range(2))
         self.u, self.w, self.v = (fd.Function(state_space) for _ in range(3))
+        self.zero = fd.Constant(0.0)
 
     def set(self, **arrays: Array) -> None:
         for name, values in arrays.items():
@@ -45,7 +46,7 @@ def residual_form(model: Model, variables: Variables, options: Mapping[str, Any]
     except ValueError as error:
         # A plain zero drops its term, which may make the PDE linear. But UFL refuses an integral of zero alone.
         defaults = {name: own.default for name, own in inspect.signature(model.residual).parameters.items()}
-        zeros = {name: _symbolic(value) for name, value in {**defaults, **options}.items() if _is_zero(value)}
+        zeros = {name: _symbolic(value, variables.zero) for name, value in {**defaults, **options}.items() if _is_zero(value)}
         if not zeros or "integration domain" not in str(error):
             raise
         form = model.residual(*arguments, **{**options, **zeros})
@@ -60,8 +61,8 @@ def _is_zero(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and value == 0
 
 
-def _symbolic(zero: Any) -> Any:
-    return type(zero)(map(_symbolic, zero)) if isinstance(zero, list | tuple) else fd.Constant(0.0)
+def _symbolic(value: Any, zero: fd.Constant) -> Any:
+    return type(value)(_symbolic(entry, zero) for entry in value) if isinstance(value, list | tuple) else zero
 
 
 def _derivative(form: Any, *arguments: Any) -> Any:

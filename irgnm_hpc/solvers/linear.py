@@ -16,7 +16,7 @@ from .algebra import Operator, by_rows, first_index
 from .nullspace import Nullspace
 
 DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
-ENRICHED_DIRECT_LIMIT = {2: 1_500_000, 3: 30_000}  # lower, since an enriched matrix serves few loads
+ENRICHED_DIRECT_LIMIT = {2: 200_000, 3: 30_000}  # lower, since an enriched matrix serves few loads
 
 
 @contextmanager

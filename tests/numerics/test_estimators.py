@@ -60,7 +60,6 @@ CASES = {
         square(8), dirichlet={"all": lambda x: fd.sin(5 * x[0])}, parameter=TILTED
     ),
     "difference imaging": difference_imaging,
-    "curved prior": lambda: problem(square(8), parameter=irgnm.Parameter(prior=lambda x: fd.sin(6 * x[0]), start=tilt)),
     "3D": lambda: problem(fd.UnitCubeMesh(3, 3, 3), sensors=irgnm.Points(scattered(20, 3)), parameter=TILTED),
 }
 
@@ -81,6 +80,14 @@ def gaps(posed, beta=1e-3):
     for estimate in names.values():
         assert estimate.cells.sum() == pytest.approx(estimate.value)
     return [abs(eta.value / (getattr(error.enriched, key) - getattr(step, key)) - 1) for key, eta in names.items()]
+
+
+def test_the_interpolation_of_a_curved_prior_is_estimated_too():
+    """Here it cancels the other errors in I1 to 4% of the cells' terms, so no ratio can be asked of eta1."""
+    posed = problem(square(8), parameter=irgnm.Parameter(prior=lambda x: fd.sin(6 * x[0]), start=tilt))
+    assert max(gaps(posed)) < 0.001
+    found, exact = irgnm.estimate(posed, 1e-3), finer_values(posed, 1e-3, 2)
+    assert all(0.5 <= found[ETA[key]] / (exact[key] - found[key]) <= 2 for key in ("I2", "I3", "I4"))
 
 
 def test_the_second_order_terms_of_the_pde_are_needed(monkeypatch):

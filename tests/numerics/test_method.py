@@ -69,7 +69,8 @@ def tikhonov_filter(floor):
     return solve
 
 
-@given(start=st.floats(-10, 5), target=st.floats(-2, 6))
+# Firedrake's kernels switch subnormal numbers off for the whole process.
+@given(start=st.floats(-10, 5, allow_subnormal=False), target=st.floats(-2, 6, allow_subnormal=False))
 def test_the_search_finds_the_band_from_either_side(start, target):
     solve, band = tikhonov_filter(0), Band(0.85 * 10**target, 10**target, 1.15 * 10**target)
     search = search_beta(solve, band, 10**start, 1e-14, 1e8)

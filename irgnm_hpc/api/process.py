@@ -39,9 +39,11 @@ def start_firedrake() -> "MPI.Comm":
         # PETSc reads the command line, and would take over our signals.
         arguments, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler"]
         gc.disable()  # the imports make half a million objects and no garbage
+        sys.modules["firedrake.pyplot"] = None  # type: ignore[assignment]  # optional, and half a second of matplotlib
         try:
             import firedrake  # noqa: F401
         finally:
+            del sys.modules["firedrake.pyplot"]
             sys.argv = arguments
             gc.freeze()
             gc.enable()

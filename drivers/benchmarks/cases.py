@@ -28,8 +28,8 @@ def cubic(bench: Bench) -> Path:
     return bench.simulated("cubic", text, _scattered(150, [0.05] * 2, [0.95] * 2), 3e-4)
 
 
-def inclusion(bench: Bench, sigma: float) -> Path:
-    """A resistive inclusion in a cube, with sensors around it."""
+def inclusion(bench: Bench, sigma: float, readings: int = 60, reach: float = 0.6) -> Path:
+    """A resistive inclusion in a cube, with sensors around it up to `reach` along each axis."""
     truth = "-1.5 * exp(-((x - 0.3)^2 + (y - 0.35)^2 + (z - 0.4)^2) / 0.02)"
     text = _text('name = "diffusion"\nsource = 10', "cube = 4", truth)
-    return bench.simulated(f"inclusion-{sigma:g}", text, _scattered(60, [0.1] * 3, [0.6] * 3), sigma)
+    return bench.simulated(f"inclusion-{sigma:g}", text, _scattered(readings, [0.1] * 3, [reach] * 3), sigma)

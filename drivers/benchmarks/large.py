@@ -34,7 +34,7 @@ def many_readings(bench: Bench) -> str:
 
 
 def cube(bench: Bench) -> str:
-    case = cases.inclusion(bench, 1.5e-4)
+    case = cases.inclusion(bench, 1e-4, readings=300, reach=0.9)
     bench.warm(case)
     return _runs([bench.solve(case, ranks=2)])
 

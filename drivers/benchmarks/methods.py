@@ -5,7 +5,7 @@ from .timing import Bench, reference_case, table
 
 VARIANTS = {
     "IRGNM, goal": (),
-    "IRGNM, uniform": ("refinement.strategy=uniform",),
+    "IRGNM, uniform": ("refinement.strategy=uniform", "refinement.max_dofs=100000"),
     "Tikhonov, goal": ("method.name=tikhonov",),
 }
 

@@ -18,7 +18,7 @@ from ..parallel import Array, reduced
 from ..solvers.kkt import kkt_product
 from ..solvers.preconditioner import Preconditioner
 from ..solvers.state import State, admissible_loads, lifted, reference_state, solve_state
-from ..solvers.step import LOOSE, Accuracy, Step, solve_step
+from ..solvers.step import LOOSE, Step, solve_step
 from ..solvers.triple import Triple
 from .enrichment import Enrichment, Estimate
 
@@ -90,7 +90,7 @@ class StateError:
 class StepError:
     """A step beside the enriched step from the same parameter, at the same beta."""
 
-    def __init__(self, step: Step, old: StateError, preconditioner: Preconditioner, accuracy: Accuracy = LOOSE) -> None:
+    def __init__(self, step: Step, old: StateError, preconditioner: Preconditioner, accuracy: float = LOOSE) -> None:
         self.plain, self.old, self._accuracy = step, old, accuracy
         self._setup, self._level = old.setup, old.enrichment.level
         self._x = self._embedded(step.x)
@@ -138,7 +138,7 @@ class StepError:
 
     def _goal_cells(self, by_parameter: Array, by_residuals: Array) -> Array:
         kkt = self.enriched.kkt
-        weight = kkt.solve(by_parameter, by_residuals, rtol=self._accuracy.objective**0.5 / 10)
+        weight = kkt.solve(by_parameter, by_residuals, rtol=self._accuracy**0.5 / 10)
         return self._cells(weight, by_residuals - kkt.weights * self.old.enriched.observe(weight.w))
 
     def _cells(self, weight: Triple, by_residuals: Array) -> Array:

@@ -14,7 +14,7 @@ from ..solvers.level import Level
 from ..solvers.points import is_lagrange
 from ..solvers.preconditioner import Preconditioner
 from ..solvers.state import State, solve_state
-from ..solvers.step import LOOSE, WORKING, Accuracy, Step, solve_step
+from ..solvers.step import LOOSE, WORKING, Step, solve_step
 from ..solvers.transfer import to_refined
 from ..solvers.uncertainty import analyse
 from .enrichment import Enrichment, Estimate
@@ -64,7 +64,7 @@ class Iterate:
         with self._phase("estimators"):
             return self.error.eta3
 
-    def step(self, beta: float, accuracy: Accuracy = WORKING) -> Step:
+    def step(self, beta: float, accuracy: float = WORKING) -> Step:
         with self._phase("step"):
             step = solve_step(
                 self.state,
@@ -78,7 +78,7 @@ class Iterate:
             self._last_p = step.x.q
         return step
 
-    def step_error(self, step: Step, accuracy: Accuracy = LOOSE) -> StepError:
+    def step_error(self, step: Step, accuracy: float = LOOSE) -> StepError:
         with self._phase("estimators"):
             preconditioner = self.preconditioner.enriched(self.enrichment.level, self.state, step.beta)
             return StepError(step, self.error, preconditioner, accuracy)

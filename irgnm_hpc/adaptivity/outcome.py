@@ -47,13 +47,7 @@ class Outcome:
     states: list[fd.Function]  # one per experiment; none if the first forward solve failed
     indicators: dict[str, fd.Function]  # cell fields on the final mesh by estimator, such as "eta3"
     residuals: Array | None  # (prediction - data) / sigma in the data's order, on every rank
-    summary: dict[str, Any]
-    """For summary.json: status, message, method, mode, newton_steps, refinements, state_dofs, parameter_dofs, ranks,
-    readings, tau, delta, misfit_over_noise, I3, eta3, relative_error, bregman_distance, cells_per_rank, steps,
-    refinement_history, audit, audit_text (a list of sentences), outliers (line or None, reading, residual),
-    supported_noise_factor, fitted_prior, warnings, pde_solves and phase_seconds. Missing figures are None.
-    `audit` maps a condition's name to {"held": True, False or None (not checked), "failed_steps", "statement"}.
-    """
+    summary: dict[str, Any]  # for summary.json; see docs/results.md
     spectrum: dict[str, Any] | None = None
     """If asked for and applicable, for JSON: beta, eigenvalues (of T*T against R, descending), picard (the data's
     coefficients along the matching directions, in sigma), informed (count with beta lambda > 1), complete, width."""

@@ -8,11 +8,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from ..parallel import Array, reduced
 
 Field: TypeAlias = "float | Callable[[Any], Any] | fd.Function | Sequence[Field]"
-"""A number, a function from the UFL position x to an expression, a Function on any mesh of the domain, or a vector."""
+"""A number, a UFL expression, a function from the position x to one, a Function on any mesh, or a vector of those."""
 
 
 def expression(field: Field, mesh: fd.MeshGeometry) -> Any:
@@ -23,8 +24,10 @@ def expression(field: Field, mesh: fd.MeshGeometry) -> Any:
         return fd.Function(fd.FunctionSpace(mesh, field.ufl_element())).interpolate(field)
     if isinstance(field, Real | int | float):
         return fd.Constant(float(field))
-    if isinstance(field, ufl.core.expr.Expr):
-        return field
+    if isinstance(field, ufl.core.expr.Expr):  # written on the coarse mesh, perhaps
+        moved = {own: expression(own, mesh) for own in extract_coefficients(field) if isinstance(own, fd.Function)}
+        moved |= dict.fromkeys(extract_type(field, ufl.SpatialCoordinate), fd.SpatialCoordinate(mesh))
+        return ufl.replace(field, moved) if moved else field
     if callable(field):
         return ufl.as_ufl(field(fd.SpatialCoordinate(mesh)))
     return fd.as_vector([expression(part, mesh) for part in field])

@@ -34,8 +34,7 @@ def on_mesh(option: Any, mesh: fd.MeshGeometry) -> Any:
     """A model's option, with the functions of position in it made expressions."""
     if isinstance(option, list | tuple):
         return type(option)(on_mesh(entry, mesh) for entry in option)
-    is_field = isinstance(option, fd.Function) or (callable(option) and not isinstance(option, ufl.core.expr.Expr))
-    return expression(option, mesh) if is_field else option
+    return expression(option, mesh) if callable(option) else option  # UFL expressions are callable too
 
 
 def residual_form(model: Model, variables: Variables, options: Mapping[str, Any]) -> ufl.Form:
@@ -46,7 +45,9 @@ def residual_form(model: Model, variables: Variables, options: Mapping[str, Any]
     except ValueError as error:
         # A plain zero drops its term, which may make the PDE linear. But UFL refuses an integral of zero alone.
         defaults = {name: own.default for name, own in inspect.signature(model.residual).parameters.items()}
-        zeros = {name: _symbolic(value, variables.zero) for name, value in {**defaults, **options}.items() if _is_zero(value)}
+        zeros = {
+            name: _symbolic(value, variables.zero) for name, value in {**defaults, **options}.items() if _is_zero(value)
+        }
         if not zeros or "integration domain" not in str(error):
             raise
         form = model.residual(*arguments, **{**options, **zeros})

@@ -19,18 +19,8 @@ from .triple import Triple
 
 MAX_NEWTON_ITERATIONS = 150
 
-
-@dataclass(frozen=True)
-class Accuracy:
-    """`krylov` is a KKT solve's reduction of the error; `objective` is the share of I1 that may be left to gain."""
-
-    krylov: float
-    objective: float
-
-
-TIGHT = Accuracy(1e-8, 1e-10)
-WORKING = Accuracy(1e-8, 1e-5)
-LOOSE = Accuracy(1e-8, 3e-4)
+# A step's accuracy is the share of I1 that may be left to gain.
+TIGHT, WORKING, LOOSE = 1e-10, 1e-5, 3e-4
 
 
 @dataclass
@@ -42,7 +32,7 @@ class Step:
     x: Triple
     residuals: Array
     kkt: KKT
-    accuracy: Accuracy
+    accuracy: float
 
     @property
     def q(self) -> Array:
@@ -64,7 +54,7 @@ class Step:
     def sensitivity(self) -> Triple:
         """The derivative of x by log beta."""
         load = self.state.level.regulariser.gradient(self.x.q) / self.beta
-        return self.kkt.solve(load, rtol=max(self.accuracy.krylov, self.accuracy.objective**0.5))
+        return self.kkt.solve(load, rtol=self.accuracy**0.5)
 
     @cached_property
     def dI2_dbeta(self) -> float:
@@ -78,13 +68,15 @@ def solve_step(
     preconditioner: Preconditioner,
     *,
     start: Array | None = None,
-    accuracy: Accuracy = WORKING,
+    accuracy: float = WORKING,
     iterations: list[int] | None = None,
 ) -> Step:
     """The step from `state`, begun at p = `start`. The KKT solves' iteration counts are appended to `iterations`."""
     level, iterations = state.level, [] if iterations is None else iterations
     loss, penalty, barrier = level.setup.loss, level.regulariser, Barrier(level)
     one_solve = loss.quadratic and penalty.quadratic
+    # How much of the accuracy a KKT solve may use up: an enriched step only serves an estimate.
+    slack = 0.0 if accuracy == TIGHT else 1.0 if level.enriched else 0.0 if one_solve else 1e-2
 
     def objective(p: Array, r: Array) -> float:
         return loss.value(r) + penalty.value(p) / beta
@@ -101,9 +93,8 @@ def solve_step(
         value, weights = objective(p, r), loss.curvature(r, dual)
         kkt = KKT(state, weights, penalty.hessian(p, barrier.diagonal(p, beta)), beta, preconditioner, iterations)
         gradient, slope = penalty.gradient(p) / beta + barrier.gradient(p), loss.gradient(r)
-        enough = accuracy.objective * value
-        atol = enough**0.5 * (accuracy is not TIGHT) * (1 if level.enriched else 1e-2 * (not one_solve))
-        change = kkt.solve(-gradient, -slope, rtol=accuracy.krylov if one_solve else 1e-4, atol=atol)
+        enough = accuracy * value
+        change = kkt.solve(-gradient, -slope, rtol=1e-8 if one_solve else 1e-4, atol=slack * enough**0.5)
         dr = state.observe(change.w)
         descent = -dot(level.comm, gradient, change.q) - float(slope @ dr)
 

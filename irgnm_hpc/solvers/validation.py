@@ -54,6 +54,7 @@ def first_level(setup: Setup) -> Level:
         raise InputError("The state cannot have a Real part. A constant that the PDE leaves free is fixed for you.")
     for number in range(len(problem.experiments)):
         _check_experiment(level, number)
+    _check_portable(setup)
     _check_sensors(level)
     setup.survey = Survey(problem.data, _snapped_points(problem), _superposes(level))
     _check_fields(level)
@@ -90,6 +91,20 @@ def _check_experiment(level: Level, number: int) -> None:
                 f"The residual does not depend on {name}, so there is nothing to infer. Use it in the form."
             )
     _require_finite(level, equation.boundary[1], "A Dirichlet value")
+
+
+def _check_portable(setup: Setup) -> None:
+    """A residual that closes over the coarse mesh would fail only at the first refinement."""
+    twin = fd.Mesh(setup.problem.mesh.coordinates.copy(deepcopy=True))
+    try:
+        portable = Level(setup, twin).equation(0).form.ufl_domains() == (twin,)
+    except (ValueError, NotImplementedError):
+        portable = False
+    if not portable:
+        raise InputError(
+            "The residual uses coordinates, functions or measures of the coarse mesh, but must work on finer ones too. "
+            "Pass such fields as the model's options, or take the mesh from ufl.domain.extract_unique_domain(q)."
+        )
 
 
 def _check_sensors(level: Level) -> None:

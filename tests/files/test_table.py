@@ -182,7 +182,11 @@ def test_points_come_from_a_data_table_or_from_bare_coordinates(saved):
 
 @settings(max_examples=150)
 @given(
-    rows=st.lists(st.tuples(*[st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False)] * 3), min_size=1, max_size=5),
+    rows=st.lists(
+        st.tuples(*[st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False)] * 3),
+        min_size=1,
+        max_size=5,
+    ),
     order=st.permutations(range(4)),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]),

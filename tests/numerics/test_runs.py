@@ -134,6 +134,16 @@ def test_a_run_that_jams_at_the_edge_of_the_solvable_region_does_not_blame_the_n
     assert solve(replace(posed, parameter=irgnm.Parameter(lower=-0.9))).converged
 
 
+def test_fields_written_on_the_coarse_mesh_follow_the_run_to_finer_ones(posed, result):
+    x = fd.SpatialCoordinate(posed.mesh)
+    ten = fd.Function(fd.FunctionSpace(posed.mesh, "CG", 1)).interpolate(10 + x[0]) - x[0]
+    found = solve(replace(posed, model=irgnm.Model(diffusion.residual, options={"source": ten}), truth=bump(x)))
+    assert found.summary["refinements"] > 0
+    assert found.summary["relative_error"] == pytest.approx(result.summary["relative_error"], rel=1e-6)
+    with pytest.raises(irgnm.InputError, match="coarse mesh"):
+        solve(replace(posed, model=irgnm.Model(lambda q, u, v: diffusion.residual(q, u, v, ten))))
+
+
 def test_a_nonlinear_pde_may_start_at_its_solution():
     assert solve(problem(square(4), irgnm.Model(source.residual, options={"cubic": 10.0}), sigma=1e-3)).converged
 

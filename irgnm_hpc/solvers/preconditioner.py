@@ -88,7 +88,7 @@ class Preconditioner:
             self._factor = reduced(self.level.comm, self.pairs.vectors @ self._rows.T)
         elif fresh or self._factor is None or self.level.strategy.direct:
             count = rows_in_budget(self.level, len(state.gain) * self.level.comm.size)
-            count = min(count, max(np.count_nonzero(beta * self.pairs.values > THRESHOLD), 1))
+            count = min(count, max(int(np.sum(beta * self.pairs.values > THRESHOLD)), 1))
             with self.level.setup.ledger.phase("spectrum"):
                 images = [state.observe(state.linearised(vector)) for vector in self.pairs.vectors[:count]]
             self._factor = np.reshape(images, (-1, len(state.gain)))

@@ -45,6 +45,7 @@ COPY --from=package /package/opt/firedrake /opt/firedrake
 COPY drivers/poisson/case.toml drivers/poisson/data.csv /opt/irgnm-hpc/example/
 ENV PATH=/opt/firedrake/bin:/usr/local/bin:/usr/bin:/bin \
     OMP_NUM_THREADS=1 \
+    OMP_THREAD_LIMIT=1 \
     OPENBLAS_NUM_THREADS=1
 USER irgnm
 WORKDIR /results

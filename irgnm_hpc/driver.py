@@ -14,14 +14,19 @@ LEAST_GAIN = 0.01  # of I3: a linearised misfit that falls by less is not worth 
 
 def irgnm(run: Run) -> None:
     """Iterate until the discrepancy principle holds on a mesh that resolves the misfit, or raise Stop."""
-    while True:
-        run.safe_point()
-        if run.refines_for(run.iterate.eta3, run.rules.eta3_limit(run.iterate.I3)):  # condition (C)
-            continue
-        if run.iterate.I3 <= run.rules.stop_level:
-            return
-        run.require_steps_left()
+    while needs_step(run):
         _newton_step(run)
+
+
+def needs_step(run: Run) -> bool:
+    """Refine until condition (C) holds, and then ask the discrepancy principle."""
+    run.safe_point()
+    while run.refines_for(run.iterate.eta3, run.rules.eta3_limit(run.iterate.I3)):
+        run.safe_point()
+    if run.iterate.I3 <= run.rules.stop_level and not run.owes_step:
+        return False
+    run.require_steps_left()
+    return True
 
 
 def _newton_step(run: Run) -> None:
@@ -41,7 +46,7 @@ def _newton_step(run: Run) -> None:
     if any(run.refines_for(estimate, limit) for estimate, limit in accuracy):
         return
 
-    move = back_off(old, step, by_objective=run.setup.trimmed)
+    move = back_off(old, step, by_objective=run.setup.trimmed or old.I3 <= rules.stop_level)
     if run.stalls(move):
         refine_or_give_up(run, step, old.I3)
         return
@@ -55,24 +60,34 @@ def _newton_step(run: Run) -> None:
 def step_in_band(run: Run, band: Band) -> Step | None:
     """Algorithm 3. None if the band was out of reach and the mesh has been refined for that."""
     old = run.iterate
-    usual = min(USUAL_GROWTH * (old.I3 / band.target) ** 2, BETA_GROWTH)
-    for growth in (usual, BETA_GROWTH):  # a huge beta is costly, so the mesh is questioned first
-        search = run.search(band, growth)
-        if search.reached:
-            return search.trial
+    highest = run.highest_beta(min(USUAL_GROWTH * (old.I3 / band.target) ** 2, BETA_GROWTH))
+    search = run.search(band, highest)  # a huge beta is costly, so the mesh is questioned first
+    while not search.reached:
         best = search.trial
         limit = max((best.I2 - band.high) / 2, run.rules.eta1_limit(best.I1, old.I3) / 2)
         if run.refines_for(old.step_error(best).eta1, limit):
             return None
-    if run.rules.certified or best.I2 > (1 - LEAST_GAIN) * old.I3:
+        if not highest <= best.beta < run.highest_beta():
+            return _short_of_band(run, band, best)
+        search = run.search(band, highest := run.highest_beta(), after=best)
+    return search.trial
+
+
+def _short_of_band(run: Run, band: Band, best: Step) -> Step | None:
+    """No beta reaches the band. Practical mode settles for a part of what the best one gains."""
+    I3 = run.iterate.I3
+    if run.rules.certified or best.I2 > (1 - LEAST_GAIN) * I3:
         refine_or_give_up(run, best, best.I2)
         return None
-    return run.search(band.eased(old.I3, 0.65 * (old.I3 - best.I2) / (old.I3 - band.target))).trial
+    return run.search(band.eased(I3, 0.65 * (I3 - best.I2) / (I3 - band.target)), run.highest_beta()).trial
 
 
 def refine_or_give_up(run: Run, step: Step, floor: float) -> None:
     """The misfit will not fall below `floor`. Refine if the mesh could explain half of what is missing."""
     rules, I3 = run.rules, run.iterate.I3
+    if I3 <= rules.stop_level:  # nothing is missing
+        run.owes_step = False
+        return
     missing = floor - (rules.band(I3).high if rules.certified and floor < I3 else rules.stop_level)
     suspects = [  # a narrow miss must not send the refinement after ever smaller errors
         (run.iterate.eta3, max(missing / 2, rules.eta3_limit(I3) / 4)),

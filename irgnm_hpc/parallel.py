@@ -5,11 +5,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from .errors import InputError
+from .geometry import Array as Array
 
-Array = NDArray[Any]
 Value = TypeVar("Value")
 
 
@@ -32,6 +31,11 @@ def dot(comm: MPI.Comm, left: Array, right: Array) -> float:
 def largest(comm: MPI.Comm, values: Array) -> float:
     """The largest magnitude in a distributed array."""
     return float(reduced(comm, np.abs(values).max(initial=0.0), MPI.MAX))
+
+
+def first_index(comm: MPI.Comm, size: int) -> int:
+    """Where this rank's share of a distributed array begins."""
+    return sum(comm.allgather(size)[: comm.rank])
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:

@@ -11,7 +11,7 @@ import numpy as np
 from .adaptivity.iterate import Iterate
 from .adaptivity.refinement import refine_uniformly
 from .adaptivity.simulation import accurate_readings, forward_setup, readings_on
-from .errors import InputError, SolveError
+from .errors import InputError, SolveError, require_positive
 from .inversion import first_iterate, prepare
 from .method.history import History
 from .method.settings import Method, Refinement, Solver
@@ -43,8 +43,7 @@ def _solvable() -> Iterator[None]:
 
 def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> dict[str, Any]:
     """One step from the start on the problem's mesh as it is: the paper's quantities and their estimated errors."""
-    if not 0 < beta < np.inf:
-        raise InputError(f"beta must be positive, not {beta}.")
+    require_positive("beta", beta)
     with _start(problem, solver or Solver()) as old:
         if problem.penalty.kinked:
             old.set_scales()

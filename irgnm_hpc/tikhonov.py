@@ -5,7 +5,7 @@ The outer loop raises beta towards the discrepancy principle, and Gauss-Newton m
 
 from .adaptivity.backing_off import back_off
 from .adaptivity.run import Run
-from .driver import refine_or_give_up, step_in_band
+from .driver import needs_step, refine_or_give_up, step_in_band
 from .method.rules import Band
 from .solvers.step import Step
 
@@ -15,13 +15,7 @@ MINIMISED = 0.1  # of the functional: a smaller gain ends its minimisation
 
 def tikhonov(run: Run) -> None:
     """Iterate until a minimiser meets the discrepancy principle on a mesh that resolves it, or raise Stop."""
-    while True:
-        run.safe_point()
-        if run.refines_for(run.iterate.eta3, run.rules.eta3_limit(run.iterate.I3)):
-            continue
-        if run.iterate.I3 <= run.rules.stop_level:
-            return
-        run.require_steps_left()
+    while needs_step(run):
         final, target = run.rules.final_band(), run.iterate.I3 / REDUCTION
         step = step_in_band(run, final if target <= final.target else Band(target / 2, target, 2 * target))
         if step is not None:
@@ -40,8 +34,7 @@ def _minimise(run: Run, step: Step) -> None:
         if run.iterate is old:
             move = back_off(old, step, by_objective=True, estimated=last)
             if (last or move.new is None) and run.stalls(move):
-                if old.I3 > run.rules.stop_level:
-                    refine_or_give_up(run, step, old.I3)
+                refine_or_give_up(run, step, old.I3)
                 return
             run.advance(step, move, estimates, None)
         if last:

@@ -75,6 +75,7 @@ activate_environment() {
     fi
 
     export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+    export OMP_THREAD_LIMIT=1 # CHOLMOD asks for four threads, and they double its time
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
     export OMPI_MCA_rmaps_base_oversubscribe=${OMPI_MCA_rmaps_base_oversubscribe-1}
     export PRTE_MCA_rmaps_default_mapping_policy=${PRTE_MCA_rmaps_default_mapping_policy-:oversubscribe} # Open MPI 5

@@ -88,7 +88,7 @@ create_venv() {
 petsc_options() {
     local lib cores
     lib=/usr/lib/$(gcc -dumpmachine)
-    cores=$(env -u OMP_NUM_THREADS nproc) # nproc obeys OMP_NUM_THREADS
+    cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc) # nproc obeys both
     libraries() { local IFS=, && set -- "${@/#/$lib/lib}" && echo "[${*/%/.so}]"; }
     cat <<OPTIONS
 --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-make-np=$cores --with-make-load=$((2 * cores))
@@ -138,11 +138,15 @@ link_to_host() {
 installed_versions() { (cd "$venv"/lib/python*/site-packages && printf '%s\n' *.dist-info); }
 
 install_dependencies() { # [EXTRA...]
-    local before requirements=$venv/$state/requirements.txt
+    local before requirements=$venv/$state/requirements.txt isolation=
+    if [ -z "$host_python" ]; then # only our own stack is sure to have the headers and tools that this extra needs
+        set -- cholmod "$@"
+        isolation=--no-build-isolation
+    fi
     forget_half_installed
     "$venv/bin/python" "$checkout/stack/requirements.py" "$@" >"$requirements" </dev/null || exit
     before=$(installed_versions)
-    step "Installing the Python packages of setup.cfg" pip_install --requirement "$requirements"
+    step "Installing the Python packages of setup.cfg" pip_install $isolation --requirement "$requirements"
     # If a version was replaced, other checkouts must look again.
     if grep -qvxF "$(installed_versions)" <<<"$before"; then
         rm -f "$venv/$state"/dependencies-*

@@ -37,7 +37,8 @@ def back_off(old: Iterate, step: Step, *, by_objective: bool, estimated: bool = 
     while halvings <= MOST_HALVINGS:
         try:
             new = old.after(step, 0.5**halvings)
-            if merit(new) <= start - TRUST * 0.5**halvings * (start - predicted):
+            slack = 0 if halvings else step.accuracy * start  # at a minimiser, rounding decides the sign of the gain
+            if merit(new) <= start - TRUST * 0.5**halvings * (start - predicted) + slack:
                 if estimated:
                     _ = new.error
                 return Move(new, halvings, failure)

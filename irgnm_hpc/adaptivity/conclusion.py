@@ -98,14 +98,16 @@ def _final_estimate(run: Run) -> Estimate | None:
 
 
 def _accurate(run: Run, eta3: Estimate | None) -> bool:
-    """Whether the accuracy conditions held, which is in doubt only once the mesh may not be refined."""
+    """Whether the accuracy conditions held, which is in doubt only if at some time the mesh could not be refined."""
     if eta3 is None or eta3.size > run.rules.eta3_limit(run.iterate.I3):
         return False
-    steps = run.history.steps if run.rules.certified else run.history.steps[-1:]
-    return not run.mesh_is_final or all(
-        abs(step.eta1 or 0) <= step.eta1_limit and (not run.rules.certified or abs(step.eta3 or 0) <= step.eta3_limit)
-        for step in steps
-    )
+    return (run.last is None or run.last.resolved) and not _beyond_mending(run)
+
+
+def _beyond_mending(run: Run) -> bool:
+    """Certified mode asks conditions (A) and (C) of every step, and a later one cannot make up for an earlier."""
+    steps = run.history.steps
+    return run.rules.certified and not all(step.resolved and abs(step.eta3 or 0) <= step.eta3_limit for step in steps)
 
 
 def _supported_noise(run: Run, stop: Stop) -> float:
@@ -126,8 +128,11 @@ def _verdict(run: Run, stop: Stop | None, eta3: Estimate | None, refinement: Ref
         return f"Interrupted after {len(run.history.steps)} steps, when {fit}."
     if stop.status == "step_limit":
         return f"Stopped at the limit of {run.method.max_steps} steps: {fit}. Raise method.max_steps and resume."
+    if stop.status == "mesh_limit" and not run.mesh_is_final and _beyond_mending(run):
+        return f"Earlier steps were taken on too coarse a mesh to be certified: {fit}. Solve again from the start."
     if stop.status == "mesh_limit":
-        cure = f"Raise refinement.max_dofs above {refinement.max_dofs:,} and resume."
+        again = "solve again from the start" if _beyond_mending(run) else "resume"
+        cure = f"Raise refinement.max_dofs above {refinement.max_dofs:,} and {again}."
         if refinement.strategy == "none":
             cure = 'Use a finer mesh, or set refinement.strategy = "goal".'
         elif sum(record.estimator == "eta1" for record in run.history.refinements[-3:]) == 3:

@@ -41,6 +41,7 @@ class Iterate:
             self.I3 = self.state.misfit
         self.kkt_iterations: list[int] = []
         self._last_p: Array | None = None
+        self._step_error: StepError | None = None
 
     @property
     def parameter(self) -> fd.Function:
@@ -79,9 +80,11 @@ class Iterate:
         return step
 
     def step_error(self, step: Step, accuracy: float = LOOSE) -> StepError:
-        with self._phase("estimators"):
-            preconditioner = self.preconditioner.enriched(self.enrichment.level, self.state, step.beta)
-            return StepError(step, self.error, preconditioner, accuracy)
+        if self._step_error is None or self._step_error.plain is not step:
+            with self._phase("estimators"):
+                preconditioner = self.preconditioner.enriched(self.enrichment.level, self.state, step.beta)
+                self._step_error = StepError(step, self.error, preconditioner, accuracy)
+        return self._step_error
 
     def after(self, step: Step, length: float = 1.0) -> "Iterate":
         """The iterate that a step of this length leads to, on the same mesh."""

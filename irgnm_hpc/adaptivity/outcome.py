@@ -54,3 +54,9 @@ class Outcome:
     resolution: fd.Function | None = None  # share of a local average's prior variance that the data remove, 0 to 1
     std: fd.Function | None = None  # Laplace standard deviation of that local average
     uncertainty_note: str | None = None  # what the above assume, or why they do not apply
+
+    @property
+    def fields(self) -> dict[str, fd.Function]:
+        """The parameter, and those of its resolution and std that were computed."""
+        named = {"parameter": self.snapshot.parameter, "resolution": self.resolution, "std": self.std}
+        return {name: function for name, function in named.items() if function is not None}

@@ -54,6 +54,8 @@ class Run:
         self.mesh_is_final = refinement.strategy == "none"
         self.indicators: dict[str, Array] = {}  # the latest on the current mesh
         self._piled_up = 0
+        # A run that is resumed with room to refine first mends a last step that its mesh did not resolve.
+        self.owes_step = not (rules.certified or self.mesh_is_final or self.last is None or self.last.resolved)
 
     @property
     def snapshot(self) -> Snapshot:
@@ -83,10 +85,14 @@ class Run:
         if len(self.history.steps) >= self.method.max_steps:
             raise Stop("step_limit")
 
-    def search(self, band: Band, growth: float = BETA_GROWTH) -> Search[Step]:
-        """Algorithm 3's loop over beta on the current mesh, up to `growth` times the last step's beta."""
-        last, scale = self.last, self._beta_scale
-        highest = scale * FIRST_BETA_RANGE if last is None else max(last.beta, scale) * growth
+    def highest_beta(self, growth: float = BETA_GROWTH) -> float:
+        """The next step's bound, if beta may grow by this factor."""
+        scale = self._beta_scale
+        return scale * FIRST_BETA_RANGE if self.last is None else max(self.last.beta, scale) * growth
+
+    def search(self, band: Band, highest: float, after: Step | None = None) -> Search[Step]:
+        """Algorithm 3's loop over beta on the current mesh. It goes on from the trial `after`, or the last step."""
+        last, scale = after or self.last, self._beta_scale
         start = scale
         if last is not None and last.beta > 1e-3 * scale and last.dI2_dbeta is not None:
             start = newton_update(last.beta, last.I2, last.dI2_dbeta, band.target)
@@ -109,7 +115,7 @@ class Run:
             mesh = self._finer_mesh(estimate)
             level = None if mesh is None else Level(self.setup, balanced(mesh))
             if level is None or level.state_dofs > self._refinement.max_dofs:
-                self.mesh_is_final = True
+                self.mesh_is_final, self.owes_step = True, False
                 return False
             self._watch_sensors(estimate)
             self.iterate, self.indicators = self.iterate.on(level), {}
@@ -198,7 +204,7 @@ class Run:
             cone_ratio=self._cone_ratio(step, new, length),
         )
         self.history.steps.append(record)
-        self.iterate = new
+        self.iterate, self.owes_step = new, False
         with self.setup.ledger.phase("output"):
             for observer in self._observers:
                 observer.stepped(self.snapshot)

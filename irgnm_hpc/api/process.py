@@ -36,6 +36,8 @@ def start_firedrake() -> "MPI.Comm":
     """Import Firedrake quietly and quickly, and return all ranks."""
     if "firedrake" not in sys.modules:
         os.environ.setdefault("OMP_NUM_THREADS", "1")
+        # CHOLMOD asks for four threads whatever that says, and they double its time.
+        os.environ.setdefault("OMP_THREAD_LIMIT", os.environ["OMP_NUM_THREADS"].split(",")[0] or "1")
         # PETSc reads the command line, and would take over our signals.
         arguments, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler"]
         gc.disable()  # the imports make half a million objects and no garbage

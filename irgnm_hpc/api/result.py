@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..files.output.checkpoint import read_functions
 from ..files.output.sampling import sample
 from ..files.output.stored import history_in, read_record, read_summary
+from ..geometry import AXES
 from ..method.history import History
 from ..parallel import Array, on_root
 
@@ -109,4 +110,4 @@ def sample_table(result: Result, path: Path) -> tuple[list[str], Array]:
         )
     if result.std is not None:
         columns["std"] = result.sample(points, "std")
-    return [*"xyz"[: points.shape[1]], *columns], np.column_stack([points, *columns.values()])
+    return [*AXES[: points.shape[1]], *columns], np.column_stack([points, *columns.values()])

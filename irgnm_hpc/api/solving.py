@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from ..adaptivity.outcome import Observer, Outcome, Snapshot
-from ..errors import InputError
+from ..errors import InputError, require_positive
 from ..files.output import interrupts
-from ..files.output.checkpoint import check_storable, read_functions
+from ..files.output.checkpoint import read_functions
 from ..files.output.fingerprint import file_digest, fingerprint
 from ..files.output.folder import FORMAT, REPORT, plain
 from ..files.output.progress import Progress
@@ -26,6 +26,7 @@ from ..inversion import invert
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import on_root
 from ..problem.problem import Problem
+from ..solvers.validation import check_mesh
 from .destination import claimed, earlier_run
 from .result import Result, load
 
@@ -89,8 +90,7 @@ class Settings:
     width: float | None
 
     def __post_init__(self) -> None:
-        if self.width is not None and not 0 < self.width < float("inf"):
-            raise InputError(f"width must be positive, not {self.width}.")
+        require_positive("width", self.width)
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,7 @@ def _new_record(problem: Problem, settings: Settings, case: "Case | None", store
         "parameter_boundary": problem.parameter.boundary,
     }
     if stored:
-        check_storable(problem.mesh)
+        check_mesh(problem)
         record["fingerprint"] = fingerprint(problem, settings.method, case.resolved if case else None, hashes)
     return comm.bcast(plain(record))
 
@@ -217,9 +217,7 @@ def _invert(
     summary = comm.bcast(plain(_summary(outcome, record, case, time.monotonic() - began, next(iter(causes), None))))
     if recorder:
         recorder.finish(summary)
-    fields = {"parameter": outcome.snapshot.parameter, "resolution": outcome.resolution, "std": outcome.std}
-    functions = {name: function for name, function in fields.items() if function is not None}
-    return Result(summary, outcome.snapshot.history, functions, problem.parameter.boundary, folder)
+    return Result(summary, outcome.snapshot.history, outcome.fields, problem.parameter.boundary, folder)
 
 
 def _summary(

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from .. import models
-from ..errors import InputError
+from ..errors import InputError, require_positive
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, on_root
 from ..problem.data import Data
@@ -230,8 +230,7 @@ def _data(document: Document, readings: Readings, noise: Noise, model_file: Mode
         transform = formula.parse(table["transform"], place, ("u",))
         if not callable(transform):
             raise InputError(f'{place} must be a formula in u, such as "log(u)".')
-    if table.get("delta", 1) <= 0:
-        raise InputError(f"{document.place('data.delta')} must be positive, not {table['delta']}.")
+    require_positive(document.place("data.delta"), table.get("delta"))
     # Values that are yet to be simulated must not make a relative sigma vanish.
     sigma = noise.sigma_for(readings.values if values_needed else np.ones(len(readings.values)))
     vanishing = (sigma == 0) & np.isnan(noise.column)

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import Array
+from ..geometry import AXES, Array
 from . import numerals
 from .text import quoted
 
-AXES = ("x", "y", "z")
 ELECTRODES = ("a", "b", "m", "n")
 KNOWN = (*AXES, "region", "boundary", *ELECTRODES, "current", "component", "experiment", "value", "sigma")
 HEADERS = "x,y[,z],value or region,value or boundary,value or a,b,m,n,current,value"

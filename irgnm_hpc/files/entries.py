@@ -9,9 +9,9 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError
+from ..geometry import AXES
 from ..parallel import reduced
 from . import formula
-from .columns import AXES
 from .model_file import ModelFile
 from .schema import TABLES, Document, is_number, tag_list
 from .tags import MeshTags

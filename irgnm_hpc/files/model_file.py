@@ -32,6 +32,7 @@ class PythonFile:
         self.built_in = path.parent == Path(models.__file__).parent
         self.title = f"the model {path.stem!r}" if self.built_in else str(path)
         self.hints: dict[str, str] = {}  # text that is passed to a function -> why it was not converted
+        self._neighbours: dict[str, ModuleType] = {}
         source = on_root(comm, lambda: read_text(path, what, MAX_BYTES))
         self.module = ModuleType(f"_irgnm_hpc_user_file_{next(_serial_numbers)}")
         self.module.__file__ = str(path)
@@ -80,21 +81,34 @@ class PythonFile:
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
-        """Let the file import its neighbours, leaving no bytecode among them."""
-        folder, before = str(self.path.parent), sys.dont_write_bytecode
-        if not self.built_in:
-            sys.path.append(folder)
-            sys.dont_write_bytecode = True
         try:
-            yield
+            with contextlib.nullcontext() if self.built_in else self._among_neighbours():
+                yield
         except (SolveError, MemoryError):
             raise
         except (Exception, SystemExit) as error:
             raise InputError(self._describe(error)) from error
+
+    @contextlib.contextmanager
+    def _among_neighbours(self) -> Iterator[None]:
+        """Let the file import its neighbours. They leave no bytecode, and hide no namesake in another folder."""
+        folder, before, known = str(self.path.parent), sys.dont_write_bytecode, set(sys.modules)
+        sys.path.append(folder)
+        sys.dont_write_bytecode = True
+        sys.modules.update({name: module for name, module in self._neighbours.items() if name not in known})
+        try:
+            yield
         finally:
             sys.dont_write_bytecode = before
-            if not self.built_in and folder in sys.path:
+            if folder in sys.path:
                 del sys.path[-1 - sys.path[::-1].index(folder)]
+            new = set(sys.modules) - known
+            neighbours = {name for name in new if "." not in name and self._is_neighbour(sys.modules[name])}
+            self._neighbours |= {name: sys.modules.pop(name) for name in new if name.partition(".")[0] in neighbours}
+
+    def _is_neighbour(self, module: ModuleType) -> bool:
+        places = [*getattr(module, "__path__", ()), getattr(module, "__file__", None)]
+        return any(Path(place).parent == self.path.parent for place in places if place)
 
     def _describe(self, error: BaseException) -> str:
         reason = str(error).strip().partition("\n")[0][:300]

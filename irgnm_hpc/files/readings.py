@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..parallel import Array
+from ..geometry import AXES, Array
 from ..problem.data import Electrodes, Means, Points, Sensors
-from .columns import AXES, ELECTRODES, HEADERS, KNOWN, Table, names_sensors
+from .columns import ELECTRODES, HEADERS, KNOWN, Table, names_sensors
 from .table import coordinates, read_table
 from .tags import MeshTags, Tags, whole_number
 from .text import listed, nearest, quoted, suggestion
@@ -192,7 +192,7 @@ def _sensors(table: Table, setting: Setting) -> Array:
         chosen = sensors["kind"] == kind
         rows = table.rows(chosen)
         if kind == _ELECTRODES:
-            sensors["electrodes"][chosen], sensors["current"][chosen] = _electrodes(rows, setting.tags.boundary)
+            sensors["electrodes"][chosen], sensors["current"][chosen] = _electrodes(rows, setting)
             continue
         if kind == _POINT:
             sensors["position"][chosen, : setting.dimension] = coordinates(rows, setting.dimension)
@@ -204,8 +204,14 @@ def _sensors(table: Table, setting: Setting) -> Array:
     return sensors
 
 
-def _electrodes(table: Table, tags: Tags) -> tuple[Array, Array]:
-    a, b, m, n = electrodes = np.array([_tags(table, name, tags) for name in ELECTRODES])
+def _electrodes(table: Table, setting: Setting) -> tuple[Array, Array]:
+    for name in ("component", "experiment"):
+        if len(rows := table.rows(_filled(table, name))):
+            numbers = (
+                _translated(rows, name, _component) if name == "component" else _experiments(rows, setting.experiments)
+            )
+            rows.refuse(np.array(numbers) != 0, f"electrodes always use the first {name}. Empty the cell.")
+    a, b, m, n = electrodes = np.array([_tags(table, name, setting.tags.boundary) for name in ELECTRODES])
     current = table.numbers("current") if "current" in table else np.ones(len(table))
     table.refuse(np.isnan(current), "current is missing. Fill it in, or remove the row.")
     table.refuse((a == b) | (m == n), "a must differ from b, and m from n. Correct or remove the row.")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, require_positive
 from ..method.settings import Method, Refinement, Solver
 from ..problem.misfit import Misfit
 from ..problem.model import Model
@@ -33,8 +33,7 @@ class Output:
     width: float | None = None
 
     def __post_init__(self) -> None:
-        if self.width is not None and not self.width > 0:
-            raise InputError(f"output.width must be positive, not {self.width}.")
+        require_positive("output.width", self.width)
 
 
 class Key(NamedTuple):

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import Array
+from ..geometry import AXES, Array
 from . import numerals
-from .columns import AXES, HEADERS, KNOWN, Table, name_and_unit, names_sensors
+from .columns import HEADERS, KNOWN, Table, name_and_unit, names_sensors
 from .text import MEGABYTE, decode, quoted, read_bytes
 
 MAX_BYTES = 256 * MEGABYTE

@@ -31,6 +31,11 @@ class StepRecord:
     back_offs: int
     cone_ratio: float | None
 
+    @property
+    def resolved(self) -> bool:
+        """Whether eta1 kept to its limit, as it does while the mesh may be refined."""
+        return abs(self.eta1 or 0) <= self.eta1_limit
+
 
 @dataclass
 class RefinementRecord:

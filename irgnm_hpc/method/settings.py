@@ -1,23 +1,17 @@
 """How the iteration is to run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, require_one_of, require_positive
 
 PETSC_PREFIXES = ("kkt_", "pde_", "enriched_", "penalty_", "state_", "spectrum_")
 
 
-def _choose(key: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}.")
-
-
-def _between(key: str, value: float | None, low: float, high: float = float("inf")) -> None:
-    if value is not None and not low < value < high:
-        limits = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
-        raise InputError(f"{key} must be {limits}, not {value}.")
+def _require_share(key: str, value: float) -> None:
+    if not 0 < value < 1:
+        raise InputError(f"{key} must be between 0 and 1, not {value}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,15 +30,16 @@ class Method:
     c3: float = 0.2
 
     def __post_init__(self) -> None:
-        _choose("method.name", self.name, ("irgnm", "tikhonov"))
-        _choose("method.mode", self.mode, ("practical", "certified"))
+        require_one_of("method.name", self.name, ("irgnm", "tikhonov"))
+        require_one_of("method.mode", self.mode, ("practical", "certified"))
         if self.name == "tikhonov" and self.mode == "certified":
             raise InputError('The theorem behind method.mode = "certified" covers method.name = "irgnm" only.')
-        _between("method.max_steps", self.max_steps, -1)
+        if not self.max_steps >= 0:
+            raise InputError(f"method.max_steps must not be negative, as {self.max_steps} is.")
         for name in ("tau", "c1", "c3"):
-            _between(f"method.{name}", getattr(self, name), 0)
+            require_positive(f"method.{name}", getattr(self, name))
         for name in ("c_tc", "theta_low", "theta_up", "c2"):
-            _between(f"method.{name}", getattr(self, name), 0, 1)
+            _require_share(f"method.{name}", getattr(self, name))
         if not self.theta_low < self.theta_up:
             raise InputError(f"method.theta_low ({self.theta_low}) must be below method.theta_up ({self.theta_up}).")
 
@@ -58,9 +53,9 @@ class Refinement:
     fraction: float = 0.8
 
     def __post_init__(self) -> None:
-        _choose("refinement.strategy", self.strategy, ("goal", "uniform", "none"))
-        _between("refinement.max_dofs", self.max_dofs, 0)
-        _between("refinement.fraction", self.fraction, 0, 1)
+        require_one_of("refinement.strategy", self.strategy, ("goal", "uniform", "none"))
+        require_positive("refinement.max_dofs", self.max_dofs)
+        _require_share("refinement.fraction", self.fraction)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,9 +68,9 @@ class Solver:
     petsc: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _choose("solver.pde", self.pde, ("auto", "direct", "multigrid"))
-        _choose("solver.spectrum", self.spectrum, ("auto", "gram", "slepc"))
-        _between("solver.memory_mb", self.memory_mb, 0)
+        require_one_of("solver.pde", self.pde, ("auto", "direct", "multigrid"))
+        require_one_of("solver.spectrum", self.spectrum, ("auto", "gram", "slepc"))
+        require_positive("solver.memory_mb", self.memory_mb)
         for key in self.petsc:
             if not key.startswith(PETSC_PREFIXES):
                 raise InputError(f"The PETSc option {key} must start with one of {', '.join(PETSC_PREFIXES)}.")

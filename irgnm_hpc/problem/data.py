@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, require_positive
 from ..parallel import Array
 
 
@@ -25,7 +25,10 @@ class Points:
     """Values of the state at points. `component` counts the state's scalar components, and like `experiment` from 0."""
 
     def __init__(self, coordinates: ArrayLike, *, component: ArrayLike = 0, experiment: ArrayLike = 0) -> None:
-        self.coordinates = np.array(coordinates, dtype=float)
+        try:
+            self.coordinates = np.array(coordinates, dtype=float)
+        except (TypeError, ValueError):
+            self.coordinates = np.empty(())
         if self.coordinates.ndim != 2:
             raise InputError("Points need an array with one row per reading and one column per coordinate.")
         self.component = _per_reading("component", component, len(self), int)
@@ -102,8 +105,7 @@ class Data:
         if self.sigma is None:
             raise InputError("sigma is missing. Give the standard deviation of the noise.")
         self.refuse(self.sigma <= 0, "sigma must be positive. Give the standard deviation of the noise.")
-        if self.delta is not None and not 0 < self.delta < np.inf:
-            raise InputError(f"delta must be positive, not {self.delta}.")
+        require_positive("delta", self.delta)
 
     @property
     def groups(self) -> tuple[Sensors, ...]:

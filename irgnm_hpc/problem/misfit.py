@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, require_one_of, require_positive
 
 KINDS = ("l2", "huber", "l1")
 
@@ -25,11 +25,10 @@ class Misfit:
     c_s: float | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.kind) and self.kind not in KINDS:
-            raise InputError(f"misfit.kind must be one of {', '.join(KINDS)}, not {self.kind!r}.")
-        for name, value in (("threshold", self.threshold), ("smoothing", self.smoothing)):
-            if not 0 < value < float("inf"):
-                raise InputError(f"misfit.{name} must be positive, not {value}.")
+        if not callable(self.kind):
+            require_one_of("misfit.kind", self.kind, KINDS)
+        require_positive("misfit.threshold", self.threshold)
+        require_positive("misfit.smoothing", self.smoothing)
         if self.c_s is not None and not self.c_s >= 1:
             raise InputError(f"misfit.c_s must be at least 1, not {self.c_s}.")
 

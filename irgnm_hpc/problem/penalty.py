@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..errors import InputError
+from ..errors import require_one_of, require_positive
 
 KINDS = ("h1", "l2", "tv", "l1")
 
@@ -25,11 +25,10 @@ class Penalty:
     smoothing: float | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.kind) and self.kind not in KINDS:
-            raise InputError(f"penalty.kind must be one of {', '.join(KINDS)}, not {self.kind!r}.")
-        for name, value in (("length", self.length), ("smoothing", self.smoothing)):
-            if value is not None and not 0 < value < float("inf"):
-                raise InputError(f"penalty.{name} must be positive, not {value}.")
+        if not callable(self.kind):
+            require_one_of("penalty.kind", self.kind, KINDS)
+        require_positive("penalty.length", self.length)
+        require_positive("penalty.smoothing", self.smoothing)
 
     @property
     def kinked(self) -> bool:

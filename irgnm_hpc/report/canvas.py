@@ -16,7 +16,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from .raster import Array
+from ..geometry import Array
 
 BLUE, ORANGE, RED, GREY, PALE = "#1f5fa8", "#d9820b", "#c62828", "#555b63", "#dfe9f5"
 WIDTH = 10.5  # inches, which the page shows at 100 pixels each

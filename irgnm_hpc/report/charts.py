@@ -5,11 +5,10 @@ from statistics import NormalDist
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..geometry import AXES, Array
 from .canvas import BLUE, GREY, ORANGE, PALE, RED, Drawing, few_ticks, logarithmic, panels
-from .raster import Array
 from .scene import Scene
 from .sensors import MOST_POINTS, point_readings, thinned
-from .views import AXES
 
 ESTIMATORS = {
     "eta1": "the step",

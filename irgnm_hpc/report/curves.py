@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .raster import Array
-from .views import AXES
+from ..geometry import AXES, Array
 
 _GAP = 0.04  # between separate pieces, as a share of their whole length
 

@@ -11,13 +11,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
+from ..geometry import AXES, Array, measures
 from .canvas import BLUE, GREY, RED, Drawing, draw_segments, few_ticks, log_ticks, panels
-from .raster import Array
 from .scene import Scene
-from .views import AXES, MOST_STRETCH, Plane, View, measures
+from .views import MOST_STRETCH, Plane, View
 
 MOST_OUTLINED_CELLS = 20_000
 MOST_LABELS = 40
+SAMPLE_LABELS = 10  # where there are more, since they would hide the map
 NEAR = 0.05  # of the domain's size: a sensor this close to a slice counts as on it
 _INDICATOR_RANGE = 1e4
 
@@ -96,8 +97,7 @@ def meshes(scene: Scene) -> Drawing:
             ("First mesh", scene.views_of(first), measures(first.vertices, first.cells)),
             ("Last mesh", scene.views, scene.cell_measures),
         ]
-    dimension = last.cells.shape[1] - 1
-    sizes = [(volumes * factorial(dimension)) ** (1 / dimension) for _, _, volumes in shown]
+    sizes = [(volumes * factorial(scene.dimension)) ** (1 / scene.dimension) for _, _, volumes in shown]
     norm = LogNorm(min(map(np.min, sizes)) / 1.6, max(map(np.max, sizes)) * 1.6)
     colours = ListedColormap(colormaps["Blues"](np.linspace(0.7, 0, 128)))
     layers = [
@@ -246,7 +246,7 @@ def _draw_sensors(axes: Axes, scene: Scene, plane: Plane) -> None:
             if len(places):
                 axes.plot(*places.T, ls="", mec="black", mew=size / 8, alpha=alpha, **style)  # type: ignore[arg-type]
     labelled = np.flatnonzero(plane.distance(sensors.centres) <= reach)
-    for index in labelled[:: -(-len(labelled) // MOST_LABELS) or 1]:
+    for index in labelled[:: 1 if len(labelled) <= MOST_LABELS else -(-len(labelled) // SAMPLE_LABELS)]:
         outward = plane.project(sensors.centres[index] - (low + high) / 2)
         _label(axes, str(sensors.tags[index]), plane.project(sensors.centres[index]), outward, RED)
 

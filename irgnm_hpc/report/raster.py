@@ -4,9 +4,8 @@ Matplotlib's own triangle plots take a minute for a million cells, and blend col
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray
+from ..geometry import Array
 
 
 def _runs(first: Array, last: Array) -> tuple[Array, Array]:

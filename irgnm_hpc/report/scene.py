@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..files.output.stored import StoredMesh, StoredRun
+from ..geometry import Array, measures
 from .curves import Unrolled, unroll
-from .raster import Array
 from .sensors import Sensors
-from .views import Plane, View, across, flat, means, measures, sights, sliced
+from .views import Plane, View, across, flat, means, sights, sliced
 
 
 class Scene:
@@ -22,6 +22,7 @@ class Scene:
         self.residuals: Array | None = run.readings.get("residuals")
         self.outliers = np.array([entry["reading"] for entry in self.summary.get("outliers", ())], dtype=int)
         self.dimension: int = run.mesh.vertices.shape[1]
+        self.solid = self.dimension == 3
         self.on_boundary = len(run.mesh.parameter_facets) > 0
 
     def column(self, name: str) -> Array:
@@ -63,14 +64,10 @@ class Scene:
         point = mesh.vertices[mesh.cells[cell]].mean(axis=0)
         return [across(axis, point[axis]) for axis in (2, 1, 0)]
 
-    @property
-    def solid(self) -> bool:
-        return self.run.mesh.cells.shape[1] == 4
-
     def views_of(self, mesh: StoredMesh) -> list[View]:
         if self.solid:
             return [sliced(mesh.vertices, mesh.cells, plane) for plane in self.planes]
-        return [flat(mesh.vertices, mesh.cells)] if self.dimension == 2 else sights(mesh.vertices, mesh.cells)
+        return [flat(mesh.vertices, mesh.cells)]
 
     @cached_property
     def views(self) -> list[View]:

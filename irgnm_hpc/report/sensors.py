@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..files.output.stored import StoredMesh, StoredRun
-from .raster import Array
-from .views import means, measures
+from ..geometry import Array, measures
+from .views import means
 
 MOST_POINTS = 2000
 

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import factorial
 
 import numpy as np
 
-from .raster import Array, rasterise
+from ..geometry import AXES, Array
+from .raster import rasterise
 
 PIXELS = 400  # along each side of a square view
 MOST_STRETCH = 6  # a longer and thinner view is not drawn to scale
-AXES = "xyz"
 _CREASE = np.cos(np.radians(30))
 
 # By the number of a tetrahedron's corners below a plane, the edges that the plane cuts, in order around the cut.
@@ -161,18 +160,6 @@ def _seen_from(eye: Array) -> Plane:
 def _normals(corners: Array) -> Array:
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     return normals / np.linalg.norm(normals, axis=1, keepdims=True)
-
-
-def measures(vertices: Array, simplices: Array) -> Array:
-    """The lengths, areas or volumes of segments, triangles or tetrahedra."""
-    coordinates = [*vertices.T, np.zeros(len(vertices))][:3]
-    edges = [[values[corner] - values[simplices[:, 0]] for values in coordinates] for corner in simplices.T[1:]]
-    span = edges[0]
-    if len(edges) > 1:
-        span = [span[i - 2] * edges[1][i - 1] - span[i - 1] * edges[1][i - 2] for i in range(3)]
-    if len(edges) > 2:
-        span = [sum(a * b for a, b in zip(span, edges[2], strict=True))]
-    return np.sqrt(sum(part**2 for part in span)) / factorial(len(edges))
 
 
 def means(values: Array, simplices: Array) -> Array:

@@ -14,7 +14,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..parallel import Array
+from ..parallel import Array, first_index
 
 
 def own_size(space: Any) -> int:
@@ -36,11 +36,6 @@ def assign(function: fd.Function, values: Array) -> fd.Function:
 
 def to_function(space: Any, values: Array, name: str | None = None) -> fd.Function:
     return assign(fd.Function(space, name=name), values)
-
-
-def first_index(comm: MPI.Comm, size: int) -> int:
-    """Where this rank's share of a distributed array begins."""
-    return sum(comm.allgather(size)[: comm.rank])
 
 
 def cell_dofs(space: Any) -> list[Array]:

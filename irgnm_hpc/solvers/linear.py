@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import SolveError
-from ..parallel import Array, dot, reduced
-from .algebra import Operator, by_rows, first_index
+from ..parallel import Array, dot, first_index, reduced
+from .algebra import Operator, Shell, by_rows
+from .cholesky import Cholesky, Factoriser
 from .nullspace import Nullspace
 
 DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
 ENRICHED_DIRECT_LIMIT = {2: 200_000, 3: 30_000}  # lower, since an enriched matrix serves few loads
+MUMPS_MINIMUM_FILL = 2
 
 
 @contextmanager
@@ -49,6 +51,11 @@ class Strategy:
     @property
     def direct(self) -> bool:
         return self.from_linear is None
+
+    @cached_property
+    def factoriser(self) -> Factoriser:
+        """For the space itself if solves are direct, and else for degree 1."""
+        return Factoriser(self.dimension)
 
 
 class LinearSolver:
@@ -93,6 +100,8 @@ class LinearSolver:
         return solutions if self._nullspace is None else self._nullspace.centred(solutions)
 
     def _solve(self, loads: Array, transposed: bool) -> Array:
+        if self._strategy.direct and self._cholesky is not None:
+            return self._cholesky.solve(loads)
         ksp = self._ksp
         if loads.ndim == 2 and len(loads) > 1 and ksp.getType() == "preonly" and not transposed:
             solutions = np.zeros_like(loads)
@@ -132,54 +141,75 @@ class LinearSolver:
         return dot(self.comm, skew, skew) <= 1e-26 * dot(self.comm, product, product)
 
     @cached_property
-    def _ksp(self) -> PETSc.KSP:
+    def _regular(self) -> PETSc.Mat:
+        """With a spring at each pin of a null space, which stays slack under a compatible load."""
         matrix = self.operator.matrix
-        if (
-            self._nullspace is not None
-        ):  # a spring at each pin makes it regular, and stays slack under a compatible load
+        if self._nullspace is not None:
             matrix, springs = matrix.copy(), matrix.createVecLeft()
             springs.array_w[:] = self._typical * self._nullspace.pins
             matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
-        definite = self._symmetric and self._positive
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-        attempts = [] if self._strategy.direct or not self._positive else [self._multigrid_options()]
-        attempts += [_direct_options(self.comm, True)] if definite else []
-        for options in [*attempts, _direct_options(self.comm, False)]:
+        return matrix
+
+    @cached_property
+    def _cholesky(self) -> Cholesky | None:
+        return self._factorised(self._regular, self._strategy.prefix)
+
+    def _factorised(self, matrix: PETSc.Mat, prefix: str) -> Cholesky | None:
+        """None leaves the matrix to PETSc, as does any option that the user has set for this solver."""
+        if not (self._symmetric and self._positive) or any(key.startswith(prefix) for key in PETSc.Options().getAll()):
+            return None
+        return self._strategy.factoriser(matrix)
+
+    @cached_property
+    def _ksp(self) -> PETSc.KSP:
+        attempts: list[Callable[[PETSc.KSP], dict[str, Any]]] = []
+        attempts += [self._multigrid] if self._positive and not self._strategy.direct else []
+        attempts += [partial(self._direct, definite=True)] if self._symmetric and self._positive else []
+        for configure in [*attempts, partial(self._direct, definite=False)]:
             ksp = PETSc.KSP().create(self.comm)
             ksp.setOptionsPrefix(self._strategy.prefix)
-            ksp.setOperators(matrix)
-            if options["pc_type"] == "mg" and self._strategy.from_linear is not None:
-                ksp.getPC().setType("mg")
-                ksp.getPC().setMGLevels(2)
-                ksp.getPC().setMGInterpolation(1, self._strategy.from_linear().matrix)
-            with petsc_options({self._strategy.prefix + key: value for key, value in options.items()}, defaults=True):
+            ksp.setOperators(self._regular)
+            options = {self._strategy.prefix + key: value for key, value in configure(ksp).items()}
+            with petsc_options(options, defaults=True):
                 ksp.setFromOptions()
                 ksp.setUp()
             if not reduced(self.comm, int(ksp.getPC().getFailedReason() != 0)):
                 return ksp
         raise SolveError("a linear system is singular")
 
-    def _multigrid_options(self) -> dict[str, Any]:
+    def _direct(self, _: PETSc.KSP, *, definite: bool) -> dict[str, Any]:
+        options = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu"}
+        if definite and self.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
+            return {**options, "pc_factor_mat_solver_type": "cholmod"}
+        # In 2D, MUMPS's nested dissection takes several times as long as the factorisation that it shortens.
+        ordering = {"mat_mumps_icntl_7": MUMPS_MINIMUM_FILL} if self._strategy.dimension == 2 else {}
+        return {**options, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60, **ordering}
+
+    def _multigrid(self, ksp: PETSc.KSP) -> dict[str, Any]:
+        """Set the levels up, and return the other settings as options."""
         assert self._strategy.from_linear is not None
-        small = self._strategy.from_linear().matrix.getSize()[1] <= DIRECT_LIMIT[self._strategy.dimension]
-        coarse = _direct_options(self.comm, self._symmetric) if small else {"ksp_type": "preonly", "pc_type": "gamg"}
+        prolongation, pc = self._strategy.from_linear().matrix, ksp.getPC()
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, prolongation)
+        matrix, coarse = self._regular.ptap(prolongation), pc.getMGCoarseSolve()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        coarse.setOperators(matrix)
+        if matrix.getSize()[0] > DIRECT_LIMIT[self._strategy.dimension]:
+            coarse_options = {"pc_type": "gamg"}
+        elif (factors := self._factorised(matrix, self._strategy.prefix + "mg_coarse_")) is None:
+            coarse_options = self._direct(coarse, definite=self._symmetric)
+        else:
+            coarse_options = {}
+            Shell(factors.solve).precondition(coarse)
         return {
             "ksp_type": "cg" if self._symmetric else "gmres",
             "ksp_rtol": self._strategy.rtol,
             "ksp_atol": 0,
             "ksp_max_it": 200,
-            "pc_type": "mg",
-            "pc_mg_galerkin": "both",
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,
             "mg_levels_pc_type": "sor" if self._symmetric else "bjacobi",
-            **{f"mg_coarse_{key}": value for key, value in coarse.items()},
+            **{f"mg_coarse_{key}": value for key, value in coarse_options.items()},
         }
-
-
-def _direct_options(comm: MPI.Comm, definite: bool) -> dict[str, Any]:
-    package = "mumps"
-    if comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse") and definite:
-        package = "cholmod"
-    options = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu", "pc_factor_mat_solver_type": package}
-    return {**options, "mat_mumps_icntl_14": 60} if package == "mumps" else options

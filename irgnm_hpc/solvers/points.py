@@ -35,14 +35,9 @@ def cell_vertices(mesh: fd.MeshGeometry) -> Array:
     return nodes[coordinates.cell_node_map().values_with_halo]
 
 
-def locate_nearby(mesh: fd.MeshGeometry, points: Array) -> tuple[Array, Array, Array]:
-    """Cell, reference coordinates and reference distance (infinite if there is none) among this rank's cells."""
-    return search_cells(cell_vertices(mesh), points)
-
-
 def locate(mesh: fd.MeshGeometry, points: Array) -> Located:
     """Every rank passes all points. Those that `snap` has put on the boundary are found whatever the rounding."""
-    cells, reference, distance = locate_nearby(mesh, points)
+    cells, reference, distance = search_cells(cell_vertices(mesh), points)
     mine, nearest = closest_rank(mesh.comm, distance)
     indices = np.flatnonzero(mine)
     return Located(indices, cells[indices], reference[indices], np.isfinite(nearest))
@@ -69,7 +64,7 @@ def snap(mesh: fd.MeshGeometry, points: Array) -> tuple[Array, Array]:
     Just outside means by rounding, or by as much as a curve through the boundary's vertices can bulge.
     """
     comm, points = mesh.comm, np.array(points, dtype=float)
-    outside = reduced(comm, locate_nearby(mesh, points)[2], MPI.MIN) > INSIDE
+    outside = reduced(comm, search_cells(cell_vertices(mesh), points)[2], MPI.MIN) > INSIDE
     if not outside.any():
         return points, outside
     size, strays, (corners, normals) = domain_size(mesh), points[outside], _boundary_facets(mesh)

@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from ufl.algorithms import expand_derivatives
 
 from ..errors import InputError
@@ -18,7 +19,7 @@ from .equation import Equation
 from .level import Level, Setup
 from .points import is_lagrange, snap
 
-_LABELS = {"boundary": "Face Sets", "region": "Cell Sets"}
+_LABELS = {"boundary": FACE_SETS_LABEL, "region": CELL_SETS_LABEL}
 
 
 def mesh_tags(mesh: fd.MeshGeometry, kind: str) -> list[int]:
@@ -42,7 +43,7 @@ def _require_tags(mesh: fd.MeshGeometry, kind: str, wanted: Iterable[Any], who: 
 def first_level(setup: Setup) -> Level:
     """The problem on its own mesh, once it has passed every check. This also gives `setup` its survey."""
     problem = setup.problem
-    _check_mesh(problem)
+    check_mesh(problem)
     if problem.parameter.boundary is not None:
         _require_tags(
             problem.mesh, "boundary", np.atleast_1d(problem.parameter.boundary).tolist(), "parameter.boundary"
@@ -61,7 +62,7 @@ def first_level(setup: Setup) -> Level:
     return level
 
 
-def _check_mesh(problem: Problem) -> None:
+def check_mesh(problem: Problem) -> None:
     mesh = problem.mesh
     if mesh.ufl_cell() not in (ufl.triangle, ufl.tetrahedron) or mesh.topological_dimension != mesh.geometric_dimension:
         raise InputError(

@@ -192,6 +192,24 @@ def test_python_files_import_neighbours_and_leave_no_bytecode(load, tmp_path):
     assert not list(tmp_path.rglob("__pycache__"))
 
 
+def test_neighbours_of_one_name_in_two_folders_are_told_apart(load, tmp_path, monkeypatch):
+    model = "from neighbour import SCALE\n" + MODEL + "def observe(u):\n    import neighbour\n"
+    model += "    return SCALE * neighbour.SCALE * u\n"
+    first = load(OWN, model_py=model, neighbour_py="SCALE = 2\n")
+    (tmp_path / "other").mkdir()
+    monkeypatch.chdir(tmp_path / "other")
+    second = load(OWN, model_py=model, neighbour_py="SCALE = 5\n")
+    assert (first.problem.data.transform(1), second.problem.data.transform(1)) == (4, 25)
+
+
+@pytest.mark.parametrize(("column", "first", "other"), [("experiment", "cold", "hot"), ("component", "x", "1")])
+def test_electrodes_refuse_an_experiment_or_component_that_they_would_ignore(load, column, first, other):
+    table = f"a,b,m,n,{column},value\n1,2,3,4,,1\n1,2,3,4,{first},1\n"
+    assert len(load(TWO, data_csv=table).problem.data) == 2
+    with pytest.raises(InputError, match=f"line 4: electrodes always use the first {column}"):
+        load(TWO, data_csv=f"{table}1,2,3,4,{other},1\n")
+
+
 def test_transform_is_a_formula_in_u(load):
     assert float(load("data.transform=log10(u) + 1").problem.data.transform(100.0)) == pytest.approx(3)
 
@@ -224,7 +242,7 @@ def test_errors_in_a_model_file_name_the_line(load, source, message):
         ("methd.tau=2", "methd is not a table.*Did you mean 'method'"),
         ("tau=2", r"It belongs under \[method\]"),
         ("method.tau", "write KEY=VALUE"),
-        ("method.tau=-1", "--set method.tau must be above 0"),
+        ("method.tau=-1", "--set method.tau must be positive"),
         ("method.tau=nan", "must be a finite number"),
         ("method=3", "must be a table"),
         ("mesh.square=true", "must be a whole number"),

@@ -72,6 +72,34 @@ def test_limits_stop_the_run_and_say_what_to_raise(posed):
     assert "max_dofs" in coarse.message
 
 
+@pytest.fixture(scope="module")
+def coarse_parameter():
+    """A quartic state resolves the misfit on a mesh that cannot resolve the step."""
+    return problem(square(5), irgnm.Model(source.residual, degree=4), sigma=2e-5, sensors=irgnm.Points(scattered(12)))
+
+
+@pytest.mark.parametrize("name", ["irgnm", "tikhonov"])
+def test_a_resumed_run_mends_a_last_step_that_its_mesh_did_not_resolve(coarse_parameter, name, tmp_path):
+    settings = {"method": irgnm.Method(name=name), "out": tmp_path, "report": False}
+    short = solve(coarse_parameter, refinement=irgnm.Refinement(strategy="none"), **settings).summary
+    assert short["status"] == "mesh_limit"
+    assert short["audit"]["discrepancy"]["held"] and short["audit"]["final_mesh"]["held"]
+    mended = solve(coarse_parameter, resume=True, **settings).summary
+    assert mended["status"] == "converged"
+    assert mended["refinements"] > 0
+    assert abs(mended["steps"][-1]["eta1"]) <= mended["steps"][-1]["eta1_limit"]
+
+
+def test_a_resumed_run_is_not_certified_over_steps_that_broke_the_conditions(coarse_parameter, tmp_path):
+    settings = {"method": irgnm.Method(mode="certified"), "out": tmp_path, "report": False}
+    short = solve(coarse_parameter, refinement=irgnm.Refinement(max_dofs=450), **settings)
+    resumed = solve(coarse_parameter, resume=True, **settings)
+    assert not resumed.summary["audit"]["condition_A"]["held"]
+    for run in (short, resumed):
+        assert run.status == "mesh_limit"
+        assert "again from the start" in run.message
+
+
 def test_a_prior_that_fits_is_the_step(posed):
     flat = problem(square(8), truth=0.5, parameter=irgnm.Parameter(prior=0.5, start=0.0))
     found = solve(flat)
@@ -146,6 +174,15 @@ def test_fields_written_on_the_coarse_mesh_follow_the_run_to_finer_ones(posed, r
 
 def test_a_nonlinear_pde_may_start_at_its_solution():
     assert solve(problem(square(4), irgnm.Model(source.residual, options={"cubic": 10.0}), sigma=1e-3)).converged
+
+
+@pytest.mark.parametrize("sigma", [2e-5, 5e-5, 1e-4])
+def test_tikhonov_goes_on_after_a_linear_problem_is_minimised_in_one_step(sigma):
+    linear = problem(
+        square(5), irgnm.Model(source.residual, degree=4), sigma=sigma, sensors=irgnm.Points(scattered(12))
+    )
+    found = solve(linear, method=irgnm.Method(name="tikhonov"), refinement=irgnm.Refinement(strategy="none"))
+    assert found.summary["misfit_over_noise"] <= found.summary["tau"]
 
 
 def test_total_variation_copes_with_a_constant_that_fits():

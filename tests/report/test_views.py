@@ -5,12 +5,13 @@ import pytest
 from folders import box, electrodes, linear, make, means, points, sides
 
 from irgnm_hpc.files.output.stored import StoredRun
+from irgnm_hpc.geometry import measures
 from irgnm_hpc.report import charts, maps
 from irgnm_hpc.report.canvas import styled
 from irgnm_hpc.report.curves import unroll
 from irgnm_hpc.report.scene import Scene
 from irgnm_hpc.report.sensors import MOST_POINTS, place
-from irgnm_hpc.report.views import PIXELS, across, flat, measures, sights, sliced
+from irgnm_hpc.report.views import PIXELS, across, flat, sights, sliced
 
 
 @pytest.fixture(autouse=True)

@@ -4,11 +4,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 
 from ...parallel import Array
 from ...solvers.points import basis_values, cell_vertices, is_lagrange, reference_nodes
-
-CELL_TAGS, FACET_TAGS = "Cell Sets", "Face Sets"
 
 
 def corner_count(mesh: fd.MeshGeometry) -> int:
@@ -18,12 +17,6 @@ def corner_count(mesh: fd.MeshGeometry) -> int:
 def corners(mesh: fd.MeshGeometry) -> Array:
     """Coordinates by owned cell and corner."""
     return cell_vertices(mesh)[: mesh.cell_set.size]
-
-
-def volumes(mesh: fd.MeshGeometry) -> Array:
-    points = corners(mesh)
-    edges = points[:, 1:] - points[:, :1]
-    return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / np.prod(range(1, corner_count(mesh)))
 
 
 def nodes(space: Any) -> Array:
@@ -76,7 +69,7 @@ def _labelled_facets(mesh: fd.MeshGeometry, label: str) -> Array:
 
 def marks(mesh: fd.MeshGeometry, parameter_boundary: Any = None) -> dict[str, Array]:
     """The tags and the boundary as `StoredMesh` has them, with this rank's cell numbers."""
-    facet_tags = _labelled_facets(mesh, FACET_TAGS)
+    facet_tags = _labelled_facets(mesh, FACE_SETS_LABEL)
     boundary = _labelled_facets(mesh, "exterior_facets")[:, :2]
     if isinstance(parameter_boundary, str):
         parameter_facets = boundary
@@ -84,15 +77,8 @@ def marks(mesh: fd.MeshGeometry, parameter_boundary: Any = None) -> dict[str, Ar
         tags = [] if parameter_boundary is None else parameter_boundary
         parameter_facets = np.unique(facet_tags[np.isin(facet_tags[:, 2], tags), :2], axis=0)
     return {
-        "cell_tags": _labelled(mesh, CELL_TAGS, mesh.cell_closure[: mesh.cell_set.size, -1]),
+        "cell_tags": _labelled(mesh, CELL_SETS_LABEL, mesh.cell_closure[: mesh.cell_set.size, -1]),
         "facet_tags": facet_tags,
         "boundary": boundary,
         "parameter_facets": parameter_facets,
     }
-
-
-def on_facets(by_corner: Array, facets: Array) -> Array:
-    """From entries by cell and corner, those by facet and corner."""
-    count = by_corner.shape[1]
-    kept = by_corner[facets[:, 0]][np.arange(count) != facets[:, 1:2]]
-    return kept.reshape(len(facets), count - 1, *by_corner.shape[2:])

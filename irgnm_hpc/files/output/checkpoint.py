@@ -12,11 +12,11 @@ from typing import Any
 import firedrake as fd
 import h5py
 import numpy as np
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ...errors import InputError
-from ...parallel import Array, on_root
+from ...parallel import Array, first_index, on_root
 from ...solvers.points import cell_vertices
 from . import cellwise
 from .arrays import take_rows, write_arrays
@@ -27,23 +27,13 @@ from .stored import opened, read_record
 VERTICES, CELLS = "geometry/vertices", "viz/topology/cells"
 
 
-def check_storable(mesh: fd.MeshGeometry) -> None:
-    element = mesh.coordinates.function_space().ufl_element()
-    if not mesh.ufl_cell().is_simplex or (element.family(), element.degree()) != ("Lagrange", 1):
-        raise InputError("Results can be stored for meshes of straight triangles or tetrahedra that are not periodic.")
-
-
-def _offset(comm: MPI.Comm, count: int) -> int:
-    return sum(comm.allgather(count)[: comm.rank])
-
-
 class MeshWriter:
     """Writes files that hold one mesh, whose arrays it prepares once."""
 
     def __init__(self, mesh: fd.MeshGeometry, parameter_boundary: Any) -> None:
         self.mesh = mesh
         space = mesh.coordinates.function_space()
-        first_cell = _offset(mesh.comm, mesh.cell_set.size)
+        first_cell = first_index(mesh.comm, mesh.cell_set.size)
         self._arrays = {
             VERTICES: mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension),
             CELLS: space.dof_dset.lgmap.block_indices[space.cell_node_map().values].astype(np.int64),
@@ -115,12 +105,12 @@ def _put_tags(plex: Any, file: h5py.File, first: int, count: int) -> None:
         return rows[(first <= rows[:, 0]) & (rows[:, 0] < first + count)]
 
     if len(file["marks/cell_tags"]):
-        plex.createLabel(cellwise.CELL_TAGS)
+        plex.createLabel(CELL_SETS_LABEL)
         tagged = own(file["marks/cell_tags"][()])
         for tag in np.unique(tagged[:, 1]):
             cells = (tagged[tagged[:, 1] == tag, 0] - first).astype(PETSc.IntType)
-            plex.getLabel(cellwise.CELL_TAGS).setStratumIS(tag, PETSc.IS().createGeneral(cells, comm=PETSc.COMM_SELF))
-    plex.createLabel(cellwise.FACET_TAGS)
+            plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, PETSc.IS().createGeneral(cells, comm=PETSc.COMM_SELF))
+    plex.createLabel(FACE_SETS_LABEL)
     tagged = own(file["marks/facet_tags"][()])
     opposite = take_rows(file[VERTICES], take_rows(file[CELLS], tagged[:, 0])[np.arange(len(tagged)), tagged[:, 1]])
     section, coordinates = plex.getCoordinateSection(), plex.getCoordinatesLocal()
@@ -128,14 +118,14 @@ def _put_tags(plex: Any, file: h5py.File, first: int, count: int) -> None:
         for facet in plex.getCone(cell - first):
             points = plex.getVecClosure(section, coordinates, facet).reshape(-1, len(apex))
             if not np.any(np.all(points == apex, axis=1)):
-                plex.setLabelValue(cellwise.FACET_TAGS, facet, tag)
+                plex.setLabelValue(FACE_SETS_LABEL, facet, tag)
 
 
 def _read_mesh(file: h5py.File, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Array]:
     """The mesh, spread evenly, and the stored number of each of this rank's cells, ghosts included."""
     plex = _read_cells(file, comm)
     count = plex.getHeightStratum(0)[1]
-    first = _offset(comm, count)
+    first = first_index(comm, count)
     _put_tags(plex, file, first, count)
     numbers = first + np.arange(plex.getChart()[1], dtype=np.int64)
     mesh = fd.Mesh(plex, comm=comm)

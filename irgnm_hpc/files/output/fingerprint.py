@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import pre_traversal
 
+from ...geometry import on_facets
 from ...method.settings import Method
 from ...parallel import Array, largest
 from ...problem.problem import Problem
@@ -164,7 +165,7 @@ def _mesh_digest(mesh: fd.MeshGeometry) -> str:
     marks = cellwise.marks(mesh)
     cells, cell_tags, facet_tags = corners.sum(axis=1), marks["cell_tags"], marks["facet_tags"]
     tagged_cells = cells[cell_tags[:, 0]] + _scrambled(cell_tags[:, 1])
-    tagged_facets = cellwise.on_facets(corners, facet_tags).sum(axis=1) + _scrambled(facet_tags[:, 2])
+    tagged_facets = on_facets(corners, facet_tags).sum(axis=1) + _scrambled(facet_tags[:, 2])
     return _digest([scale, *(_total(mesh, hashes) for hashes in (cells, tagged_cells, tagged_facets))])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ...adaptivity.outcome import Outcome
+from ...geometry import on_facets
 from ...parallel import Array, on_root
 from . import cellwise
 from .folder import PARAVIEW, PIECES, OutputError, replace_text, writing
@@ -21,10 +22,7 @@ _HEAD = '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="Lit
 
 def write_paraview(folder: Path, outcome: Outcome, parameter_boundary: Any) -> None:
     """Write the parameter, the states and the indicators. A parameter on a boundary gets a part of its own."""
-    parameter = outcome.snapshot.parameter
-    mesh = parameter.function_space().mesh()
-    named = {"parameter": parameter, "resolution": outcome.resolution, "std": outcome.std}
-    inferred = {name: function for name, function in named.items() if function is not None}
+    mesh, inferred = outcome.snapshot.parameter.function_space().mesh(), outcome.fields
     states: dict[str, fd.Function] = {}
     for experiment, state in enumerate(outcome.states):
         name = "state" if len(outcome.states) == 1 else f"state_{experiment}"
@@ -78,7 +76,7 @@ def _write_boundary(folder: Path, mesh: fd.MeshGeometry, at_points: Mapping[str,
     count = cellwise.corner_count(mesh)
 
     def at_nodes(function: fd.Function) -> Array:
-        values = cellwise.on_facets(cellwise.values_in_cells(function, np.eye(count)), facets)
+        values = on_facets(cellwise.values_in_cells(function, np.eye(count)), facets)
         return values.reshape(-1, values.shape[2])
 
     cells = np.arange(len(facets) * (count - 1)).reshape(-1, count - 1)

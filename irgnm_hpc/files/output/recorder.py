@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 
 from ...adaptivity.outcome import Observer, Outcome, Snapshot
+from ...geometry import measures
 from ...method.history import StepRecord
 from ...parallel import Array, on_root
 from ...problem.fields import expression
@@ -68,11 +69,10 @@ class Recorder(Observer):
         """Write all but the summary."""
         on_root(self._comm, lambda: remove(self._folder, END_OF_RUN))  # a report made while the run was going
         self._record |= {"spectrum": outcome.spectrum, "uncertainty_note": outcome.uncertainty_note}
-        optional = {"resolution": outcome.resolution, "std": outcome.std}
         in_cells = {f"in_cells/{name}": cellwise.cell_values(field) for name, field in outcome.indicators.items()}
         self._checkpoint(
             outcome.snapshot,
-            functions={name: function for name, function in optional.items() if function is not None},
+            functions=outcome.fields,
             spread=in_cells | self._truth(outcome.snapshot.parameter.function_space().mesh()),
             shared={} if outcome.residuals is None else {"readings/residuals": outcome.residuals},
         )
@@ -141,7 +141,8 @@ class Recorder(Observer):
             return {"at_vertices/truth": self._meaningful(at_vertices)}
         space = fd.FunctionSpace(mesh, "DG", 0)
         integrals = fd.assemble(truth * fd.TestFunction(space) * fd.dx(degree=_TRUTH_QUADRATURE_DEGREE))
-        return {"in_cells/truth": integrals.dat.data_ro[space.cell_node_map().values[:, 0]] / cellwise.volumes(mesh)}
+        volumes = measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
+        return {"in_cells/truth": integrals.dat.data_ro[space.cell_node_map().values[:, 0]] / volumes}
 
 
 def _history_rows(steps: Sequence[StepRecord], header: bool = True) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ...geometry import on_facets
 from ...parallel import Array, reduced
 from ...problem.fields import domain_size
 from ...solvers.points import closest_rank, nearest_on_facets, values_at
@@ -19,7 +20,7 @@ def sample(function: fd.Function, points: Array, boundary: Any) -> Array:
     if boundary is None:
         return values_at(function, points)
     mesh = function.function_space().mesh()
-    facets = cellwise.on_facets(cellwise.corners(mesh), cellwise.marks(mesh, boundary)["parameter_facets"])
+    facets = on_facets(cellwise.corners(mesh), cellwise.marks(mesh, boundary)["parameter_facets"])
     values = np.empty(len(points))
     for start in range(0, len(points), _POINTS_AT_ONCE):
         chunk = slice(start, start + _POINTS_AT_ONCE)

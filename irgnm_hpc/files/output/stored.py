@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
-from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...geometry import Array, on_facets
 from ...method.history import History
 from .folder import CASE, CHECKPOINT, SETUP, SUMMARY, from_json
 
-Arrays = dict[str, NDArray[Any]]
+Arrays = dict[str, Array]
 
 
 @contextmanager
@@ -64,21 +63,20 @@ def _group(file: h5py.File, name: str) -> Arrays:
 class StoredMesh:
     """Triangles or tetrahedra. A facet is named by a cell and the corner of that cell that it does not touch."""
 
-    vertices: NDArray[Any]
-    cells: NDArray[Any]
-    cell_tags: NDArray[Any]  # rows of cell, tag
-    facet_tags: NDArray[Any]  # rows of cell, corner, tag
-    boundary: NDArray[Any]  # rows of cell, corner
-    parameter_facets: NDArray[Any]  # rows of cell, corner; none unless the parameter lives on a boundary
+    vertices: Array
+    cells: Array
+    cell_tags: Array  # rows of cell, tag
+    facet_tags: Array  # rows of cell, corner, tag
+    boundary: Array  # rows of cell, corner
+    parameter_facets: Array  # rows of cell, corner; none unless the parameter lives on a boundary
 
     @classmethod
     def read(cls, file: h5py.File) -> "StoredMesh":
         return cls(file["geometry/vertices"][()], file["viz/topology/cells"][()], **_group(file, "marks"))
 
-    def facet_vertices(self, facets: NDArray[Any]) -> NDArray[Any]:
+    def facet_vertices(self, facets: Array) -> Array:
         """The vertex numbers of each of these rows of facets."""
-        corners = self.cells.shape[1]
-        return self.cells[facets[:, 0]][np.arange(corners) != facets[:, 1:2]].reshape(-1, corners - 1)
+        return on_facets(self.cells, facets)
 
 
 @dataclass(frozen=True)

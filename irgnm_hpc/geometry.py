@@ -1,0 +1,30 @@
+"""Simplices as NumPy arrays, for the solvers and the report alike. Nothing here starts MPI."""
+
+from math import factorial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+AXES = ("x", "y", "z")
+
+
+def measures(vertices: Array, simplices: Array) -> Array:
+    """The lengths, areas or volumes of segments, triangles or tetrahedra."""
+    coordinates = [*vertices.T, np.zeros(len(vertices))][:3]
+    edges = [[values[corner] - values[simplices[:, 0]] for values in coordinates] for corner in simplices.T[1:]]
+    span = edges[0]
+    if len(edges) > 1:
+        span = [span[i - 2] * edges[1][i - 1] - span[i - 1] * edges[1][i - 2] for i in range(3)]
+    if len(edges) > 2:
+        span = [sum(a * b for a, b in zip(span, edges[2], strict=True))]
+    return np.sqrt(sum(part**2 for part in span)) / factorial(len(edges))
+
+
+def on_facets(by_corner: Array, facets: Array) -> Array:
+    """From entries by cell and corner, those by facet and corner. A facet is a cell and the corner that it omits."""
+    count = by_corner.shape[1]
+    kept = by_corner[facets[:, 0]][np.arange(count) != facets[:, 1:2]]
+    return kept.reshape(len(facets), count - 1, *by_corner.shape[2:])

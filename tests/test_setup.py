@@ -286,6 +286,12 @@ def test_jobs_that_may_span_nodes_keep_their_network(launch, job):
     assert launch("python", "-c", script, env=job | {"OMPI_MCA_pml": None}).stdout == "\n"
 
 
+@pytest.mark.parametrize("module", ["mpi4py.MPI", "petsc4py.PETSc", "firedrake"])
+def test_a_lone_process_starts_no_daemon_whichever_library_starts_mpi(launch, module):
+    script = f"import {module}; print('mca_pmix_isolated' in open('/proc/self/maps').read())"
+    assert launch("python", "-c", script).stdout == "True\n"
+
+
 def test_all_reports_a_failure_on_one_rank_instead_of_hanging(tmp_path, launch):
     checkout = copy_checkout(tmp_path / "my checkout")
     (checkout / "tests").mkdir()

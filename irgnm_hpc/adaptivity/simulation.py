@@ -24,7 +24,7 @@ from .estimators import StateError
 from .refinement import mark, refine, refine_uniformly
 
 TOLERANCE = 0.3  # rms, in sigma, between the two degrees; the higher one is what is returned
-MOST_DOFS = {2: 120_000, 3: 25_000}
+MOST_DOFS = 120_000  # of the lower degree
 
 
 def forward_setup(problem: Problem, parameter: Field, degree: int | None = None) -> Setup:
@@ -66,7 +66,7 @@ def accurate_readings(problem: Problem, parameter: Field, noise: Callable[[Array
         sigma = noise(error.enriched.prediction)
         gap = (error.enriched.prediction - error.plain.prediction) / sigma
         size = float(np.sqrt(np.mean(gap**2)))
-        if size <= TOLERANCE or 2 * level.state_dofs > MOST_DOFS[dimension]:
+        if size <= TOLERANCE or 2 * level.state_dofs > MOST_DOFS:
             break
         mesh = refine(mesh, mark(level.comm, error.cells(gap * setup.problem.data.sigma / sigma), 0.9))
     if size > 1 and level.comm.rank == 0:

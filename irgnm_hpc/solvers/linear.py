@@ -166,7 +166,8 @@ class LinearSolver:
         attempts: list[Callable[[PETSc.KSP], dict[str, Any]]] = []
         attempts += [self._multigrid] if self._positive and not self._strategy.direct else []
         attempts += [partial(self._direct, definite=True)] if self._symmetric and self._positive else []
-        for configure in [*attempts, partial(self._direct, definite=False)]:
+        attempts += [partial(self._direct, definite=False)]
+        for configure in attempts:
             ksp = PETSc.KSP().create(self.comm)
             ksp.setOptionsPrefix(self._strategy.prefix)
             ksp.setOperators(self._regular)

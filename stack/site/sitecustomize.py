@@ -58,7 +58,7 @@ class ImportHook:
             choose_folder()
         if name == "pyop2.compilation":
             return compilation_that_remembers(PathFinder.find_spec(name, path))
-        if name in ("mpi4py.MPI", "petsc4py.PETSc") and not cls.mpi_is_settled:
+        if name in ("mpi4py.MPI", "petsc4py") and not cls.mpi_is_settled:
             cls.mpi_is_settled = True
             # Only now, and not in os.environ: jobs that this process submits must not inherit these.
             for variable, value in quick_start_settings(dict(os.environ)).items():

@@ -1,11 +1,17 @@
 """Large meshes and many readings."""
 
+import statistics
 from typing import Any
 
 from . import cases
 from .timing import Bench, Timed, reference_case, table
 
 ONE_STEP = ("refinement.strategy=none", "method.max_steps=1")
+STEP_PHASES = ("state", "spectrum", "step", "estimators")
+
+
+def _step_seconds(summary: dict[str, Any]) -> float:
+    return sum(summary["phase_seconds"][name] for name in STEP_PHASES)
 
 
 def step_cost(bench: Bench) -> str:
@@ -13,18 +19,25 @@ def step_cost(bench: Bench) -> str:
     case, rows = reference_case("poisson-1e-3"), []
     bench.warm(case)
     idle = bench.solve(case, *ONE_STEP)[0].megabytes
-    for cells, ranks in ((111, 1), (353, 1), (353, 2)):
-        run, summary = bench.solve(case, *ONE_STEP, f"mesh.square={cells}", ranks=ranks)
-        phases, unknowns = summary["phase_seconds"], summary["state_dofs"]
-        seconds = sum(phases[name] for name in ("state", "spectrum", "step", "estimators"))
+    sizes = (111, 1), (353, 1), (353, 2)
+    rounds = [[bench.solve(case, *ONE_STEP, f"mesh.square={n}", ranks=ranks) for n, ranks in sizes] for _ in range(3)]
+    for (_, ranks), runs in zip(sizes, zip(*rounds, strict=True), strict=True):
+        run, summary = sorted(runs, key=lambda each: _step_seconds(each[1]))[1]
+        phases, unknowns, seconds = summary["phase_seconds"], summary["state_dofs"], _step_seconds(summary)
         rows.append([
             f"{unknowns:,}", ranks, f"{seconds:.1f}", f"{1e6 * seconds / unknowns:.0f}",
             f"{1024 * ranks * (run.megabytes - idle) / unknowns:.1f}",
-            " / ".join(f"{phases[name]:.1f}" for name in ("state", "spectrum", "step", "estimators")),
+            " / ".join(f"{phases[name]:.1f}" for name in STEP_PHASES),
             max(summary["steps"][0]["kkt_iterations"]),
         ])  # fmt: skip
     header = ["unknowns", "ranks", "s", "microseconds per unknown", "kB per unknown"]
-    return table([*header, "state / spectrum / step / estimators, s", "most KKT iterations"], rows)
+    gains = sorted(_step_seconds(alone) / _step_seconds(shared) for _, (_, alone), (_, shared) in rounds)
+    whole = statistics.median(alone.seconds / shared.seconds for _, (alone, _), (shared, _) in rounds)
+    return (
+        table([*header, "state / spectrum / step / estimators, s", "most KKT iterations"], rows)
+        + f"\nTwo ranks are **{gains[1]:.2f}** times as fast as one ({gains[0]:.2f} to {gains[2]:.2f} in single "
+        + f"rounds), and {whole:.2f} times for the whole process with its mesh and output.\n"
+    )
 
 
 def many_readings(bench: Bench) -> str:
@@ -34,7 +47,7 @@ def many_readings(bench: Bench) -> str:
 
 
 def cube(bench: Bench) -> str:
-    case = cases.inclusion(bench, 1e-4, readings=300, reach=0.9)
+    case = cases.inclusion(bench, 2.5e-5, readings=300, reach=0.9)
     bench.warm(case)
     return _runs([bench.solve(case, ranks=2)])
 

@@ -5,19 +5,23 @@ from .timing import Bench, reference_case, table
 
 VARIANTS = {
     "IRGNM, goal": (),
-    "IRGNM, uniform": ("refinement.strategy=uniform", "refinement.max_dofs=100000"),
+    "IRGNM, uniform": ("refinement.strategy=uniform",),
     "Tikhonov, goal": ("method.name=tikhonov",),
 }
 
 
 def compare(bench: Bench) -> str:
     problems = {f"Poisson {sigma}": reference_case(f"poisson-{sigma}") for sigma in ("1e-2", "1e-3", "1e-4")}
-    problems |= {"cubic": cases.cubic(bench), "tank": reference_case("tank"), "cube": cases.inclusion(bench, 1e-3)}
+    problems |= {
+        "cubic": cases.cubic(bench),
+        "tank": reference_case("tank"),
+        "cube, 2 ranks": cases.inclusion(bench, 1e-3),
+    }
     rows = []
     for name, case in problems.items():
         bench.warm(case)
         for variant, overrides in VARIANTS.items():
-            run, summary = bench.solve(case, *overrides)
+            run, summary = bench.solve(case, *overrides, ranks=2 if "ranks" in name else 1)
             solves, error = summary["pde_solves"], summary["relative_error"]
             rows.append([
                 "" if overrides else name, variant, summary["status"], f"{run.seconds:.1f}", summary["newton_steps"],

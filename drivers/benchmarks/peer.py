@@ -8,7 +8,7 @@ from pathlib import Path
 from .timing import REFERENCE, Bench, reference_case, table, timed
 
 FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
-REPEATS = 3
+REPEATS = {"1e-2": 7, "1e-3": 7, "1e-4": 3}  # short runs scatter more
 PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]
 # The peer brings Debian's PETSc and Python, which must not meet ours.
 APART = ["env", "-u", "PYTHONPATH", "-u", "PETSC_DIR", "-u", "SLEPC_DIR", "-u", "PYTHONHOME"]
@@ -36,23 +36,26 @@ def compare(bench: Bench) -> str:
             theirs = [*APART, python, Path(__file__).with_name("hippylib_poisson.py"), data, cells]
             if not rows:
                 cold = bench.solve(case, **caches)[0].seconds, timed(theirs, **caches).seconds
-            pairs = [(bench.solve(case, **caches), timed(theirs, **caches)) for _ in range(REPEATS)]
+            pairs = [(bench.solve(case, **caches), timed(theirs, **caches)) for _ in range(REPEATS[sigma])]
             ours = statistics.median(run.seconds for (run, _), _ in pairs)
             peer = statistics.median(run.seconds for _, run in pairs)
-            (run, summary), peer_run = pairs[-1]
+            ratios = [theirs.seconds / run.seconds for (run, _), theirs in pairs]
+            (run, summary), peer_run = sorted(pairs, key=lambda pair: pair[0][0].seconds)[len(pairs) // 2]
             found = json.loads(next(line for line in peer_run.output.splitlines() if line.startswith("{")))
             rows.append([
-                sigma, f"{ours:.1f}", f"{peer:.1f}", f"**{peer / ours:.1f}**",
+                sigma, f"{ours:.1f}", f"{peer:.1f}", f"**{peer / ours:.2f}**",
+                f"{min(ratios):.1f} to {max(ratios):.1f}",
                 f"{summary['state_dofs']:,} / {found['state_dofs']:,}",
                 f"{summary['relative_error']:.3f} / {found['relative_error']:.3f}",
                 f"{bench.true_misfit(case):.2f}", f"{run.megabytes:.0f}",
             ])  # fmt: skip
-    header = ["sigma", "ours, s", "hIPPYlib, s", "ratio", "unknowns, ours / theirs", "error, ours / theirs"]
+    header = ["sigma", "ours, s", "hIPPYlib, s", "ratio", "of single pairs", "unknowns, ours / theirs"]
+    header += ["error, ours / theirs", "our misfit on 256x256, in delta", "our MB"]
     phases = sorted(summary["phase_seconds"].items(), key=lambda phase: -phase[1])
     profile = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in phases)
     rest = run.seconds - sum(seconds for _, seconds in phases)
     return (
-        table([*header, "our misfit on 256x256, in delta", "our MB"], rows)
+        table(header, rows)
         + f"\nWith empty compiler caches, the first row takes {cold[0]:.1f} s and {cold[1]:.1f} s.\n"
         + f"The last row's time by phase: {profile}, and {rest:.2f} s for imports, input, results and exit.\n"
     )

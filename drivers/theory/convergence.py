@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import irgnm_hpc as ih
 from irgnm_hpc.models import diffusion, source
 
-from .display import exceptions, panels, table
+from .display import by_noise, exceptions, panels, table
 from .runs import CERTIFIED, NOISE_LEVELS, Row, certified_run, column, noisy
 from .sines import Grid
 
@@ -81,15 +81,7 @@ def tables(results: dict[str, list[Row]]) -> str:
             for name, rows in results.items()
         ),
     )
-    runs = table(
-        ["noise", *(f"`{name}`: {what}" for name in results for what in ("L2 error", "steps, unknowns"))],
-        (
-            [f"{rows[0]['noise']:.1e}"]
-            + [cell for row in rows for cell in (f"{row['error']:.4f}", f"{row['steps']}, {row['state_dofs']:,}")]
-            for rows in zip(*results.values(), strict=True)
-        ),
-    )
-    return f"{fits}\n{runs}"
+    return fits + "\n" + by_noise({f"`{name}`": rows for name, rows in results.items()})
 
 
 def figure(results: dict[str, list[Row]]) -> Figure:

@@ -14,6 +14,18 @@ def table(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
     return first + rule + "".join(others)
 
 
+def by_noise(results: dict[str, list[Row]]) -> str:
+    """Several series of runs at the same noise levels, side by side."""
+    return table(
+        ["noise", *(f"{name}: {what}" for name in results for what in ("L2 error", "steps, unknowns"))],
+        (
+            [f"{rows[0]['noise']:.1e}"]
+            + [cell for row in rows for cell in (f"{row['error']:.4f}", f"{row['steps']}, {row['state_dofs']:,}")]
+            for rows in zip(*results.values(), strict=True)
+        ),
+    )
+
+
 def panels(count: int) -> tuple[Figure, Any]:
     figure = Figure(figsize=(3.8 * count, 3.2), dpi=100, layout="constrained")
     axes = figure.subplots(1, count)

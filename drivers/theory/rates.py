@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import irgnm_hpc as ih
 
-from .display import exceptions, panels, table
+from .display import by_noise, exceptions, panels, table
 from .runs import MISFIT_BOUND, NOISE_LEVELS, Row, certified_run, column, noisy, slope, source_problem
 from .sines import QUADRATURE, Array, Grid, gains, sharp_element
 
@@ -75,15 +75,7 @@ def tables(results: dict[str, list[Row]]) -> str:
             for name, rows in results.items()
         ),
     )
-    runs = table(
-        ["noise", *(f"{name}: {what}" for name in results for what in ("error", "steps, unknowns"))],
-        (
-            [f"{rows[0]['noise']:.1e}"]
-            + [cell for row in rows for cell in (f"{row['error']:.4f}", f"{row['steps']}, {row['state_dofs']:,}")]
-            for rows in zip(*results.values(), strict=True)
-        ),
-    )
-    return f"{fits}\n{runs}"
+    return f"{fits}\n{by_noise(results)}"
 
 
 def figure(results: dict[str, list[Row]]) -> Figure:

@@ -18,6 +18,7 @@ from ..solvers.level import Level
 from ..solvers.truth import Truth
 from .enrichment import Estimate
 from .outcome import Observer, Outcome, Snapshot
+from .posterior import posterior
 from .run import Run, Stop
 
 
@@ -62,7 +63,7 @@ def conclude(
         with run.setup.ledger.phase("uncertainty"):
             beta = run.last.beta if run.last else None
             try:
-                outcome = replace(outcome, **iterate.uncertainty(beta, uncertainty, width))
+                outcome = replace(outcome, **posterior(iterate, beta, uncertainty, width))
             except SolveError as error:  # the answer stands without it
                 outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
     return outcome

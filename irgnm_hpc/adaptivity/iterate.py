@@ -1,7 +1,6 @@
 """A parameter on a mesh, with everything that the iteration asks about it."""
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -15,8 +14,7 @@ from ..solvers.points import is_lagrange
 from ..solvers.preconditioner import Preconditioner
 from ..solvers.state import State, solve_state
 from ..solvers.step import LOOSE, WORKING, Step, solve_step
-from ..solvers.transfer import to_refined
-from ..solvers.uncertainty import analyse
+from ..solvers.transfer import between_meshes
 from .enrichment import Enrichment, Estimate
 from .estimators import StateError, StepError
 
@@ -94,16 +92,10 @@ class Iterate:
     def on(self, level: Level) -> "Iterate":
         """The same function on a refinement of the mesh."""
         old, guess = self.level, None
-        embedding = to_refined(old.parameter_space, level.parameter_space)
+        embedding = between_meshes(old.parameter_space, level.parameter_space)
         if is_lagrange(old.state_space) and not all(equation.linear for equation in old.equations):
-            guess = to_refined(old.state_space, level.state_space)(self.state.u)
+            guess = between_meshes(old.state_space, level.state_space)(self.state.u)
         return Iterate(level, embedding(self.state.q), guess, None, self.preconditioner.refined(level, embedding))
-
-    def uncertainty(self, beta: float | None, std: bool, width: float | None) -> dict[str, Any]:
-        """The mesh is only fine enough for the misfit, so a standard deviation is computed one degree higher."""
-        if std:
-            return analyse(self.error.enriched, Preconditioner(self.enrichment.level), beta, True, width)
-        return analyse(self.state, self.preconditioner, beta, False, width)
 
     def set_scales(self) -> float:
         """Scale the penalty's smoothing to the problem, and return a beta below which the step stays near the prior.

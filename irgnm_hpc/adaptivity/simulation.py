@@ -17,7 +17,7 @@ from ..problem.penalty import Penalty
 from ..problem.problem import Parameter, Problem
 from ..solvers.level import Level, Setup
 from ..solvers.state import solve_state
-from ..solvers.transfer import to_refined
+from ..solvers.transfer import between_meshes
 from ..solvers.validation import first_level
 from .enrichment import Enrichment
 from .estimators import StateError
@@ -86,6 +86,6 @@ def _unrelated_refinement(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     position = (mesh.coordinates.dat.data_ro - low) / (high - low)
     weight = 1.25 + 0.25 * np.sin(position @ np.array([171.3, 259.7, 331.1])[: len(low)])
     spaces = (fd.FunctionSpace(each, "CG", 1) for each in (mesh, fine))
-    weight, *weighted = to_refined(*spaces)(weight * np.vstack([np.ones(len(weight)), position.T]))
+    weight, *weighted = between_meshes(*spaces)(weight * np.vstack([np.ones(len(weight)), position.T]))
     fine.coordinates.dat.data_wo[:] = low + (high - low) * np.transpose(weighted / weight)
     return fine

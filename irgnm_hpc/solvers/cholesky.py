@@ -21,7 +21,9 @@ from mpi4py import MPI
 
 from ..parallel import Array, first_index, reduced
 
-LARGEST_INTERFACE = 3000  # every rank holds and factorises its dense matrix
+# Every rank holds and factorises the interface's dense matrix, so that must be small, or no burden beside its own L.
+SMALL_INTERFACE, LARGEST_INTERFACE = 500, 3000
+DENSE_PER_SPARSE = 16  # entries of that matrix for each of a rank's own
 
 
 class Factoriser:
@@ -61,7 +63,8 @@ class Pattern:
         parts = comm.allgather(first + self.shared)
         interface = np.concatenate(parts)
         self.interface_size = len(interface)
-        if self.interface_size > LARGEST_INTERFACE:
+        affordable = (DENSE_PER_SPARSE * reduced(comm, len(columns)) / comm.size) ** 0.5
+        if self.interface_size > np.clip(affordable, SMALL_INTERFACE, LARGEST_INTERFACE):
             return
         self.shared_places = sum(map(len, parts[: comm.rank])) + np.arange(len(self.shared))
 

@@ -1,4 +1,4 @@
-"""Interpolation matrices between degrees on one mesh, and from a mesh to its refinement."""
+"""Interpolation matrices between degrees on one mesh, and between nested meshes."""
 
 from typing import Any
 
@@ -24,8 +24,11 @@ def between_degrees(source: Any, target: Any) -> Operator:
     return _matrix(source, samples)
 
 
-def to_refined(source: Any, target: Any) -> Operator:
-    """The exact embedding of a Lagrange space in that of a refined mesh, however that is spread over the ranks."""
+def between_meshes(source: Any, target: Any) -> Operator:
+    """Nodal interpolation between Lagrange spaces on nested meshes, however those are spread over the ranks.
+
+    Into the finer one it is exact.
+    """
     parts = zip(source, cell_dofs(source), map(node_coordinates, target), strict=True)
     return _matrix(source, [_sample(*part) for part in parts])
 

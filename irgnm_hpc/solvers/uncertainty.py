@@ -8,10 +8,11 @@ deviation `width` along each axis.
 
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import Array, largest, on_root, reduced
+from ..parallel import Array, on_root, reduced
 from ..problem.fields import domain_size
 from .algebra import to_function
 from .level import Level
@@ -23,16 +24,15 @@ from .state import State
 PROBES = {1: 100, 2: 500, 3: 1500}  # by dimension, for a width of a tenth of the domain
 
 
-def analyse(
-    state: State, preconditioner: Preconditioner, beta: float | None, std: bool, width: float | None
-) -> dict[str, Any]:
-    """The fields `spectrum`, `resolution`, `std` and `uncertainty_note` of an outcome."""
+def wide_cells(mesh: fd.MeshGeometry, width: float) -> Array:
+    """Which of this rank's cells are too wide to resolve the average."""
+    return np.ptp(cell_vertices(mesh)[: mesh.cell_set.size], axis=1).max(axis=1) > width
+
+
+def analyse(state: State, preconditioner: Preconditioner, beta: float, std: bool, width: float) -> dict[str, Any]:
+    """For a quadratic penalty: the spectrum, the resolution, perhaps the `std`, and a note of what they assume."""
     level, setup = state.level, state.level.setup
-    if not setup.problem.penalty.quadratic:
-        return {"uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so the l2 or the h1 penalty."}
-    if beta is None:
-        return {"uncertainty_note": "No step was taken, so no beta gives the prior a scale and the answer a variance."}
-    weights, width = setup.loss.curvature(state.residuals), width or domain_size(level.mesh) / 10
+    weights = setup.loss.curvature(state.residuals)
     metric = level.regulariser.hessian(state.p).solver
     pairs = preconditioner.refresh(state, weights, metric, beta * (10 if std else 1))
     prior, posterior = local_variances(level, pairs, beta, width)
@@ -45,8 +45,7 @@ def analyse(
         f"is linear near the answer, and a Gaussian prior with the precision R / beta. The discrepancy principle chose "
         f"beta = {beta:.3g}, so they compare places better than they give calibrated error bars."
     )
-    corners = cell_vertices(level.mesh)
-    if largest(level.comm, corners.max(axis=1) - corners.min(axis=1)) > width:
+    if reduced(level.comm, np.count_nonzero(wide_cells(level.mesh, width))):
         note += " Some cells are wider than the average; there the figures are rough, and a finer mesh mends that."
     if setup.problem.parameter.bounded:
         note += " They ignore the bounds."

@@ -10,6 +10,7 @@ import scipy.optimize
 from problems import DenseStep, conducts_more_when_hot, problem, scattered, solve, square, start_of, tilt, with_values
 
 import irgnm_hpc as irgnm
+from irgnm_hpc.adaptivity.posterior import posterior
 from irgnm_hpc.adaptivity.refinement import refine_uniformly
 from irgnm_hpc.models import source
 from irgnm_hpc.solvers.points import values_at
@@ -146,14 +147,16 @@ def test_the_standard_deviation_matches_a_dense_covariance(solver):
 
 
 @pytest.mark.parametrize("kind", ["h1", "l2"])
-def test_the_standard_deviation_settles_under_refinement_and_is_small_among_the_sensors(kind):
+@pytest.mark.parametrize("cells", [8, 12])
+def test_the_standard_deviation_settles_under_refinement_and_is_small_among_the_sensors(kind, cells, tmp_path):
     sensors = irgnm.Points(0.1 + 0.4 * np.random.default_rng(0).random((30, 2)))
     model = irgnm.Model(source.residual) if kind == "l2" else None
-    posed = problem(square(12), model, sensors=sensors, sigma=1e-4 if model else 3e-3, penalty=irgnm.Penalty(kind))
-    result = solve(posed, uncertainty=True)
-    mesh = refine_uniformly(result.parameter.function_space().mesh())
+    posed = problem(square(cells), model, sensors=sensors, sigma=1e-4 if model else 3e-3, penalty=irgnm.Penalty(kind))
+    result = solve(posed, uncertainty=True, out=tmp_path, report=False)
+    mesh = refine_uniformly(result.parameter.function_space().mesh(), 2)
     finer = start_of(replace(posed, mesh=mesh, parameter=irgnm.Parameter(start=result.parameter)))
-    std = finer.uncertainty(result.summary["steps"][-1]["beta"], True, None)["std"]
+    std = posterior(finer, result.summary["steps"][-1]["beta"], True, None)["std"]
     assert values_at(result.std, scattered(200)) == pytest.approx(values_at(std, scattered(200)), rel=0.1)
+    assert irgnm.load(tmp_path).sample(scattered(200), "std") == pytest.approx(values_at(result.std, scattered(200)))
     among, far = values_at(result.std, [[0.3, 0.3], [0.85, 0.85]])
     assert among < 0.7 * far

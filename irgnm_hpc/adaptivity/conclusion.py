@@ -16,6 +16,7 @@ from ..problem.outliers import CLUSTER_WARNING, are_clustered, outliers
 from ..solvers.algebra import to_function
 from ..solvers.level import Level
 from ..solvers.truth import Truth
+from ..words import counted
 from .enrichment import Estimate
 from .outcome import Observer, Outcome, Snapshot
 from .posterior import posterior
@@ -126,9 +127,10 @@ def _verdict(run: Run, stop: Stop | None, eta3: Estimate | None, refinement: Ref
             return f"Converged without a step: at the starting parameter {fit}, so the data ask for no change."
         return f"Converged: {fit}, and the mesh is fine enough to trust that."
     if stop.status == "interrupted":
-        return f"Interrupted after {len(run.history.steps)} steps, when {fit}."
+        return f"Interrupted after {counted(len(run.history.steps), 'step')}, when {fit}."
     if stop.status == "step_limit":
-        return f"Stopped at the limit of {run.method.max_steps} steps: {fit}. Raise method.max_steps and resume."
+        limit = counted(run.method.max_steps, "step")
+        return f"Stopped at the limit of {limit}: {fit}. Raise method.max_steps and resume."
     if stop.status == "mesh_limit" and not run.mesh_is_final and _beyond_mending(run):
         return f"Earlier steps were taken on too coarse a mesh to be certified: {fit}. Solve again from the start."
     if stop.status == "mesh_limit":

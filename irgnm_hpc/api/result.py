@@ -16,6 +16,7 @@ from ..files.output.stored import history_in, read_record, read_summary
 from ..geometry import AXES
 from ..method.history import History
 from ..parallel import Array, on_root
+from ..words import counted
 
 
 class Result:
@@ -79,7 +80,7 @@ class Result:
         return figures(self.folder)
 
     def __repr__(self) -> str:
-        return f"<Result: {self.status} after {len(self.history.steps)} steps>"
+        return f"<Result: {self.status} after {counted(len(self.history.steps), 'step')}>"
 
 
 def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
@@ -89,7 +90,7 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     history = history_in(record, path)
     if summary is None:
         steps = len(history.steps)
-        message = f"The run is still going, or was killed. This is its checkpoint after {steps} steps."
+        message = f"The run is still going, or was killed. This is its checkpoint after {counted(steps, 'step')}."
         summary = {"status": "unfinished", "message": message, "newton_steps": steps, "seconds": record["seconds"]}
     return Result(summary, history, read_functions(path, comm), record["parameter_boundary"], path)
 

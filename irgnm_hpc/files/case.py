@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -201,11 +201,16 @@ def _noise(document: Document, readings: Readings, warnings: list[str]) -> Noise
     table = document.tables["data"]
     keys = " and ".join(f"data.{key}" for key in ("sigma", "relative_sigma") if key in table)
     column, blank = readings.sigma, np.isnan(readings.sigma)
+    rule = Noise(
+        np.full(len(column), np.nan), table.get("sigma", 0.0), table.get("relative_sigma", 0.0), readings.reference
+    )
+    # A column that `simulate` wrote follows the rule, but for the noise in the values that it is relative to.
+    agree = np.allclose(rule.sigma_for(readings.values)[~blank], column[~blank], rtol=1e-6 + 5 * rule.relative, atol=0)
     if not table["sigma_column"]:
-        if keys and not blank.all():
+        if keys and not agree:
             warnings.append(f"sigma comes from {keys}; the sigma column of {table['file']} is not used.")
-        column = np.full(len(column), np.nan)
-    elif keys and not blank.any():
+        column = rule.column
+    elif keys and not blank.any() and not agree:
         cure = "Set data.sigma_column = false to reverse that."
         warnings.append(f"sigma comes from the sigma column of {table['file']}, not from {keys}. {cure}")
     if np.isnan(column).all() and not (table.get("sigma") or table.get("relative_sigma")):
@@ -217,7 +222,7 @@ def _noise(document: Document, readings: Readings, warnings: list[str]) -> Noise
     if not keys and blank.any():
         place = f"{table['file']}, line {readings.lines[blank].min()}"
         raise InputError(f"{place}: sigma is missing. Fill it in, or set data.sigma for the rows that have none.")
-    return Noise(column, table.get("sigma", 0.0), table.get("relative_sigma", 0.0), readings.reference)
+    return replace(rule, column=column)
 
 
 def _data(document: Document, readings: Readings, noise: Noise, model_file: ModelFile, values_needed: bool) -> Data:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import models
+from ..words import counted
 from .scene import Scene
 from .sensors import place, point_text
 
@@ -32,10 +33,6 @@ def number(value: float | None, digits: int = 3) -> str:
     if value is None:
         return "–"
     return (f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e7 else f"{value + 0.0:,.{digits}g}").replace("-", "−")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def verdict(scene: Scene) -> dict[str, str]:

@@ -210,6 +210,13 @@ def test_electrodes_refuse_an_experiment_or_component_that_they_would_ignore(loa
         load(TWO, data_csv=f"{table}1,2,3,4,{other},1\n")
 
 
+@pytest.mark.parametrize("rule", [["data.sigma=0.1"], ["data.sigma=0", "data.relative_sigma=0.02"]])
+def test_a_sigma_column_that_follows_the_cases_rule_gives_no_warning(load, rule):
+    table = "x,y,value,sigma\n0.25,0.5,5.2,0.1\n0.5,0.5,-4.9,{}\n"
+    assert not load(*rule, "data.sigma_column=true", data_csv=table.format(0.1)).warnings
+    assert "sigma column" in load(*rule, "data.sigma_column=true", data_csv=table.format(0.2)).warnings[0]
+
+
 def test_transform_is_a_formula_in_u(load):
     assert float(load("data.transform=log10(u) + 1").problem.data.transform(100.0)) == pytest.approx(3)
 

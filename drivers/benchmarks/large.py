@@ -4,7 +4,7 @@ import statistics
 from typing import Any
 
 from . import cases
-from .timing import Bench, Timed, reference_case, table
+from .timing import Bench, Timed, profile, reference_case, table
 
 ONE_STEP = ("refinement.strategy=none", "method.max_steps=1")
 STEP_PHASES = ("state", "spectrum", "step", "estimators")
@@ -49,7 +49,8 @@ def many_readings(bench: Bench) -> str:
 def cube(bench: Bench) -> str:
     case = cases.inclusion(bench, 2.5e-5, readings=300, reach=0.9)
     bench.warm(case)
-    return _runs([bench.solve(case, ranks=2)])
+    run, summary = bench.solve(case, ranks=2)
+    return f"{_runs([(run, summary)])}\nIts time by phase: {profile(summary, run.seconds)}.\n"
 
 
 def _runs(runs: list[tuple[Timed, dict[str, Any]]]) -> str:

@@ -5,7 +5,7 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from .timing import REFERENCE, Bench, reference_case, table, timed
+from .timing import REFERENCE, Bench, profile, reference_case, table, timed
 
 FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
 REPEATS = {"1e-2": 7, "1e-3": 7, "1e-4": 3}  # short runs scatter more
@@ -51,11 +51,8 @@ def compare(bench: Bench) -> str:
             ])  # fmt: skip
     header = ["sigma", "ours, s", "hIPPYlib, s", "ratio", "of single pairs", "unknowns, ours / theirs"]
     header += ["error, ours / theirs", "our misfit on 256x256, in delta", "our MB"]
-    phases = sorted(summary["phase_seconds"].items(), key=lambda phase: -phase[1])
-    profile = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in phases)
-    rest = run.seconds - sum(seconds for _, seconds in phases)
     return (
         table(header, rows)
         + f"\nWith empty compiler caches, the first row takes {cold[0]:.1f} s and {cold[1]:.1f} s.\n"
-        + f"The last row's time by phase: {profile}, and {rest:.2f} s for imports, input, results and exit.\n"
+        + f"The last row's time by phase: {profile(summary, run.seconds)}.\n"
     )

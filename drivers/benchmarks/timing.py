@@ -53,6 +53,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
+def profile(summary: dict[str, Any], seconds: float) -> str:
+    """Where the time of a process went."""
+    phases = sorted(summary["phase_seconds"].items(), key=lambda phase: -phase[1])
+    rest = seconds - sum(spent for _, spent in phases)
+    listed = ", ".join(f"{name} {spent:.2f} s" for name, spent in phases)
+    return f"{listed}, and {rest:.2f} s for imports, input, results and exit"
+
+
 class Bench:
     """A folder for runs and for the cases that are simulated for them."""
 

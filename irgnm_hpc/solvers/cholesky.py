@@ -10,7 +10,6 @@ That gives the Schur complement on G without a solve. A solve is then one sweep 
 rank, and one reduction of the size of G between them.
 """
 
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..parallel import Array, first_index, reduced
+
+try:
+    from sksparse.cholmod import CholmodNotPositiveDefiniteError, analyze
+except ImportError:  # it is optional, and releases from 0.5 have another interface
+    analyze = None
 
 # Every rank holds and factorises the interface's dense matrix, so that must be small, or no burden beside its own L.
 SMALL_INTERFACE, LARGEST_INTERFACE = 500, 3000
@@ -36,7 +40,7 @@ class Factoriser:
     def __call__(self, matrix: PETSc.Mat) -> "Cholesky | None":
         """None if the symmetric matrix is not positive definite, or is better left to MUMPS."""
         comm = matrix.comm.tompi4py()
-        if self._pattern is None and find_spec("sksparse") is None:
+        if analyze is None:
             return None
         starts, columns, entries = matrix.getValuesCSR()
         if self._pattern is None or reduced(comm, int(not self._pattern.matches(starts, columns))):
@@ -50,16 +54,19 @@ class Factoriser:
 
 
 class Pattern:
-    """The interface, the order of this rank's unknowns, and where each entry of its rows belongs."""
+    """The interface, the order of this rank's unknowns, and where each entry of its rows belongs.
+
+    `shared` are this rank's unknowns on the interface, and `shared_places` their numbers in it. `inner` are its
+    others, in the order of elimination, and `neighbours` the interface's that those are coupled to. The entries
+    `among_interface` go to the places `block` of A_GG. `symbolic` is None if the interface is too large.
+    """
 
     def __init__(self, comm: MPI.Comm, starts: Array, columns: Array, ordering: str) -> None:
-        from sksparse.cholmod import analyze
-
         self.comm, self._starts, self._columns = comm, starts, columns
         self.symbolic: Any = None
         size = len(starts) - 1
         first, rows = first_index(comm, size), np.repeat(np.arange(size, dtype=columns.dtype), np.diff(starts))
-        self.shared = np.unique(rows[columns < first])  # this rank's part of the interface
+        self.shared = np.unique(rows[columns < first])
         parts = comm.allgather(first + self.shared)
         interface = np.concatenate(parts)
         self.interface_size = len(interface)
@@ -77,6 +84,7 @@ class Pattern:
         self.block = self.shared_places[np.searchsorted(self.shared, rows[self.among_interface])], places[~from_inside]
         self.neighbours, among_neighbours = np.unique(places[from_inside], return_inverse=True)
 
+        # One triangle of A_II gives the ordering.
         inside = inner[rows] & (columns >= first + rows) & (columns < first + size)
         inside[crossing] = False
         sources, number = np.flatnonzero(inside), np.cumsum(inner) - 1
@@ -85,9 +93,10 @@ class Pattern:
         graph = _lower_triangle(np.ones(len(sources)), number[ends[0]], number[ends[1]], count)
         self.inner = np.flatnonzero(inner)[analyze(graph, "simplicial", ordering).P()]
 
+        # The local matrix in that order, with positions in the rows' entries and in D standing for its values.
         number[self.inner] = np.arange(count)
         last = count + np.arange(len(self.neighbours))
-        self._local = _lower_triangle(  # of positions in the rows' entries, followed by D
+        self._local = _lower_triangle(
             np.concatenate([sources, crossing[from_inside], len(columns) + last - count]).astype(float),
             np.concatenate([number[ends[0]], number[rows[crossing[from_inside]]], last]),
             np.concatenate([number[ends[1]], count + among_neighbours, last]),
@@ -99,8 +108,6 @@ class Pattern:
 
     def factorise(self, entries: Array, diagonal: Array) -> Any:
         """This rank's L, or None if its matrix is not positive definite."""
-        from sksparse.cholmod import CholmodNotPositiveDefiniteError
-
         self._local.data = np.concatenate([entries, diagonal])[self._sources]
         try:
             factor = self.symbolic.cholesky(self._local)
@@ -132,6 +139,7 @@ class Cholesky:
         if not pattern.interface_size:
             return
         count = len(pattern.inner)
+        # L_GG. scikit-sparse gives it only with a passing copy of all of L.
         self._corner = self._factor.L()[count:, count:].toarray() if len(neighbours) else np.empty((0, 0))
         schur[np.ix_(neighbours, neighbours)] += self._corner @ self._corner.T - np.diag(diagonal)
         self._schur, failure = scipy.linalg.lapack.dpotrf(reduced(comm, schur).T, overwrite_a=True)

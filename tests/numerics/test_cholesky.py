@@ -12,7 +12,7 @@ from irgnm_hpc.solvers import cholesky
 from irgnm_hpc.solvers.algebra import Operator
 from irgnm_hpc.solvers.linear import LinearSolver, Strategy, petsc_options
 
-pytest.importorskip("sksparse", reason="the extra `cholmod` is not installed")
+pytestmark = pytest.mark.skipif(cholesky.analyze is None, reason="the extra `cholmod` is not installed")
 
 COMMS = [pytest.param(MPI.COMM_SELF, id="alone"), pytest.param(MPI.COMM_WORLD, id="shared", marks=pytest.mark.mpi)]
 
@@ -68,6 +68,13 @@ def test_a_large_interface_is_left_to_mumps(monkeypatch):
     monkeypatch.setattr(cholesky, "LARGEST_INTERFACE", 5)
     matrix = helmholtz(fd.UnitSquareMesh(8, 8))
     assert cholesky.Factoriser(2)(matrix) is None
+    check_solves(solver_for(matrix).solve, matrix)
+
+
+@pytest.mark.parametrize("comm", COMMS)
+def test_petsc_serves_without_scikit_sparse(comm, monkeypatch):
+    monkeypatch.setattr(cholesky, "analyze", None)
+    matrix = helmholtz(fd.UnitSquareMesh(8, 8, comm=comm))
     check_solves(solver_for(matrix).solve, matrix)
 
 

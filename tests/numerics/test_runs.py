@@ -17,6 +17,8 @@ from irgnm_hpc.inversion import invert
 from irgnm_hpc.models import diffusion, reaction, robin, source
 from irgnm_hpc.solvers.level import Level
 
+ALGEBRAIC = {"pde_mg_coarse_pc_type": "gamg", "enriched_mg_coarse_pc_type": "gamg"}
+
 
 @pytest.fixture(scope="module")
 def posed():
@@ -40,10 +42,12 @@ def test_the_answer_holds_up_on_a_finer_discretisation(posed, result):
         {"method": irgnm.Method(name="tikhonov")},
         {"refinement": irgnm.Refinement(strategy="uniform")},
         {"solver": irgnm.Solver(pde="multigrid")},
+        {"solver": irgnm.Solver(pde="multigrid", petsc=ALGEBRAIC)},
+        {"solver": irgnm.Solver(petsc={"pde_pc_factor_mat_solver_type": "mumps"})},
         {"solver": irgnm.Solver(spectrum="slepc")},
         {"solver": irgnm.Solver(memory_mb=0.01)},
     ],
-    ids=["tikhonov", "uniform", "multigrid", "slepc", "little memory"],
+    ids=["tikhonov", "uniform", "multigrid", "gamg", "mumps", "slepc", "little memory"],
 )
 def test_every_route_leads_to_such_an_answer(posed, result, settings):
     other = solve(posed, **settings)
@@ -281,10 +285,11 @@ def test_fifty_meshes_leak_nothing_on_several_ranks():
     ("settings", "solver"),
     [
         ({}, {"pde": "multigrid", "spectrum": "slepc"}),
+        ({}, {"pde": "multigrid", "petsc": ALGEBRAIC | {"penalty_mg_coarse_pc_factor_mat_solver_type": "mumps"}}),
         ({"penalty": irgnm.Penalty("tv"), "misfit": irgnm.Misfit("huber"), "parameter": irgnm.Parameter(lower=0)}, {}),
         ({"penalty": irgnm.Penalty("l1"), "misfit": irgnm.Misfit("l1"), "sigma": 2e-2}, {}),
     ],
-    ids=["large-problem path", "tv, huber and a bound", "l1"],
+    ids=["large-problem path", "many-rank options", "tv, huber and a bound", "l1"],
 )
 def test_the_ranks_do_not_change_the_answer(settings, solver):
     limits = {"solver": irgnm.Solver(**solver), "refinement": irgnm.Refinement(max_dofs=3000)}

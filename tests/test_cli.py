@@ -182,6 +182,21 @@ def test_a_refusal_loses_no_results(run, solved, words, message):
     assert contents(solved) == before
 
 
+def test_resuming_notices_an_edit_to_what_the_model_imports(run):
+    run("new", ".")
+    Path("model.py").write_text(
+        "from irgnm_hpc.models import diffusion\n"
+        "def residual(q, u, v):\n    import load\n    return diffusion.residual(q, u, v, load.SOURCE)\n"
+    )
+    solve = ["solve", "case.toml", "--out", "out", "--resume", "--set", "model={file='model.py'}", *NO_REPORT]
+    Path("load.py").write_text("SOURCE = 10")
+    run(*solve, "--set", "method.max_steps=1", status=3)
+    Path("load.py").write_text("SOURCE = 11")
+    assert "changed: the model file's load.py." in run(*solve, status=2).err
+    Path("load.py").write_text("SOURCE = 10")
+    run(*solve)
+
+
 def test_a_folder_in_use_is_refused(run, solved):
     claim = Claim(solved)
     assert "Another run" in run("solve", "case.toml", "--out", solved, "--overwrite", status=2).err

@@ -52,7 +52,7 @@ class Case:
     """A loaded case file.
 
     `resolved` has every default and absolute paths, and loads again when written as TOML. `inputs` holds each file
-    that was read, by its role. `warnings` are sentences for the user.
+    that was read, by its role, and `imports` those that its Python files import. `warnings` are sentences.
     """
 
     problem: Problem
@@ -63,6 +63,7 @@ class Case:
     path: Path
     resolved: dict[str, Any]
     inputs: dict[str, Path]
+    imports: dict[str, Path]
     warnings: list[str]
     noise: Noise
 
@@ -82,9 +83,11 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     petsc = {key.lstrip("-"): value for key, value in tables["petsc"].items()}
     method, refinement = _build(document, "method", Method), _build(document, "refinement", Refinement)
     solver, output = _build(document, "solver", Solver, petsc=petsc), _build(document, "output", Output)
-    penalty = _build(document, "penalty", Penalty, **_own_kind(inputs, "penalty", comm))
-    misfit = _build(document, "misfit", Misfit, **_own_kind(inputs, "misfit", comm))
+    own = {name: PythonFile(inputs[name], f"{name} file", comm) for name in ("penalty", "misfit") if name in inputs}
+    penalty = _build(document, "penalty", Penalty, **_own_kind(own, "penalty"))
+    misfit = _build(document, "misfit", Misfit, **_own_kind(own, "misfit"))
     model_file = ModelFile(inputs["model"], comm)
+    imports = {role: path for file in (model_file, *own.values()) for role, path in file.imports.items()}
     _check_options(document, model_file)
     names = _experiment_names(document)
 
@@ -128,7 +131,8 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         output=output,
         path=inputs["case"],
         resolved=_resolved(document, model_file),
-        inputs=inputs,
+        inputs=inputs | imports,
+        imports=imports,
         warnings=warnings,
         noise=noise,
     )
@@ -162,10 +166,9 @@ def _build(document: Document, name: str, settings: Callable[..., Built], **conv
         raise InputError(document.place(key) + str(error).removeprefix(key)) from None
 
 
-def _own_kind(inputs: dict[str, Path], name: str, comm: MPI.Comm) -> dict[str, Any]:
-    if name not in inputs:
+def _own_kind(files: dict[Any, PythonFile], name: str) -> dict[str, Any]:
+    if (file := files.get(name)) is None:
         return {}
-    file = PythonFile(inputs[name], f"{name} file", comm)
     return {
         "kind": file.function(name, "p", returns=ufl.form.BaseForm) if name == "penalty" else file.function(name, "r")
     }

@@ -17,6 +17,7 @@ from mpi4py import MPI
 from .. import models
 from ..errors import InputError, SolveError
 from ..parallel import on_root
+from .neighbours import Neighbours
 from .text import MEGABYTE, listed, nearest, quoted, read_text, suggestion
 
 MAX_BYTES = 4 * MEGABYTE
@@ -32,7 +33,7 @@ class PythonFile:
         self.built_in = path.parent == Path(models.__file__).parent
         self.title = f"the model {path.stem!r}" if self.built_in else str(path)
         self.hints: dict[str, str] = {}  # text that is passed to a function -> why it was not converted
-        self._neighbours: dict[str, ModuleType] = {}
+        self._neighbours = Neighbours(path.parent)
         source = on_root(comm, lambda: read_text(path, what, MAX_BYTES))
         self.module = ModuleType(f"_irgnm_hpc_user_file_{next(_serial_numbers)}")
         self.module.__file__ = str(path)
@@ -45,6 +46,8 @@ class PythonFile:
             failure = str(error)
         for message in filter(None, comm.allgather(failure)):  # an import may fail on one node alone
             raise InputError(message)
+        imported = [] if self.built_in else on_root(comm, lambda: sorted(self._neighbours.imported_by(source)))
+        self.imports = {f"the {what}'s {each.relative_to(path.parent)}": each for each in imported}
 
     def function(self, name: str, *arguments: str, returns: type | None = None) -> Callable[..., Any]:
         """The file's function of this name, which must accept these positional arguments."""
@@ -82,33 +85,12 @@ class PythonFile:
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
         try:
-            with contextlib.nullcontext() if self.built_in else self._among_neighbours():
+            with contextlib.nullcontext() if self.built_in else self._neighbours.importable():
                 yield
         except (SolveError, MemoryError):
             raise
         except (Exception, SystemExit) as error:
             raise InputError(self._describe(error)) from error
-
-    @contextlib.contextmanager
-    def _among_neighbours(self) -> Iterator[None]:
-        """Let the file import its neighbours. They leave no bytecode, and hide no namesake in another folder."""
-        folder, before, known = str(self.path.parent), sys.dont_write_bytecode, set(sys.modules)
-        sys.path.append(folder)
-        sys.dont_write_bytecode = True
-        sys.modules.update({name: module for name, module in self._neighbours.items() if name not in known})
-        try:
-            yield
-        finally:
-            sys.dont_write_bytecode = before
-            if folder in sys.path:
-                del sys.path[-1 - sys.path[::-1].index(folder)]
-            new = set(sys.modules) - known
-            neighbours = {name for name in new if "." not in name and self._is_neighbour(sys.modules[name])}
-            self._neighbours |= {name: sys.modules.pop(name) for name in new if name.partition(".")[0] in neighbours}
-
-    def _is_neighbour(self, module: ModuleType) -> bool:
-        places = [*getattr(module, "__path__", ()), getattr(module, "__file__", None)]
-        return any(Path(place).parent == self.path.parent for place in places if place)
 
     def _describe(self, error: BaseException) -> str:
         reason = str(error).strip().partition("\n")[0][:300]

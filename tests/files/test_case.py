@@ -202,6 +202,23 @@ def test_neighbours_of_one_name_in_two_folders_are_told_apart(load, tmp_path, mo
     assert (first.problem.data.transform(1), second.problem.data.transform(1)) == (4, 25)
 
 
+def test_imported_neighbours_are_inputs_however_they_are_reached(load):
+    Path("laws").mkdir()
+    Path("laws/soil.py").write_text("from . import clay\nimport units\n")
+    Path("laws/clay.py").write_text("not Python at all")
+    case = load(
+        *(OWN, "misfit.file=terms.py"),
+        model_py="import json, __main__\n" + MODEL + "def never_called():\n    import laws.soil, absent\n",
+        terms_py="from units import POWER\ndef misfit(r): return r**POWER\n",
+        units_py="POWER = 4\ndef circle():\n    import units\n",
+        json_py="HIDDEN_BY_THE_LIBRARY = True\n",
+        unused_py="",
+    )
+    of_model = [f"the model file's {name}" for name in ("laws/clay.py", "laws/soil.py", "units.py")]
+    assert list(case.imports) == [*of_model, "the misfit file's units.py"]
+    assert case.inputs["the misfit file's units.py"] == Path("units.py").absolute()
+
+
 @pytest.mark.parametrize(("column", "first", "other"), [("experiment", "cold", "hot"), ("component", "x", "1")])
 def test_electrodes_refuse_an_experiment_or_component_that_they_would_ignore(load, column, first, other):
     table = f"a,b,m,n,{column},value\n1,2,3,4,,1\n1,2,3,4,{first},1\n"

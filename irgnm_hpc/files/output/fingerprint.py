@@ -18,6 +18,7 @@ from ...geometry import on_facets
 from ...method.settings import Method
 from ...parallel import Array, largest
 from ...problem.problem import Problem
+from ..neighbours import place_in
 from . import cellwise
 from .folder import plain, to_json
 
@@ -113,13 +114,22 @@ def _described(value: Any, within: tuple[int, ...] = ()) -> Any:
         return getattr(value, "__name__", type(value).__name__)
     if inspect.isfunction(value):
         code, names = _code(value.__code__)
-        used = {name: value.__globals__[name] for name in names if name in value.__globals__}
+        used = _used(value.__globals__, names, Path(value.__code__.co_filename).parent)
         enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
         return _digest([code, part([value.__defaults__, value.__kwdefaults__, enclosed, used])])
     if dataclasses.is_dataclass(value):
         return part({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
     call = inspect.getattr_static(value, "__call__", None)
     return _digest([type(value).__name__, part(getattr(value, "__dict__", None)), part(call)])
+
+
+def _used(namespace: Mapping[str, Any], names: set[str], folder: Path) -> dict[str, Any]:
+    """What these names stand for. A module from the function's own folder stands for what they name in it."""
+    used = {name: namespace[name] for name in names if name in namespace}
+    for name, value in used.items():
+        if isinstance(value, ModuleType) and place_in(folder, value.__spec__):
+            used[name] = _used(vars(value), names - {name}, folder)
+    return used
 
 
 def _is_our_function(value: Any) -> bool:

@@ -95,7 +95,8 @@ def place(run: StoredRun, reading: int) -> str:
 
 def point_text(point: Array) -> str:
     """Four digits, or all the whole ones of a map coordinate."""
-    return "(" + ", ".join(f"{x:.1f}" if abs(x) >= 1000 else f"{x + 0.0:.4g}" for x in point).replace("-", "−") + ")"
+    parts = (f"{x:.1f}".removesuffix(".0") if abs(x) >= 1000 else f"{x + 0.0:.4g}" for x in point)
+    return f"({', '.join(parts)})".replace("-", "−")
 
 
 def _count(group: dict) -> int:

@@ -10,7 +10,7 @@ from irgnm_hpc.report import charts, maps
 from irgnm_hpc.report.canvas import styled
 from irgnm_hpc.report.curves import unroll
 from irgnm_hpc.report.scene import Scene
-from irgnm_hpc.report.sensors import MOST_POINTS, place
+from irgnm_hpc.report.sensors import MOST_POINTS, place, point_text
 from irgnm_hpc.report.views import PIXELS, across, flat, sights, sliced
 
 
@@ -202,3 +202,7 @@ def test_the_truth_shares_the_colours_unless_that_hides_one_of_them(tmp_path, fa
     drawing = maps.parameter(scene)
     found, truth = (panel.images[0].get_clim() for panel in drawing.figure.axes[:2])
     assert (found == truth) == shared == ("the same colour scale" in drawing.caption)
+
+
+def test_large_and_small_coordinates_are_written_alike():
+    assert point_text(np.array([4500.0, 500.0, -5_400_210.54])) == "(4500, 500, −5400210.5)"

@@ -159,7 +159,7 @@ def _new_record(problem: Problem, settings: Settings, case: "Case | None", store
     comm = problem.mesh.comm
     inputs = case.inputs if case else {}
     hashes = on_root(comm, lambda: {str(path): file_digest(path) for path in inputs.values() if path.is_file()})
-    record: dict[str, Any] = {
+    record = {
         "format": FORMAT,
         "settings": dataclasses.asdict(settings),
         "inputs": {role: {"name": path.name, "hash": hashes.get(str(path))} for role, path in inputs.items()},
@@ -167,8 +167,7 @@ def _new_record(problem: Problem, settings: Settings, case: "Case | None", store
     }
     if stored:
         check_mesh(problem)
-        record["fingerprint"] = fingerprint(problem, settings.method, case.resolved if case else None, hashes)
-        record["fingerprint"] |= {role: hashes.get(str(path)) for role, path in (case.imports if case else {}).items()}
+        record["fingerprint"] = fingerprint(problem, settings.method, case, hashes)
     return comm.bcast(plain(record))
 
 

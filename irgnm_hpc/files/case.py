@@ -32,6 +32,8 @@ from .text import listed, quoted, suggestion
 
 Built = TypeVar("Built")
 
+_OWN_KINDS = ("penalty", "misfit")
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -83,7 +85,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     petsc = {key.lstrip("-"): value for key, value in tables["petsc"].items()}
     method, refinement = _build(document, "method", Method), _build(document, "refinement", Refinement)
     solver, output = _build(document, "solver", Solver, petsc=petsc), _build(document, "output", Output)
-    own = {name: PythonFile(inputs[name], f"{name} file", comm) for name in ("penalty", "misfit") if name in inputs}
+    own = {name: PythonFile(file, f"{name} file", comm) for name, file in inputs.items() if name in _OWN_KINDS}
     penalty = _build(document, "penalty", Penalty, **_own_kind(own, "penalty"))
     misfit = _build(document, "misfit", Misfit, **_own_kind(own, "misfit"))
     model_file = ModelFile(inputs["model"], comm)
@@ -166,7 +168,7 @@ def _build(document: Document, name: str, settings: Callable[..., Built], **conv
         raise InputError(document.place(key) + str(error).removeprefix(key)) from None
 
 
-def _own_kind(files: dict[Any, PythonFile], name: str) -> dict[str, Any]:
+def _own_kind(files: dict[str, PythonFile], name: str) -> dict[str, Any]:
     if (file := files.get(name)) is None:
         return {}
     return {

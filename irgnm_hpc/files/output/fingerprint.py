@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
@@ -22,31 +22,33 @@ from ..neighbours import place_in
 from . import cellwise
 from .folder import plain, to_json
 
+if TYPE_CHECKING:
+    from ..case import Case
+
 _DIGEST = "sha256:"
 _MAY_CHANGE = ("tau", "max_steps")
 _OTHER_TABLES = ("mesh", "data", "method", "refinement", "solver", "petsc", "output")
 _LIBRARIES = ("firedrake", "ufl", "numpy", "scipy", "builtins")
 
 
-def fingerprint(
-    problem: Problem, method: Method, tables: Mapping[str, Any] | None, hashes: Mapping[str, str]
-) -> dict[str, Any]:
-    """Each part's value or digest, whatever the paths and the ranks. A case's `tables` speak for its functions."""
+def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: Mapping[str, str]) -> dict[str, Any]:
+    """Each part's value or digest, whatever the paths and the ranks. A case's files speak for its functions."""
     data = problem.data
     parts: dict[str, Any] = {"the mesh": _mesh_digest(problem.mesh)}
     parts["the sensors"] = _digest([_described(group) for group in data.groups])
     for name in ("values", "sigma", "reference", "delta"):
         parts[f"the data's {name}"] = _described(getattr(data, name))
     parts |= {f"method.{key}": value for key, value in vars(method).items() if key not in _MAY_CHANGE}
-    if tables is None:
+    if case is None:
         parts["the data's transform"] = _described(data.transform)
         for name in ("model", "dirichlet", "experiments", "parameter", "penalty", "misfit", "truth"):
             parts |= _flat(name, _described(getattr(problem, name)))
     else:
-        parts["the data's transform"] = tables["data"].get("transform")
-        for name, table in tables.items():
+        parts["the data's transform"] = case.resolved["data"].get("transform")
+        for name, table in case.resolved.items():
             if name not in _OTHER_TABLES:
                 parts |= _flat(name, _without_paths(table, hashes))
+        parts |= {role: hashes.get(str(path)) for role, path in case.imports.items()}
     return plain({key: value for key, value in parts.items() if value is not None})
 
 

@@ -56,11 +56,12 @@ class Neighbours:
 
 
 def place_in(folder: Path, spec: ModuleSpec | None) -> Path | None:
-    """The module's file or the package's folder, if that lies directly in `folder`."""
+    """The module's file or the package's folder, if that lies directly in `folder`, however either is spelt."""
     if spec is None or spec.name == "irgnm_hpc":  # a file at the top of a checkout does not make it the user's
         return None
     places = [*(spec.submodule_search_locations or ()), *([spec.origin] if spec.has_location else ())]
-    return next((Path(place) for place in places if place and Path(place).parent == folder), None)
+    paths = map(Path, filter(None, places))
+    return next((folder / path.name for path in paths if path.parent.resolve() == folder.resolve()), None)
 
 
 def _imported_names(source: str | bytes) -> set[str]:

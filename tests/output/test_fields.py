@@ -88,13 +88,16 @@ def test_fingerprints_name_what_changed_and_nothing_else():
     assert changed(dataclasses.replace(problem(), dirichlet={1: 0})) == ["dirichlet.1 (was unset, is 0)"]
 
 
-def test_a_scripts_fingerprint_follows_what_it_uses_of_a_module_beside_it(tmp_path, monkeypatch):
+@pytest.mark.parametrize("script", ["script.py", "runs/../script.py", "runs/link.py"])
+def test_a_scripts_fingerprint_follows_what_it_uses_of_a_module_beside_it(tmp_path, monkeypatch, script):
+    (tmp_path / "runs").mkdir()
+    (tmp_path / "runs" / "link.py").symlink_to(tmp_path / "script.py")
     (tmp_path / "soil.py").write_text("LOAD, UNUSED = 1, 1\n")
     (tmp_path / "script.py").write_text(
         "import firedrake, soil\ndef residual(q, u, v): return (q * u - soil.LOAD) * v * firedrake.dx\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    model = Model(runpy.run_path(str(tmp_path / "script.py"))["residual"])
+    model = Model(runpy.run_path(str(tmp_path / script))["residual"])
     problem = Problem(fd.UnitSquareMesh(2, 2), model, Data(Points([[0.5, 0.5]]), [0.0], 0.1))
     soil, before = sys.modules.pop("soil"), fingerprint(problem, Method(), None, {})
     soil.UNUSED = 2

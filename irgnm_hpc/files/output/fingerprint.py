@@ -116,7 +116,7 @@ def _described(value: Any, within: tuple[int, ...] = ()) -> Any:
         return getattr(value, "__name__", type(value).__name__)
     if inspect.isfunction(value):
         code, names = _code(value.__code__)
-        used = _used(value.__globals__, names, Path(value.__code__.co_filename).parent)
+        used = _used(value.__globals__, names, Path(value.__code__.co_filename).resolve().parent)
         enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
         return _digest([code, part([value.__defaults__, value.__kwdefaults__, enclosed, used])])
     if dataclasses.is_dataclass(value):

@@ -11,7 +11,10 @@ from ..parallel import Array
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A point from which a run can go on. The parameter's mesh is the current one, with the coarse mesh's tags."""
+    """A point from which a run can go on. The parameter's mesh is the current one, with the coarse mesh's tags.
+
+    The parameter is a Lagrange function, which is discontinuous if the prior jumps on mesh lines.
+    """
 
     parameter: fd.Function
     history: History
@@ -47,13 +50,16 @@ class Outcome:
     states: list[fd.Function]  # one per experiment; none if the first forward solve failed
     indicators: dict[str, fd.Function]  # cell fields on the final mesh by estimator, such as "eta3"
     residuals: Array | None  # (prediction - data) / sigma in the data's order, on every rank
-    summary: dict[str, Any]  # for summary.json; see docs/results.md
+    summary: dict[str, Any]  # for summary.json, with the history's findings added; see docs/results.md
     spectrum: dict[str, Any] | None = None
     """If asked for and applicable, for JSON: beta, eigenvalues (of T*T against R, descending), picard (the data's
     coefficients along the matching directions, in sigma), informed (count with beta lambda > 1), complete, width."""
     resolution: fd.Function | None = None  # share of a local average's prior variance that the data remove, 0 to 1
     std: fd.Function | None = None  # Laplace standard deviation of that local average
     uncertainty_note: str | None = None  # what the above assume, or why they do not apply
+
+    def __post_init__(self) -> None:
+        self.summary.update(self.snapshot.history.findings())
 
     @property
     def fields(self) -> dict[str, fd.Function]:

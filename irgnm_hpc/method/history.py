@@ -1,6 +1,6 @@
 """What a run has done so far: plain numbers and words, which `dataclasses.asdict` makes ready for JSON."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 
@@ -30,6 +30,7 @@ class StepRecord:
     step_length: float  # below 1 after a back-off
     back_offs: int
     cone_ratio: float | None
+    damped: bool = False  # a Levenberg-Marquardt step, anchored at the current iterate
 
     @property
     def resolved(self) -> bool:
@@ -42,13 +43,23 @@ class RefinementRecord:
     """One new mesh."""
 
     step: int  # Newton steps taken before it
-    estimator: str  # "eta1", "eta2", "eta3" or "eta_dI2"
+    estimator: str  # an eta; "check" if the final check disagreed; "data" if known data were not resolved
     reason: str  # in plain words
     eta: float
     limit: float
     state_dofs: int  # of the new mesh
     cells: int
     rebalanced: bool
+
+
+@dataclass(frozen=True)
+class Check:
+    """The answer's misfit by one forward solve on a finer mesh, with other quadrature and fresh known data."""
+
+    misfit_over_noise: float
+    state_dofs: int  # of that mesh
+    cells: int
+    smallest_feature: float | None  # the length that was sure to be seen; None without formulas of position
 
 
 @dataclass
@@ -58,7 +69,10 @@ class History:
     steps: list[StepRecord] = field(default_factory=list)
     refinements: list[RefinementRecord] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # findings that are no warnings
+    check: Check | None = None  # of the latest iterate
     fitted_prior: float | None = None
+    prior_shift: float = 0.0  # the constant that the run added to a poor prior
     smoothing: float | None = None  # the penalty's, once it has been scaled to the problem
     beta_scale: float | None = None  # below it a step stays near the prior
     pde_solves: dict[str, int] = field(default_factory=dict)  # by kind
@@ -68,4 +82,14 @@ class History:
     def from_dict(cls, stored: dict[str, Any]) -> "History":
         steps = [StepRecord(**step) for step in stored["steps"]]
         refinements = [RefinementRecord(**refinement) for refinement in stored["refinements"]]
-        return cls(**{**stored, "steps": steps, "refinements": refinements})
+        check = Check(**stored["check"]) if stored.get("check") else None
+        return cls(**{**stored, "steps": steps, "refinements": refinements, "check": check})
+
+    def findings(self) -> dict[str, Any]:
+        """The summary's entries on the check, the notes and the prior's shift."""
+        return {
+            "checked_misfit_over_noise": self.check.misfit_over_noise if self.check else None,
+            "check": asdict(self.check) if self.check else None,
+            "notes": self.notes,
+            "prior_shift": self.prior_shift,
+        }

@@ -14,9 +14,7 @@ from ..parallel import on_root
 from .gmsh import is_gmsh, read_gmsh
 from .simplices import Simplices, simplices
 from .tags import MeshTags, Tags
-from .text import MEGABYTE, read_bytes
-
-MAX_BYTES = 1024 * MEGABYTE
+from .text import MAX_MESH_BYTES, read_bytes
 
 
 def unit_mesh(comm: MPI.Comm, square: int = 0, cube: int = 0) -> tuple[fd.MeshGeometry, MeshTags]:
@@ -44,7 +42,7 @@ def read_mesh(path: str | Path, comm: MPI.Comm) -> tuple[fd.MeshGeometry, MeshTa
 
 
 def read_simplices(path: Path) -> Simplices:
-    content = read_bytes(path, "mesh file", MAX_BYTES)
+    content = read_bytes(path, "mesh file", MAX_MESH_BYTES)
     try:
         if not content.strip():
             raise InputError("it is empty. Save the mesh again.")

@@ -12,6 +12,8 @@ import numpy as np
 from ..errors import InputError
 from ..parallel import Array
 from .simplices import SHAPES, UNTAGGED, Block, Elements
+from .text import MAX_MESH_BYTES, read_bytes
+from .vtu import read_vtu
 
 # The arrays of cell data in which formats and converters keep tags, best first.
 _TAG_ARRAYS = (
@@ -21,8 +23,18 @@ _TAG_ARRAYS = (
 _NOT_TAGS = ("gmsh:", "vtk")
 
 
-def read_with_meshio(path: Path) -> Elements:
-    """The messages of its errors follow the file's name."""
+def checked_meshio(path: Path) -> meshio.Mesh:
+    """The whole mesh in a file, with its point and cell data. The messages of its errors name the file."""
+    read_bytes(path, "mesh file", MAX_MESH_BYTES)
+    try:
+        return _read(path)
+    except InputError as error:
+        raise InputError(f"{path} cannot be read: {error}") from None
+
+
+def _read(path: Path) -> meshio.Mesh:
+    if path.suffix.lower() in (".vtu", ".pvtu"):
+        return read_vtu(path)
     said = io.StringIO()
     try:
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
@@ -32,6 +44,14 @@ def read_with_meshio(path: Path) -> Elements:
             raise InputError("it is a geometry. Mesh it first, with gmsh -2 or gmsh -3.") from None
         reason = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())[:200]
         raise InputError(f"meshio cannot read it ({reason or 'it is damaged'}). Save it as a Gmsh .msh file.") from None
+    if "cannot handle" in (warning := " ".join(said.getvalue().split())):
+        raise InputError(f"meshio would leave cells out ({warning[:200]}). Save it as a .vtu or Gmsh .msh file.")
+    return mesh
+
+
+def read_with_meshio(path: Path) -> Elements:
+    """The messages of its errors follow the file's name."""
+    mesh = _read(path)
     shapes = [SHAPES.get(block.type.rstrip("0123456789")) for block in mesh.cells]
     blocks, names = [], {}
     tags, labels = _tags(mesh)

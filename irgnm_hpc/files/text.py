@@ -8,6 +8,7 @@ from pathlib import Path
 from ..errors import InputError
 
 MEGABYTE = 2**20
+MAX_MESH_BYTES = 1024 * MEGABYTE
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

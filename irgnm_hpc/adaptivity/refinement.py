@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..parallel import Array, largest, reduced
-from ..solvers.cell_search import search_cells
+from ..problem.cell_search import search_cells
 from ..solvers.points import cell_vertices
 
 IMBALANCE = 1.15  # the fullest rank's cells over the mean, above which a new mesh is spread anew

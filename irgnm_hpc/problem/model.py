@@ -22,7 +22,8 @@ class Model:
 
     An option that is a function of x, or a Function, reaches the residual as a UFL expression on the current mesh;
     so do such entries of a list. All other options pass unchanged. `state_space(mesh, degree)` makes the space of u,
-    and must give a richer space for a higher degree, since the error estimators solve one degree up.
+    and should give a richer space for a higher degree, since the error estimators solve one degree up. `guess` is
+    where Newton's method for a nonlinear u starts, if the boundary values are no good start.
     """
 
     residual: Callable[..., Any]
@@ -31,6 +32,7 @@ class Model:
     state_space: Callable[[fd.MeshGeometry, int], Any] = scalar_space
     degree: int = 2
     quadrature_degree: int | None = None
+    guess: "Field | None" = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

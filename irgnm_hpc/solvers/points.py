@@ -8,8 +8,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel import Array, reduced
+from ..problem.cell_search import search_cells
 from ..problem.fields import domain_size
-from .cell_search import search_cells
+from ..problem.simplex import basis_values as basis_values
+from ..problem.simplex import cell_vertices as cell_vertices
+from ..problem.simplex import is_lagrange as is_lagrange
+from ..problem.simplex import reference_nodes as reference_nodes
 
 INSIDE = 1e-7  # in reference coordinates
 ROUNDING = 2e-4  # of the domain's size: coordinates written with four digits
@@ -28,13 +32,6 @@ class Located:
     found: Array
 
 
-def cell_vertices(mesh: fd.MeshGeometry) -> Array:
-    """Coordinates by (cell, vertex, axis), ghost cells included."""
-    coordinates = mesh.coordinates
-    nodes = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    return nodes[coordinates.cell_node_map().values_with_halo]
-
-
 def locate(mesh: fd.MeshGeometry, points: Array) -> Located:
     """Every rank passes all points. Those that `snap` has put on the boundary are found whatever the rounding."""
     cells, reference, distance = search_cells(cell_vertices(mesh), points)
@@ -48,14 +45,6 @@ def closest_rank(comm: MPI.Comm, distance: Array) -> tuple[Array, Array]:
     nearest = reduced(comm, distance, MPI.MIN)
     claims = np.where(np.isfinite(distance) & (distance == nearest), comm.rank, comm.size)
     return reduced(comm, claims, MPI.MIN) == comm.rank, nearest
-
-
-def basis_values(space: Any, reference: Array) -> Array:
-    """A scalar or blocked space's basis at reference points, by (point, node)."""
-    element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
-    if not len(reference):
-        return np.empty((0, element.space_dimension()))
-    return element.tabulate(0, reference)[(0,) * reference.shape[1]].T
 
 
 def snap(mesh: fd.MeshGeometry, points: Array) -> tuple[Array, Array]:
@@ -135,12 +124,6 @@ def values_at(function: fd.Function, coordinates: Array) -> Array:
     return values
 
 
-def reference_nodes(space: Any) -> Array:
-    """Where a Lagrange space's nodes lie in the reference cell."""
-    element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
-    return np.array([next(iter(functional.get_point_dict())) for functional in element.dual_basis()])
-
-
 def node_owners(space: Any) -> tuple[Array, Array]:
     """For each of this rank's own nodes, a cell that holds it and its number in that cell."""
     nodes = space.cell_node_map().values_with_halo
@@ -154,7 +137,3 @@ def node_coordinates(space: Any) -> Array:
     cells, numbers = node_owners(space)
     vertices = cell_vertices(space.mesh())[cells]
     return vertices[:, 0] + np.einsum("ne,nea->na", reference_nodes(space)[numbers], vertices[:, 1:] - vertices[:, :1])
-
-
-def is_lagrange(space: Any) -> bool:
-    return all(part.ufl_element().family() in ("Lagrange", "Discontinuous Lagrange") for part in space)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..parallel import Array
 from .algebra import Operator, cell_dofs, own_size
-from .cell_search import search_cells
+from ..problem.cell_search import search_cells
 from .points import INSIDE, basis_values, cell_vertices, is_lagrange, node_coordinates, node_owners, reference_nodes
 
 NEGLIGIBLE = 1e-13

@@ -1,0 +1,48 @@
+"""Cells as arrays of vertices, and the Lagrange bases on them."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..parallel import Array
+
+INWARD = 1e-5  # of a cell: how far a node is moved into it, to be on one side of a jump along its edge
+
+
+def cell_vertices(mesh: fd.MeshGeometry) -> Array:
+    """Coordinates by (cell, vertex, axis), ghost cells included."""
+    coordinates = mesh.coordinates
+    nodes = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return nodes[coordinates.cell_node_map().values_with_halo]
+
+
+def physical_points(vertices: Array, reference: Array) -> Array:
+    """Where points of the reference cell lie in each cell, by (cell, point, axis)."""
+    return vertices[:, :1] + reference @ (vertices[:, 1:] - vertices[:, :1])
+
+
+def inward(reference: Array) -> Array:
+    """Points of the reference cell, moved a little towards its centre."""
+    return reference + INWARD * (1 / (reference.shape[1] + 1) - reference)
+
+
+def is_lagrange(space: Any) -> bool:
+    return all(part.ufl_element().family() in ("Lagrange", "Discontinuous Lagrange") for part in space)
+
+
+def basis_values(space: Any, reference: Array) -> Array:
+    """A scalar or blocked space's basis at reference points, by (point, node)."""
+    element = _scalar_element(space)
+    if not len(reference):
+        return np.empty((0, element.space_dimension()))
+    return element.tabulate(0, reference)[(0,) * reference.shape[1]].T
+
+
+def reference_nodes(space: Any) -> Array:
+    """Where a Lagrange space's nodes lie in the reference cell."""
+    return np.array([next(iter(functional.get_point_dict())) for functional in _scalar_element(space).dual_basis()])
+
+
+def _scalar_element(space: Any) -> Any:
+    return getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent

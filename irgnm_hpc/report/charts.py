@@ -16,6 +16,8 @@ ESTIMATORS = {
     "eta3": "the misfit",
     "eta4": "the new misfit",
     "eta_dI2": "the slope in beta",
+    "data": "the known data",
+    "check": "the misfit on a finer mesh",
 }
 _QUANTILES = 400
 _NEGLIGIBLE = 1e-3  # of its limit: an estimate of zero must not stretch the axis
@@ -58,6 +60,9 @@ def steps(scene: Scene) -> Drawing | None:
     if (cut := scene.column("back_offs") > 0).any():
         fit.plot(numbers[cut], misfits[1:][cut], "o", color=ORANGE)
         caption += " Orange steps were shortened."
+    if (damped := scene.column("damped") > 0).any():
+        weight.plot(numbers[damped], scene.column("beta")[damped], "o", color=BLUE, markerfacecolor="white")
+        caption += " Hollow steps were damped: their penalty was on the change, not on the distance from the prior."
     return Drawing(figure, caption)
 
 

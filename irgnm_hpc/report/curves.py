@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,6 +18,13 @@ class Unrolled:
     pieces: list[Array]
     positions: list[Array]
     axis: str | None  # the coordinate that serves as the position, or None for the distance along the boundary
+
+    def unjoined(self, segments: Array, own_ends: Array) -> "Unrolled":
+        """The same curves through both ends of each segment, which have the numbers `own_ends`."""
+        both_ways = (np.concatenate([rows, rows[:, ::-1]]).tolist() for rows in (segments, own_ends))
+        ends = {tuple(segment): own for segment, own in zip(*both_ways, strict=True)}
+        pieces = [np.ravel([ends[segment] for segment in pairwise(piece.tolist())]) for piece in self.pieces]
+        return Unrolled(pieces, [np.repeat(positions, 2)[1:-1] for positions in self.positions], self.axis)
 
 
 def unroll(vertices: Array, segments: Array) -> Unrolled:

@@ -93,6 +93,8 @@ def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[s
         fit=_answer(wording.fit, scene),
         trust=_answer(wording.trust, scene),
         warnings=[*scene.summary.get("warnings", scene.history["warnings"]), *notes],
+        notes=scene.summary.get("notes", scene.history["notes"]),
+        final_check=_answer(wording.final_check, scene),
         pictures=pictures,
         readings=wording.worst_readings(scene),
         by_line="lines" in scene.run.readings,

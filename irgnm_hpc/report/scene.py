@@ -14,7 +14,8 @@ from .views import Plane, View, across, flat, means, sights, sliced
 
 class Scene:
     def __init__(self, run: StoredRun) -> None:
-        self.run = run
+        self.run = run.unjoined() if run.at_corners else run
+        self._joined = run.mesh
         self.summary: dict[str, Any] = run.summary or {}
         self.history: dict[str, Any] = run.record["history"]
         self.steps: list[dict[str, Any]] = self.history["steps"]
@@ -80,4 +81,6 @@ class Scene:
 
     @cached_property
     def curve(self) -> Unrolled:
-        return unroll(self.run.mesh.vertices, self.support)
+        segments = self._joined.facet_vertices(self._joined.parameter_facets)
+        curve = unroll(self._joined.vertices, segments)
+        return curve.unjoined(segments, self.support) if self.run.at_corners else curve

@@ -65,6 +65,8 @@ def found(scene: Scene) -> list[str]:
         sentences.append("It is the best iterate so far, and not a finished answer.")
     if (prior := scene.history.get("fitted_prior")) is not None:
         sentences.append(f"The fitted prior is {number(prior)}.")
+    if shift := scene.history["prior_shift"]:
+        sentences.append(f"The run added {number(shift)} to the prior, which was far from what the data ask for.")
     if (error := scene.summary.get("relative_error")) is not None:
         sentences.append(f"It differs from the truth by {number(100 * error)}% in the L2 norm.")
     return sentences
@@ -100,6 +102,8 @@ def fit(scene: Scene) -> list[str]:
     sentences = [
         f"{answer} The misfit is {number(misfit)} times the noise level, and the aim is {number(tau)} or less."
     ]
+    if (checked := scene.summary["checked_misfit_over_noise"]) is not None:
+        sentences.append(f"Checked on a finer mesh, it is {number(checked)}.")
     if scene.residuals is not None:
         within = np.count_nonzero(np.abs(scene.residuals) <= 2)
         total = len(scene.residuals)
@@ -142,6 +146,20 @@ def trust(scene: Scene) -> list[str]:
     resolved = scene.summary.get("audit", {}).get("final_mesh", {}).get("held")
     if resolved is False:
         sentences.append("The mesh's error in the last misfit is over its limit.")
+    return sentences
+
+
+def final_check(scene: Scene) -> list[str]:
+    if (check := scene.summary.get("check")) is None:
+        return ["The misfit was not checked on another mesh."]
+    sentences = [
+        f"One more solve checked the answer, on {check['cells']:,} cells with {check['state_dofs']:,} unknowns, "
+        "with other quadrature and all known data evaluated afresh.",
+        f"Its misfit is {number(check['misfit_over_noise'])} times the noise level, "
+        f"against {number(scene.summary['misfit_over_noise'])} on the last mesh.",
+    ]
+    if (length := check["smallest_feature"]) is not None:
+        sentences.append(f"A formula's features are sure to be seen down to a size of {number(length, 2)}.")
     return sentences
 
 

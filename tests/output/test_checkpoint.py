@@ -10,6 +10,8 @@ from irgnm_hpc.files.output.checkpoint import MeshWriter, exact_values, read_fun
 from irgnm_hpc.files.output.fingerprint import _mesh_digest
 from irgnm_hpc.files.output.folder import CHECKPOINT, FORMAT
 
+RECORD = {"format": FORMAT, "discontinuous": []}
+
 
 def refined(mesh):
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
@@ -35,8 +37,7 @@ def check_round_trip(folder, dimension, degree, writers, readers):
     if writers != MPI.COMM_NULL:
         mesh = tagged_mesh(dimension, writers)
         function = fd.Function(fd.FunctionSpace(mesh, "CG", degree)).interpolate(polynomial(mesh, degree))
-        record = {"format": FORMAT}
-        MeshWriter(mesh, None).write(folder / CHECKPOINT, record, {"functions/q": exact_values(function)}, {})
+        MeshWriter(mesh, None).write(folder / CHECKPOINT, RECORD, {"functions/q": exact_values(function)}, {})
         digest = _mesh_digest(mesh)
     digest = MPI.COMM_WORLD.bcast(digest if MPI.COMM_WORLD.rank == 0 else None)
     if readers == MPI.COMM_NULL:
@@ -74,10 +75,10 @@ def test_fewer_cells_than_ranks(shared_tmp_path):
     if MPI.COMM_WORLD.rank == 0:
         mesh = fd.UnitTriangleMesh(comm=MPI.COMM_SELF)
         values = cellwise.corners(mesh)[..., 0]
-        MeshWriter(mesh, None).write(shared_tmp_path / CHECKPOINT, {"format": FORMAT}, {"functions/q": values}, {})
+        MeshWriter(mesh, None).write(shared_tmp_path / CHECKPOINT, RECORD, {"functions/q": values}, {})
     function = read_functions(shared_tmp_path, MPI.COMM_WORLD)["q"]
     assert fd.assemble(function * fd.dx) == pytest.approx(1 / 6)
     MeshWriter(function.function_space().mesh(), "all").write(
-        shared_tmp_path / CHECKPOINT, {"format": FORMAT}, {"functions/q": exact_values(function)}, {}
+        shared_tmp_path / CHECKPOINT, RECORD, {"functions/q": exact_values(function)}, {}
     )
     assert np.isclose(fd.assemble(read_functions(shared_tmp_path, MPI.COMM_WORLD)["q"] * fd.dx), 1 / 6)

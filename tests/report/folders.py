@@ -7,7 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from irgnm_hpc.files.output.folder import CHECKPOINT, SETUP, SUMMARY
+from irgnm_hpc.files.output.folder import CHECKPOINT, FORMAT, SETUP, SUMMARY
+from irgnm_hpc.files.output.stored import read_record, read_summary
 
 STOPPED = Path(__file__).parent.parent / "output" / "format-1" / "stopped"
 
@@ -88,7 +89,7 @@ def make(
         setup |= {f"sensors/{i}/{name}": entry for name, entry in group.items() if isinstance(entry, np.ndarray)}
     folder.mkdir(exist_ok=True)
     kinds = [{"kind": group["kind"], "over": group["over"]} for group in sensors]
-    _write(folder / SETUP, {"format": 1, "sensors": kinds}, mesh | setup)
+    _write(folder / SETUP, {"format": FORMAT, "sensors": kinds}, mesh | setup)
 
     values = np.where(lives, field(vertices), np.nan)
     results = {
@@ -107,15 +108,11 @@ def make(
         "complete": True,
         "width": 0.1,
     }
-    with h5py.File(STOPPED / CHECKPOINT) as file:
-        stored = json.loads(file["record"][()].tobytes()) | {
-            "spectrum": spectrum,
-            "uncertainty_note": "It assumes much.",
-        }
+    stored = read_record(STOPPED) | {"spectrum": spectrum, "uncertainty_note": "It assumes much."}
     results = {name: array for name, array in (results | dict(arrays)).items() if array is not None}
     _write(folder / CHECKPOINT, stored | dict(record), mesh | results)
 
     if summary is not None:
         ended = {"status": "converged", "message": "Converged.", "misfit_over_noise": 0.98}
-        (folder / SUMMARY).write_text(json.dumps(json.loads((STOPPED / SUMMARY).read_text()) | ended | dict(summary)))
+        (folder / SUMMARY).write_text(json.dumps(read_summary(STOPPED) | ended | dict(summary)))
     return folder

@@ -104,6 +104,17 @@ def test_a_fit_on_too_coarse_a_mesh_is_not_a_yes(words):
     assert "the mesh is too coarse Raise refinement.max_dofs." in text and "Does it fit? Only on this mesh." in text
 
 
+def test_the_check_the_notes_and_the_shift_are_told(words):
+    plain = words()
+    assert "was not checked" in plain and "Notes" not in plain and "to the prior" not in plain
+    check = {"misfit_over_noise": 1.02, "state_dofs": 12345, "cells": 6000, "smallest_feature": 0.002}
+    summary = {"check": check, "checked_misfit_over_noise": 1.02, "notes": ["u is fixed only up to a constant."]}
+    text = words(summary=summary, record={"history": read_record(STOPPED)["history"] | {"prior_shift": -11.5}})
+    assert re.search(r"The misfit is 0.98 times .{40,50} Checked on a finer mesh, it is 1.02\.", text)
+    assert "6,000 cells with 12,345 unknowns" in text and "down to a size of 0.002" in text
+    assert "Notes u is fixed only up to a constant." in text and "added −11.5 to the prior" in text
+
+
 def test_outliers_are_listed_by_line_and_the_worst_first(words):
     residuals = np.r_[0, 7, 0, -30, np.zeros(16)]
     outliers = [{"reading": i, "line": 2 + 2 * i, "residual": residuals[i]} for i in (1, 3)]
@@ -183,7 +194,7 @@ def test_a_file_name_that_is_not_unicode(words):
 
 def test_a_browser_needs_only_the_page_and_shows_markup_as_text(tmp_path, browser):
     inputs = {role: {"name": f"{role}{MARKUP}", "hash": None} for role in ("case", "model", "data")}
-    summary = {"message": f"message{MARKUP}", "warnings": [f"warning{MARKUP}"]}
+    summary = {"message": f"message{MARKUP}", "warnings": [f"warning{MARKUP}"], "notes": [f"finding{MARKUP}"]}
     folder = make(tmp_path / "run", record={"inputs": inputs, "uncertainty_note": f"note{MARKUP}"}, summary=summary)
     (folder / "resolved-case.toml").write_text(f"# toml{MARKUP}")
     page = write_report(folder).rename(tmp_path / "copied.html")
@@ -192,7 +203,7 @@ def test_a_browser_needs_only_the_page_and_shows_markup_as_text(tmp_path, browse
     visit = browser.visit(page)
     assert visit.requests == [] and visit.complaints == []
     text = browser.evaluate("document.body.innerText")
-    assert [word for word in (*inputs, "message", "warning", "note", "toml") if word + MARKUP not in text] == []
+    assert [word for word in (*inputs, "message", "warning", "finding", "note", "toml") if word + MARKUP not in text] == []
     assert browser.evaluate("document.title").startswith(f"case{MARKUP}")
     assert browser.evaluate("document.scripts.length") == 0
     assert browser.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * len(EVERY_FIGURE)

@@ -5,7 +5,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
+from firedrake.petsc import PETSc
 
+from ...geometry import on_facets
 from ...parallel import Array
 from ...solvers.points import basis_values, cell_vertices, is_lagrange, reference_nodes
 
@@ -49,6 +51,38 @@ def vertex_values(function: fd.Function) -> Array:
     if (space.ufl_element().family(), space.ufl_element().degree()) != ("Lagrange", 1):
         function = fd.Function(fd.FunctionSpace(space.mesh(), "CG", 1)).interpolate(function)
     return function.dat.data_ro.copy()
+
+
+def is_discontinuous(function: fd.Function) -> bool:
+    return function.ufl_element().family() == "Discontinuous Lagrange"
+
+
+def corner_values(function: fd.Function, boundary: Any) -> Array:
+    """A scalar function by owned cell and corner. With a `boundary`, NaN but at the corners of its facets."""
+    mesh = function.function_space().mesh()
+    values = values_in_cells(function, np.eye(corner_count(mesh)))[..., 0]
+    if boundary is None:
+        return values
+    facets = marks(mesh, boundary)["parameter_facets"]
+    on_boundary = on_facets(np.arange(values.size).reshape(values.shape), facets)
+    return np.where(np.isin(np.arange(values.size), on_boundary).reshape(values.shape), values, np.nan)
+
+
+def vertex_means(mesh: fd.MeshGeometry, at_corners: Array) -> Array:
+    """At the owned vertices, the mean of the corners' values that are not NaN."""
+    space, known = mesh.coordinates.function_space(), ~np.isnan(at_corners)
+    vertices = space.dof_dset.lgmap.block_indices[space.cell_node_map().values][known]
+
+    def summed(values: Array) -> Array:
+        vector = PETSc.Vec().createMPI((space.node_set.size, None), comm=mesh.comm)
+        vector.setValues(vertices, values, PETSc.InsertMode.ADD_VALUES)
+        vector.assemble()
+        sums = vector.array_r.copy()
+        vector.destroy()
+        return sums
+
+    with np.errstate(invalid="ignore"):
+        return summed(at_corners[known]) / summed(np.ones(len(vertices)))
 
 
 def _labelled(mesh: fd.MeshGeometry, label: str, points: Array) -> Array:

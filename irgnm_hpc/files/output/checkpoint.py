@@ -64,11 +64,11 @@ def exact_values(function: fd.Function) -> Array:
     return cellwise.values_in_cells(function, _lattice(cellwise.corner_count(space.mesh()), degree) / degree)[..., 0]
 
 
-def _rebuilt(mesh: fd.MeshGeometry, name: str, values: Array, stored_corner: Array) -> fd.Function:
+def _rebuilt(mesh: fd.MeshGeometry, name: str, values: Array, stored_corner: Array, discontinuous: bool) -> fd.Function:
     """Undo `exact_values`. Corner i of a cell was its corner `stored_corner[cell, i]` when it was stored."""
     count = cellwise.corner_count(mesh)
     degree = next(degree for degree in itertools.count() if len(_lattice(count, degree)) >= values.shape[1])
-    space = fd.FunctionSpace(mesh, "CG" if degree else "DG", degree)
+    space = fd.FunctionSpace(mesh, "DG" if discontinuous or not degree else "CG", degree)
     powers = _lattice(count, degree)
 
     def monomials(barycentric: Array) -> Array:
@@ -147,6 +147,6 @@ def read_functions(folder: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
             stored = take_rows(file[VERTICES], take_rows(file[CELLS], numbers))
             stored_corner = np.abs(cell_vertices(mesh)[:, :, None] - stored[:, None]).sum(axis=3).argmin(axis=2)
             return {
-                name: _rebuilt(mesh, name, take_rows(values, numbers), stored_corner)
+                name: _rebuilt(mesh, name, take_rows(values, numbers), stored_corner, name in record["discontinuous"])
                 for name, values in file["functions"].items()
             }

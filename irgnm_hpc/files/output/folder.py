@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from .migration import migrated
 
-FORMAT = 1
+FORMAT = 2
 
 SUMMARY = "summary.json"
 HISTORY = "history.csv"
@@ -61,9 +62,9 @@ def to_json(value: Any, indent: int | None = None) -> str:
 
 
 def from_json(text: str | bytes, path: Path) -> dict[str, Any]:
-    """Parse a stored record, and refuse a format that this release does not know."""
+    """Parse a stored record into the current format, and refuse a format that this release does not know."""
     try:
-        record = json.loads(text)
+        record = migrated(json.loads(text))
         newer = record["format"] > FORMAT
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged, or was not written by irgnm-hpc.") from None

@@ -48,7 +48,10 @@ def _write_domain(
     count = cellwise.corner_count(mesh)
     space = fd.FunctionSpace(mesh, "CG", degree)
     barycentric = cellwise.nodes(space)
-    _, first_use, cells = np.unique(space.cell_node_map().values, return_index=True, return_inverse=True)
+    nodes = space.cell_node_map().values
+    if any(map(cellwise.is_discontinuous, at_points.values())):  # each cell gets points of its own
+        nodes = np.arange(nodes.size)
+    _, first_use, cells = np.unique(nodes, return_index=True, return_inverse=True)
     cells = cells.reshape(-1, len(barycentric))
 
     def in_vtk_order(corners: list[int]) -> Array:

@@ -116,11 +116,20 @@ class Recorder(Observer):
         mesh = snapshot.parameter.function_space().mesh()
         if self._writer is None or self._writer.mesh is not mesh:
             self._writer = MeshWriter(mesh, self._boundary)
-        arrays = dict(spread)
+        arrays, discontinuous = dict(spread), []
         for name, function in {"parameter": snapshot.parameter, **functions}.items():
             arrays[f"functions/{name}"] = exact_values(function)
-            arrays[f"at_vertices/{name}"] = self._meaningful(function)
-        progress = {"history": dataclasses.asdict(snapshot.history), "seconds": time.monotonic() - self._began}
+            if cellwise.is_discontinuous(function):
+                discontinuous.append(name)
+                arrays[f"at_corners/{name}"] = at_corners = cellwise.corner_values(function, self._boundary)
+                arrays[f"at_vertices/{name}"] = cellwise.vertex_means(mesh, at_corners)
+            else:
+                arrays[f"at_vertices/{name}"] = self._meaningful(function)
+        progress = {
+            "history": dataclasses.asdict(snapshot.history),
+            "discontinuous": discontinuous,
+            "seconds": time.monotonic() - self._began,
+        }
         self._writer.write(self._folder / CHECKPOINT, self._record | progress, arrays, shared)
 
     def _meaningful(self, function: fd.Function) -> Array:

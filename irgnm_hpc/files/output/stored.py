@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from ...errors import InputError
 from ...geometry import Array, on_facets
@@ -89,6 +90,7 @@ class StoredRun:
     mesh: StoredMesh
     coarse_mesh: StoredMesh
     at_vertices: Arrays
+    at_corners: Arrays  # by cell and corner, for the functions that are discontinuous
     in_cells: Arrays
     readings: Arrays
     sensors: list[dict[str, Any]]
@@ -103,7 +105,19 @@ class StoredRun:
                 mesh=StoredMesh.read(file),
                 coarse_mesh=StoredMesh.read(setup),
                 at_vertices=_group(file, "at_vertices"),
+                at_corners=_group(file, "at_corners"),
                 in_cells=_group(file, "in_cells"),
                 readings=_group(setup, "readings") | _group(file, "readings"),
                 sensors=[group | _group(setup, f"sensors/{i}") for i, group in enumerate(setup_record["sensors"])],
             )
+
+    def unjoined(self) -> "StoredRun":
+        """The same run on cells that share no vertices, so that values at the vertices can jump between cells."""
+        cells = self.mesh.cells
+        at_corners = {name: values[cells] for name, values in self.at_vertices.items()} | self.at_corners
+        own_vertices = np.arange(cells.size).reshape(cells.shape)
+        return replace(
+            self,
+            mesh=replace(self.mesh, vertices=self.mesh.vertices[cells.ravel()], cells=own_vertices),
+            at_vertices={name: values.ravel() for name, values in at_corners.items()},
+        )

@@ -1,0 +1,30 @@
+"""Records of earlier formats, brought up to the current one as they are read. The files stay as they are."""
+
+from collections.abc import Callable
+from typing import Any
+
+Record = dict[str, Any]
+
+
+def _to_format_2(record: Record) -> Record:
+    """Format 1 knew no final check, no notes, no shift of the prior, no damped steps and no jumps."""
+
+    def with_findings(holder: Record) -> Record:
+        steps = [step | {"damped": False} for step in holder.get("steps", ())]
+        return holder | {"steps": steps, "check": None, "notes": [], "prior_shift": 0.0}
+
+    if "status" in record:  # a summary
+        return with_findings(record) | {"checked_misfit_over_noise": None}
+    if "history" in record:  # a checkpoint
+        return record | {"history": with_findings(record["history"]), "discontinuous": []}
+    return record
+
+
+_MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_format_2}  # by the format that each starts from
+
+
+def migrated(record: Record) -> Record:
+    """The summary, or the record of an HDF5 file, in the newest format."""
+    while migration := _MIGRATIONS.get(record["format"]):
+        record = migration(record) | {"format": record["format"] + 1}
+    return record

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
+from os import PathLike
 from typing import Any
 
-from ..errors import InputError, require_one_of, require_positive
+from ..errors import InputError, require_one_of, require_positive, require_type, settle_numbers, shown
 
-PETSC_PREFIXES = ("kkt_", "pde_", "enriched_", "penalty_", "state_", "spectrum_")
+PETSC_PREFIXES = ("kkt_", "pde_", "enriched_", "check_", "penalty_", "state_", "spectrum_")
 
 
 def _require_share(key: str, value: float) -> None:
@@ -32,6 +34,8 @@ class Method:
     def __post_init__(self) -> None:
         require_one_of("method.name", self.name, ("irgnm", "tikhonov"))
         require_one_of("method.mode", self.mode, ("practical", "certified"))
+        constants = "c_tc", "theta_low", "theta_up", "c1", "c2", "c3"
+        settle_numbers(self, "method", required=("max_steps", *constants), optional=("tau",))
         if self.name == "tikhonov" and self.mode == "certified":
             raise InputError('The theorem behind method.mode = "certified" covers method.name = "irgnm" only.')
         if not self.max_steps >= 0:
@@ -54,6 +58,7 @@ class Refinement:
 
     def __post_init__(self) -> None:
         require_one_of("refinement.strategy", self.strategy, ("goal", "uniform", "none"))
+        settle_numbers(self, "refinement", required=("max_dofs", "fraction"))
         require_positive("refinement.max_dofs", self.max_dofs)
         _require_share("refinement.fraction", self.fraction)
 
@@ -70,7 +75,26 @@ class Solver:
     def __post_init__(self) -> None:
         require_one_of("solver.pde", self.pde, ("auto", "direct", "multigrid"))
         require_one_of("solver.spectrum", self.spectrum, ("auto", "gram", "slepc"))
+        settle_numbers(self, "solver", required=("memory_mb",))
         require_positive("solver.memory_mb", self.memory_mb)
+        object.__setattr__(self, "petsc", {} if self.petsc is None else _flat_options(self.petsc))
         for key in self.petsc:
             if not key.startswith(PETSC_PREFIXES):
                 raise InputError(f"The PETSc option {key} must start with one of {', '.join(PETSC_PREFIXES)}.")
+
+
+def _flat_options(options: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested dictionaries join their keys, as in Firedrake's solver_parameters."""
+    require_type("solver.petsc", options, Mapping, 'a dictionary such as {"pde_pc_type": "gamg"}')
+    flat = {}
+    for name, value in options.items():
+        if not isinstance(name, str) or len(name.split()) != 1:
+            raise InputError(f"The name of a PETSc option must be one word, not {shown(name)}.")
+        key = prefix + name.strip().lstrip("-")
+        if isinstance(value, Mapping):
+            flat |= _flat_options(value, key.removesuffix("_") + "_")
+            continue
+        flat[key] = value.tolist() if hasattr(value, "tolist") else value
+        kinds = str | Real | PathLike | list | tuple | None
+        require_type(f"The PETSc option {key}", flat[key], kinds, "a number, text, True, False or None")
+    return flat

@@ -1,36 +1,52 @@
 """What was measured, where, and how well."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence, ValuesView
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, require_positive
+from ..errors import InputError, as_number, require_positive, require_type, settle_numbers, shown
 from ..parallel import Array
+from .user_code import require_function
+
+
+def _as_array(values: Any) -> Array | None:
+    """Real numbers, with NaN for masked ones. None if they are something else."""
+    try:
+        if isinstance(values, ufl.core.expr.Expr):
+            return values.values() if values.ufl_shape else np.array(as_number("", values))
+        if values is None or np.iscomplexobj(values):
+            return None
+        return values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.array(values, dtype=float)
+    except (TypeError, ValueError, AttributeError, OverflowError):
+        return None
+
+
+def _count(*columns: Any) -> int:
+    return max(1 if numbers is None else numbers.size for numbers in map(_as_array, columns))
 
 
 def _per_reading(name: str, values: ArrayLike, count: int, kind: type) -> Array:
-    try:
-        numbers = np.broadcast_to(np.asarray(values, dtype=float), (count,))
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be one number, or one for each of the {count} readings.") from None
-    if kind is int and np.any(numbers != np.round(numbers)):
+    numbers = _as_array(values)
+    if numbers is None or numbers.shape not in ((), (1,), (count,)):
+        raise InputError(f"{name} must be one number, or one for each of the {count} readings, not {shown(values)}.")
+    if kind is int and not np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53)):
         raise InputError(f"{name} must hold whole numbers.")
-    return numbers.astype(kind)
+    return np.broadcast_to(numbers, (count,)).astype(kind)
 
 
 class Points:
     """Values of the state at points. `component` counts the state's scalar components, and like `experiment` from 0."""
 
     def __init__(self, coordinates: ArrayLike, *, component: ArrayLike = 0, experiment: ArrayLike = 0) -> None:
-        try:
-            self.coordinates = np.array(coordinates, dtype=float)
-        except (TypeError, ValueError):
-            self.coordinates = np.empty(())
-        if self.coordinates.ndim != 2:
-            raise InputError("Points need an array with one row per reading and one column per coordinate.")
+        numbers = _as_array(coordinates)
+        if numbers is None or numbers.ndim != 2:
+            wanted = "an array with one row per reading and one column per coordinate"
+            raise InputError(f"Points need {wanted}, not {shown(coordinates)}.")
+        self.coordinates = numbers
         self.component = _per_reading("component", component, len(self), int)
         self.experiment = _per_reading("experiment", experiment, len(self), int)
 
@@ -44,10 +60,10 @@ class Means:
     def __init__(
         self, tags: ArrayLike, *, over: str = "region", component: ArrayLike = 0, experiment: ArrayLike = 0
     ) -> None:
-        if over not in ("region", "boundary"):
-            raise InputError(f'Means are taken over "region" or "boundary", not {over!r}.')
+        if not isinstance(over, str) or over not in ("region", "boundary"):
+            raise InputError(f'Means are taken over "region" or "boundary", not {shown(over)}.')
         self.over = over
-        self.tags = _per_reading("tags", tags, np.size(tags), int)
+        self.tags = _per_reading("tags", tags, _count(tags), int)
         self.component = _per_reading("component", component, len(self), int)
         self.experiment = _per_reading("experiment", experiment, len(self), int)
 
@@ -59,7 +75,7 @@ class Electrodes:
     """Mean of u on boundary m minus its mean on n, while `current` enters evenly through a and leaves through b."""
 
     def __init__(self, a: ArrayLike, b: ArrayLike, m: ArrayLike, n: ArrayLike, *, current: ArrayLike = 1.0) -> None:
-        count = np.size(a)
+        count = _count(a, b, m, n) if _count(a) else 0
         self.a, self.b, self.m, self.n = (
             _per_reading(name, tags, count, int) for name, tags in zip("abmn", (a, b, m, n), strict=True)
         )
@@ -93,10 +109,21 @@ class Data:
     lines: Any = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.sensors, Iterator | ValuesView):
+            object.__setattr__(self, "sensors", tuple(self.sensors))
+        wanted = "Points(coordinates), Means(tags), Electrodes(a, b, m, n) or a list of those"
+        for group in self.sensors if isinstance(self.sensors, Sequence | set) else [self.sensors]:
+            require_type("The sensors", group, Sensors, wanted)
         if not len(self):
             raise InputError(f"{self.source or 'The data'}: there are no readings.")
-        if np.shape(self.values) != (len(self),):
-            raise InputError(f"There are {len(self)} sensors, but the values have shape {np.shape(self.values)}.")
+        if (values := _as_array(self.values)) is None:
+            raise InputError(f"The values must be an array of real numbers, not {shown(self.values)}.")
+        if values.shape != (len(self),):
+            raise InputError(f"There are {len(self)} sensors, but the values have shape {values.shape}.")
+        if self.lines is not None:
+            object.__setattr__(self, "lines", _per_reading("lines", self.lines, len(self), int))
+        if self.transform is not None:
+            require_function("data.transform", self.transform, "a function of one reading, such as firedrake.ln")
         for name in ("values", "sigma", "reference"):
             if getattr(self, name) is not None:
                 numbers = _per_reading(name, getattr(self, name), len(self), float)
@@ -105,6 +132,7 @@ class Data:
         if self.sigma is None:
             raise InputError("sigma is missing. Give the standard deviation of the noise.")
         self.refuse(self.sigma <= 0, "sigma must be positive. Give the standard deviation of the noise.")
+        settle_numbers(self, "data", optional=("delta",))
         require_positive("delta", self.delta)
 
     @property

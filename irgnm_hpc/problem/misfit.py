@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..errors import InputError, require_one_of, require_positive
+from ..errors import InputError, require_one_of, require_positive, settle_numbers
+from .user_code import require_function
 
 KINDS = ("l2", "huber", "l1")
 
@@ -25,11 +26,14 @@ class Misfit:
     c_s: float | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.kind):
+        if callable(self.kind):
+            require_function("misfit.kind", self.kind, "a function of r, such as lambda r: r**2")
+        else:
             require_one_of("misfit.kind", self.kind, KINDS)
+        settle_numbers(self, "misfit", required=("threshold", "smoothing"), optional=("c_s",))
         require_positive("misfit.threshold", self.threshold)
         require_positive("misfit.smoothing", self.smoothing)
-        if self.c_s is not None and not self.c_s >= 1:
+        if self.c_s is not None and not 1 <= self.c_s < float("inf"):
             raise InputError(f"misfit.c_s must be at least 1, not {self.c_s}.")
 
     @property

@@ -6,10 +6,14 @@ from typing import Any, TypeAlias
 
 import firedrake as fd
 
+from ..errors import as_whole, require_type
+from .conditions import as_dirichlet
 from .fields import Field
+from .user_code import require_function
 
 Dirichlet: TypeAlias = "Mapping[int | str, Field | Sequence[Field | None]]"
-"""Boundary tag or "all" -> value. A list has one entry per scalar component of the state; None leaves one natural."""
+"""Boundary tag or "all" -> value. A list has one entry per scalar component of the state; "free" or None
+leaves one natural. Tuples of tags, "on_boundary" and lists of DirichletBC are brought into this form."""
 
 
 def scalar_space(mesh: fd.MeshGeometry, degree: int) -> Any:
@@ -34,6 +38,15 @@ class Model:
     quadrature_degree: int | None = None
     guess: "Field | None" = None
 
+    def __post_init__(self) -> None:
+        require_function("model.residual", self.residual, "a function residual(q, u, v) that returns the weak form")
+        example = 'a function such as lambda mesh, degree: FunctionSpace(mesh, "CG", degree), since the mesh changes'
+        require_function("model.state_space", self.state_space, example)
+        object.__setattr__(self, "options", _as_options(self.options))
+        object.__setattr__(self, "degree", as_whole("model.degree", self.degree, 1))
+        if self.quadrature_degree is not None:
+            object.__setattr__(self, "quadrature_degree", as_whole("model.quadrature_degree", self.quadrature_degree))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
@@ -41,3 +54,16 @@ class Experiment:
 
     options: Mapping[str, Any] = field(default_factory=dict)
     dirichlet: Dirichlet = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "options", _as_options(self.options))
+        object.__setattr__(self, "dirichlet", as_dirichlet(self.dirichlet))
+
+
+def _as_options(options: Any) -> Mapping[str, Any]:
+    if options is None:
+        return {}
+    require_type("options", options, Mapping, "a dictionary of the residual's keyword arguments")
+    for name in options:
+        require_type("The name of an option", name, str, "text")
+    return options

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..errors import require_one_of, require_positive
+from ..errors import require_one_of, require_positive, settle_numbers
+from .user_code import require_function
 
 KINDS = ("h1", "l2", "tv", "l1")
 
@@ -25,8 +26,11 @@ class Penalty:
     smoothing: float | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.kind):
+        if callable(self.kind):
+            require_function("penalty.kind", self.kind, "a function of p, such as lambda p: p**2 * dx")
+        else:
             require_one_of("penalty.kind", self.kind, KINDS)
+        settle_numbers(self, "penalty", optional=("length", "smoothing"))
         require_positive("penalty.length", self.length)
         require_positive("penalty.smoothing", self.smoothing)
 

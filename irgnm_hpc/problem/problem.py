@@ -1,17 +1,22 @@
 """The whole question that is put to the method."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 import firedrake as fd
+import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, as_whole, require_type, settle_numbers
+from .conditions import as_dirichlet, as_field, as_tags
 from .data import Data
 from .fields import Field
 from .misfit import Misfit
 from .model import Dirichlet, Experiment, Model
 from .penalty import Penalty
+from .pointwise import Pointwise
+from .user_code import blamed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,14 +31,27 @@ class Parameter:
     boundary: int | Sequence[int] | Literal["all"] | None = None
 
     def __post_init__(self) -> None:
-        if self.degree < 1:
-            raise InputError(f"parameter.degree must be at least 1, not {self.degree}.")
+        object.__setattr__(self, "degree", as_whole("parameter.degree", self.degree, 1))
+        settle_numbers(self, "parameter", optional=("lower", "upper"))
+        for name, unbounded in (("lower", -math.inf), ("upper", math.inf)):
+            if (bound := getattr(self, name)) == unbounded:
+                object.__setattr__(self, name, None)
+            elif bound is not None and not math.isfinite(bound):
+                raise InputError(f"parameter.{name} must be a finite number, not {bound}.")
         if self.lower is not None and self.upper is not None and not self.lower < self.upper:
             raise InputError(f"parameter.lower ({self.lower}) must be below parameter.upper ({self.upper}).")
         if self.bounded and self.degree > 1:
             raise InputError("Bounds need parameter.degree = 1: a higher degree can leave them between the nodes.")
         if isinstance(self.prior, str) and self.prior != "fit":
             raise InputError(f'parameter.prior must be a number, a function of x or "fit", not {self.prior!r}.')
+        if not isinstance(self.prior, str):
+            object.__setattr__(self, "prior", as_field("parameter.prior", self.prior))
+        if self.start is not None:
+            object.__setattr__(self, "start", as_field("parameter.start", self.start))
+        if self.boundary is not None:
+            tags = as_tags("parameter.boundary", self.boundary)
+            several = len(tags) > 1 or isinstance(self.boundary, list | tuple)
+            object.__setattr__(self, "boundary", "all" if "all" in tags else tags if several else tags[0])
 
     @property
     def bounded(self) -> bool:
@@ -54,3 +72,32 @@ class Problem:
     penalty: Penalty = field(default_factory=Penalty)
     misfit: Misfit = field(default_factory=Misfit)
     truth: "Field | None" = None
+
+    def __post_init__(self) -> None:
+        require_type("mesh", self.mesh, fd.MeshGeometry, "one Firedrake mesh, such as Mesh(path)")
+        require_type("model", self.model, Model, "a Model, such as Model(residual)")
+        require_type("data", self.data, Data, "a Data, such as Data(Points(positions), values, sigma)")
+        for name, kind in (("parameter", Parameter), ("penalty", Penalty), ("misfit", Misfit)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, kind())
+            require_type(name, getattr(self, name), kind, f"a {kind.__name__}(...)")
+        object.__setattr__(self, "dirichlet", as_dirichlet(self.dirichlet))
+        object.__setattr__(self, "experiments", _as_experiments(self.experiments))
+        if self.truth is not None:
+            object.__setattr__(self, "truth", as_field("truth", self.truth))
+        for who, function in (("data.transform", self.data.transform), ("The misfit", self.misfit.kind)):
+            if callable(function):
+                with blamed(who, "It must map one UFL scalar to another."):
+                    Pointwise(function)(np.ones(1))
+
+
+def _as_experiments(given: Experiment | Iterable[Experiment] | None) -> Sequence[Experiment]:
+    if given is None or isinstance(given, Experiment):
+        return (given or Experiment(),)
+    require_type("experiments", given, Iterable, "a list of Experiment")
+    experiments = given if isinstance(given, list) else tuple(given)
+    for experiment in experiments:
+        require_type("Each of the experiments", experiment, Experiment, "an Experiment(...)")
+    if not experiments:
+        raise InputError("There must be at least one experiment. Leave experiments out if there is only one.")
+    return experiments

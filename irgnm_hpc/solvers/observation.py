@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from ..errors import InputError
 from ..parallel import Array, reduced
 from ..problem.survey import Mean, Survey
 from .algebra import Assembler, Operator, cell_dofs, components, own_size
@@ -19,6 +20,9 @@ class Observation:
 
     def __init__(self, survey: Survey, space: Any, located: Located | None) -> None:
         self._comm, self._survey = space.mesh().unique().comm, survey
+        if located is not None and not located.found.all():
+            position = ", ".join(f"{value:.10g}" for value in survey.points[np.argmin(located.found)])
+            raise InputError(f"The sensor at ({position}) is outside this mesh, which must cover the problem's own.")
         blocks = [] if located is None else [_point_rows(space, located, survey.point_components)]
         blocks += _mean_rows(space, survey.means)
         self.functionals = scipy.sparse.vstack(blocks, format="csr")

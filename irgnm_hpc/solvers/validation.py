@@ -1,64 +1,59 @@
 """Checks of a problem against its mesh, made before any long work."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
 from ..parallel import Array, reduced
-from ..problem.data import Electrodes, Means, Points
+from ..problem.data import Electrodes
+from ..problem.fields import expression
 from ..problem.problem import Problem
 from ..problem.survey import Survey
-from .algebra import components
+from ..problem.user_code import FormMaker, SpaceMaker, blamed
+from .algebra import own_size
+from .dirichlet_checks import check_dirichlet
 from .equation import Equation
 from .level import Level, Setup
-from .points import is_lagrange, snap
-
-_LABELS = {"boundary": FACE_SETS_LABEL, "region": CELL_SETS_LABEL}
-
-
-def mesh_tags(mesh: fd.MeshGeometry, kind: str) -> list[int]:
-    plex, label = mesh.topology_dm, _LABELS[kind]
-    own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    return sorted({tag for tags in mesh.comm.allgather(own) for tag in tags if tag >= 0})
-
-
-def _no_such_tag(mesh: fd.MeshGeometry, kind: str) -> str:
-    tags = ", ".join(map(str, mesh_tags(mesh, kind)))
-    return f"Its {kind} tags are {tags}." if tags else f"It has no {kind} tags."
-
-
-def _require_tags(mesh: fd.MeshGeometry, kind: str, wanted: Iterable[Any], who: str) -> None:
-    known = mesh_tags(mesh, kind)
-    for tag in wanted:
-        if tag not in ("all", "everywhere", "otherwise") and tag not in known:
-            raise InputError(f"{who} names the {kind} tag {tag!r}, which the mesh lacks. {_no_such_tag(mesh, kind)}")
+from .option_trials import check_options
+from .options import add_warning
+from .sensor_checks import check_sensors, require_same_data, snapped_points
+from .tags import check_measures, facet_kinds, require_tags
 
 
 def first_level(setup: Setup) -> Level:
-    """The problem on its own mesh, once it has passed every check. This also gives `setup` its survey."""
-    problem = setup.problem
-    check_mesh(problem)
-    if problem.parameter.boundary is not None:
-        _require_tags(
-            problem.mesh, "boundary", np.atleast_1d(problem.parameter.boundary).tolist(), "parameter.boundary"
-        )
+    """The problem on its own mesh, once it has passed every check.
+
+    This also gives `setup` its survey, the warnings in its history, and a problem whose functions serve on any mesh.
+    """
+    check_mesh(setup.problem)
+    require_same_data(setup.problem)
+    problem = setup.problem = _guarded(setup.problem)
+    _check_parameter_boundary(problem)
+    _check_fields(problem)
     level = Level(setup, problem.mesh)
-    if problem.parameter.boundary is not None and not fd.assemble(1 * level.domain.measure) > 0:
-        raise InputError("parameter.boundary must name tags on the outer boundary, not on interior facets.")
     if any(part.ufl_element().family() == "Real" for part in level.state_space):
         raise InputError("The state cannot have a Real part. A constant that the PDE leaves free is fixed for you.")
-    for number in range(len(problem.experiments)):
-        _check_experiment(level, number)
+    _check_guess(level)
+    warnings = [warning for number in range(len(problem.experiments)) for warning in _check_experiment(level, number)]
     _check_portable(setup)
-    _check_sensors(level)
-    setup.survey = Survey(problem.data, _snapped_points(problem), _superposes(level))
-    _check_fields(level)
+    check_sensors(problem, level.state_space)
+    setup.survey = Survey(problem.data, snapped_points(problem), _superposes(level))
+    with blamed("parameter.prior"):
+        _require_finite(level, level.prior, "parameter.prior")
+    with blamed("parameter.start"):
+        _require_finite(level, level.start, "parameter.start")
+    if callable(problem.penalty.kind):
+        warnings += _check_penalty(level)
+    warnings += check_options(level.comm, setup.solver, linear=all(equation.linear for equation in level.equations))
+    for warning in warnings:
+        add_warning(setup.history.warnings, warning)
     return level
 
 
@@ -71,91 +66,101 @@ def check_mesh(problem: Problem) -> None:
     element = mesh.coordinates.ufl_element()
     if element.degree() != 1 or element.family() != "Lagrange":
         raise InputError("The mesh must have straight cells and no periodic boundary, so that its refinements nest.")
-    if problem.model.degree < 1 or not problem.experiments:
-        raise InputError("The state's degree must be at least 1, and there must be at least one experiment.")
 
 
-def _check_experiment(level: Level, number: int) -> None:
-    problem, count = level.setup.problem, len(list(components(level.state_space)))
-    dirichlet = {**problem.dirichlet, **problem.experiments[number].dirichlet}
-    _require_tags(level.mesh, "boundary", dirichlet, "A Dirichlet condition")
-    for tag, value in dirichlet.items():
-        if isinstance(value, list | tuple) and len(value) != count:
-            raise InputError(f"The Dirichlet value on {tag!r} has {len(value)} entries, but the state has {count}.")
-    equation = level.equation(number)
-    for integral in equation.form.integrals():
-        kind = "region" if integral.integral_type() == "cell" else "boundary"
-        _require_tags(level.mesh, kind, np.atleast_1d(integral.subdomain_id()).tolist(), "The residual")
+def _guarded(problem: Problem) -> Problem:
+    model, penalty = problem.model, problem.penalty
+    if not isinstance(model.residual, FormMaker):
+        model = replace(model, residual=FormMaker(model.residual, "The residual", problem.mesh))
+    if not isinstance(model.state_space, SpaceMaker):
+        model = replace(model, state_space=SpaceMaker(model.state_space))
+    if callable(penalty.kind) and not isinstance(penalty.kind, FormMaker):
+        penalty = replace(penalty, kind=FormMaker(penalty.kind, "The penalty", problem.mesh))
+    return replace(problem, model=model, penalty=penalty)
+
+
+def _check_parameter_boundary(problem: Problem) -> None:
+    boundary = problem.parameter.boundary
+    tags = [] if boundary is None or boundary == "all" else np.atleast_1d(boundary).tolist()
+    require_tags(problem.mesh, "boundary", tags, "parameter.boundary")
+    if any("exterior_facet" not in facet_kinds(problem.mesh, tag) for tag in tags):
+        raise InputError("parameter.boundary must name tags on the outer boundary, not on interior facets.")
+
+
+def check_scalar(who: str, field: Any, mesh: fd.MeshGeometry) -> None:
+    if shape := _evaluated(who, field, mesh).ufl_shape:
+        raise InputError(f"{who} must be a scalar, but has the shape {shape}. The parameter is one scalar field.")
+
+
+def _evaluated(who: str, field: Any, mesh: fd.MeshGeometry, advice: str = "") -> Any:
+    with blamed(who, advice or "A function here takes the position x, and returns a UFL expression in x[0] and x[1]."):
+        value = expression(field, mesh)
+    if isinstance(value, ufl.classes.Condition):
+        raise InputError(f"{who} is a comparison. Write conditional(comparison, 1, 0) to make it a number.")
+    if not isinstance(value, ufl.core.expr.Expr) or extract_type(value, ufl.Argument):
+        raise InputError(f"{who} must be a known field, with no test function, trial function or integral in it.")
+    return value
+
+
+def _check_fields(problem: Problem) -> None:
+    parameter = problem.parameter
+    fields = {"parameter.prior": parameter.prior, "parameter.start": parameter.start, "truth": problem.truth}
+    for who, field in fields.items():
+        if callable(field):
+            check_scalar(who, field, problem.mesh)
+    advice = "An option that can be called is taken for a function of x. Bind others with functools.partial."
+    for options in (problem.model.options, *(experiment.options for experiment in problem.experiments)):
+        for name, field in _callables(options):
+            with blamed(f"The option {name!r}", advice):
+                expression(field, problem.mesh)
+
+
+def _callables(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in options.items():
+        for entry in value if isinstance(value, list | tuple) else ():
+            yield from _callables({name: entry})
+        if callable(value):
+            yield name, value
+
+
+def _check_guess(level: Level) -> None:
+    guess, count = level.setup.problem.model.guess, level.state_space.value_size
+    if guess is not None:
+        shape = _evaluated("model.guess", guess, level.mesh).ufl_shape
+        if shape and np.prod(shape) != count:
+            raise InputError(f"model.guess has {np.prod(shape)} entries, but the state has {count}.")
+
+
+def _check_experiment(level: Level, number: int) -> Iterator[str]:
+    problem, u = level.setup.problem, level.variables.u
+    with blamed("The residual"):
+        equation = level.equation(number)
+    check_measures(equation.form, level.mesh, "The residual")
+    if equation.form.arguments() != (fd.TestFunction(level.state_space),):
+        raise InputError("The residual must use the test function v that it is given, and no other.")
+    parts = [*u.subfunctions, *(part.sub(i) for part in u.subfunctions for i in range(part.function_space().block_size))]
+    if any(part is not u and part is own for part in parts for own in equation.form.coefficients()):
+        raise InputError("The residual must take u apart with split(u) or u[i]: u.sub(i) has no derivative by u.")
     for form, name in ((equation.parameter_form, "the parameter q"), (equation.state_form, "the state u")):
         if form.empty():
             raise InputError(
                 f"The residual does not depend on {name}, so there is nothing to infer. Use it in the form."
             )
-    _require_finite(level, equation.boundary[1], "A Dirichlet value")
+    dirichlet = {**problem.dirichlet, **problem.experiments[number].dirichlet}
+    with blamed("A Dirichlet value"):
+        yield from check_dirichlet(dirichlet, level.state_space, equation.state_form)
+        _require_finite(level, equation.boundary[1], "A Dirichlet value")
+    with blamed("The residual"):  # UFL finds some mistakes only when it compiles
+        equation.residual(np.zeros(own_size(level.parameter_space)), equation.boundary[1])
 
 
 def _check_portable(setup: Setup) -> None:
-    """A residual that closes over the coarse mesh would fail only at the first refinement."""
-    twin = fd.Mesh(setup.problem.mesh.coordinates.copy(deepcopy=True))
-    try:
-        portable = Level(setup, twin).equation(0).form.ufl_domains() == (twin,)
-    except (ValueError, NotImplementedError):
-        portable = False
-    if not portable:
-        raise InputError(
-            "The residual uses coordinates, functions or measures of the coarse mesh, but must work on finer ones too. "
-            "Pass such fields as the model's options, or take the mesh from ufl.domain.extract_unique_domain(q)."
-        )
-
-
-def _check_sensors(level: Level) -> None:
-    problem, data = level.setup.problem, level.setup.problem.data
-    observable = [is_lagrange(part) for part in level.state_space for _ in range(part.value_size)]
-    start = 0
-    for group in data.groups:
-        checks: list[tuple[Array, str]] = []
-        if isinstance(group, Electrodes):
-            checks += [_tag_check(level, "boundary", tags) for tags in (group.a, group.b, group.m, group.n)]
-            checks.append((~np.isfinite(group.current), "the current must be finite."))
-        else:
-            usable, runs = np.flatnonzero(observable), len(problem.experiments)
-            listed = ", ".join(map(str, usable))
-            checks.append((~np.isin(group.component, usable), f"the state's observable components are {listed}."))
-            checks.append((~np.isin(group.experiment, range(runs)), f"the experiments are numbered 0 to {runs - 1}."))
-        if isinstance(group, Means):
-            checks.append(_tag_check(level, group.over, group.tags))
-        if isinstance(group, Points):
-            dimension = level.mesh.geometric_dimension
-            if group.coordinates.shape[1] != dimension:
-                raise InputError(
-                    f"The mesh is {dimension}D, but the points have {group.coordinates.shape[1]} coordinates."
-                )
-            checks.append((~np.isfinite(group.coordinates).all(axis=1), "the coordinates must be finite."))
-        for wrong, why in checks:
-            data.refuse(np.concatenate([np.zeros(start, dtype=bool), wrong]), why)
-        start += len(group)
-
-
-def _tag_check(level: Level, kind: str, tags: Array) -> tuple[Array, str]:
-    wrong = ~np.isin(tags, mesh_tags(level.mesh, kind))
-    return wrong, f"the mesh has no {kind} tag {tags[np.argmax(wrong)]}. {_no_such_tag(level.mesh, kind)}"
-
-
-def _snapped_points(problem: Problem) -> Array:
-    """Snapping once, on the coarse mesh, gives each sensor one position on all meshes."""
-    mesh, groups = problem.mesh, problem.data.groups
-    given = [group.coordinates for group in groups if isinstance(group, Points)]
-    if not given:
-        return np.empty((0, mesh.geometric_dimension))
-    points, outside = snap(mesh, np.concatenate(given))
-    if outside.any():
-        wrong = np.concatenate([np.full(len(group), isinstance(group, Points)) for group in groups])
-        wrong[wrong] = outside
-        position = ", ".join(f"{value:.10g}" for value in points[np.argmax(outside)])
-        problem.data.refuse(
-            wrong, f"the point ({position}) is outside the mesh. Check its units, or remove the reading."
-        )
-    return points
+    """What is tied to the coarse mesh would otherwise fail only at the first refinement."""
+    twin = Level(setup, fd.Mesh(setup.problem.mesh.coordinates.copy(deepcopy=True)))
+    with blamed("On a second mesh, the residual"):
+        form = twin.equation(0).form
+    if form.ufl_domains() != (twin.mesh,):
+        raise InputError("The residual is tied to the coarse mesh. Pass its known fields as the model's options.")
 
 
 def _superposes(level: Level) -> bool:
@@ -167,14 +172,36 @@ def _superposes(level: Level) -> bool:
     return source.empty() and not reduced(level.comm, np.count_nonzero(equation.boundary[1]))
 
 
-def _check_fields(level: Level) -> None:
-    problem = level.setup.problem
-    _require_finite(level, level.prior, "parameter.prior")
-    _require_finite(level, level.start, "parameter.start")
-    if callable(problem.penalty.kind):
-        form = level.regulariser.form(level.variables.q)
-        if not isinstance(form, ufl.Form) or form.arguments() or level.variables.q not in form.coefficients():
-            raise InputError("The penalty must return a UFL functional of p, such as p**2 * dx.")
+def _check_penalty(level: Level) -> Iterator[str]:
+    p = level.variables.q
+    form = level.regulariser.form(p)
+    if not isinstance(form, ufl.Form) or form.arguments() or p not in form.coefficients():
+        raise InputError("The penalty must return a UFL functional of p, such as p**2 * dx.")
+    check_measures(form, level.mesh, "The penalty")
+    with blamed("The penalty"):
+        integrals = expand_derivatives(form).integrals()
+        probe = np.where(level.domain.fixed, 0.0, np.random.default_rng(level.comm.rank).random(len(level.prior)))
+        below, middle, above = (level.regulariser.value(sign * probe) for sign in (-1, 0, 1))
+    curved = any(_order(integral, p) > 1 for integral in integrals)
+    kinks_count = any(_order(own, p) > 0 and own.integral_type() == "interior_facet" for own in integrals)
+    if curved and not kinks_count:
+        cure = "Use first derivatives, or add a term in jump(grad(p), n) over dS with parameter.degree = 2."
+        if level.setup.problem.parameter.degree == 1:
+            raise InputError(f"The penalty has second derivatives of p, which vanish on linear elements. {cure}")
+        yield f"The penalty's second derivatives act within each cell only, so kinks between cells cost nothing. {cure}"
+    if below + above - 2 * middle <= 1e-14 * (abs(below) + abs(above)) < np.inf:
+        raise InputError("The penalty must be convex and grow on both sides of p = 0, as p**2 * dx does.")
+
+
+def _order(integral: ufl.Integral, p: fd.Function) -> int:
+    """Of the highest derivative of p, in an integral whose derivatives have been expanded."""
+    highest = 0
+    for node in extract_type(integral, ufl.classes.Grad):
+        order = 0
+        while isinstance(node, ufl.classes.Grad | ufl.classes.Restricted):
+            node, order = node.ufl_operands[0], order + isinstance(node, ufl.classes.Grad)
+        highest = max(highest, order if node is p else 0)
+    return highest
 
 
 def _require_finite(level: Level, values: Array, who: str) -> None:

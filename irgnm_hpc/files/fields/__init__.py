@@ -1,0 +1,1 @@
+"""Known fields from files and by region."""

@@ -9,8 +9,10 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .api.result import Result, load
     from .api.solving import solve, solve_case
+    from .files.fields.reading import read_field
     from .method.settings import Method, Refinement, Solver
     from .problem.data import Data, Electrodes, Means, Points
+    from .problem.fields import ByRegion
     from .problem.misfit import Misfit
     from .problem.model import Experiment, Model
     from .problem.penalty import Penalty
@@ -18,17 +20,19 @@ if TYPE_CHECKING:
     from .tasks import estimate, predict, simulate, taylor_test
 
 __all__ = [
-    "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter", "Penalty",
-    "Points", "Problem", "Refinement", "Result", "Solver",
-    "estimate", "load", "predict", "simulate", "solve", "solve_case", "taylor_test",
+    "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter",
+    "Penalty", "Points", "Problem", "Refinement", "Result", "Solver",
+    "estimate", "load", "predict", "read_field", "simulate", "solve", "solve_case", "taylor_test",
 ]  # fmt: skip
 
 # Most of these load Firedrake, which takes seconds, so each is imported on first use.
 _HOMES = {
     "api.result": ("Result", "load"),
     "api.solving": ("solve", "solve_case"),
+    "files.fields.reading": ("read_field",),
     "method.settings": ("Method", "Refinement", "Solver"),
     "problem.data": ("Data", "Electrodes", "Means", "Points"),
+    "problem.fields": ("ByRegion",),
     "problem.misfit": ("Misfit",),
     "problem.model": ("Experiment", "Model"),
     "problem.penalty": ("Penalty",),

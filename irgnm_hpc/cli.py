@@ -93,8 +93,8 @@ def check(options: argparse.Namespace) -> int:
     case = _load_case(options)
     from . import tasks
 
-    for warning in tasks.validate(case.problem, case.method, case.refinement, case.solver):
-        _say(f"warning: {warning}")
+    for line in (*case.descriptions, *tasks.validate(case.problem, case.method, case.refinement, case.solver)):
+        _say(line)
     test = tasks.taylor_test(case.problem, solver=case.solver)
     order = "the map is linear" if math.isinf(test.order) else f"order {test.order:.2f} (2 is right)"
     verdict = f"Taylor test: {order}, adjoint error {test.adjoint_error:.1e}."

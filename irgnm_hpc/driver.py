@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from .adaptivity.backing_off import back_off
+from .adaptivity.rescue import rescues
 from .adaptivity.run import BETA_GROWTH, Run, Stop
 from .errors import SolveError
 from .method.rules import Band
@@ -10,6 +11,7 @@ from .solvers.step import Step
 
 USUAL_GROWTH = 5.0  # of beta in a step, at most, per squared factor that the misfit is to fall by
 LEAST_GAIN = 0.01  # of I3: a linearised misfit that falls by less is not worth a step
+STATIONARY = 0.1  # of I3: if the linearised misfit falls by more, it is the nonlinearity that stops the run
 
 
 def irgnm(run: Run) -> None:
@@ -19,14 +21,29 @@ def irgnm(run: Run) -> None:
 
 
 def needs_step(run: Run) -> bool:
-    """Refine until condition (C) holds, and then ask the discrepancy principle."""
+    """Refine until condition (C) holds and the check agrees, and then ask the discrepancy principle."""
     run.safe_point()
-    while run.refines_for(run.iterate.eta3, run.rules.eta3_limit(run.iterate.I3)):
+    while run.refines_for(run.iterate.eta3, run.rules.eta3_limit(run.iterate.I3)) or _fails_check(run):
         run.safe_point()
     if run.iterate.I3 <= run.rules.stop_level and not run.owes_step:
         return False
     run.require_steps_left()
     return True
+
+
+def _fails_check(run: Run) -> bool:
+    """Check an answer, and refine if it does not hold up. Once a check has failed, every iterate gets one."""
+    I3, rules = run.iterate.I3, run.rules
+    if run.iterate.eta3.size > rules.eta3_limit(I3):  # the mesh may not be refined, and is known to be too coarse
+        return False
+    if I3 <= rules.stop_level and not run.owes_step:
+        opinion = run.second_opinion()
+        run.confirmed = opinion.highest_misfit <= rules.checked_level
+        return run.refines_for_check(opinion, opinion.highest_misfit - I3, rules.checked_level - I3)
+    if run.check_has_disagreed and not run.mesh_is_final:
+        opinion = run.second_opinion()
+        return run.refines_for_check(opinion, opinion.disagreement, 2 * rules.eta3_limit(I3))
+    return False
 
 
 def _newton_step(run: Run) -> None:
@@ -48,7 +65,7 @@ def _newton_step(run: Run) -> None:
 
     move = back_off(old, step, by_objective=run.setup.trimmed or old.I3 <= rules.stop_level)
     if run.stalls(move):
-        refine_or_give_up(run, step, old.I3)
+        refine_or_give_up(run, step, old.I3, move.failure)
         return
     estimates = [old.eta3, *(estimate for estimate, _ in accuracy)]
     if rules.certified and move.new:
@@ -82,17 +99,29 @@ def _short_of_band(run: Run, band: Band, best: Step) -> Step | None:
     return run.search(band.eased(I3, 0.65 * (I3 - best.I2) / (I3 - band.target)), run.highest_beta()).trial
 
 
-def refine_or_give_up(run: Run, step: Step, floor: float) -> None:
-    """The misfit will not fall below `floor`. Refine if the mesh could explain half of what is missing."""
+def refine_or_give_up(run: Run, step: Step, floor: float, failure: SolveError | None = None) -> None:
+    """The misfit will not fall below `floor`. Refine if the mesh could explain half of what is missing, or find
+    another way down, or else stop. `failure` is why a longer step was not solvable."""
     rules, I3 = run.rules, run.iterate.I3
     if I3 <= rules.stop_level:  # nothing is missing
         run.owes_step = False
         return
     missing = floor - (rules.band(I3).high if rules.certified and floor < I3 else rules.stop_level)
-    suspects = [  # a narrow miss must not send the refinement after ever smaller errors
-        (run.iterate.eta3, max(missing / 2, rules.eta3_limit(I3) / 4)),
+    limit = max(missing / 2, rules.eta3_limit(I3) / 4)  # a narrow miss must not send the refinement after nothing
+    suspects = [
+        (run.iterate.eta3, limit),
         (run.iterate.step_error(step).eta1, max(missing / 2, rules.eta1_limit(step.I1, I3) / 2)),
     ]
-    if not any(run.refines_for(estimate, limit) for estimate, limit in suspects):
-        blamed = any(estimate.size > limit for estimate, limit in suspects)
-        raise Stop("mesh_limit" if blamed else "cannot_fit", floor=floor)
+    if any(run.refines_for(estimate, own_limit) for estimate, own_limit in suspects) or rescues(run, step):
+        return
+    if any(estimate.size > own_limit for estimate, own_limit in suspects):
+        raise Stop("mesh_limit", floor=floor)
+    opinion = run.second_opinion()
+    doubt = 4 * opinion.disagreement  # half of a first-order error, squared
+    if run.refines_for_check(opinion, doubt, limit):
+        return
+    if doubt > limit:
+        raise Stop("mesh_limit", floor=floor)
+    if failure is not None:
+        raise Stop("forward_failed", f"every step that would help leaves the PDE unsolvable ({failure})")
+    raise Stop("cannot_fit", floor=floor, stationary=step.I2 > (1 - STATIONARY) * I3)

@@ -62,12 +62,6 @@ def as_whole(key: str, value: Any, least: int = 0) -> int:
     return int(number)
 
 
-def as_flag(key: str, value: Any) -> bool:
-    plain = value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
-    require_type(key, plain, int | None, "True or False")
-    return bool(plain)
-
-
 def settle_numbers(settings: Any, table: str, *, required: Sequence[str] = (), optional: Sequence[str] = ()) -> None:
     """Make these fields of a frozen dataclass plain numbers. The `optional` ones may be None."""
     for name in (*required, *(name for name in optional if getattr(settings, name) is not None)):

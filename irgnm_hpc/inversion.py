@@ -6,14 +6,14 @@ from .adaptivity.conclusion import conclude, failed_start
 from .adaptivity.iterate import Insensitive, Iterate
 from .adaptivity.outcome import Observer, Outcome, Snapshot
 from .adaptivity.run import Run, Stop
+from .adaptivity.scanning import DataScan
+from .adaptivity.start import first_iterate, seeing_the_data
 from .driver import irgnm
 from .errors import SolveError
 from .method.history import History
 from .method.rules import Rules, rules_for
 from .method.settings import Method, Refinement, Solver
 from .problem.problem import Problem
-from .solvers.algebra import to_array
-from .solvers.constant_fit import best_constant
 from .solvers.level import Level, Setup
 from .solvers.linear import petsc_options
 from .solvers.validation import first_level
@@ -28,15 +28,6 @@ def prepare(problem: Problem, method: Method, solver: Solver, history: History) 
     rules = rules_for(method, len(data), delta_squared, setup.loss.c_s, kinked_penalty=problem.penalty.kinked)
     with setup.ledger.phase("setup"):
         return first_level(setup), rules
-
-
-def first_iterate(level: Level) -> Iterate:
-    """The start, with the prior fitted if that is asked for. Raises SolveError."""
-    setup = level.setup
-    if isinstance(setup.problem.parameter.prior, str):
-        setup.history.fitted_prior = best_constant(level)
-        del level.prior
-    return Iterate(level, level.start)
 
 
 def invert(
@@ -54,13 +45,17 @@ def invert(
     """Raises InputError before any observer hears of the run. Every later failure is an outcome's status."""
     with petsc_options(solver.petsc):
         level, rules = prepare(problem, method, solver, resume.history if resume else History())
-        if resume is not None:
+        with level.setup.ledger.phase("setup"):
+            scan = DataScan(level)
+        if resume is None:
+            level = seeing_the_data(level, scan, refinement)
+        else:
             level = Level(level.setup, resume.parameter.function_space().mesh())
         try:
-            start = first_iterate(level) if resume is None else Iterate(level, to_array(resume.parameter))
+            start = first_iterate(level) if resume is None else Iterate(level, level.unknown_in(resume.parameter))
         except SolveError as error:
             return failed_start(level, resume, rules, method, error, observers)
-        run = Run(start, rules, method, refinement, observers)
+        run = Run(start, scan, rules, method, refinement, observers)
         del start, level  # the first mesh's matrices must go when the run moves on
         stop = _drive(run)
         return conclude(run, stop, refinement, spectrum=spectrum, uncertainty=uncertainty, width=width)

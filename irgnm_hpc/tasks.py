@@ -10,25 +10,35 @@ import numpy as np
 
 from .adaptivity.iterate import Iterate
 from .adaptivity.refinement import refine_uniformly
+from .adaptivity.scanning import DataScan
 from .adaptivity.simulation import accurate_readings, forward_setup, readings_on
-from .errors import InputError, SolveError, require_positive
-from .inversion import first_iterate, prepare
+from .adaptivity.start import first_iterate, seeing_the_data
+from .errors import InputError, SolveError, as_number, as_whole, require_positive, require_type
+from .inversion import prepare
 from .method.history import History
 from .method.settings import Method, Refinement, Solver
 from .parallel import Array, dot, largest
+from .problem.conditions import as_field
 from .problem.fields import Field
 from .problem.problem import Problem
+from .problem.user_code import require_function
 from .solvers.linear import petsc_options
 from .solvers.state import solve_state
 from .solvers.step import TIGHT
+from .solvers.validation import check_scalar
 
 
 @contextmanager
-def _start(problem: Problem, solver: Solver) -> Iterator[Iterate]:
-    """The first iterate. A PDE that cannot be solved for the user's own input is bad input."""
+def _start(problem: Problem, solver: Solver, *, as_given: bool = False) -> Iterator[Iterate]:
+    """The first iterate, as a run has it or with the prior `as_given`. An unsolvable PDE is bad input here."""
+    require_type("The problem", problem, Problem, "a Problem")
+    require_type("solver", solver, Solver, "a Solver(...)")
     with petsc_options(solver.petsc), _solvable():
         level, _ = prepare(problem, Method(), solver, History())
-        yield first_iterate(level)
+        if as_given and not isinstance(problem.parameter.prior, str):
+            yield Iterate(level, level.start)
+        else:
+            yield first_iterate(level if as_given else seeing_the_data(level, DataScan(level), Refinement()))
 
 
 @contextmanager
@@ -43,8 +53,8 @@ def _solvable() -> Iterator[None]:
 
 def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> dict[str, Any]:
     """One step from the start on the problem's mesh as it is: the paper's quantities and their estimated errors."""
-    require_positive("beta", beta)
-    with _start(problem, solver or Solver()) as old:
+    require_positive("beta", beta := as_number("beta", beta))
+    with _start(problem, solver or Solver(), as_given=True) as old:
         if problem.penalty.kinked:
             old.set_scales()
         step = old.step(beta, TIGHT)
@@ -71,6 +81,11 @@ def predict(
 
     The mesh defaults to the parameter's own if that is a Function, and else to the problem's.
     """
+    require_type("The problem", problem, Problem, "a Problem")
+    require_type("mesh", mesh, fd.MeshGeometry | None, "a Firedrake mesh")
+    parameter, refinements = as_field("The parameter", parameter), as_whole("refinements", refinements)
+    if callable(parameter):
+        check_scalar("The parameter", parameter, problem.mesh if mesh is None else mesh)
     if mesh is None:
         mesh = parameter.function_space().mesh() if isinstance(parameter, fd.Function) else problem.mesh
     with _solvable():
@@ -83,16 +98,20 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
     `noise` maps exact readings to their sigma; by default the data's own is used. With a reference, the result is
     the reference plus the truth's difference from the prior.
     """
+    require_type("The problem", problem, Problem, "a Problem")
     if problem.truth is None:
         raise InputError("There is no truth to simulate from. Set truth.parameter.")
-    if seed < 0:
+    if as_number("The seed", seed) < 0:
         raise InputError(f"The seed must not be negative, as {seed} is.")
+    seed = as_whole("The seed", seed)
+    if noise is not None:
+        require_function("noise", noise, "a function from the exact readings to their sigma")
     data = problem.data
     sigma_for = noise or (lambda _: data.sigma)
     with _solvable():
         exact = accurate_readings(problem, problem.truth, sigma_for)
     if data.reference is not None:
-        with _start(problem, Solver()) as start:
+        with _start(problem, Solver(), as_given=True) as start:
             exact += data.reference - accurate_readings(problem, start.level.setup.prior, sigma_for)
     return exact + sigma_for(exact) * np.random.default_rng(seed).standard_normal(len(exact))
 
@@ -116,7 +135,7 @@ def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None
     """Check the derived linearisation and its adjoint at the start, along a smooth random direction."""
     with _start(problem, solver or Solver()) as start:
         state, level, data = start.state, start.level, problem.data
-        weights = np.random.default_rng(seed).standard_normal(len(data))
+        weights = np.random.default_rng(as_whole("The seed", seed)).standard_normal(len(data))
         gradient = state.pull(state.adjoint(weights))
         direction = level.h1_metric(level.setup.length).solve(gradient)
         change = state.observe(state.linearised(direction))
@@ -138,9 +157,13 @@ def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None
 
 
 def validate(problem: Problem, method: Method, refinement: Refinement, solver: Solver) -> list[str]:
-    """Raise InputError if a run would. Returns warnings."""
-    with petsc_options(solver.petsc):
-        level, _ = prepare(problem, method, solver, History())
+    """Raise InputError if a run would. Returns the warnings and notes that it would start with."""
+    history = History()
+    with petsc_options(solver.petsc), _solvable():
+        level, _ = prepare(problem, method, solver, history)
+        first_iterate(seeing_the_data(level, DataScan(level), refinement))
     if refinement.strategy != "none" and 2 * level.state_dofs > refinement.max_dofs:
-        return [f"The mesh already has {level.state_dofs:,} unknowns, so refinement.max_dofs leaves little to refine."]
-    return []
+        level.setup.warn(
+            f"The mesh already has {level.state_dofs:,} unknowns, so refinement.max_dofs leaves little to refine."
+        )
+    return [*(f"warning: {warning}" for warning in history.warnings), *(f"note: {note}" for note in history.notes)]

@@ -34,7 +34,7 @@ def _minimise(run: Run, step: Step) -> None:
         if run.iterate is old:
             move = back_off(old, step, by_objective=True, estimated=last)
             if (last or move.new is None) and run.stalls(move):
-                refine_or_give_up(run, step, old.I3)
+                refine_or_give_up(run, step, old.I3, move.failure)
                 return
             run.advance(step, move, estimates, None)
         if last:

@@ -1,5 +1,6 @@
 """A level beside its enrichment by one degree, and weighted residuals as cell fields."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,8 @@ from mpi4py import MPI
 from ..parallel import Array, reduced
 from ..solvers.algebra import Operator, cell_dofs, own_size
 from ..solvers.level import Level
-from ..solvers.transfer import between_degrees
+from ..solvers.transfer import between_degrees, between_meshes
+from .refinement import parents
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,25 @@ class Estimate:
 
 
 class SpacePair:
-    """A space and its enrichment."""
+    """A space and a richer one: of a higher degree, or on a finer mesh whose cells have the given `parents`."""
 
-    def __init__(self, plain: Any, enriched: Any) -> None:
-        self.up, self._down = between_degrees(plain, enriched), between_degrees(enriched, plain)
-        self._plain_cells, self._enriched_cells = _sharing(plain), _sharing(enriched)
+    def __init__(self, plain: Any, enriched: Any, parents: Array | None = None) -> None:
+        self._plain, self._enriched, self._parents = plain, enriched, parents
+        self._between = between_degrees if parents is None else between_meshes
+        self.up = self._between(plain, enriched)
+
+    @cached_property
+    def _down(self) -> Operator:
+        return self._between(self._enriched, self._plain)
+
+    @cached_property
+    def _plain_cells(self) -> Operator:
+        return _sharing(self._plain)
+
+    @cached_property
+    def _enriched_cells(self) -> Callable[[Array], Array]:
+        own, parents, count = _sharing(self._enriched), self._parents, self._plain.mesh().unique().cell_set.size
+        return own if parents is None else lambda values: np.bincount(parents, own(values), count)
 
     def weigh(self, residual: Array, weight: Array) -> Array:
         """The product of an enriched residual and weight, spread over the cells (Braack and Ern's filtering).
@@ -81,3 +97,14 @@ class Enrichment:
     @cached_property
     def parameters(self) -> SpacePair:
         return SpacePair(self.plain.parameter_space, self.level.parameter_space)
+
+
+class FinerMesh(Enrichment):
+    """Enrichment by a refined mesh, at the same degree."""
+
+    def __init__(self, plain: Level, finer: Level) -> None:
+        self.plain, self.level = plain, finer
+
+    @cached_property
+    def states(self) -> SpacePair:
+        return SpacePair(self.plain.state_space, self.level.state_space, parents(self.plain.mesh, self.level.mesh))

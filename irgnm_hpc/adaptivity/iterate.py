@@ -7,7 +7,6 @@ import numpy as np
 
 from ..errors import SolveError
 from ..parallel import Array, dot, largest
-from ..solvers.algebra import to_function
 from ..solvers.barrier import within_bounds
 from ..solvers.level import Level
 from ..solvers.points import is_lagrange
@@ -31,11 +30,13 @@ class Iterate:
         guess: Array | None = None,
         enrichment: Enrichment | None = None,
         preconditioner: Preconditioner | None = None,
+        *,
+        persistent: bool = False,
     ) -> None:
         self.level, self._phase = level, level.setup.ledger.phase
         self.enrichment, self.preconditioner = enrichment or Enrichment(level), preconditioner or Preconditioner(level)
         with self._phase("state"):
-            self.state: State = solve_state(level, within_bounds(level, q), guess)
+            self.state: State = solve_state(level, within_bounds(level, q), guess, persistent=persistent)
             self.I3 = self.state.misfit
         self.kkt_iterations: list[int] = []
         self._last_p: Array | None = None
@@ -43,7 +44,7 @@ class Iterate:
 
     @property
     def parameter(self) -> fd.Function:
-        return to_function(self.level.parameter_space, self.state.q, "parameter")
+        return self.level.answer(self.state.q)
 
     @cached_property
     def penalty(self) -> float:
@@ -77,6 +78,15 @@ class Iterate:
             self._last_p = step.x.q
         return step
 
+    def damped_step(self, beta: float) -> Step:
+        """A Levenberg-Marquardt step, whose penalty is on its own length. A small beta makes it short."""
+        with self._phase("step"):
+            return solve_step(self._anchored, beta, self.preconditioner, iterations=self.kkt_iterations)
+
+    @cached_property
+    def _anchored(self) -> State:
+        return self.state.anchored_here()
+
     def step_error(self, step: Step, accuracy: float = LOOSE) -> StepError:
         if self._step_error is None or self._step_error.plain is not step:
             with self._phase("estimators"):
@@ -93,9 +103,10 @@ class Iterate:
         """The same function on a refinement of the mesh."""
         old, guess = self.level, None
         embedding = between_meshes(old.parameter_space, level.parameter_space)
-        if is_lagrange(old.state_space) and not all(equation.linear for equation in old.equations):
+        if is_lagrange(old.state_space) and not old.linear:
             guess = between_meshes(old.state_space, level.state_space)(self.state.u)
-        return Iterate(level, embedding(self.state.q), guess, None, self.preconditioner.refined(level, embedding))
+        preconditioner = self.preconditioner.refined(level, embedding)
+        return Iterate(level, embedding(self.state.q), guess, None, preconditioner, persistent=True)
 
     def set_scales(self) -> float:
         """Scale the penalty's smoothing to the problem, and return a beta below which the step stays near the prior.

@@ -39,8 +39,13 @@ def refine(mesh: fd.MeshGeometry, marks: Array) -> fd.MeshGeometry:
         return _split(mesh, marks, longest_only=False)
     # PETSc's time grows with the cube of the number of patterns by which tetrahedra split. Bisection has few.
     once = _split(mesh, marks, longest_only=True)
-    centres = cell_vertices(once)[: once.cell_set.size].mean(axis=1)
-    return _split(once, marks[search_cells(cell_vertices(mesh)[: len(marks)], centres)[0]], longest_only=True)
+    return _split(once, marks[parents(mesh, once)], longest_only=True)
+
+
+def parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Array:
+    """The coarse cell that holds each own cell of a refinement that has not been rebalanced."""
+    centres = cell_vertices(fine)[: fine.cell_set.size].mean(axis=1)
+    return search_cells(cell_vertices(coarse)[: coarse.cell_set.size], centres)[0]
 
 
 def refine_uniformly(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:

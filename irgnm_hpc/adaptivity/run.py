@@ -1,7 +1,6 @@
 """What the methods share: the current iterate, refinement within its limits, the history and the observers."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -15,16 +14,20 @@ from ..parallel import Array, reduced
 from ..solvers.level import Level
 from ..solvers.step import Step
 from .backing_off import Move
+from .check import UNRESOLVED_DATA, SecondOpinion
 from .enrichment import Estimate
 from .iterate import Iterate
 from .outcome import Observer, Snapshot
 from .refinement import balanced, mark, refine
+from .runaway import RunawayWatch
+from .scanning import DataScan
 
 REASONS = {
     "eta1": "the step is not resolved",
     "eta2": "the linearised misfit is too uncertain to choose beta",
     "eta_dI2": "the misfit's slope in beta is too uncertain",
     "eta3": "the misfit is not resolved",
+    "check": "a solve on a finer mesh gives another misfit",
 }
 SENSOR_WARNING = (
     "Refinement piles up at the sensors while the objective keeps falling: with this penalty, point values may leave "
@@ -36,16 +39,25 @@ FIRST_BETA_RANGE = 1e8  # either side of the smallest useful beta
 
 
 class Stop(Exception):  # noqa: N818
-    """The run ends short of convergence. `floor` is the least misfit that seemed within reach."""
+    """The run ends short of convergence. `floor` is the least misfit that seemed within reach.
 
-    def __init__(self, status: str, detail: str = "", floor: float | None = None) -> None:
+    At a `stationary` iterate, not even the linearised model can fit the data much better.
+    """
+
+    def __init__(self, status: str, detail: str = "", floor: float | None = None, stationary: bool = True) -> None:
         super().__init__(status)
-        self.status, self.detail, self.floor = status, detail, floor
+        self.status, self.detail, self.floor, self.stationary = status, detail, floor, stationary
 
 
 class Run:
     def __init__(
-        self, iterate: Iterate, rules: Rules, method: Method, refinement: Refinement, observers: Sequence[Observer]
+        self,
+        iterate: Iterate,
+        scan: DataScan,
+        rules: Rules,
+        method: Method,
+        refinement: Refinement,
+        observers: Sequence[Observer],
     ) -> None:
         self.iterate, self.rules, self.method = iterate, rules, method
         self.setup = iterate.level.setup
@@ -53,7 +65,11 @@ class Run:
         self._refinement, self._observers = refinement, observers
         self.mesh_is_final = refinement.strategy == "none"
         self.indicators: dict[str, Array] = {}  # the latest on the current mesh
-        self._piled_up = 0
+        self._piled_up, self._warnings_told = 0, 0
+        self._scan, self._watch = scan, RunawayWatch()
+        self.runaway: str | None = None  # why refinement was given up
+        self.confirmed = False  # whether the final check agrees with the current iterate
+        self.history.check = None
         # A run that is resumed with room to refine first mends a last step that its mesh did not resolve.
         self.owes_step = not (rules.certified or self.mesh_is_final or self.last is None or self.last.resolved)
 
@@ -65,19 +81,59 @@ class Run:
     def last(self) -> StepRecord | None:
         return self.history.steps[-1] if self.history.steps else None
 
+    @property
+    def _last_regular(self) -> StepRecord | None:
+        """A damped step's beta weighs another penalty, so it says nothing of the next."""
+        return next((step for step in reversed(self.history.steps) if not step.damped), None)
+
+    @property
+    def check_has_disagreed(self) -> bool:
+        return any(record.estimator == "check" for record in self.history.refinements)
+
     def announce(self) -> None:
         for observer in self._observers:
             observer.started(self.snapshot, self.rules.over_noise(self.iterate.I3), self.iterate.level.state_dofs)
+        self.tell_warnings()
 
     def warn(self, message: str) -> None:
-        if message not in self.history.warnings:
-            self.history.warnings.append(message)
+        self.setup.warn(message)
+        self.tell_warnings()
+
+    def tell_warnings(self) -> None:
+        """Pass on those that the history has gained."""
+        for message in self.history.warnings[self._warnings_told :]:
             for observer in self._observers:
                 observer.warned(message)
+        self._warnings_told = len(self.history.warnings)
+
+    def second_opinion(self) -> SecondOpinion:
+        """Solve on a finer mesh, and note the misfit there in the history."""
+        with self.setup.ledger.phase("check"):
+            opinion = SecondOpinion(self.iterate, self._scan)
+        self.history.check = opinion.record(self.rules)
+        if not opinion.complete:
+            self.warn(UNRESOLVED_DATA)
+        return opinion
+
+    def refines_for_check(self, opinion: SecondOpinion, doubt: float, limit: float) -> bool:
+        if doubt <= limit or self.mesh_is_final:
+            return False
+        with self.setup.ledger.phase("check"):
+            estimate = opinion.estimate(doubt)
+        return self.refines_for(estimate, limit)
+
+    def restart(self, iterate: Iterate) -> None:
+        """Go on from an iterate that belongs to another prior."""
+        self._move_to(iterate)
+        self.history.beta_scale = None
+
+    def _move_to(self, iterate: Iterate) -> None:
+        self.iterate, self.confirmed, self.history.check = iterate, False, None
 
     def safe_point(self) -> None:
         """Free what the last pass left, and stop if any rank was asked to."""
         PETSc.garbage_cleanup(self._comm)
+        self.tell_warnings()
         if reduced(self._comm, sum(observer.wants_stop() for observer in self._observers)):
             raise Stop("interrupted")
 
@@ -87,12 +143,12 @@ class Run:
 
     def highest_beta(self, growth: float = BETA_GROWTH) -> float:
         """The next step's bound, if beta may grow by this factor."""
-        scale = self._beta_scale
-        return scale * FIRST_BETA_RANGE if self.last is None else max(self.last.beta, scale) * growth
+        last, scale = self._last_regular, self._beta_scale
+        return scale * FIRST_BETA_RANGE if last is None else max(last.beta, scale) * growth
 
     def search(self, band: Band, highest: float, after: Step | None = None) -> Search[Step]:
         """Algorithm 3's loop over beta on the current mesh. It goes on from the trial `after`, or the last step."""
-        last, scale = after or self.last, self._beta_scale
+        last, scale = after or self._last_regular, self._beta_scale
         start = scale
         if last is not None and last.beta > 1e-3 * scale and last.dI2_dbeta is not None:
             start = newton_update(last.beta, last.I2, last.dI2_dbeta, band.target)
@@ -100,7 +156,7 @@ class Run:
         with self.setup.ledger.phase("step"):
             return search_beta(self.iterate.step, band, start, lowest, highest)
 
-    @cached_property
+    @property
     def _beta_scale(self) -> float:
         if self.history.beta_scale is None:
             self.history.beta_scale = self.iterate.set_scales()
@@ -111,14 +167,18 @@ class Run:
         self.indicators[estimate.name] = estimate.cells
         if estimate.size <= limit or self.mesh_is_final:
             return False
+        if self._refinement.strategy == "goal":
+            steps, dofs = len(self.history.steps), self.iterate.level.state_dofs
+            self.runaway = self._watch.verdict(steps, estimate.name, dofs, estimate.size / limit)
         with self.setup.ledger.phase("refinement"):
-            mesh = self._finer_mesh(estimate)
+            mesh = None if self.runaway else self._finer_mesh(estimate)
             level = None if mesh is None else Level(self.setup, balanced(mesh))
             if level is None or level.state_dofs > self._refinement.max_dofs:
                 self.mesh_is_final, self.owes_step = True, False
                 return False
             self._watch_sensors(estimate)
-            self.iterate, self.indicators = self.iterate.on(level), {}
+            self._move_to(self.iterate.on(level))
+            self.indicators = {}
         record = RefinementRecord(
             step=len(self.history.steps),
             estimator=estimate.name,
@@ -167,12 +227,11 @@ class Run:
 
         last, old = self.last, self.iterate
         creeping = last is not None and last.state_dofs == old.level.state_dofs and gains_little(last.I3, last.I4)
-        stalled = move.new is None or (creeping and gains_little(old.I3, move.new.I3))
-        if stalled and move.failure is not None:
-            raise Stop("forward_failed", f"every step that would help leaves the PDE unsolvable ({move.failure})")
-        return stalled
+        return move.new is None or (creeping and gains_little(old.I3, move.new.I3))
 
-    def advance(self, step: Step, move: Move, estimates: Sequence[Estimate], band: Band | None) -> None:
+    def advance(
+        self, step: Step, move: Move, estimates: Sequence[Estimate], band: Band | None, *, damped: bool = False
+    ) -> None:
         """Accept a step, and tell the observers."""
         new, length = move.new, move.length
         assert new is not None
@@ -202,9 +261,11 @@ class Run:
             step_length=length,
             back_offs=move.halvings,
             cone_ratio=self._cone_ratio(step, new, length),
+            damped=damped,
         )
         self.history.steps.append(record)
-        self.iterate, self.owes_step = new, False
+        self._move_to(new)
+        self.owes_step = False
         with self.setup.ledger.phase("output"):
             for observer in self._observers:
                 observer.stepped(self.snapshot)

@@ -19,9 +19,11 @@ from ..solvers.level import Level, Setup
 from ..solvers.state import solve_state
 from ..solvers.transfer import between_meshes
 from ..solvers.validation import first_level
+from .check import CELLS_FOR_DATA
 from .enrichment import Enrichment
 from .estimators import StateError
 from .refinement import mark, refine, refine_uniformly
+from .scanning import DataScan
 
 TOLERANCE = 0.3  # rms, in sigma, between the two degrees; the higher one is what is returned
 MOST_DOFS = 120_000  # of the lower degree
@@ -58,8 +60,10 @@ def accurate_readings(problem: Problem, parameter: Field, noise: Callable[[Array
     """One degree higher, on a mesh of its own that is refined until its error is well below the noise."""
     setup, dimension = forward_setup(problem, parameter), problem.mesh.geometric_dimension
     mesh = _unrelated_refinement(problem.mesh)
+    scan = DataScan(Level(setup, problem.mesh))
     if dimension == 2 and mesh.comm.allreduce(mesh.cell_set.size) < 8000:  # or small features could go unseen
         mesh = refine_uniformly(mesh)
+    mesh = scan.resolved(mesh, CELLS_FOR_DATA[dimension]).mesh
     while True:
         level = Level(setup, mesh)
         error = StateError(solve_state(level, level.prior), Enrichment(level))

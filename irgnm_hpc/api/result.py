@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, require_type
 from ..files.output.checkpoint import read_functions
 from ..files.output.sampling import sample
 from ..files.output.stored import history_in, read_record, read_summary
@@ -85,6 +85,7 @@ class Result:
 
 def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Open a results folder on any number of ranks. A run that has not ended has the status "unfinished"."""
+    require_type("The folder", folder, str | os.PathLike, "a path")
     path = Path(folder)
     record, summary = on_root(comm, lambda: (read_record(path), read_summary(path)))
     history = history_in(record, path)

@@ -4,7 +4,7 @@ import dataclasses
 import os
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from ..adaptivity.outcome import Observer, Outcome, Snapshot
-from ..errors import InputError, require_positive
+from ..errors import InputError, as_number, require_positive, require_type
 from ..files.output import interrupts
 from ..files.output.checkpoint import read_functions
 from ..files.output.fingerprint import file_digest, fingerprint
@@ -55,6 +55,7 @@ def solve(
 
     A run that stops short does not raise: its `Result` says why. `wall_time` is in seconds.
     """
+    require_type("The problem", problem, Problem, "a Problem; solve_case takes a case file")
     settings = Settings(method or Method(), refinement or Refinement(), solver or Solver(), report, uncertainty, width)
     return run(problem, settings, Launch(_path(out), resume, overwrite, progress, wall_time))
 
@@ -71,10 +72,17 @@ def solve_case(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Result:
     """`solve` for a case file. Each of the `overrides` is a "KEY=VALUE", as after `--set`."""
+    require_type("case", case, str | os.PathLike, "the path of a case file; solve takes a Problem")
+    require_type("comm", comm, MPI.Comm, "an MPI communicator")
+    overrides = [overrides] if isinstance(overrides, str) else overrides or ()
+    overrides = list(overrides) if isinstance(overrides, Iterable) and not isinstance(overrides, Mapping) else [overrides]
+    for override in overrides:
+        require_type("Each of the overrides", override, str, 'text such as "method.tau=1.2"')
     return run_case(Path(case), overrides, comm, Launch(_path(out), resume, overwrite, progress, wall_time))
 
 
 def _path(out: PathLike | None) -> Path | None:
+    require_type("out", out, str | os.PathLike | None, "the path of a folder")
     return None if out is None else Path(out)
 
 
@@ -90,6 +98,8 @@ class Settings:
     width: float | None
 
     def __post_init__(self) -> None:
+        for name, kind in (("method", Method), ("refinement", Refinement), ("solver", Solver)):
+            require_type(name, getattr(self, name), kind, f"a {kind.__name__}(...)")
         require_positive("width", self.width)
 
 
@@ -110,7 +120,7 @@ class Launch(Observer):
             raise InputError("Choose either resume or overwrite.")
         if self.resume and self.out is None:
             raise InputError("resume needs out, the folder of the run.")
-        if self.wall_time is not None and not self.wall_time >= 0:
+        if self.wall_time is not None and not as_number("wall_time", self.wall_time) >= 0:
             raise InputError(f"wall_time must be a number of seconds, not {self.wall_time}.")
 
     def why_stop(self) -> str | None:

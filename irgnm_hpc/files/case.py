@@ -23,6 +23,7 @@ from ..problem.penalty import Penalty
 from ..problem.problem import Parameter, Problem
 from . import formula
 from .entries import Entries
+from .fields.named import named_fields
 from .mesh import read_mesh, unit_mesh
 from .model_file import ModelFile, PythonFile
 from .readings import Readings, Setting, read_readings
@@ -67,6 +68,7 @@ class Case:
     inputs: dict[str, Path]
     imports: dict[str, Path]
     warnings: list[str]
+    descriptions: list[str]  # of the known fields
     noise: Noise
 
     def sigma_for(self, values: ArrayLike) -> Array:
@@ -94,9 +96,11 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     names = _experiment_names(document)
 
     mesh, tags = read_mesh(inputs["mesh"], comm) if "mesh" in inputs else unit_mesh(comm, **tables["mesh"])
-    entries = Entries(document, mesh, tags, model_file)
+    fields = named_fields(document, mesh, tags.region)
+    entries = Entries(document, mesh, tags, model_file, fields)
     space: dict[str, Any] = {"state_space": model_file.state_space} if model_file.state_space else {}
-    model = Model(model_file.residual, options=entries.options(tables["model"], "model"), **space, **tables["state"])
+    state = tables["state"] | {"guess": entries.guess()}
+    model = Model(model_file.residual, options=entries.options(tables["model"], "model"), **space, **state)
     experiments = [
         Experiment(
             options=entries.options(table, f"experiment.{number}"),
@@ -112,7 +116,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     readings = on_root(
         comm, lambda: read_readings(inputs["data"], inputs.get("reference"), setting, values_needed=values_needed)
     )
-    warnings = [*tags.warnings, *readings.warnings]
+    warnings = [*tags.warnings, *fields.warnings, *fields.unused_warnings(), *readings.warnings]
     noise = _noise(document, readings, warnings)
     problem = Problem(
         mesh,
@@ -136,6 +140,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         inputs=inputs | imports,
         imports=imports,
         warnings=warnings,
+        descriptions=fields.descriptions,
         noise=noise,
     )
 
@@ -143,7 +148,9 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
 def _inputs(document: Document) -> dict[str, Path]:
     tables = document.tables
     inputs = {"case": Path(os.path.abspath(document.path))}
-    inputs |= {name: Path(tables[name]["file"]) for name in TABLES if "file" in TABLES[name] and "file" in tables[name]}
+    with_file = {name: tables[name] for name in TABLES if "file" in TABLES[name] and name != "fields"}
+    with_file |= {f"field {name}": table for name, table in tables["fields"].items()}
+    inputs |= {role: Path(table["file"]) for role, table in with_file.items() if "file" in table}
     if "reference" in tables["data"]:
         inputs["reference"] = Path(tables["data"]["reference"])
     if "model" not in inputs:

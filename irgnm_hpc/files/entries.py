@@ -10,8 +10,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import AXES
-from ..parallel import reduced
+from ..parallel import Array, reduced
+from ..problem.fields import ByRegion
+from ..problem.simplex import cell_vertices
 from . import formula
+from .fields.named import NamedFields, cell_values
 from .model_file import ModelFile
 from .schema import TABLES, Document, is_number, tag_list
 from .tags import MeshTags
@@ -26,25 +29,45 @@ class Entries:
     mesh: fd.MeshGeometry
     tags: MeshTags
     model_file: ModelFile
+    fields: NamedFields
 
     def field(self, value: Any, key: str, *, at_every_vertex: bool = False) -> Any:
         """A number or a function of x. A formula may be singular in places, unless it is to be interpolated."""
         if not isinstance(value, str):
             return None if value is None else float(value)
         place, dimension = self.document.place(key), self.mesh.geometric_dimension
-        parsed = formula.parse(value, place, AXES[:dimension])
+        parsed = formula.parse(value, place, AXES[:dimension], self.fields.by_name)
         if isinstance(parsed, formula.Formula):
+            self.fields.used |= set(parsed.fields)
             parsed(fd.SpatialCoordinate(self.mesh))
-            points = self.mesh.coordinates.dat.data_ro.reshape(-1, dimension)
-            if not at_every_vertex:
-                corners = self.mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dimension)
-                points = np.vstack([points, corners[self.mesh.coordinates.cell_node_map().values].mean(axis=1)])
-            finite = np.isfinite(parsed.at(points))
+            finite = self._finite(parsed, at_every_vertex)
             good, bad = reduced(self.mesh.comm, np.array([np.sum(finite), np.sum(~finite)]))
             if bad and (at_every_vertex or not good):
                 where = f"at {bad} of the mesh's vertices" if good else "throughout the mesh"
                 raise InputError(f"{place} = {quoted(value)} is infinite or undefined {where}. Correct the formula.")
         return parsed
+
+    def _finite(self, parsed: formula.Formula, at_vertices_only: bool) -> Array:
+        """Whether the formula is finite at each own vertex, in all its cells, and perhaps at each cell's centre."""
+        mesh, own = self.mesh, self.mesh.cell_set.size
+        corners = cell_vertices(mesh)[:own]
+        places = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
+        points = places.reshape(-1, mesh.geometric_dimension)
+        known = {
+            name: cell_values(field, mesh).repeat(places.shape[1]) if isinstance(field, ByRegion) else field.at(points)
+            for name, field in parsed.fields.items()
+        }
+        finite = np.isfinite(parsed.at(points, known)).reshape(places.shape[:2])
+        nodes = mesh.coordinates.cell_node_map().values[:own]
+        count = mesh.coordinates.function_space().node_set.size
+        at_vertices = ~np.isin(np.arange(count), nodes[~finite[:, :-1]])
+        return at_vertices if at_vertices_only else np.concatenate([at_vertices, finite[:, -1]])
+
+    def guess(self) -> Any:
+        value = self.document.tables["state"].get("guess")
+        if isinstance(value, list):
+            return [self.field(entry, "state.guess") for entry in value]
+        return self.field(value, "state.guess")
 
     def boundary(self, value: Any, key: str) -> Any:
         """A tag, a list of tags, or "all"."""
@@ -87,6 +110,8 @@ class Entries:
         if not isinstance(value, str):
             return value
         tag = self.tags.named(value, self.document.place(key))
+        if tag is not None and value in self.fields.by_name:
+            raise InputError(f"{self.document.place(key)}: {value!r} names a field and a tag. Rename the field.")
         if tag is not None:
             return tag
         try:

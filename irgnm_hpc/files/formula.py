@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -225,30 +225,36 @@ class Formula:
     place: str
     variables: Sequence[str]
     tree: Tree
+    fields: Mapping[str, Any] = field(default_factory=dict)  # the known fields that it names, as functions of x
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
 
     def __call__(self, argument: Any) -> Any:
         parts = [argument] if len(self.variables) == 1 else [argument[axis] for axis in range(len(self.variables))]
+        values = {name: known(argument) for name, known in self.fields.items()}
         try:
-            return ufl.as_ufl(_evaluate(self.tree, dict(zip(self.variables, parts, strict=True)), symbolic=True))
+            return ufl.as_ufl(_evaluate(self.tree, values | dict(zip(self.variables, parts, strict=True)), symbolic=True))
         except (ArithmeticError, ValueError) as error:  # UFL simplifies 1 / (0 * x) as it builds it
             raise InputError(f"{self.place} = {quoted(self.text)} has no finite value: {error}") from None
 
-    def at(self, points: Array) -> Array:
-        """The values at points, one to a row."""
+    def at(self, points: Array, fields: Mapping[str, Array] | None = None) -> Array:
+        """The values at points, one to a row, given those of its known fields there."""
+        values = {**(fields or {}), **dict(zip(self.variables, points.T, strict=True))}
         with np.errstate(all="ignore"):
-            return _evaluate(self.tree, dict(zip(self.variables, points.T, strict=True)), symbolic=False)
+            return _evaluate(self.tree, values, symbolic=False)
 
 
-def parse(text: str, place: str, variables: Sequence[str] = ()) -> float | Formula:
+def parse(
+    text: str, place: str, variables: Sequence[str] = (), fields: Mapping[str, Any] | None = None
+) -> float | Formula:
     """The formula's value if it is constant, or else a function. Messages begin with `place`."""
+    fields = fields or {}
     start = f"{place} = {quoted(text)} is not a valid formula:"
     if len(text) > MAX_LENGTH:
         raise InputError(f"{start} it is longer than {MAX_LENGTH:,} characters. Move it to a model file.")
     flat = tuple(variables) == ("x", "y")
-    parser = _Parser(text, (*variables, "z") if flat else variables)
+    parser = _Parser(text, (*variables, *(("z",) if flat else ()), *fields))
     try:
         tree = parser.comparison()
         parser.expect("")
@@ -258,4 +264,5 @@ def parse(text: str, place: str, variables: Sequence[str] = ()) -> float | Formu
         raise InputError(f"{start} it uses z, but the mesh is 2D. Write it in x and y.")
     if parser.fault:
         raise InputError(f"{start} {parser.fault}")
-    return tree if isinstance(tree, float) else Formula(text, place, tuple(variables), tree)
+    used = {name: known for name, known in fields.items() if name in parser.used}
+    return tree if isinstance(tree, float) else Formula(text, place, tuple(variables), tree, used)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError, require_positive
+from ..geometry import AXES
 from ..method.settings import Method, Refinement, Solver
 from ..problem.misfit import Misfit
 from ..problem.model import Model
@@ -109,6 +110,11 @@ def _dirichlet(value: Any, place: str) -> dict[str, Any]:
     return {tag: _boundary_value(entry, f"{place}.{tag}") for tag, entry in value.items()}
 
 
+def _by_region(value: Any, place: str) -> dict[str, float]:
+    _kind("a table such as { clay = 0.45, sand = 0.3 }", lambda value: isinstance(value, dict) and bool(value))(value, place)
+    return {region: _number(entry, f"{place}.{region}") for region, entry in value.items()}
+
+
 def _keys(settings: Any, *, without: Sequence[str] = (), **kinds: Kind) -> dict[str, Key]:
     """The keys that mirror a dataclass. Its annotations give the kinds that are not stated."""
     plain: dict[Any, Kind] = {str: _word, bool: _flag, int: _whole(), float: _number, float | None: _number}
@@ -122,8 +128,13 @@ def _keys(settings: Any, *, without: Sequence[str] = (), **kinds: Kind) -> dict[
 TABLES: dict[str, dict[str, Key]] = {
     "model": {"name": Key(_word), "file": Key(_path)},
     "state": _keys(
-        Model, without=("residual", "options", "state_space"), degree=_whole(1, 8), quadrature_degree=_whole(1, 40)
+        Model,
+        without=("residual", "options", "state_space"),
+        degree=_whole(1, 8),
+        quadrature_degree=_whole(1, 40),
+        guess=_boundary_value,
     ),
+    "fields": {"file": Key(_path), "array": Key(_word), "regions": Key(_by_region)},
     "boundary": {"dirichlet": Key(_dirichlet)},
     "experiment": {"name": Key(_word), "dirichlet": Key(_dirichlet)},
     "mesh": {"square": Key(_whole(1, 4096)), "cube": Key(_whole(1, 256)), "file": Key(_path)},
@@ -150,6 +161,7 @@ _OTHER_KEYS = {"model": _option, "experiment": _option, "petsc": _petsc_option}
 _ALTERNATIVES = {
     "model": ("name", "file"),
     "mesh": ("square", "cube", "file"),
+    "fields": ("file", "regions"),
     "penalty": ("kind", "file"),
     "misfit": ("kind", "file"),
 }
@@ -186,8 +198,10 @@ def read_document(path: Path, overrides: Sequence[str]) -> Document:
     if not isinstance(experiments, list):
         raise InputError(f"{document.place('experiment')} must be a list of tables. Head each with [[experiment]].")
     tables: dict[str, Any] = {
-        name: _checked(document, name, name, given.get(name, {})) for name in TABLES if name != "experiment"
+        name: _checked(document, name, name, given.get(name, {})) for name in TABLES if name not in ("experiment", "fields")
     }
+    fields = _table(given.get("fields", {}), document.place("fields"))
+    tables["fields"] = {name: _checked_field(document, name, table) for name, table in fields.items()}
     for name, example in _REQUIRED.items():
         choices = _ALTERNATIVES.get(name, ("file",))
         if not any(key in tables[name] for key in choices):
@@ -197,6 +211,20 @@ def read_document(path: Path, overrides: Sequence[str]) -> Document:
         _checked(document, "experiment", f"experiment.{number}", table) for number, table in enumerate(experiments)
     ]
     return dataclasses.replace(document, tables=tables)
+
+
+def _checked_field(document: Document, name: str, given: Any) -> dict[str, Any]:
+    place = document.place(f"fields.{name}")
+    if not isinstance(given, dict):
+        raise InputError(f'{place} must be a table. Head it with [fields.NAME], and give file = "..." or regions.')
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+        raise InputError(f"{place}: a formula cannot use that name. Use letters, digits and _, starting with a letter.")
+    if name in (*AXES, "t", "fit", "free", "all", *formula.CONSTANTS, *formula.FUNCTIONS):
+        raise InputError(f"{place}: {name} has another meaning in a case file. Choose another name.")
+    table = _checked(document, "fields", f"fields.{name}", given)
+    if "file" not in table and ("regions" not in table or "array" in table):
+        raise InputError(f'{place} needs file = "...", perhaps with array, or else regions = {{ ... }} alone.')
+    return table
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
@@ -256,7 +284,7 @@ def _absolute(path: Path) -> str:
 
 def _override(document: Document, override: str) -> None:
     key, equals, text = (part.strip() for part in override.partition("="))
-    parts = key.split(".", 3 if key.startswith("experiment.") else 2)
+    parts = key.split(".", 3 if key.startswith(("experiment.", "fields.")) else 2)
     if not equals or not all(parts):
         raise InputError(f"--set {quoted(override)}: write KEY=VALUE, as in --set method.tau=1.2.")
     try:
@@ -281,7 +309,7 @@ def _override(document: Document, override: str) -> None:
             holder[part] = [] if parts[: depth + 1] == ["experiment"] else {}  # type: ignore[index]
         if depth < len(parents):
             holder = holder[index]
-    if len(parents) == 1 and isinstance(holder, dict):
+    if len(parents) == 1 + (parts[0] == "fields") and isinstance(holder, dict):
         _give_way(document, parents[0], last, holder)
     holder[index] = value
     document.overridden.append(key)
@@ -292,5 +320,7 @@ def _give_way(document: Document, name: str, key: str, table: dict[str, Any]) ->
     if key in _ALTERNATIVES.get(name, ()):
         for rival in _ALTERNATIVES[name]:
             table.pop(rival, None)
+    if (name, key) == ("fields", "regions"):
+        table.pop("array", None)
     if name == "data" and key in ("sigma", "relative_sigma") and "data.sigma_column" not in document.overridden:
         table["sigma_column"] = False

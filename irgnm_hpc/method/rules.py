@@ -42,6 +42,11 @@ class PracticalRules:
     def stop_level(self) -> float:
         return self.constants.tau**2 * self.delta_squared
 
+    @property
+    def checked_level(self) -> float:
+        """The most that the misfit may be without discretisation error."""
+        return STOP_SLACK**2 * self.stop_level
+
     def over_noise(self, misfit: float) -> float:
         return math.sqrt(misfit / self.delta_squared)
 
@@ -64,7 +69,7 @@ class PracticalRules:
     def eta3_limit(self, I3: float) -> float:
         limit = 0.083 * max(I3, self.stop_level)
         if I3 <= self.stop_level:
-            return min(limit, (STOP_SLACK**2 * self.stop_level - I3) / 2)
+            return min(limit, (self.checked_level - I3) / 2)
         return limit
 
 

@@ -47,6 +47,20 @@ def search_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
     return cells, reference, distance
 
 
+def nearest_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
+    """As `search_cells`, for points outside all cells. The reference coordinates are moved onto the cell."""
+    from scipy.spatial import KDTree
+
+    near = KDTree(vertices.mean(axis=1)).query(points, k=range(1, min(12, len(vertices)) + 1))[1]
+    corners = vertices[near]
+    local = np.einsum("pka,pkae->pke", points[:, None] - corners[:, :, 0], np.linalg.inv(corners[:, :, 1:] - corners[:, :, :1]))
+    weights = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)
+    outside = np.maximum(-weights, 0).sum(axis=2)
+    best = np.arange(len(points)), outside.argmin(axis=1)
+    inside = np.maximum(weights[best], 0)
+    return near[best], (inside / inside.sum(axis=1, keepdims=True))[:, 1:], outside[best]
+
+
 def _key(bins: Array) -> Array:
     return bins.astype(np.int64) @ _HASH[: bins.shape[1]]
 

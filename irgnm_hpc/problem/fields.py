@@ -15,11 +15,13 @@ from ufl.domain import extract_unique_domain
 
 from ..errors import InputError
 from ..parallel import Array, reduced
-from .cell_search import search_cells
+from .cell_search import nearest_cells, search_cells
 from .simplex import basis_values, cell_vertices, inward, is_lagrange, physical_points, reference_nodes
 
 Field: TypeAlias = "float | Callable[[Any], Any] | fd.Function | Sequence[Field]"
 """A number, a UFL expression, a function from the position x to one, a Function on any mesh, or a vector of those."""
+
+OVERHANG = 0.5  # of a cell: how far a Function reaches beyond its mesh, as in Firedrake. Two meshes of a curve differ.
 
 
 class SampledField(ABC):
@@ -88,8 +90,10 @@ class ForeignFunction(SampledField):
 
     def at(self, points: Array) -> Array:
         cells, reference, distance = search_cells(self._vertices, points)
+        if len(strays := np.flatnonzero(np.isinf(distance))):
+            cells[strays], reference[strays], distance[strays] = nearest_cells(self._vertices, points[strays])
         values = np.einsum("pn,pn...->p...", basis_values(self._space, reference), self._nodal[cells])
-        values[np.isinf(distance)] = np.nan
+        values[distance > OVERHANG] = np.nan
         return values.reshape(len(points), *self.shape)
 
 

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..errors import InputError
 from ..parallel import Array
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power, "Abs": np.abs,
     "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": scipy.special.erf,
     "Sin": np.sin, "Cos": np.cos, "Tan": np.tan, "Sinh": np.sinh, "Cosh": np.cosh, "Tanh": np.tanh,
@@ -42,8 +42,8 @@ class Pointwise:
                 name = type(node).__name__
                 if node is self._argument:
                     values[node] = argument
-                elif name in _OPERATIONS:
-                    values[node] = _OPERATIONS[name](*(values[operand] for operand in node.ufl_operands))
+                elif name in OPERATIONS:
+                    values[node] = OPERATIONS[name](*(values[operand] for operand in node.ufl_operands))
                 elif isinstance(node, ufl.constantvalue.ConstantValue | fd.Constant) and not node.ufl_shape:
                     values[node] = float(node)
                 else:

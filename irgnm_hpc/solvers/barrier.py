@@ -12,12 +12,11 @@ TO_BOUNDARY = 0.995
 class Barrier:
     """One row for each bound. It costs nothing until `engage`, which waits until a step would cross a bound."""
 
-    def __init__(self, level: Level) -> None:
-        parameter = level.setup.problem.parameter
-        sides = [(sign, bound) for sign, bound in ((1, parameter.lower), (-1, parameter.upper)) if bound is not None]
+    def __init__(self, level: Level, anchor: Array) -> None:
+        self._level, self._free, self._anchor = level, ~level.domain.fixed, anchor
+        sides = [(sign, bound) for sign, bound in zip((1, -1), level.bounds, strict=True) if bound is not None]
         self._signs = np.array([sign for sign, _ in sides]).reshape(-1, 1)
-        self._bounds = np.array([bound for _, bound in sides]).reshape(-1, 1)
-        self._level, self._free = level, ~level.domain.fixed
+        self._bounds = np.array([bound[self._free] for _, bound in sides]).reshape(len(sides), self._free.sum())
         self._multipliers: Array | None = None
         self._mu = 0.0
 
@@ -30,10 +29,10 @@ class Barrier:
 
     def engage(self, p: Array, change: Array, objective: float) -> Array:
         """A point near p, well inside the bounds, from which to go on."""
-        span = abs(self._bounds[-1, 0] - self._bounds[0, 0]) or np.inf
+        span = self._bounds[1] - self._bounds[0] if len(self._bounds) == 2 else np.inf
         size = max(largest(self._level.comm, p), largest(self._level.comm, p + change))
         p = p.copy()
-        p[self._free] += np.sum(self._signs * np.maximum(0.03 * min(span, size) - self._slack(p), 0), axis=0)
+        p[self._free] += np.sum(self._signs * np.maximum(0.03 * np.minimum(span, size) - self._slack(p), 0), axis=0)
         self._count = reduced(self._level.comm, self._slack(p).size)
         self._mu = 0.1 * objective / self._count
         self._multipliers = self._mu / self._slack(p)
@@ -65,7 +64,7 @@ class Barrier:
         return gap <= enough
 
     def _slack(self, p: Array) -> Array:
-        return self._signs * ((self._level.prior + p)[self._free] - self._bounds)
+        return self._signs * ((self._anchor + p)[self._free] - self._bounds)
 
     def _spread(self, rows: Array) -> Array:
         result = np.zeros(len(self._free))
@@ -81,5 +80,4 @@ class Barrier:
 
 
 def within_bounds(level: Level, q: Array) -> Array:
-    parameter = level.setup.problem.parameter
-    return np.clip(q, parameter.lower, parameter.upper) if parameter.bounded else q
+    return np.clip(q, *level.bounds) if level.setup.problem.parameter.bounded else q

@@ -1,41 +1,130 @@
-"""The constant parameter that fits the data best, or the reference where there is one."""
+"""The constant that, added to a parameter, fits the data best, or the reference where there is one."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import SolveError
+from ..parallel import Array, reduced
 from .barrier import within_bounds
 from .level import Level
 from .state import State, solve_state
 
+SOLVABLE_GUESSES = (1.0, 10.0, -10.0, -1.0, 30.0, -30.0, 1e3, 1e6)  # for a logarithm, or a coefficient itself
+PLATEAU_PROBES = (3.0, 7.0, 14.0, 21.0, 28.0, 42.0)  # either way; for a logarithm, three orders of magnitude apart
+PLATEAU = 0.1  # of the residuals: where a unit change of the constant moves them by less, its slope is no guide
+MOST_HALVINGS = 200  # a Gauss-Newton step for a logarithm can be too long by as many orders as its start is off
 
-def best_constant(level: Level) -> float:
-    """Gauss-Newton in one unknown. The start may be off by many orders of magnitude, hence the many halvings."""
-    data, loss = level.setup.problem.data, level.setup.loss
-    wanted, ones = data.values if data.reference is None else data.reference, np.ones(len(level.prior))
 
-    def attempt(constant: float) -> tuple[float, State | None]:
-        try:
-            state = solve_state(level, constant * ones)
-        except SolveError:
-            return np.inf, None
+@dataclass(frozen=True, eq=False)
+class ConstantTrial:
+    constant: float
+    state: State
+
+    @cached_property
+    def residuals(self) -> Array:
+        data = self.state.level.setup.problem.data
+        return (self.state.prediction - (data.values if data.reference is None else data.reference)) / data.sigma
+
+    @cached_property
+    def misfit(self) -> float:
         with np.errstate(over="ignore"):
-            return loss.value((state.prediction - wanted) / data.sigma), state
+            return self.state.level.setup.loss.value(self.residuals)
 
-    constant = float(within_bounds(level, np.zeros(1))[0])
-    state = solve_state(level, constant * ones)
-    for _ in range(100):
-        residuals, change = (state.prediction - wanted) / data.sigma, state.observe(state.linearised(ones))
-        misfit, slope = loss.value(residuals), loss.gradient(residuals) @ change
-        step = -slope / (loss.curvature(residuals, 0 * residuals) @ change**2 or np.inf)
-        step = float(within_bounds(level, np.array([constant + step]))[0]) - constant
-        if -slope * step <= 1e-10 * misfit:
-            break
-        for _ in range(200):
-            value, trial = attempt(constant + step)
-            if trial is not None and value < misfit:
-                constant, state = constant + step, trial
+    @cached_property
+    def change(self) -> Array:
+        """The residuals' derivative by the constant."""
+        return self.state.observe(self.state.linearised(np.where(self.state.level.domain.fixed, 0.0, 1.0)))
+
+    @property
+    def sensitivity(self) -> float:
+        return float(np.hypot.reduce(self.change))
+
+    @property
+    def on_plateau(self) -> bool:
+        return self.sensitivity < PLATEAU * float(np.hypot.reduce(self.residuals))
+
+
+class ConstantFit:
+    """Gauss-Newton in the one unknown c, for the parameter `base` + c."""
+
+    def __init__(self, level: Level, base: Array) -> None:
+        self._level, self._base = level, base
+        lower, upper = level.bounds
+        self._lowest = -np.inf if lower is None else reduced(level.comm, (lower - base).min(initial=np.inf), MPI.MIN)
+        self._highest = np.inf if upper is None else reduced(level.comm, (upper - base).max(initial=-np.inf), MPI.MAX)
+
+    def at(self, constant: float, near: ConstantTrial | None = None) -> ConstantTrial:
+        """Raises SolveError."""
+        constant = self._clipped(constant)
+        q = within_bounds(self._level, self._base + constant)
+        guess = None if near is None or self._level.linear else near.state.u
+        return ConstantTrial(constant, solve_state(self._level, q, guess))
+
+    def solvable(self) -> ConstantTrial | None:
+        """Any constant but 0 at which the PDE can be solved."""
+        for constant in dict.fromkeys(map(self._clipped, SOLVABLE_GUESSES)):
+            with suppress(SolveError):
+                return self.at(constant)
+        return None
+
+    def best(self, start: ConstantTrial, tolerance: float) -> ConstantTrial:
+        """Stops where less than the share `tolerance` of the misfit is left to gain."""
+        found = self._descend(start, tolerance)
+        if not found.on_plateau:
+            return found
+        probed = found
+        for offset in (sign * size for size in PLATEAU_PROBES for sign in (1, -1)):
+            probed = self._better(found.constant + offset, probed) or probed
+        probed = found if probed is found else self._descend(probed, tolerance)
+        return probed if probed.misfit < 0.99 * found.misfit else found
+
+    def _clipped(self, constant: float) -> float:
+        return float(np.clip(constant, self._lowest, self._highest))
+
+    def _better(self, constant: float, than: ConstantTrial) -> ConstantTrial | None:
+        with suppress(SolveError), np.errstate(all="ignore"):
+            trial = self.at(constant, than)
+            if trial.misfit < than.misfit and np.isfinite(trial.sensitivity):
+                return trial
+        return None
+
+    def _descend(self, current: ConstantTrial, tolerance: float) -> ConstantTrial:
+        loss = self._level.setup.loss
+        for _ in range(100):
+            residuals, change = current.residuals, current.change
+            if current.sensitivity <= 1e-9 * self._rounding_scale(current):
                 break
-            step /= 2
-        else:
-            break
-    return constant
+            slope = loss.gradient(residuals) @ change
+            step = -slope / (loss.curvature(residuals, 0 * residuals) @ change**2 or np.inf)
+            step = self._clipped(current.constant + step) - current.constant
+            if not -slope * step > tolerance * current.misfit or (new := self._along(current, step)) is None:
+                break
+            fading = new.misfit > (1 - tolerance) * current.misfit and new.sensitivity < current.sensitivity
+            current = new
+            if fading:  # the best constant is infinite, and nearly all of its gain is in hand
+                break
+        return current
+
+    def _rounding_scale(self, trial: ConstantTrial) -> float:
+        """The sensitivity if the constant scaled the readings. Where it only scales the PDE, rounding leaves a share."""
+        level = self._level
+        if all(level.variables.q not in equation.state_form.coefficients() for equation in level.equations):
+            return 0.0
+        size = max(reduced(level.comm, np.abs(trial.state.q).max(initial=0.0), MPI.MAX), 1.0)
+        return float(np.hypot.reduce(trial.state.gain * trial.state.readings)) / size
+
+    def _along(self, start: ConstantTrial, step: float) -> ConstantTrial | None:
+        """Halve the step until it gains, and then for as long as that gains more."""
+        best = start
+        for halvings in range(MOST_HALVINGS):
+            trial = self._better(start.constant + step / 2**halvings, best)
+            if trial is None and (best is not start or start.constant + step / 2**halvings == start.constant):
+                break
+            best = trial or best
+            if best is not start and not halvings and best.misfit < 0.5 * start.misfit:
+                break
+        return None if best is start else best

@@ -1,18 +1,21 @@
 """One experiment's PDE on one mesh. UFL derives every operator here from the user's residual."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from FIAT.reference_element import ufc_simplex
+from finat.quadrature import make_quadrature
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from ..errors import InputError
 from ..parallel import Array
-from ..problem.fields import expression
+from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Dirichlet, Model
 from .algebra import Assembler, Operator, assign, components, own_size, to_array
 
@@ -21,6 +24,7 @@ class Variables:
     """The functions that a level's forms are written in. Arrays are copied into them before each assembly."""
 
     def __init__(self, parameter_space: Any, state_space: Any) -> None:
+        self.quadrature_samples: dict[tuple[SampledField, int], Sample] = {}
         self.q, self.dq = (fd.Function(parameter_space) for _ in range(2))
         self.u, self.w, self.v = (fd.Function(state_space) for _ in range(3))
         self.zero = fd.Constant(0.0)
@@ -37,9 +41,10 @@ def on_mesh(option: Any, mesh: fd.MeshGeometry) -> Any:
     return expression(option, mesh) if callable(option) else option  # UFL expressions are callable too
 
 
-def residual_form(model: Model, variables: Variables, options: Mapping[str, Any]) -> ufl.Form:
-    """The model's residual in these variables."""
-    arguments = variables.q, variables.u, fd.TestFunction(variables.u.function_space())
+def residual_form(model: Model, variables: Variables, options: Mapping[str, Any], offset: Any = None) -> ufl.Form:
+    """The model's residual in these variables. Its parameter is q plus the `offset`."""
+    parameter = variables.q if offset is None else variables.q + offset
+    arguments = parameter, variables.u, fd.TestFunction(variables.u.function_space())
     try:
         form = model.residual(*arguments, **options)
     except ValueError as error:
@@ -54,6 +59,27 @@ def residual_form(model: Model, variables: Variables, options: Mapping[str, Any]
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
         raise InputError("The residual must return a UFL form that is linear in v, such as (u - q) * v * dx.")
     return form
+
+
+def _sampled_at_quadrature_points(form: ufl.Form, variables: Variables, default_degree: int) -> ufl.Form:
+    """Look fields up where the cell integrals use them. An interpolant could overshoot, and is alike at all degrees."""
+    if not any(isinstance(known, Sample) for known in form.coefficients()):
+        return form
+    integrals, samples = [], variables.quadrature_samples
+    for integral in expand_derivatives(form).integrals():
+        degree, mesh = integral.metadata().get("quadrature_degree", default_degree), integral.ufl_domain()
+        differentiated = {known for node in extract_type(integral, ufl.classes.Grad) for known in extract_coefficients(node)}
+        chosen = [own for own in extract_coefficients(integral) if isinstance(own, Sample) and own not in differentiated]
+        if chosen and integral.integral_type() == "cell" and "quadrature_rule" not in integral.metadata():
+            element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+            points = make_quadrature(ufc_simplex(mesh.geometric_dimension), degree).point_set.points
+            for known in chosen:
+                if (known.source, degree) not in samples:
+                    samples[known.source, degree] = known.source.sample(mesh, element, np.asarray(points))
+            integrand = ufl.replace(integral.integrand(), {known: samples[known.source, degree] for known in chosen})
+            integral = integral.reconstruct(integrand=integrand)
+        integrals.append(integral)
+    return ufl.Form(integrals)
 
 
 def _is_zero(value: Any) -> bool:
@@ -74,8 +100,8 @@ class Equation:
     """A(q, u)(v) = 0, with u equal to `lift` on the `fixed` degrees of freedom."""
 
     def __init__(self, form: Any, variables: Variables, dirichlet: Dirichlet, quadrature_degree: int) -> None:
-        self.form, self._variables, self._degree = form, variables, quadrature_degree
-        self._dirichlet = dirichlet
+        self._variables, self._degree, self._dirichlet = variables, quadrature_degree, dirichlet
+        self.form = form = _sampled_at_quadrature_points(form, variables, quadrature_degree)
         self.state_form = _derivative(form, variables.u)
         self.parameter_form = _derivative(form, variables.q)
         self.linear = variables.u not in self.state_form.coefficients()
@@ -102,6 +128,16 @@ class Equation:
                     fixed[place][nodes] = True
                     lift[place][nodes] = _nodal(part, subspace)[nodes] if isinstance(part, ufl.core.expr.Expr) else part
         return fixed, lift
+
+    def expressions(self) -> Iterator[tuple[Any, str, Any]]:
+        """Each integrand and each boundary value, with the integral type and the tags of the place where it acts."""
+        for integral in self.form.integrals():
+            yield integral.integrand(), integral.integral_type(), integral.subdomain_id()
+        space = self._variables.u.function_space()
+        for tag, value in self._dirichlet.items():
+            for part in _per_component(value, space.value_size, space.mesh().unique()):
+                if isinstance(part, ufl.core.expr.Expr):
+                    yield part, "exterior_facet", "everywhere" if tag == "all" else tag
 
     @property
     def fixed(self) -> Array:

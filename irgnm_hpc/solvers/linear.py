@@ -1,8 +1,8 @@
 """Solves with one sparse matrix: direct while that is fastest, by multigrid beyond."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from .nullspace import Nullspace
 DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
 ENRICHED_DIRECT_LIMIT = {2: 200_000, 3: 30_000}  # lower, since an enriched matrix serves few loads
 MUMPS_MINIMUM_FILL = 2
+MOST_CORRECTIONS = 40  # of a solve with the user's options; each must at least halve the residual
 
 
 @contextmanager
@@ -39,6 +40,20 @@ def petsc_options(options: Mapping[str, Any], *, defaults: bool = False) -> Iter
                 database[key] = value
 
 
+@contextmanager
+def quiet_petsc() -> Iterator[None]:
+    """PETSc's errors are raised as usual, and print nothing."""
+    PETSc.Sys.pushErrorHandler("python")
+    try:
+        yield
+    finally:
+        PETSc.Sys.popErrorHandler()
+
+
+def has_options(prefix: str) -> bool:
+    return any(key.startswith(prefix) for key in PETSc.Options().getAll())
+
+
 @dataclass(frozen=True)
 class Strategy:
     """How to solve in one space. `from_linear` makes the prolongation from degree 1; without it solves are direct."""
@@ -47,6 +62,7 @@ class Strategy:
     dimension: int
     from_linear: Callable[[], Operator] | None = None
     rtol: float = 1e-9
+    warn: Callable[[str], None] = lambda _: None
 
     @property
     def direct(self) -> bool:
@@ -71,6 +87,7 @@ class LinearSolver:
     ) -> None:
         self.operator, self._fixed, self._strategy = operator, fixed, strategy
         self._nullspace, self._count = nullspace, count
+        self._has_options = has_options(strategy.prefix)
         self.comm = operator.matrix.comm.tompi4py()
         diagonal = operator.diagonal()
         total = reduced(self.comm, np.array([np.abs(diagonal).sum(), len(diagonal)]))
@@ -89,15 +106,53 @@ class LinearSolver:
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """Solve for one load, or for each row of `loads`."""
-        loads = np.where(self._fixed, 0.0, loads)
-        if self._nullspace is not None:
-            loads = self._nullspace.compatible(loads)
+        loads, transposed = np.where(self._fixed, 0.0, loads), transposed and not self._symmetric
+        nullspace = None if self._nullspace is None else self._nullspaces[transposed]
+        if nullspace is not None:
+            loads = nullspace.compatible(loads)
         self._count(int(np.prod(loads.shape[:-1])))
-        solutions = self._solve(loads, transposed and not self._symmetric)
+        solutions = self._solve_as_asked(loads, transposed) if self._has_options else self._solve(loads, transposed)
         if not np.isfinite(reduced(self.comm, solutions.sum())):
             raise SolveError("a linear system is singular")
         solutions[..., self._fixed] = 0
-        return solutions if self._nullspace is None else self._nullspace.centred(solutions)
+        return solutions if nullspace is None else nullspace.centred(solutions)
+
+    @cached_property
+    def _nullspaces(self) -> tuple[Nullspace, Nullspace]:
+        """That of the matrix, and that of its transpose. A load on a pin's spring moves the state along a null vector."""
+        own = self._nullspace
+        assert own is not None
+        if self._symmetric:
+            return own, own
+        solve = self._solve_as_asked if self._has_options else self._solve
+        left, right = (solve(own.pins, transposed) for transposed in (True, False))
+        return own.with_vectors(left, right), own.with_vectors(right, left)
+
+    def _solve_as_asked(self, loads: Array, transposed: bool) -> Array:
+        """With the user's options, and iterative refinement until that is accurate. Failing that, without them."""
+        matrix = Operator(self._regular)
+        solutions, residuals, last = np.zeros_like(loads), loads, np.inf
+        with suppress(SolveError, PETSc.Error), quiet_petsc(), np.errstate(all="ignore"):
+            for _ in range(MOST_CORRECTIONS):
+                solutions = solutions + self._solve(residuals, transposed)
+                residuals = loads - (matrix.transposed(solutions) if transposed else matrix(solutions))
+                left, load, solution = np.sqrt(reduced(self.comm, np.sum(np.square([residuals, loads, solutions]), -1)))
+                excess = np.max(left / (self._strategy.rtol * load + 1e-14 * self._typical * solution + 1e-300))
+                if excess <= 1:
+                    return solutions
+                if not excess < last / 2:
+                    break
+                last = excess
+        asked, self._strategy = self._strategy, replace(self._strategy, prefix="default_")
+        self._has_options = False
+        vars(self).pop("_ksp", None)
+        vars(self).pop("_cholesky", None)
+        solutions = self._solve(loads, transposed)
+        asked.warn(
+            f"With the PETSc options that start with {asked.prefix}, a linear system was not solved accurately. "
+            "The default solver took over there. Correct or remove those options."
+        )
+        return solutions
 
     def _solve(self, loads: Array, transposed: bool) -> Array:
         if self._strategy.direct and self._cholesky is not None:
@@ -122,10 +177,10 @@ class LinearSolver:
         try:
             return by_rows(checked, loads, *self._vectors)
         except SolveError:
-            if self._strategy.direct:
+            if self._strategy.direct or self._has_options:
                 raise
         # Multigrid is for definite problems. A factorisation serves the others, if more slowly.
-        self._strategy = Strategy(self._strategy.prefix, self._strategy.dimension)
+        self._strategy = replace(self._strategy, from_linear=None)
         del self._ksp
         return self._solve(loads, transposed)
 
@@ -146,7 +201,7 @@ class LinearSolver:
         matrix = self.operator.matrix
         if self._nullspace is not None:
             matrix, springs = matrix.copy(), matrix.createVecLeft()
-            springs.array_w[:] = self._typical * self._nullspace.pins
+            springs.array_w[:] = self._typical * self._nullspace.pins.sum(axis=0)
             matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         return matrix
@@ -157,7 +212,7 @@ class LinearSolver:
 
     def _factorised(self, matrix: PETSc.Mat, prefix: str) -> Cholesky | None:
         """None leaves the matrix to PETSc, as does any option that the user has set for this solver."""
-        if not (self._symmetric and self._positive) or any(key.startswith(prefix) for key in PETSc.Options().getAll()):
+        if not (self._symmetric and self._positive) or has_options(prefix):
             return None
         return self._strategy.factoriser(matrix)
 
@@ -172,12 +227,22 @@ class LinearSolver:
             ksp.setOptionsPrefix(self._strategy.prefix)
             ksp.setOperators(self._regular)
             options = {self._strategy.prefix + key: value for key, value in configure(ksp).items()}
+            options |= self._krylov_for_own_preconditioner()
             with petsc_options(options, defaults=True):
                 ksp.setFromOptions()
                 ksp.setUp()
             if not reduced(self.comm, int(ksp.getPC().getFailedReason() != 0)):
                 return ksp
         raise SolveError("a linear system is singular")
+
+    def _krylov_for_own_preconditioner(self) -> dict[str, Any]:
+        """One application of a preconditioner is no solve, unless it is a factorisation."""
+        prefix = self._strategy.prefix
+        if PETSc.Options(prefix).getString("pc_type", "lu") in ("lu", "cholesky"):
+            return {}
+        method = "cg" if self._symmetric and self._positive else "gmres"
+        options = {"ksp_type": method, "ksp_rtol": self._strategy.rtol / 10, "ksp_atol": 0, "ksp_max_it": 2000}
+        return {prefix + key: value for key, value in options.items()}
 
     def _direct(self, _: PETSc.KSP, *, definite: bool) -> dict[str, Any]:
         options = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu"}

@@ -4,12 +4,14 @@ The state is made orthogonal to those modes in L2. What a load lacks of compatib
 """
 
 from collections.abc import Sequence
+from copy import copy
 from itertools import combinations
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from ..errors import SolveError
 from ..parallel import Array, largest, reduced
 from ..problem.fields import bounding_box
 from .algebra import Assembler, Operator, components, own_size
@@ -42,36 +44,54 @@ def admissible(modes: Array, fixed: Array, comm: Any) -> list[int]:
 
 
 def annihilated(modes: Array, indices: Sequence[int], jacobian: Operator, fixed: Array, comm: Any) -> list[int]:
-    """Those of the indexed modes that the Jacobian maps to rounding errors."""
+    """Those of the indexed modes that the Jacobian, or its transpose, maps to rounding errors."""
     noise = np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(fixed))
-    return [
-        index
-        for index in indices
-        if largest(comm, jacobian(modes[index])[~fixed]) <= 1e-12 * largest(comm, jacobian(noise * modes[index]))
-    ]
+
+    def vanishes(mode: Array) -> bool:
+        typical = largest(comm, jacobian(noise * mode))
+        return min(largest(comm, apply(mode)[~fixed]) for apply in (jacobian, jacobian.transposed)) <= 1e-12 * typical
+
+    return [index for index in indices if vanishes(modes[index])]
+
+
+def is_rotation(mode: Array, comm: Any) -> bool:
+    return largest(comm, mode * (1 - mode)) > 0
 
 
 class Nullspace:
-    """`pins` marks as many degrees of freedom as there are modes; holding those removes the modes."""
+    """Each row of `pins` marks one degree of freedom; holding all of those removes the modes."""
 
     def __init__(self, space: Any, modes: Array) -> None:
-        self._comm, self._modes = space.mesh().unique().comm, modes
+        self._comm, self.modes = space.mesh().unique().comm, modes
+        self.rotates = any(is_rotation(mode, self._comm) for mode in modes)
+        self._left = self._right = modes
         mass = Assembler(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, None).operator()
         weights = mass(modes)
         self._sinks = np.linalg.solve(reduced(self._comm, modes @ weights.T), weights)
-        self.pins = np.zeros(modes.shape[1], dtype=bool)
+        self.pins = np.zeros(modes.shape)
         remaining = modes.copy()
-        for mode in remaining:  # Gaussian elimination with pivoting
+        for pin, mode in zip(self.pins, remaining, strict=True):  # Gaussian elimination with pivoting
             own = int(np.abs(mode).argmax()) if mode.size else 0
             winner = int(np.argmax(self._comm.allgather(np.abs(mode).max(initial=0))))
             column = self._comm.bcast(remaining[:, own].copy() if self._comm.rank == winner else None, winner)
             pivot = self._comm.bcast(mode[own] if self._comm.rank == winner else None, winner)
             if self._comm.rank == winner:
-                self.pins[own] = True
+                pin[own] = 1
             remaining -= np.outer(column / pivot, mode)
 
     def compatible(self, loads: Array) -> Array:
-        return loads - reduced(self._comm, loads @ self._modes.T) @ self._sinks
+        return loads - reduced(self._comm, loads @ self._left.T) @ self._sinks
 
     def centred(self, states: Array) -> Array:
-        return states - reduced(self._comm, states @ self._sinks.T) @ self._modes
+        return states - reduced(self._comm, states @ self._sinks.T) @ self._right
+
+    def with_vectors(self, left: Array, right: Array) -> "Nullspace":
+        """For a matrix that is not symmetric, whose null vectors on one side are not the modes themselves."""
+        twin = copy(self)
+        try:
+            twin._left, twin._right = (
+                np.linalg.solve(reduced(self._comm, vectors @ self._sinks.T), vectors) for vectors in (left, right)
+            )
+        except np.linalg.LinAlgError:
+            raise SolveError("a linear system is singular") from None
+        return twin

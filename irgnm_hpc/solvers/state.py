@@ -1,16 +1,17 @@
 """The states at one parameter, and the linearised forward map T = F'(q) there."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..errors import SolveError
 from ..parallel import Array
-from .algebra import Operator, Shell, own_size
+from .algebra import Operator, own_size
 from .level import Level
 from .linear import LinearSolver
+from .newton import NonlinearProblem
 
 
 class State:
@@ -20,9 +21,20 @@ class State:
         self.level, self.q, self.u = level, q, u
         self._solvers = solvers or {}  # by the first state of each group
 
+    @cached_property
+    def anchor(self) -> Array:
+        """What a step's penalty measures the distance from."""
+        return self.level.prior
+
     @property
     def p(self) -> Array:
-        return self.q - self.level.prior
+        return self.q - self.anchor
+
+    def anchored_here(self) -> "State":
+        """The same state, from which a step pays for its own length, as in the Levenberg-Marquardt method."""
+        twin = copy(self)
+        twin.anchor = self.q
+        return twin
 
     @cached_property
     def readings(self) -> Array:
@@ -143,19 +155,34 @@ def lifted(level: Level, u: Array) -> Array:
     return np.array([equation.lifted(row) for equation, row in zip(level.equations, u, strict=True)])
 
 
-def solve_state(level: Level, q: Array, guess: Array | None = None) -> State:
-    """Solve the PDE for every state. Raises SolveError where that fails."""
-    if guess is None:
-        guess = np.zeros((len(level.equations), own_size(level.state_space)))
-    u = lifted(level, guess)
-    if all(equation.linear for equation in level.equations):
+def solve_state(level: Level, q: Array, guess: Array | None = None, *, persistent: bool = False) -> State:
+    """Solve the PDE for every state. Raises SolveError where that fails.
+
+    Newton's method for a nonlinear PDE looks for its own start if there is no `guess`, or if it is `persistent` and
+    the guess leads nowhere.
+    """
+    if level.linear:
+        u = lifted(level, np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess)
         start = State(level, q, u)
         state = start.at(u - start.solve(start.equation_residuals()))
     else:
-        state = State(level, q, np.array([_newton(level, index, q, row) for index, row in enumerate(u)]))
+        rows = [None] * len(level.equations) if guess is None else lifted(level, guess)
+        u = np.array([_solve_nonlinear(level, index, q, row, persistent) for index, row in enumerate(rows)])
+        state = State(level, q, u)
     if not (np.isfinite(state.prediction).all() and np.isfinite(state.gain).all()):
         raise SolveError("the observation's map is not finite at the computed state")
     return state
+
+
+def _solve_nonlinear(level: Level, state: int, q: Array, guess: Array | None, persistent: bool) -> Array:
+    if guess is not None:
+        try:
+            return NonlinearProblem(level, state, q).solve(guess)
+        except SolveError:
+            if not persistent:
+                raise
+    u = NonlinearProblem(level, state, q).solve_cold()
+    return _solve_nonlinear(level, state, q, u, True) if level.drop_false_null_modes(state, q, u) else u
 
 
 def reference_state(level: Level) -> State:
@@ -163,48 +190,3 @@ def reference_state(level: Level) -> State:
     if level.reference is None:
         level.reference = solve_state(level, level.prior)
     return level.reference
-
-
-def _newton(level: Level, state: int, q: Array, guess: Array) -> Array:
-    """PETSc's SNES, with the level's own linear solver as an exact preconditioner."""
-    equation, nullspace = level.equations[state], level.nullspace(state)
-    load = np.where(equation.fixed, 0.0, level.observation.loads[[state]].toarray()[0])
-    solver: list[LinearSolver] = []
-    failures: list[SolveError] = []
-
-    def residual(_: PETSc.SNES, u: PETSc.Vec, result: PETSc.Vec) -> None:
-        values = equation.residual(q, u.array_r) - load
-        result.array_w[:] = values if nullspace is None else nullspace.compatible(values)
-
-    def linearise(_: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        try:
-            solver[:] = [level.state_solver(state, q, u.array_r)]
-        except SolveError as failure:  # an exception must not cross PETSc, which would print its stack
-            failures.append(failure)
-
-    def inverse(values: Array) -> Array:
-        try:
-            return np.full_like(values, np.nan) if failures else solver[0].solve(values)
-        except SolveError as failure:
-            failures.append(failure)
-            return np.full_like(values, np.nan)
-
-    jacobian = Shell(lambda w: w if failures else solver[0].apply(w)).matrix(level.comm, len(guess))
-    u, work = jacobian.createVecs()
-    u.array_w[:] = guess
-    snes = PETSc.SNES().create(level.comm)
-    snes.setOptionsPrefix("state_")
-    snes.setFunction(residual, work)
-    snes.setJacobian(linearise, jacobian)
-    snes.getKSP().setType("preonly")
-    Shell(inverse).precondition(snes.getKSP())
-    snes.setTolerances(rtol=1e-11, atol=1e-300, stol=1e-9, max_it=60)
-    snes.setDivergenceTolerance(-3)  # unlimited
-    snes.setFromOptions()
-    snes.solve(None, u)
-    reason, solution = snes.getConvergedReason(), u.array_r.copy()
-    snes.destroy()
-    if failures or reason < 0:
-        names = {number: name for name, number in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
-        raise SolveError(f"Newton's method for the state failed: {failures[0] if failures else names[reason]}")
-    return solution

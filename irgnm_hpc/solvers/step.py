@@ -36,7 +36,7 @@ class Step:
 
     @property
     def q(self) -> Array:
-        return within_bounds(self.state.level, self.state.level.prior + self.x.q)
+        return within_bounds(self.state.level, self.state.anchor + self.x.q)
 
     @cached_property
     def penalty(self) -> float:
@@ -73,7 +73,7 @@ def solve_step(
 ) -> Step:
     """The step from `state`, begun at p = `start`. The KKT solves' iteration counts are appended to `iterations`."""
     level, iterations = state.level, [] if iterations is None else iterations
-    loss, penalty, barrier = level.setup.loss, level.regulariser, Barrier(level)
+    loss, penalty, barrier = level.setup.loss, level.regulariser, Barrier(level, state.anchor)
     one_solve = loss.quadratic and penalty.quadratic
     # How much of the accuracy a KKT solve may use up: an enriched step only serves an estimate.
     slack = 0.0 if accuracy == TIGHT else 1.0 if level.enriched else 0.0 if one_solve else 1e-2

@@ -21,13 +21,17 @@ class Truth:
     def __init__(self, level: Level, truth: Field) -> None:
         self._level, self._q = level, fd.Function(level.parameter_space)
         self._truth = expression(truth, level.mesh)
+        self._offset = 0.0 if level.offset is None else level.offset
         self._degree = QUADRATURE_DEGREE[level.mesh.geometric_dimension]
 
     def relative_error(self, q: Array) -> float | None:
         assign(self._q, q)
         error = self._squared_error.number()
-        assign(self._q, 0 * q)
-        norm = self._squared_error.number()
+        if self._level.offset is None:
+            assign(self._q, 0 * q)
+            norm = self._squared_error.number()
+        else:
+            norm = Assembler((self._truth**2 + fd.Constant(0.0)) * self._level.domain.measure, self._degree).number()
         return float(np.sqrt(error / norm)) if norm > 0 and np.isfinite(error) else None
 
     def bregman_distance(self, q: Array) -> float | None:
@@ -41,11 +45,11 @@ class Truth:
         form = regulariser.form(p)
         tangent = expand_derivatives(form + fd.derivative(form, p, direction))
         assign(self._q, q)
-        true_p = self._truth - to_function(self._level.parameter_space, self._level.prior)
-        at_truth: Any = ufl.replace(tangent, {p: true_p, direction: self._q - self._truth})
+        true_p = self._truth - self._offset - to_function(self._level.parameter_space, self._level.prior)
+        at_truth: Any = ufl.replace(tangent, {p: true_p, direction: self._q + self._offset - self._truth})
         assign(p, q - self._level.prior)
         return Assembler(form - at_truth, self._degree).number()
 
     @cached_property
     def _squared_error(self) -> Assembler:
-        return Assembler((self._q - self._truth) ** 2 * self._level.domain.measure, self._degree)
+        return Assembler((self._q + self._offset - self._truth) ** 2 * self._level.domain.measure, self._degree)

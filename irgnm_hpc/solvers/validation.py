@@ -22,7 +22,6 @@ from .dirichlet_checks import check_dirichlet
 from .equation import Equation
 from .level import Level, Setup
 from .option_trials import check_options
-from .options import add_warning
 from .sensor_checks import check_sensors, require_same_data, snapped_points
 from .tags import check_measures, facet_kinds, require_tags
 
@@ -34,6 +33,7 @@ def first_level(setup: Setup) -> Level:
     """
     check_mesh(setup.problem)
     require_same_data(setup.problem)
+    check_options(setup.problem.mesh.comm, setup.solver)
     problem = setup.problem = _guarded(setup.problem)
     _check_parameter_boundary(problem)
     _check_fields(problem)
@@ -46,14 +46,13 @@ def first_level(setup: Setup) -> Level:
     check_sensors(problem, level.state_space)
     setup.survey = Survey(problem.data, snapped_points(problem), _superposes(level))
     with blamed("parameter.prior"):
-        _require_finite(level, level.prior, "parameter.prior")
+        _require_finite(level, level.nodal(setup.prior), "parameter.prior")
     with blamed("parameter.start"):
         _require_finite(level, level.start, "parameter.start")
     if callable(problem.penalty.kind):
         warnings += _check_penalty(level)
-    warnings += check_options(level.comm, setup.solver, linear=all(equation.linear for equation in level.equations))
     for warning in warnings:
-        add_warning(setup.history.warnings, warning)
+        setup.warn(warning)
     return level
 
 

@@ -6,7 +6,8 @@ import firedrake as fd
 import numpy as np
 
 import irgnm_hpc as irgnm
-from irgnm_hpc.inversion import first_iterate, prepare
+from irgnm_hpc.adaptivity.start import first_iterate
+from irgnm_hpc.inversion import prepare
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import diffusion
 

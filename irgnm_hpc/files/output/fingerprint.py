@@ -18,6 +18,7 @@ from ...geometry import on_facets
 from ...method.settings import Method
 from ...parallel import Array, largest
 from ...problem.problem import Problem
+from ..fields.base import FileField
 from ..neighbours import place_in
 from . import cellwise
 from .folder import plain, to_json
@@ -98,6 +99,8 @@ def _described(value: Any, within: tuple[int, ...] = ()) -> Any:
         return {str(key): part(value[key]) for key in sorted(value, key=str)}
     if isinstance(value, list | tuple):
         return [part(entry) for entry in value]
+    if isinstance(value, FileField):
+        return _digest(part(value.content))
     if isinstance(value, fd.Function):
         return _digest([_function_digest(field) for field in value.subfunctions])
     if isinstance(value, fd.Constant):

@@ -48,7 +48,7 @@ class Progress(Observer):
 
     def stepped(self, snapshot: Snapshot) -> None:
         step = snapshot.history.steps[-1]
-        note = f"  (shortened to {step.step_length:.2g})" if step.step_length < 1 else ""
+        note = f"  (shortened to {step.step_length:.2g})" if step.step_length < 1 else "  (damped)" * step.damped
         self._row(f"step {step.step}", step.misfit_over_noise, f"beta {step.beta:.2e}", step.state_dofs, note)
 
     def warned(self, message: str) -> None:
@@ -61,6 +61,8 @@ class Progress(Observer):
         if summary["newton_steps"] and summary["status"] != "interrupted":
             for sentence in summary["audit_text"]:
                 self.say(f"  {sentence}")
+        for note in summary["notes"]:
+            self.say(f"  {note}")
         if outliers := summary.get("outliers"):
             shown = ", ".join(_outlier(entry) for entry in outliers[:_OUTLIERS_SHOWN])
             others = f", and {len(outliers) - _OUTLIERS_SHOWN} more" if len(outliers) > _OUTLIERS_SHOWN else ""

@@ -1,0 +1,85 @@
+"""A second opinion on an iterate's misfit, from one forward solve on a finer mesh with other quadrature.
+
+The estimators compare two degrees on one mesh. They cannot see known data that the mesh misses, a form that depends
+on the cell size, or a space that ignores the degree. This solve shares none of those blind spots.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import SolveError
+from ..method.history import Check
+from ..method.rules import Rules
+from ..parallel import reduced
+from ..solvers.level import Level
+from ..solvers.points import is_lagrange
+from ..solvers.state import solve_state
+from ..solvers.transfer import between_meshes
+from .enrichment import Estimate, FinerMesh
+from .estimators import StateError
+from .iterate import Iterate
+from .refinement import mark, parents, refine, refine_uniformly
+from .scanning import DataScan
+
+CELLS_FOR_DATA = {2: 30_000, 3: 12_000}  # that may be added for known data, by dimension: seconds of refinement
+SHARPENING = 2  # refinements where known data stay rough, as along a jump, beside the one that all cells get
+MOST_DOFS = {2: 4_000_000, 3: 2_000_000}  # beyond these, memory allows refining only where the estimators point
+UNRESOLVED_DATA = (
+    "The known data have more fine detail than the final check could follow, so it sampled them. If narrow features "
+    "matter, start from a mesh that is fine around them, or smooth the data."
+)
+
+
+class SecondOpinion:
+    """Creating one solves the PDE, and raises SolveError if that fails."""
+
+    def __init__(self, iterate: Iterate, scan: DataScan) -> None:
+        self._iterate, self._scan = iterate, scan
+        plain, dimension = iterate.level, iterate.level.mesh.geometric_dimension
+        resolved = scan.resolved(plain.mesh, CELLS_FOR_DATA[dimension], SHARPENING)
+        self.complete = resolved.complete
+        if 2**dimension * plain.state_dofs <= MOST_DOFS[dimension]:
+            mesh = refine_uniformly(resolved.mesh)
+        else:
+            mesh = refine(resolved.mesh, mark(plain.comm, iterate.eta3.cells, 0.9)[parents(plain.mesh, resolved.mesh)])
+        self._finer = FinerMesh(plain, Level(plain.setup, mesh, checked=plain))
+        guess = None
+        if is_lagrange(plain.state_space) and not plain.linear:
+            guess = self._finer.states.up(iterate.state.u)
+        q = between_meshes(plain.parameter_space, self._finer.level.parameter_space)(iterate.state.q)
+        try:
+            self.state = solve_state(self._finer.level, q, guess, persistent=True)
+            self.misfit = self.state.misfit
+        except SolveError as error:
+            raise SolveError(f"on the finer mesh that checks the misfit, {error}") from None
+
+    def record(self, rules: Rules) -> Check:
+        level = self.state.level
+        cells = reduced(level.comm, int(level.mesh.cell_set.size))
+        feature = self._scan.smallest_feature if self.complete else None
+        return Check(rules.over_noise(self.misfit), level.state_dofs, cells, feature)
+
+    @cached_property
+    def highest_misfit(self) -> float:
+        """What the exact misfit may be, if halving the cells has removed only half of the error.
+
+        What the enrichment sees of the error falls faster than that, so it is not doubled in the residuals.
+        """
+        I3, unseen = self._iterate.I3, self.state.residuals - self._iterate.error.enriched.residuals
+        extrapolated = self.state.level.setup.discrepancy.value(self.state.residuals + unseen)
+        return max(I3 + 2 * max(self.misfit - I3, 0), extrapolated)
+
+    @property
+    def disagreement(self) -> float:
+        """How far the two meshes are apart, in units of the misfit, whichever fits better."""
+        change = self.state.residuals - self._iterate.state.residuals
+        return max(abs(self.misfit - self._iterate.I3), self.state.level.setup.discrepancy.value(change))
+
+    def estimate(self, size: float) -> Estimate:
+        """The difference of the misfits, by the cells that cause it. This takes an adjoint solve."""
+        plain = self._iterate.state
+        cells = np.ones(plain.level.mesh.cell_set.size)  # other elements cannot be carried between meshes
+        if is_lagrange(plain.level.state_space):
+            cells = StateError(plain, self._finer, self.state).eta3.cells
+        return Estimate("check", cells, self.misfit - plain.misfit, size)

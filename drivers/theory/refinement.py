@@ -12,7 +12,8 @@ from mpi4py import MPI
 
 import irgnm_hpc as ih
 from irgnm_hpc.adaptivity.refinement import mark, refine, refine_uniformly
-from irgnm_hpc.inversion import first_iterate, prepare
+from irgnm_hpc.adaptivity.start import first_iterate
+from irgnm_hpc.inversion import prepare
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import source
 from irgnm_hpc.solvers.level import Level

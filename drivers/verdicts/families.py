@@ -80,7 +80,13 @@ class Scales:
 
 def conductor(rng: np.random.Generator, length: float) -> Scales:
     """Unit numbers, groundwater heads, temperatures, pore pressures or concentrations."""
-    settings = [(1, 1, 1, 0), (1e-6, 1e-2, 3, 50), (0.05, 400, 20, 293), (1e-13, 1e-9, 1e5, 1e6), (1e-10, 1e-5, 1e-3, 0)]
+    settings = [
+        (1, 1, 1, 0),
+        (1e-6, 1e-2, 3, 50),
+        (0.05, 400, 20, 293),
+        (1e-13, 1e-9, 1e5, 1e6),
+        (1e-10, 1e-5, 1e-3, 0),
+    ]
     low, high, swing, level = settings[rng.integers(len(settings))]
     conductivity = log_uniform(rng, low, high)
     return Scales(conductivity, conductivity, swing, level, {1: level + swing, 2: level})
@@ -107,7 +113,9 @@ def cooled(rng: np.random.Generator, length: float) -> Scales:
 def carried(rng: np.random.Generator, length: float) -> Scales:
     diffusivity, swing, angle = log_uniform(rng, 1e-8, 1), log_uniform(rng, 1e-6, 1e2), rng.uniform(0.2, 0.7)
     speed = rng.uniform(3, 20) * diffusivity / length
-    return Scales(diffusivity, diffusivity, swing, 0.0, {1: swing, 3: swing}, (speed * np.cos(angle), speed * np.sin(angle)))
+    return Scales(
+        diffusivity, diffusivity, swing, 0.0, {1: swing, 3: swing}, (speed * np.cos(angle), speed * np.sin(angle))
+    )
 
 
 def unconfined(rng: np.random.Generator, length: float) -> Scales:

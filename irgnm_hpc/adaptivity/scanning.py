@@ -97,7 +97,7 @@ class DataScan:
             cells, corners = _simplices(mesh, place.integral_type, place.tags)
             cells, corners = cells[suspects[cells]], corners[suspects[cells]]
             diameters = _diameters(corners / self._extent)
-            spacing = max(self._feature / 2 / COVERING_RADIUS[self._dimension], place.term.spacing / 2 / self._extent.max())  # fmt: skip
+            spacing = max(self._feature / COVERING_RADIUS[self._dimension], place.term.spacing / self._extent.max()) / 2
             least, most, magnitude, oscillation, unseen = _statistics(place.term, corners, diameters / spacing)
             if place.size is None:
                 place.size = self._size(corners, least, most, magnitude)

@@ -73,8 +73,8 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None, refinement: Refi
     if not (stop.stationary or rules.certified):
         return (
             f"No step brings the data within their stated noise: {fit}. The linearised model promises more, but the "
-            f"PDE does not follow it, as happens when noise or model error is being fitted. {_bounds_note(run)}The data "
-            f"support a noise level of about {_digits(supported_noise(run, stop), 2)} times the stated one"
+            f"PDE does not follow it, as happens when noise or model error is being fitted. {_bounds_note(run)}"
+            f"The data support a noise level of about {_digits(supported_noise(run, stop), 2)} times the stated one"
             f"{_sigma_note(run, stop)}. If that is plausible, raise sigma. If not, check the model, or try another "
             "parameter.prior."
         )

@@ -74,8 +74,9 @@ def solve_case(
     """`solve` for a case file. Each of the `overrides` is a "KEY=VALUE", as after `--set`."""
     require_type("case", case, str | os.PathLike, "the path of a case file; solve takes a Problem")
     require_type("comm", comm, MPI.Comm, "an MPI communicator")
-    overrides = [overrides] if isinstance(overrides, str) else overrides or ()
-    overrides = list(overrides) if isinstance(overrides, Iterable) and not isinstance(overrides, Mapping) else [overrides]
+    several = isinstance(overrides, Iterable) and not isinstance(overrides, str | Mapping)
+    given: Any = overrides or ()
+    overrides = list(given) if several or not given else [given]
     for override in overrides:
         require_type("Each of the overrides", override, str, 'text such as "method.tau=1.2"')
     return run_case(Path(case), overrides, comm, Launch(_path(out), resume, overwrite, progress, wall_time))

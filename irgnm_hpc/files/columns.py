@@ -19,6 +19,14 @@ _UNIT = re.compile(r"(\w+)\s*[(\[]([^()\[\]]*)[)\]]")
 _NUMERIC = (*AXES, "current", "value", "sigma")
 
 
+class Uncomputed(str):
+    """Stands for a workbook's formula whose value was not saved."""
+
+
+class Percentage(str):
+    """The number in a workbook's cell that is shown as a percentage: 0.02 for 2%."""
+
+
 def name_and_unit(heading: str) -> tuple[str, str]:
     heading = heading.strip().lstrip("#%").strip().strip("\"'\u200b").strip()
     match = _UNIT.fullmatch(heading[:100])
@@ -102,7 +110,24 @@ class Table:
     def _column(self, name: str) -> list[str] | Array:
         if self.names.count(name) > 1:
             raise InputError(f"{self.source} has {self.names.count(name)} columns named {name!r}. Keep one of them.")
-        return self.columns[self.names.index(name)]
+        cells = self.columns[self.names.index(name)]
+        cure = "Open the workbook in a spreadsheet program, let it recalculate, and save it."
+        self.refuse(self._marked(name, Uncomputed), f"{name} is a formula whose value was never computed. {cure}")
+        if name == "sigma" and not self._marked("value", Percentage).any():
+            cure = "Give it in the units of the values, or remove the column and set data.relative_sigma."
+            self.refuse(self._marked(name, Percentage), f"sigma is a percentage, but the values are not. {cure}")
+        return cells
+
+    def _marked(self, name: str, kind: type) -> Array:
+        cells = self.columns[self.names.index(name)] if name in self else None
+        return np.array([type(cell) is kind for cell in cells] if isinstance(cells, list) else [], dtype=bool)
+
+    def percentage_warnings(self, *names: str) -> list[str]:
+        return [
+            f"{self.source} shows {name} in percent. It is read as a fraction, so 12% is 0.12."
+            for name in names
+            if self._marked(name, Percentage).any()
+        ]
 
     def _parse(self, name: str, cells: list[str]) -> Array:
         joined = "\n".join(cells)

@@ -234,7 +234,9 @@ class Formula:
         parts = [argument] if len(self.variables) == 1 else [argument[axis] for axis in range(len(self.variables))]
         values = {name: known(argument) for name, known in self.fields.items()}
         try:
-            return ufl.as_ufl(_evaluate(self.tree, values | dict(zip(self.variables, parts, strict=True)), symbolic=True))
+            return ufl.as_ufl(
+                _evaluate(self.tree, values | dict(zip(self.variables, parts, strict=True)), symbolic=True)
+            )
         except (ArithmeticError, ValueError) as error:  # UFL simplifies 1 / (0 * x) as it builds it
             raise InputError(f"{self.place} = {quoted(self.text)} has no finite value: {error}") from None
 

@@ -27,7 +27,17 @@ _NODES = {
 _TYPES = {number: (SHAPES[name], nodes) for name, types in _NODES.items() for number, nodes in types.items()}
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)[ \t\r]*\n")
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
+_FORTRAN = bytes.maketrans(b"Dd", b"ee")
 _NAME = re.compile(r'\s*(\d+)\s+(\d+)\s+"(.*)"')
+
+_PERIODIC = (
+    "The mesh file declares periodic boundaries, but they are not joined: each is an ordinary boundary here, and the "
+    "state is not periodic."
+)
+_SAVE_ALL = (
+    "The mesh file names physical groups, but no element is in one. Gmsh's format 2.2 loses them under -save_all or "
+    "Mesh.SaveAll = 1: save without that, or in format 4.1."
+)
 
 
 class _Numbers:
@@ -35,7 +45,7 @@ class _Numbers:
 
     def __init__(self, content: bytes, types: dict[str, str] | None) -> None:
         self.types, self.content, self.at = types, content, 0
-        self.text = np.empty(0) if types else np.fromstring(content, sep=" ")
+        self.text = np.empty(0) if types else np.fromstring(content.translate(_FORTRAN), sep=" ")
 
     def take(self, kind: str, count: int) -> Array:
         if count < 0:
@@ -79,7 +89,8 @@ def read_gmsh(content: bytes, path: Path) -> Elements:
         content = decode(content, path).encode()
         header = _FORMAT.search(content)
     version = header[1].decode(errors="replace") if header else "unknown"
-    if not header or version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+    modern = bool(re.fullmatch(r"4\.10*", version))
+    if not header or not (modern or re.fullmatch(r"2(\.[012]?0*)?", version)):
         raise InputError(f"its Gmsh format is {version[:20]}. Save it with -format msh41 or -format msh22.")
     types = None
     if header[2] == b"1":
@@ -91,13 +102,13 @@ def read_gmsh(content: bytes, path: Path) -> Elements:
     current = "Entities"
     try:
         groups = _entities(_Numbers(sections[current], types)) if current in sections else {}
-        current = "Nodes"
+        current = "ParametricNodes" if "ParametricNodes" in sections and not modern else "Nodes"
         numbers = _Numbers(sections[current], types)
-        labels, points = _nodes_4(numbers) if version == "4.1" else _nodes_2(numbers)
+        labels, points = (_nodes_4 if modern else _nodes_2 if current == "Nodes" else _parametric_nodes_2)(numbers)
         numbers.require_end()
         current = "Elements"
         numbers = _Numbers(sections[current], types)
-        blocks = _elements_4(numbers, groups) if version == "4.1" else _elements_2(numbers)
+        blocks, partitions = (_elements_4(numbers, groups), set()) if modern else _elements_2(numbers)
         numbers.require_end()
     except InputError:
         raise
@@ -106,7 +117,21 @@ def read_gmsh(content: bytes, path: Path) -> Elements:
     lines = sections.get("PhysicalNames", b"").splitlines()
     entries = filter(None, (_NAME.match(decode(line, path)) for line in lines))
     names = {(int(entry[1]), entry[3].strip()): int(entry[2]) for entry in entries if entry[3].strip()}
-    return Elements(points, _with_indices(blocks, labels), names)
+    warnings = _partition_warnings(partitions, labels)
+    if sections.get("Periodic", b"").strip(b"0\0 \r\n\t"):
+        warnings.append(_PERIODIC)
+    lost = _SAVE_ALL if names and not modern and all(np.all(block.tags == UNTAGGED) for block in blocks) else None
+    return Elements(points, _with_indices(blocks, labels), names, (*warnings, *filter(None, [lost])), lost)
+
+
+def _partition_warnings(shared_by_all: set[int], labels: Array) -> list[str]:
+    """Format 2.2 does not say that a file is one of several. But then all its elements name one partition."""
+    if not shared_by_all:
+        return []
+    cure = "Save the mesh in one file, without Mesh.PartitionSplitMeshFiles or -part_split."
+    if min(shared_by_all) > 1 or labels.max() > len(labels):
+        raise InputError(f"it holds only partition {min(shared_by_all)} of a mesh that was split into files. {cure}")
+    return [f"All of the mesh's elements are in partition 1, so it may be only a part of the domain. If so: {cure}"]
 
 
 def _sections(content: bytes, at: int) -> dict[str, bytes]:
@@ -184,7 +209,19 @@ def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
     return rows["label"].astype(np.int64), rows["point"].astype(float)
 
 
-def _elements_2(numbers: _Numbers) -> list[Block]:
+def _parametric_nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
+    """Each node also has its entity's dimension and number, and one parameter on a curve or two on a surface."""
+    labels, points = [], []
+    for _ in range(numbers.count_line()):
+        labels.append(numbers.one("i"))
+        points.append(numbers.take("f", 3))
+        numbers.take("f", numbers.few("i", 2)[0] % 3)
+    return np.array(labels), np.array(points)
+
+
+def _elements_2(numbers: _Numbers) -> tuple[list[Block], set[int]]:
+    """The blocks, and the partitions that every cell of the highest dimension is in, or is a ghost of."""
+    partitions: dict[int, set[int]] = {}
     left = numbers.count_line()
     rest = (len(numbers.content) - numbers.at) // 4 if numbers.types else len(numbers.text) - numbers.at
     stream, at = numbers.few("i", rest), 0
@@ -198,12 +235,17 @@ def _elements_2(numbers: _Numbers) -> list[Block]:
         width = label + tags + _type(kind)[1]
         if count < 1 or tags < 0 or at + count * width > rest:
             raise ValueError("a count is wrong")
-        rows = found.setdefault(kind, [])
+        rows, dimension = found.setdefault(kind, []), _type(kind)[0].dimension
         for start in range(at + label, at + count * width, width):
             physical = abs(stream[start]) if tags else 0
+            own = (
+                {abs(number) for number in stream[start + 3 : start + tags][: stream[start + 2]]} if tags > 3 else set()
+            )
+            partitions[dimension] = partitions.get(dimension, own) & own - {0}
             rows.append([physical or UNTAGGED, *stream[start + tags : start + width - label]])
         at, left = at + count * width, left - count
     if at < rest:
         raise ValueError("it holds more than its count says")
     tables = {kind: np.array(rows) for kind, rows in found.items()}
-    return [Block(_type(kind)[0], rows[:, 1:], rows[:, 0]) for kind, rows in tables.items()]
+    blocks = [Block(_type(kind)[0], rows[:, 1:], rows[:, 0]) for kind, rows in tables.items()]
+    return blocks, partitions[max(partitions)] if partitions else set()

@@ -1,5 +1,6 @@
 """The coarse mesh of a case, with its tags."""
 
+import re
 from pathlib import Path
 
 import firedrake as fd
@@ -48,6 +49,10 @@ def read_simplices(path: Path) -> Simplices:
             raise InputError("it is empty. Save the mesh again.")
         if is_gmsh(content):
             return simplices(read_gmsh(content, path))
+        if path.suffix.lower() == ".inp" and re.search(rb"(?im)^\W*\*\s*[a-z]", content.replace(b"\0", b"")):
+            from .abaqus import read_abaqus
+
+            return simplices(read_abaqus(path))
         from .other_meshes import read_with_meshio
 
         return simplices(read_with_meshio(path))

@@ -123,7 +123,7 @@ def _column_warnings(table: Table) -> list[str]:
     ]
     if all(name in table for name in ELECTRODES) and "current" not in table:
         warnings.append(f"{table.source} has no column named 'current', so every current is taken to be 1.")
-    return warnings
+    return warnings + table.percentage_warnings("value")
 
 
 def _filled(table: Table, *names: str) -> Array:

@@ -111,7 +111,9 @@ def _dirichlet(value: Any, place: str) -> dict[str, Any]:
 
 
 def _by_region(value: Any, place: str) -> dict[str, float]:
-    _kind("a table such as { clay = 0.45, sand = 0.3 }", lambda value: isinstance(value, dict) and bool(value))(value, place)
+    _kind("a table such as { clay = 0.45, sand = 0.3 }", lambda value: isinstance(value, dict) and bool(value))(
+        value, place
+    )
     return {region: _number(entry, f"{place}.{region}") for region, entry in value.items()}
 
 
@@ -198,7 +200,9 @@ def read_document(path: Path, overrides: Sequence[str]) -> Document:
     if not isinstance(experiments, list):
         raise InputError(f"{document.place('experiment')} must be a list of tables. Head each with [[experiment]].")
     tables: dict[str, Any] = {
-        name: _checked(document, name, name, given.get(name, {})) for name in TABLES if name not in ("experiment", "fields")
+        name: _checked(document, name, name, given.get(name, {}))
+        for name in TABLES
+        if name not in ("experiment", "fields")
     }
     fields = _table(given.get("fields", {}), document.place("fields"))
     tables["fields"] = {name: _checked_field(document, name, table) for name, table in fields.items()}

@@ -50,6 +50,8 @@ class Elements:
     points: Array
     blocks: list[Block]
     names: dict[tuple[int, str], int] = field(default_factory=dict)  # (dimension, name) -> tag
+    warnings: tuple[str, ...] = ()
+    why_untagged: str | None = None  # if the file shows that its tags were lost
 
 
 @dataclass
@@ -96,9 +98,9 @@ def simplices(elements: Elements) -> Simplices:
 
     def tags(kind: str, numbers: Sequence[int], of_dimension: int) -> Tags:
         names = {name: tag for (own, name), tag in elements.names.items() if own == of_dimension and tag in numbers}
-        return Tags(kind, tuple(numbers), names)
+        return Tags(kind, tuple(numbers), names, elements.why_untagged)
 
-    warnings = _warnings(solid, np.unique(facet_tags[~attached]), pieces)
+    warnings = elements.warnings + _warnings(solid, np.unique(facet_tags[~attached]), pieces)
     found = MeshTags(tags("region", [*regions], dimension), tags("boundary", [*boundaries], dimension - 1), warnings)
     return Simplices(points, cells, regions, boundaries, found)
 

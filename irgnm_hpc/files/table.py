@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ from ..geometry import AXES, Array
 from . import numerals
 from .columns import HEADERS, KNOWN, Table, name_and_unit, names_sensors
 from .text import MEGABYTE, decode, quoted, read_bytes
+from .workbook import sheets
 
 MAX_BYTES = 256 * MEGABYTE
 MAX_TITLE_LINES = 1000
@@ -231,29 +231,17 @@ def _from_archive(path: Path, content: bytes) -> Table:
 
 
 def _from_workbook(path: Path, content: bytes) -> Table:
-    import openpyxl
-
     tables = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions that are not read
-        for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # some writers state them wrongly
-            rows = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
-            if found := _find_header(str(path), ([row] for row in rows[:MAX_TITLE_LINES])):
-                headings = rows[found[0]]
-                body = (row[: len(headings)] for row in rows[found[0] + 1 :])
-                tables[sheet.title] = _collect(str(path), headings, enumerate(body, found[0] + 2))
+    for title, rows in sheets(content).items():
+        if found := _find_header(str(path), ([row] for row in rows[:MAX_TITLE_LINES])):
+            headings = rows[found[0]]
+            body = (row[: len(headings)] for row in rows[found[0] + 1 :])
+            tables[title] = _collect(str(path), headings, enumerate(body, found[0] + 2))
     if len(tables) > 1:
         raise InputError(f"{path}: the sheets {', '.join(tables)} all hold tables. Save the one to use by itself.")
     if not tables:
         raise InputError(f"{path}: no sheet has a row that names the columns. Add a header: {HEADERS}.")
     return tables.popitem()[1]
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, float):
-        return f"{cell:.17e}"  # never ambiguous, whatever marks the text cells use
-    return "" if cell is None else str(cell)
 
 
 def _from_arrays(path: Path, content: bytes) -> Table:

@@ -13,6 +13,7 @@ class Tags:
     kind: str
     numbers: tuple[int, ...] = ()
     names: dict[str, int] = field(default_factory=dict)
+    why_untagged: str | None = None
 
     def resolve(self, tag: int | str, place: str) -> int:
         """The number of a tag given by number or by name. Messages begin with `place`."""
@@ -26,6 +27,8 @@ class Tags:
         if len(alike) == 1:
             return alike.pop()
         missing = f"{place}: the mesh has no {self.kind} {quoted(word) if number is None else f'tagged {number}'}."
+        if not self.numbers and self.why_untagged:
+            raise InputError(f"{missing} {self.why_untagged}")
         if not self.numbers:
             raise InputError(f"{missing} It has no {self.kind} tags at all; in Gmsh, define physical groups.")
         named = {number: f"{number} ({name})" for name, number in self.names.items()}

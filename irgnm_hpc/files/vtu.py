@@ -10,6 +10,7 @@ import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import Literal
 from xml.etree import ElementTree
 
 import meshio
@@ -35,7 +36,7 @@ class _File:
             self.appended = content[start.end() :]
             content = content[: start.end(1)] + b"</AppendedData></VTKFile>"
         self.root = ElementTree.fromstring(content.lstrip())
-        self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self.order: Literal["<", ">"] = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self.raw = self.root.find("AppendedData[@encoding='raw']") is not None
         offsets = {int(array.attrib["offset"]) for array in self.root.iterfind(".//*[@offset]")}
         self.offsets = sorted({*offsets, self.appended.rfind(b"</AppendedData") % (len(self.appended) + 1)})

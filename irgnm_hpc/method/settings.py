@@ -86,7 +86,7 @@ class Solver:
 def _flat_options(options: Any, prefix: str = "") -> dict[str, Any]:
     """Nested dictionaries join their keys, as in Firedrake's solver_parameters."""
     require_type("solver.petsc", options, Mapping, 'a dictionary such as {"pde_pc_type": "gamg"}')
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in options.items():
         if not isinstance(name, str) or len(name.split()) != 1:
             raise InputError(f"The name of a PETSc option must be one word, not {shown(name)}.")

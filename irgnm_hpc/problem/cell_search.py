@@ -53,7 +53,9 @@ def nearest_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
 
     near = KDTree(vertices.mean(axis=1)).query(points, k=range(1, min(12, len(vertices)) + 1))[1]
     corners = vertices[near]
-    local = np.einsum("pka,pkae->pke", points[:, None] - corners[:, :, 0], np.linalg.inv(corners[:, :, 1:] - corners[:, :, :1]))
+    local = np.einsum(
+        "pka,pkae->pke", points[:, None] - corners[:, :, 0], np.linalg.inv(corners[:, :, 1:] - corners[:, :, :1])
+    )
     weights = np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)
     outside = np.maximum(-weights, 0).sum(axis=2)
     best = np.arange(len(points)), outside.argmin(axis=1)

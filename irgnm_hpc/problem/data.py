@@ -20,7 +20,9 @@ def _as_array(values: Any) -> Array | None:
             return values.values() if values.ufl_shape else np.array(as_number("", values))
         if values is None or np.iscomplexobj(values):
             return None
-        return values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.array(values, dtype=float)
+        return (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.array(values, dtype=float)
+        )
     except (TypeError, ValueError, AttributeError, OverflowError):
         return None
 

@@ -127,7 +127,7 @@ def expression(field: Field, mesh: fd.MeshGeometry) -> Any:
     if isinstance(field, ufl.core.expr.Expr):  # written on the coarse mesh, perhaps
         moved = {own: _moved(own, mesh) for own in extract_coefficients(field) if isinstance(own, fd.Function)}
         moved |= {own: type(own)(mesh) for own in extract_type(field, ufl.classes.GeometricQuantity)}
-        moved = {old: new for old, new in moved.items() if old is not new and not old.equals(new)}
+        moved = {old: new for old, new in moved.items() if extract_unique_domain(old) is not extract_unique_domain(new)}
         return ufl.replace(field, moved) if moved else field
     if callable(field):
         value = field(fd.SpatialCoordinate(mesh))

@@ -15,7 +15,19 @@ from ufl.domain import extract_domains
 from ..errors import InputError, SolveError, shown
 from .fields import expression
 
-_LIBRARIES = ("irgnm_hpc", "firedrake", "ufl", "tsfc", "pyop2", "finat", "FIAT", "gem", "numpy", "petsc4py", "pyadjoint")
+_LIBRARIES = (
+    "irgnm_hpc",
+    "firedrake",
+    "ufl",
+    "tsfc",
+    "pyop2",
+    "finat",
+    "FIAT",
+    "gem",
+    "numpy",
+    "petsc4py",
+    "pyadjoint",
+)
 _STANDARD = ("contextlib", "functools", "cachetools", "decorator")
 _USE_UFL = "Its arguments are symbols: use Firedrake's exp, ln, sqrt and so on, not those of NumPy or math."
 _HINTS = {

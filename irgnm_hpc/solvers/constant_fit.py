@@ -110,7 +110,7 @@ class ConstantFit:
         return current
 
     def _rounding_scale(self, trial: ConstantTrial) -> float:
-        """The sensitivity if the constant scaled the readings. Where it only scales the PDE, rounding leaves a share."""
+        """The sensitivity if the constant scaled the readings. Where it cancels, rounding leaves a share of that."""
         level = self._level
         if all(level.variables.q not in equation.state_form.coefficients() for equation in level.equations):
             return 0.0

@@ -68,8 +68,12 @@ def _sampled_at_quadrature_points(form: ufl.Form, variables: Variables, default_
     integrals, samples = [], variables.quadrature_samples
     for integral in expand_derivatives(form).integrals():
         degree, mesh = integral.metadata().get("quadrature_degree", default_degree), integral.ufl_domain()
-        differentiated = {known for node in extract_type(integral, ufl.classes.Grad) for known in extract_coefficients(node)}
-        chosen = [own for own in extract_coefficients(integral) if isinstance(own, Sample) and own not in differentiated]
+        differentiated = {
+            known for node in extract_type(integral, ufl.classes.Grad) for known in extract_coefficients(node)
+        }
+        chosen = [
+            own for own in extract_coefficients(integral) if isinstance(own, Sample) and own not in differentiated
+        ]
         if chosen and integral.integral_type() == "cell" and "quadrature_rule" not in integral.metadata():
             element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
             points = make_quadrature(ufc_simplex(mesh.geometric_dimension), degree).point_set.points

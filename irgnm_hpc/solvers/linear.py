@@ -119,7 +119,7 @@ class LinearSolver:
 
     @cached_property
     def _nullspaces(self) -> tuple[Nullspace, Nullspace]:
-        """That of the matrix, and that of its transpose. A load on a pin's spring moves the state along a null vector."""
+        """Of the matrix and of its transpose. A load on a pin's spring moves the state along a null vector."""
         own = self._nullspace
         assert own is not None
         if self._symmetric:

@@ -45,7 +45,8 @@ class NonlinearProblem:
 
     def solve_cold(self) -> Array:
         """Try each start in turn, and then continuation in the load and the boundary values."""
-        failure, tried = SolveError("the residual is not finite at any start for the state"), []
+        failure = SolveError("the residual is not finite at any start for the state")
+        tried: list[Array] = []
         for start in self._starts():
             if self._is_finite(start) and not any(largest(self._level.comm, start - other) == 0 for other in tried):
                 tried.append(start)
@@ -85,7 +86,9 @@ class NonlinearProblem:
         u, v, mass = fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(1e-6 / domain_size(level.mesh) ** 2)
         form = Assembler((fd.inner(fd.grad(u), fd.grad(v)) + mass * fd.inner(u, v)) * fd.dx, 2 * level.degree)
         own = level.strategy
-        return form, LinearSolver(form.operator(), self._equation.fixed, Strategy("start_", own.dimension, own.from_linear))
+        return form, LinearSolver(
+            form.operator(), self._equation.fixed, Strategy("start_", own.dimension, own.from_linear)
+        )
 
     def _extension(self, u: Array) -> Array:
         """The harmonic function with the boundary values of u."""

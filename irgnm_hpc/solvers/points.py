@@ -115,7 +115,9 @@ def _boundary_facets(mesh: fd.MeshGeometry) -> tuple[Array, Array, Array]:
     return corners, np.sign(heights)[:, None] * normals, np.abs(heights)
 
 
-def nearest_on_facets(corners: Array, labels: Array, points: Array, candidates: int = CANDIDATES) -> tuple[Array, Array, Array]:
+def nearest_on_facets(
+    corners: Array, labels: Array, points: Array, candidates: int = CANDIDATES
+) -> tuple[Array, Array, Array]:
     """For each point: a nearest point on the facets, the row of `labels` for its facet, and the distance."""
     from scipy.spatial import KDTree
 

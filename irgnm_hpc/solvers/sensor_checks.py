@@ -26,7 +26,9 @@ def require_same_data(problem: Problem) -> None:
         for own, other in zip(columns, first, strict=True)
     )
     if reduced(comm, int(not same)):
-        raise InputError("The data differ between the ranks. Give every rank all readings, and seed any random numbers.")
+        raise InputError(
+            "The data differ between the ranks. Give every rank all readings, and seed any random numbers."
+        )
 
 
 def check_sensors(problem: Problem, space: Any) -> None:
@@ -47,7 +49,9 @@ def check_sensors(problem: Problem, space: Any) -> None:
             dimension, given = mesh.geometric_dimension, group.coordinates.shape[1]
             if given != dimension:
                 raise InputError(f"The mesh is {dimension}D, but the points have {given} coordinates.")
-            checks.append((~np.isfinite(group.coordinates).all(axis=1), "the coordinates must be finite."))
+            checks.append(
+                (np.logical_not(np.isfinite(group.coordinates).all(axis=1)), "the coordinates must be finite.")
+            )
         for wrong, why in checks:
             data.refuse(np.concatenate([np.zeros(start, dtype=bool), wrong]), why)
         start += len(group)

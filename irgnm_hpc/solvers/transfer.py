@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 
 from ..parallel import Array
-from .algebra import Operator, cell_dofs, own_size
 from ..problem.cell_search import search_cells
+from .algebra import Operator, cell_dofs, own_size
 from .points import INSIDE, basis_values, cell_vertices, is_lagrange, node_coordinates, node_owners, reference_nodes
 
 NEGLIGIBLE = 1e-13

@@ -137,7 +137,10 @@ def _check_experiment(level: Level, number: int) -> Iterator[str]:
     check_measures(equation.form, level.mesh, "The residual")
     if equation.form.arguments() != (fd.TestFunction(level.state_space),):
         raise InputError("The residual must use the test function v that it is given, and no other.")
-    parts = [*u.subfunctions, *(part.sub(i) for part in u.subfunctions for i in range(part.function_space().block_size))]
+    parts = [
+        *u.subfunctions,
+        *(part.sub(i) for part in u.subfunctions for i in range(part.function_space().block_size)),
+    ]
     if any(part is not u and part is own for part in parts for own in equation.form.coefficients()):
         raise InputError("The residual must take u apart with split(u) or u[i]: u.sub(i) has no derivative by u.")
     for form, name in ((equation.parameter_form, "the parameter q"), (equation.state_form, "the state u")):

@@ -46,12 +46,16 @@ def store(folder, history, degree=1, boundary=None):
     """Write the folder of a run whose answer is `stepped`."""
     mesh = fd.UnitSquareMesh(4, 4)
     x, y = fd.SpatialCoordinate(mesh)
-    parameter = fd.Function(fd.FunctionSpace(mesh, "DG", degree)).interpolate(x + 2 * y + 10 * (fd.sign(x - 0.5) + 1) / 2)
+    parameter = fd.Function(fd.FunctionSpace(mesh, "DG", degree)).interpolate(
+        x + 2 * y + 10 * (fd.sign(x - 0.5) + 1) / 2
+    )
     data = Data(Points([[0.5, 0.5]]), [0.0], 0.1)
     problem = Problem(mesh, Model(lambda q, u, v: q * u * v * fd.dx), data, parameter=Parameter(boundary=boundary))
     record = read_record(FIRST) | {"parameter_boundary": boundary}
     recorder = Recorder(folder, problem, record, case=None, began=0, resumed=False)
-    outcome = Outcome("converged", "", Snapshot(parameter, history), [], {}, None, {"status": "converged", "message": ""})
+    outcome = Outcome(
+        "converged", "", Snapshot(parameter, history), [], {}, None, {"status": "converged", "message": ""}
+    )
     recorder.started(outcome.snapshot, 1.0, 1)
     recorder.store(outcome)
     recorder.finish({"format": FORMAT, **outcome.summary})
@@ -106,7 +110,9 @@ def test_a_jump_is_stored_sampled_and_shown(shared_tmp_path, ranks, degree):
 def test_a_jump_along_a_boundary(shared_tmp_path, ranks):
     store(shared_tmp_path, History(), boundary=[3])
     points = np.array([[0, 0], [0.25, 0], [0.499, 0], [0.501, -0.001], [0.3, 0.3]])
-    assert load(shared_tmp_path).sample(points) == pytest.approx([0, 0.25, 0.499, 10.501, np.nan], abs=1e-6, nan_ok=True)
+    assert load(shared_tmp_path).sample(points) == pytest.approx(
+        [0, 0.25, 0.499, 10.501, np.nan], abs=1e-6, nan_ok=True
+    )
     curve = figures(shared_tmp_path)["parameter"].axes[0].lines[0]
     assert curve.get_xdata()[:-1] == pytest.approx([0, 0.25, 0.25, 0.5, 0.5, 0.75, 0.75, 1])
     assert curve.get_ydata()[:-1] == pytest.approx([0, 0.25, 0.25, 0.5, 10.5, 10.75, 10.75, 11])

@@ -203,7 +203,9 @@ def test_a_browser_needs_only_the_page_and_shows_markup_as_text(tmp_path, browse
     visit = browser.visit(page)
     assert visit.requests == [] and visit.complaints == []
     text = browser.evaluate("document.body.innerText")
-    assert [word for word in (*inputs, "message", "warning", "finding", "note", "toml") if word + MARKUP not in text] == []
+    assert [
+        word for word in (*inputs, "message", "warning", "finding", "note", "toml") if word + MARKUP not in text
+    ] == []
     assert browser.evaluate("document.title").startswith(f"case{MARKUP}")
     assert browser.evaluate("document.scripts.length") == 0
     assert browser.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * len(EVERY_FIGURE)

@@ -37,7 +37,7 @@ class GridField(FileField):
         self._interpolate = RegularGridInterpolator(padded, np.pad(values, 1, mode="edge"))
 
     def look_up(self, points: Array) -> tuple[Array, Array]:
-        held = np.clip(points, *([edges[end] for edges in self._edges] for end in (0, -1)))
+        held = np.clip(points, [edges[0] for edges in self._edges], [edges[-1] for edges in self._edges])
         cells = tuple(np.searchsorted(edges[1:-1], along) for edges, along in zip(self._edges, held.T, strict=True))
         covered = (np.abs(points - held).max(axis=1) <= self.rounding) & ~self._remote[cells]
         beyond = np.linalg.norm(points - np.clip(points, self.low, self.high), axis=1)

@@ -23,7 +23,9 @@ def read_mesh_data(path: Path, array: str | None) -> MeshField:
     at_vertices = array in mesh.point_data
     parts = [np.asarray(part) for part in ([mesh.point_data[array]] if at_vertices else mesh.cell_data[array])]
     if any(part.size != len(part) or part.dtype.kind not in "biuf" for part in parts):
-        raise InputError(f"{path}: {quoted(array)} is not one real number at each place. Save each component by itself.")
+        raise InputError(
+            f"{path}: {quoted(array)} is not one real number at each place. Save each component by itself."
+        )
     values = np.concatenate([part.ravel() for part in parts]).astype(float)
     if np.isinf(values).any():
         raise InputError(f"{path}: {quoted(array)} holds an infinite value. Correct it.")

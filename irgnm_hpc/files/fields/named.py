@@ -82,7 +82,9 @@ def _by_region(given: Mapping[str, float], place: str, mesh: fd.MeshGeometry, re
     stated, listed_here = np.array([values.get(tag, np.nan) for tag in tags.tolist()]), np.isin(tags, list(values))
     disputed = cell[listed_here & (stated != in_cells[cell])]
     if overlapping := everywhere(tags[listed_here & np.isin(cell, disputed)]):
-        raise InputError(f"{place}: the regions {listed(overlapping)} overlap, with different values. Keep one of them.")
+        raise InputError(
+            f"{place}: the regions {listed(overlapping)} overlap, with different values. Keep one of them."
+        )
     return known
 
 

@@ -25,7 +25,9 @@ def read_samples(path: Path, column: str | None) -> FileField:
     table = _table(path)
     name = name_and_unit(column or "value")[0]
     if name not in table:
-        others = [heading.strip() for heading, own in zip(table.headings, table.names, strict=True) if own not in AXES[:2]]
+        others = [
+            heading.strip() for heading, own in zip(table.headings, table.names, strict=True) if own not in AXES[:2]
+        ]
         choice = f" Set array to the one with the values: {listed(map(quoted, others))}." if others else ""
         raise InputError(f"{path} has no column named {quoted(column or name)}.{choice}")
     points, values = _positions(table, with_z=name != "z"), table.numbers(name)
@@ -41,12 +43,15 @@ def read_samples(path: Path, column: str | None) -> FileField:
         if min(shape) > 1 and math.prod(shape) <= len(nodes) and math.prod(shape) == len(np.unique(nodes, axis=0)):
             rows, on_grid = _distinct(table, nodes, values), np.full(shape, np.nan)
             on_grid[tuple(nodes[rows].T)] = values[rows]
-            return GridField(str(path), axes, on_grid)
+            field: FileField = GridField(str(path), axes, on_grid)
+            field.warnings = tuple(table.percentage_warnings(name))
+            return field
     rows = _distinct(table, points, values)
     field = ScatteredField(str(path), points[rows], values[rows])
+    field.warnings = tuple(table.percentage_warnings(name))
     if missing.any():
-        count, first = counted(np.count_nonzero(missing), "row"), table.lines[missing][0]
-        field.warnings = (f"{path}: left out {count} without a value, the first at line {first}.",)
+        count, first = counted(int(missing.sum()), "row"), table.lines[missing][0]
+        field.warnings += (f"{path}: left out {count} without a value, the first at line {first}.",)
     return field
 
 

@@ -35,7 +35,9 @@ class _Outline:
         self.corners, self.values = corners[proper], values[proper]
         self.normals = normals[proper] / lengths[proper, None]
 
-    def nearest(self, points: Array, candidates: Callable[[Array], tuple[Array, Array]], most: int) -> tuple[Array, ...]:
+    def nearest(
+        self, points: Array, candidates: Callable[[Array], tuple[Array, Array]], most: int
+    ) -> tuple[Array, ...]:
         """Each point's nearest facet, the value at its nearest place there, and the distance.
 
         `candidates` gives pairs of a point and a facet to try, at least one and at `most` that many for each point.
@@ -51,7 +53,7 @@ class _Outline:
 
 
 def _nearest_on_simplex(corners: Array, points: Array) -> tuple[Array, Array]:
-    """For each point and its segment or triangle: the barycentric coordinates of the nearest place, and the distance."""
+    """For each point and its segment or triangle: the nearest place's barycentric coordinates, and the distance."""
     count, tried = corners.shape[1], []
     for a, b in combinations(range(count), 2):
         edge, weights = corners[:, b] - corners[:, a], np.zeros(corners.shape[:2])
@@ -92,7 +94,10 @@ class ScatteredField(FileField):
         facets = triangulation.convex_hull
         self._outline = _Outline(points[facets], values[facets], points.mean(axis=0))
         self.spacing = _smallest_cell(points[triangulation.simplices])
-        diagonal, mean_spacing = float(np.linalg.norm(self.high - self.low)), (volume / len(points)) ** (1 / points.shape[1])
+        diagonal, mean_spacing = (
+            float(np.linalg.norm(self.high - self.low)),
+            (volume / len(points)) ** (1 / points.shape[1]),
+        )
         self.rounding = ROUNDING * float(np.min(self.high - self.low))
         self._reach = max(REACH_IN_SPACINGS * mean_spacing, REACH_IN_DIAGONALS * diagonal)
 
@@ -138,7 +143,9 @@ class MeshField(FileField):
         self._reach = np.minimum(BULGE_OF_FACET * sizes, BULGE_OF_DOMAIN * np.max(self.high - self.low))
         middles = self._outline.corners.mean(axis=1)
         self._tree = KDTree(middles)
-        probes = np.vstack([middles + 2 * self._reach[:, None] * self._outline.normals, points[cells[~known]].mean(axis=1)])
+        probes = np.vstack(
+            [middles + 2 * self._reach[:, None] * self._outline.normals, points[cells[~known]].mean(axis=1)]
+        )
         self._gaps = probes[np.isnan(self.at(probes))]
 
     def look_up(self, points: Array) -> tuple[Array, Array]:

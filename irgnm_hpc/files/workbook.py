@@ -1,0 +1,50 @@
+"""The cells of an .xlsx workbook as text, with those marked whose stored number is not what the user sees."""
+
+import io
+import re
+import warnings
+import zipfile
+from typing import Any
+
+from .columns import Percentage, Uncomputed
+
+
+def sheets(content: bytes) -> dict[str, list[list[str]]]:
+    """The rows of each sheet, by its title."""
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        # Libraries that cannot compute formulas store 0 or nothing, and ask the next program to compute them.
+        never_computed = bool(re.search(rb"""fullCalcOnLoad=["'](1|true)""", archive.read("xl/workbook.xml")))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of styles and extensions that are not read
+        saved, written = (
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
+        )
+        pairs = zip(saved.worksheets, written.worksheets, strict=True)
+        return {sheet.title: _rows(sheet, formulas, never_computed) for sheet, formulas in pairs}
+
+
+def _rows(saved: Any, written: Any, never_computed: bool) -> list[list[str]]:
+    for sheet in (saved, written):
+        sheet.reset_dimensions()  # some writers state them wrongly
+    rows, formulas = [], []
+    for cells, sources in zip(saved.iter_rows(), written.iter_rows(), strict=True):
+        rows.append([_text(cell) for cell in cells])
+        for column, (cell, source) in enumerate(zip(cells, sources, strict=True)):
+            if source.data_type == "f":
+                formulas.append((rows[-1], column, cell))
+    computed = {column for _, column, cell in formulas if cell.value} if never_computed else None
+    for row, column, cell in formulas:
+        absent = cell.value is None and cell.data_type not in ("s", "str")  # a formula may well give ""
+        if absent or (computed is not None and column not in computed):
+            row[column] = Uncomputed("0")
+    return rows
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
+        return "" if cell.value is None else str(cell.value)
+    text = f"{cell.value:.17e}" if isinstance(cell.value, float) else str(cell.value)  # never ambiguous
+    scaled = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")  # a quoted % is only printed
+    return Percentage(text) if scaled else text

@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import stop_annotating
 
 from .adaptivity.iterate import Iterate
 from .adaptivity.refinement import refine_uniformly
@@ -51,6 +52,7 @@ def _solvable() -> Iterator[None]:
         ) from error
 
 
+@stop_annotating()
 def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> dict[str, Any]:
     """One step from the start on the problem's mesh as it is: the paper's quantities and their estimated errors."""
     require_positive("beta", beta := as_number("beta", beta))
@@ -69,6 +71,7 @@ def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> 
         }
 
 
+@stop_annotating()
 def predict(
     problem: Problem,
     parameter: Field,
@@ -92,6 +95,7 @@ def predict(
         return readings_on(forward_setup(problem, parameter, degree), refine_uniformly(mesh, refinements))
 
 
+@stop_annotating()
 def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array] | None = None) -> Array:
     """Noisy readings of the problem's truth, from a finer discretisation that no inversion uses.
 
@@ -131,6 +135,7 @@ class TaylorTest:
         return self.order > 1.8 and self.adjoint_error < 1e-6
 
 
+@stop_annotating()
 def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None) -> TaylorTest:
     """Check the derived linearisation and its adjoint at the start, along a smooth random direction."""
     with _start(problem, solver or Solver()) as start:
@@ -156,6 +161,7 @@ def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None
         return TaylorTest(float(np.polyfit(np.log(lengths), np.log(remainders), 1)[0]), float(adjoint_error))
 
 
+@stop_annotating()
 def validate(problem: Problem, method: Method, refinement: Refinement, solver: Solver) -> list[str]:
     """Raise InputError if a run would. Returns the warnings and notes that it would start with."""
     history = History()

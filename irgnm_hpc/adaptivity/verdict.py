@@ -59,6 +59,11 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None, refinement: Refi
         cure = f"Raise refinement.max_dofs above {refinement.max_dofs:,} and {again}."
         if refinement.strategy == "none":
             cure = 'Use a finer mesh, or set refinement.strategy = "goal".'
+        elif any(record.estimator == "check" for record in run.history.refinements[-3:]):
+            cure += (
+                " Finer meshes keep changing the misfit in a way that a higher degree does not. The usual causes are a"
+                " term that depends on the cell size, a space that ignores the degree, and very fine known data."
+            )
         elif sum(record.estimator == "eta1" for record in run.history.refinements[-3:]) == 3:
             cure += " For a smooth parameter, parameter.degree = 2 needs far fewer cells."
         return f"The mesh is too coarse for this answer, and may not be refined: {fit}. {cure}"

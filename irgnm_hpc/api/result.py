@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
+from pyadjoint import stop_annotating
 
 from ..errors import InputError, require_type
 from ..files.output.checkpoint import read_functions
@@ -58,6 +59,7 @@ class Result:
         """The standard deviation of the parameter's local average, if the run computed it."""
         return self._functions.get("std")
 
+    @stop_annotating()
     def sample(self, points: ArrayLike, field: str = "parameter") -> Array:
         """The "parameter", "std" or "resolution" at points, one per row. NaN where the parameter does not live."""
         if field not in self._functions:
@@ -83,6 +85,7 @@ class Result:
         return f"<Result: {self.status} after {counted(len(self.history.steps), 'step')}>"
 
 
+@stop_annotating()
 def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Open a results folder on any number of ranks. A run that has not ended has the status "unfinished"."""
     require_type("The folder", folder, str | os.PathLike, "a path")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
+from pyadjoint import stop_annotating
 
 from ..adaptivity.outcome import Observer, Outcome, Snapshot
 from ..errors import InputError, as_number, require_positive, require_type
@@ -133,6 +134,7 @@ class Launch(Observer):
         return self.why_stop() is not None
 
 
+@stop_annotating()
 def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch) -> Result:
     from ..files.case import load_case
 
@@ -142,6 +144,7 @@ def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch
     return run(case.problem, settings, start, case)
 
 
+@stop_annotating()  # a user's tape would keep every mesh alive, and cannot record all of our solves
 def run(problem: Problem, settings: Settings, start: Launch, case: "Case | None" = None) -> Result:
     comm = problem.mesh.comm
     progress = Progress(comm, start.progress, start.began)

@@ -27,14 +27,15 @@ def checked_meshio(path: Path) -> meshio.Mesh:
     """The whole mesh in a file, with its point and cell data. The messages of its errors name the file."""
     read_bytes(path, "mesh file", MAX_MESH_BYTES)
     try:
-        return _read(path)
+        return _read(path)[0]
     except InputError as error:
         raise InputError(f"{path} cannot be read: {error}") from None
 
 
-def _read(path: Path) -> meshio.Mesh:
+def _read(path: Path) -> tuple[meshio.Mesh, tuple[str, ...]]:
+    """The mesh, and what meshio warned of."""
     if path.suffix.lower() in (".vtu", ".pvtu"):
-        return read_vtu(path)
+        return read_vtu(path), ()
     said = io.StringIO()
     try:
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
@@ -46,12 +47,13 @@ def _read(path: Path) -> meshio.Mesh:
         raise InputError(f"meshio cannot read it ({reason or 'it is damaged'}). Save it as a Gmsh .msh file.") from None
     if "cannot handle" in (warning := " ".join(said.getvalue().split())):
         raise InputError(f"meshio would leave cells out ({warning[:200]}). Save it as a .vtu or Gmsh .msh file.")
-    return mesh
+    doubt = warning.partition("Warning:")[2].strip()[:200]
+    return mesh, (f"The mesh may not have been read whole. meshio warns: {doubt}",) if doubt else ()
 
 
 def read_with_meshio(path: Path) -> Elements:
     """The messages of its errors follow the file's name."""
-    mesh = _read(path)
+    mesh, warnings = _read(path)
     shapes = [SHAPES.get(block.type.rstrip("0123456789")) for block in mesh.cells]
     blocks, names = [], {}
     tags, labels = _tags(mesh)
@@ -81,7 +83,7 @@ def read_with_meshio(path: Path) -> Elements:
                 if (chosen := own == abs(family)).any():
                     blocks.append(Block(shape, nodes[chosen], np.full(np.count_nonzero(chosen), number)))
                     names[shape.dimension, name] = number
-    return Elements(np.asarray(mesh.points, dtype=float), blocks, names)
+    return Elements(np.asarray(mesh.points, dtype=float), blocks, names, warnings)
 
 
 def _tags(mesh: Any) -> tuple[list[Array], dict[str, int]]:

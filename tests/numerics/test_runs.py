@@ -172,8 +172,8 @@ def test_fields_written_on_the_coarse_mesh_follow_the_run_to_finer_ones(posed, r
     found = solve(replace(posed, model=irgnm.Model(diffusion.residual, options={"source": ten}), truth=bump(x)))
     assert found.summary["refinements"] > 0
     assert found.summary["relative_error"] == pytest.approx(result.summary["relative_error"], rel=1e-6)
-    with pytest.raises(irgnm.InputError, match="coarse mesh"):
-        solve(replace(posed, model=irgnm.Model(lambda q, u, v: diffusion.residual(q, u, v, ten))))
+    closure = solve(replace(posed, model=irgnm.Model(lambda q, u, v: diffusion.residual(q, u, v, ten))))
+    assert closure.summary["relative_error"] == pytest.approx(result.summary["relative_error"], rel=1e-6)
 
 
 def test_a_nonlinear_pde_may_start_at_its_solution():
@@ -197,7 +197,7 @@ def test_total_variation_copes_with_a_constant_that_fits():
 
 def test_an_unsolvable_start_is_a_status(posed):
     def residual(q, u, v):
-        return fd.sqrt(q - 1) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx - v * fd.dx
+        return fd.sqrt(-1 - q**2) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx - v * fd.dx
 
     assert solve(replace(posed, model=irgnm.Model(residual))).status == "forward_failed"
 

@@ -22,7 +22,9 @@ def sizes(tmp_path):
         cells = measures(mesh.points, mesh.cells)
         found = {"domain": cells.sum()}
         found |= {name: cells[mesh.regions[tag]].sum() for name, tag in mesh.tags.region.names.items()}
-        found |= {name: measures(mesh.points, mesh.boundaries[tag]).sum() for name, tag in mesh.tags.boundary.names.items()}
+        found |= {
+            name: measures(mesh.points, mesh.boundaries[tag]).sum() for name, tag in mesh.tags.boundary.names.items()
+        }
         return found, " ".join(mesh.tags.warnings)
 
     return read
@@ -77,7 +79,10 @@ PARAMETRIC = "$ParametricNodes\n4\n1 0 0 0 0 1\n2 3 0 0 1 1 0.5\n3 3 2 0 2 1 0.1
 
 @pytest.mark.parametrize(
     "text",
-    [GMSH.replace("2.2 0", "2.2000000000000002 0"), GMSH.replace(GMSH[GMSH.index("$Nodes") : GMSH.index("\n$Elements")], PARAMETRIC)],
+    [
+        GMSH.replace("2.2 0", "2.2000000000000002 0"),
+        GMSH.replace(GMSH[GMSH.index("$Nodes") : GMSH.index("\n$Elements")], PARAMETRIC),
+    ],
     ids=["long version", "parametric nodes"],
 )
 def test_valid_gmsh_files_are_not_called_damaged(sizes, text):

@@ -35,7 +35,9 @@ class Judge:
         self.points, noise = rng.uniform(0.06, 0.94, (40, 2)), rng.standard_normal(40)
         self._sensors = fd.PointEvaluator(self._space.mesh(), self.points)
         self.exact = self.readings(truth)
-        self.data = irgnm.Data(irgnm.Points(self.points), self.exact + sigma * noise / np.sqrt(np.mean(noise**2)), sigma)
+        self.data = irgnm.Data(
+            irgnm.Points(self.points), self.exact + sigma * noise / np.sqrt(np.mean(noise**2)), sigma
+        )
 
     def readings(self, parameter):
         space, u = self._space, fd.Function(self._space).assign(self._level)
@@ -44,10 +46,15 @@ class Judge:
         def sampled(field):
             if not callable(field):
                 return fd.Constant(field)
-            return fd.Function(at_quadrature_points).interpolate(field if isinstance(field, fd.Function) else field(self._x))
+            return fd.Function(at_quadrature_points).interpolate(
+                field if isinstance(field, fd.Function) else field(self._x)
+            )
 
         options = {name: sampled(field) for name, field in self.options.items()}
-        walls = [fd.DirichletBC(space, value, "on_boundary" if tag == "all" else tag) for tag, value in self.dirichlet.items()]
+        walls = [
+            fd.DirichletBC(space, value, "on_boundary" if tag == "all" else tag)
+            for tag, value in self.dirichlet.items()
+        ]
         form = self.residual(sampled(parameter), u, fd.TestFunction(space), **options)
         fd.solve(form == 0, u, walls, solver_parameters=DIRECT, form_compiler_parameters={"quadrature_degree": 6})
         return np.ravel(self._sensors.evaluate(u))

@@ -8,6 +8,7 @@ from judge import Judge, also_on_ranks, conduction, hill
 from problems import solve
 
 import irgnm_hpc as irgnm
+from irgnm_hpc.tasks import validate
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +37,9 @@ SPELLINGS = {
 @also_on_ranks
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_each_spelling_states_the_same_problem(plain, name, ranks):
-    assert irgnm.predict(plain.problem(**SPELLINGS[name]()), hill, refinements=2) == pytest.approx(plain.exact, abs=1e-4)
+    assert irgnm.predict(plain.problem(**SPELLINGS[name]()), hill, refinements=2) == pytest.approx(
+        plain.exact, abs=1e-4
+    )
 
 
 def test_a_users_tape_stays_on_and_empty(plain, tmp_path):
@@ -109,8 +112,6 @@ def test_a_value_for_all_components_that_holds_a_pressure_is_warned_of(plain, wa
     def spaces(mesh, degree):
         return fd.VectorFunctionSpace(mesh, "CG", degree) * fd.FunctionSpace(mesh, "CG", degree - 1)
 
-    from irgnm_hpc.tasks import validate
-
     problem = plain.problem(irgnm.Model(stokes, state_space=spaces), dirichlet={"all": wall})
     said = validate(problem, irgnm.Method(), irgnm.Refinement(), irgnm.Solver())
     assert any("acts as a pressure" in line for line in said) == warned
@@ -131,7 +132,11 @@ def test_a_sensor_is_forgiven_its_rounding_but_not_a_share_of_its_cell(ranks):
 @also_on_ranks
 @pytest.mark.parametrize(
     "options",
-    [{"pde_pc_type": "gamg"}, {"pde_pc_type": "jacobi", "pde_ksp_type": "preonly"}, {"pde_ksp_type": "cg", "pde_pc_type": "none", "pde_ksp_rtol": 0.1}],
+    [
+        {"pde_pc_type": "gamg"},
+        {"pde_pc_type": "jacobi", "pde_ksp_type": "preonly"},
+        {"pde_ksp_type": "cg", "pde_pc_type": "none", "pde_ksp_rtol": 0.1},
+    ],
     ids=["preconditioner alone", "no Krylov method", "loose tolerance"],
 )
 def test_petsc_options_cannot_spoil_a_solve(plain, options, ranks):

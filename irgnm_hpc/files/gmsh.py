@@ -89,8 +89,9 @@ def read_gmsh(content: bytes, path: Path) -> Elements:
         content = decode(content, path).encode()
         header = _FORMAT.search(content)
     version = header[1].decode(errors="replace") if header else "unknown"
-    modern = bool(re.fullmatch(r"4\.10*", version))
-    if not header or not (modern or re.fullmatch(r"2(\.[012]?0*)?", version)):
+    number = round(float(version), 6) if re.fullmatch(r"\d\.?\d*", version) else None  # some write all 17 digits
+    modern = number == 4.1
+    if not header or number not in (2.0, 2.1, 2.2, 4.1):
         raise InputError(f"its Gmsh format is {version[:20]}. Save it with -format msh41 or -format msh22.")
     types = None
     if header[2] == b"1":

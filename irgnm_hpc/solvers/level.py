@@ -122,8 +122,10 @@ class Level:
     @cached_property
     def bounds(self) -> tuple[Array | None, Array | None]:
         """The lower and the upper bound on q at each node."""
-        parameter, zero = self.setup.problem.parameter, self.nodal(0.0)
-        least, most = (zero, zero) if self.offset is None or not parameter.bounded else extremes(self.offset)
+        parameter = self.setup.problem.parameter
+        least = most = self.nodal(0.0)
+        if self.offset is not None and parameter.bounded:
+            least, most = extremes(self.offset, self.parameter_space.ufl_element().degree())
         lower = None if parameter.lower is None else parameter.lower - least
         upper = None if parameter.upper is None else parameter.upper - most
         if lower is not None and upper is not None and reduced(self.comm, np.count_nonzero(lower >= upper)):

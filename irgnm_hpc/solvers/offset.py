@@ -28,9 +28,9 @@ def one_sided(field: Field, mesh: fd.MeshGeometry, degree: int) -> fd.Function:
     return fd.Function(space).interpolate(ufl.replace(value, {x: x + INWARD * (centres - x)}))
 
 
-def extremes(function: fd.Function) -> tuple[Array, Array]:
-    """The least and the largest of a discontinuous function's values at each own vertex."""
-    space = fd.FunctionSpace(function.function_space().mesh(), "CG", 1)
+def extremes(function: fd.Function, degree: int = 1) -> tuple[Array, Array]:
+    """The least and the largest of a discontinuous function's values at each own Lagrange node of this degree."""
+    space = fd.FunctionSpace(function.function_space().mesh(), "CG", degree)
     least, most = (fd.Function(space).assign(start) for start in (1e300, -1e300))
     for result, access in ((least, op2.MIN), (most, op2.MAX)):
         fd.assemble(fd.interpolate(function, space, access=access), tensor=result)

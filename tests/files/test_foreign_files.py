@@ -99,7 +99,8 @@ def test_gmsh_sections_that_change_the_meaning_are_noticed(sizes):
 
 def vtu(*pieces):
     def array(name, kind, values, more=""):
-        return f'<DataArray Name="{name}" type="{kind}" format="ascii"{more}>{" ".join(map(str, np.ravel(values)))}</DataArray>'
+        text = " ".join(map(str, np.ravel(values)))
+        return f'<DataArray Name="{name}" type="{kind}" format="ascii"{more}>{text}</DataArray>'
 
     def piece(points, kind):
         coordinates = array("Points", "Float64", points, ' NumberOfComponents="3"')
@@ -109,7 +110,8 @@ def vtu(*pieces):
             f"<Cells>{''.join(array(name, 'Int32', values) for name, values in cells.items())}</Cells></Piece>"
         )
 
-    return f'<VTKFile type="UnstructuredGrid"><UnstructuredGrid>{"".join(piece(*own) for own in pieces)}</UnstructuredGrid></VTKFile>'
+    text = "".join(piece(*own) for own in pieces)
+    return f'<VTKFile type="UnstructuredGrid"><UnstructuredGrid>{text}</UnstructuredGrid></VTKFile>'
 
 
 def test_every_piece_and_every_kind_of_cell_in_a_vtu_is_kept(sizes):

@@ -30,7 +30,7 @@ SPELLINGS = {
     "DirichletBC": lambda: {"dirichlet": [fd.DirichletBC(scalars(), 0, "on_boundary")]},
     "Real": lambda: {"model": model(source=fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "R", 0), val=10.0))},
     "NumPy scalar": lambda: {"model": model(source=np.float64(10))},
-    "equation": lambda: {"model": irgnm.Model(lambda q, u, v: conduction(q, u, v, 0 * q) == 10 * v * fd.dx)},
+    "equation": lambda: {"model": irgnm.Model(lambda q, u, v: conduction(q, u, v, fd.Constant(0)) == 10 * v * fd.dx)},
 }
 
 

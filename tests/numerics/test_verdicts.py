@@ -95,7 +95,7 @@ def test_a_state_that_newtons_method_cannot_reach_from_zero(ranks):
 @pytest.mark.parametrize("guess", [None, 600.0])
 def test_radiation_fixes_the_level_although_it_is_tiny_near_zero(guess):
     def radiator(q, u, v):
-        return conduction(q, u, v, 0.0 * q, 2000.0) - 1e4 * v * fd.ds(1) + 5.1e-8 * (u**4 - 81) * v * fd.ds(2)
+        return conduction(q, u, v, fd.Constant(0), 2000.0) - 1e4 * v * fd.ds(1) + 5.1e-8 * (u**4 - 81) * v * fd.ds(2)
 
     judge = Judge(radiator, {}, sigma=0.01, level=600.0)
     problem = judge.problem(irgnm.Model(radiator, guess=guess))

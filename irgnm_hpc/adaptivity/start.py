@@ -74,7 +74,7 @@ def _fit_prior(level: Level) -> ConstantTrial:
         trial = solvable
     best = fit.best(trial, EXACT_FIT)
     level.setup.history.fitted_prior = best.constant
-    del level.prior
+    vars(level).pop("prior", None)
     return best
 
 
@@ -119,7 +119,7 @@ def _has_plain_background(level: Level) -> bool:
 
 def shift_prior(level: Level, constant: float, why: str) -> None:
     level.setup.history.prior_shift += constant
-    del level.prior
+    vars(level).pop("prior", None)
     level.setup.warn(f"{why}, so {constant:.4g} was added to it. Add that to parameter.prior to start from there.")
 
 

@@ -16,6 +16,8 @@ from .state import State, solve_state
 SOLVABLE_GUESSES = (1.0, 10.0, -10.0, -1.0, 30.0, -30.0, 1e3, 1e6)  # for a logarithm, or a coefficient itself
 PLATEAU_PROBES = (3.0, 7.0, 14.0, 21.0, 28.0, 42.0)  # either way; for a logarithm, three orders of magnitude apart
 PLATEAU = 0.1  # of the residuals: where a unit change of the constant moves them by less, its slope is no guide
+SAME_FIT = 0.01  # of the change that a step makes in the residuals: a shorter step that is this close does as well
+FADED = 0.1  # of the sensitivity before a step: if less is left after it, the step may have overshot
 MOST_HALVINGS = 200  # a Gauss-Newton step for a logarithm can be too long by as many orders as its start is off
 
 
@@ -42,6 +44,9 @@ class ConstantTrial:
     @property
     def sensitivity(self) -> float:
         return float(np.hypot.reduce(self.change))
+
+    def distance(self, other: "ConstantTrial") -> float:
+        return float(np.hypot.reduce(self.residuals - other.residuals))
 
     @property
     def on_plateau(self) -> bool:
@@ -118,13 +123,18 @@ class ConstantFit:
         return float(np.hypot.reduce(trial.state.gain * trial.state.readings)) / size
 
     def _along(self, start: ConstantTrial, step: float) -> ConstantTrial | None:
-        """Halve the step until it gains, and then for as long as that gains more."""
+        """Halve the step until it gains, and then for as long as that gains more or changes nothing.
+
+        A step for a logarithm can end far out on a plateau, where the coefficient has ceased to matter.
+        """
         best = start
         for halvings in range(MOST_HALVINGS):
-            trial = self._better(start.constant + step / 2**halvings, best)
-            if trial is None and (best is not start or start.constant + step / 2**halvings == start.constant):
+            constant = start.constant + step / 2**halvings
+            trial = self._better(constant, start)
+            if trial and (trial.misfit < best.misfit or trial.distance(best) < SAME_FIT * start.distance(best)):
+                best = trial
+            elif best is not start or constant == start.constant:
                 break
-            best = trial or best
-            if best is not start and not halvings and best.misfit < 0.5 * start.misfit:
+            if not halvings and best.misfit < 0.5 * start.misfit and best.sensitivity > FADED * start.sensitivity:
                 break
         return None if best is start else best

@@ -9,7 +9,8 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .api.result import Result, load
     from .api.solving import solve, solve_case
-    from .files.fields.reading import read_field
+    from .api.tasks import estimate, predict, simulate, taylor_test
+    from .formats.fields.reading import read_field
     from .method.settings import Method, Refinement, Solver
     from .problem.data import Data, Electrodes, Means, Points
     from .problem.fields import ByRegion
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from .problem.model import Experiment, Model
     from .problem.penalty import Penalty
     from .problem.problem import Parameter, Problem
-    from .tasks import estimate, predict, simulate, taylor_test
 
 __all__ = [
     "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter",
@@ -29,7 +29,7 @@ __all__ = [
 _HOMES = {
     "api.result": ("Result", "load"),
     "api.solving": ("solve", "solve_case"),
-    "files.fields.reading": ("read_field",),
+    "formats.fields.reading": ("read_field",),
     "method.settings": ("Method", "Refinement", "Solver"),
     "problem.data": ("Data", "Electrodes", "Means", "Points"),
     "problem.fields": ("ByRegion",),
@@ -37,7 +37,7 @@ _HOMES = {
     "problem.model": ("Experiment", "Model"),
     "problem.penalty": ("Penalty",),
     "problem.problem": ("Parameter", "Problem"),
-    "tasks": ("estimate", "predict", "simulate", "taylor_test"),
+    "api.tasks": ("estimate", "predict", "simulate", "taylor_test"),
 }
 
 

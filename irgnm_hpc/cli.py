@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from .api import process
 from .errors import InputError, SolveError
-from .files.output import interrupts
-from .files.output.folder import REPORT, OutputError, to_json
 from .models import NAMES
+from .results import interrupts
+from .results.folder import REPORT, OutputError, to_json
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .files.case import Case
+    from .cases.case import Case
 
 DONE, FAILED, BAD_INPUT, STOPPED_SHORT, INTERRUPTED = 0, 1, 2, 3, 75
 
@@ -60,9 +60,9 @@ def sample(options: argparse.Namespace) -> int:
 def simulate(options: argparse.Namespace) -> int:
     """Make noisy data from the case's [truth], at its data table's positions."""
     case = _load_case(options, values_needed=False)
-    from . import tasks
+    from .api import tasks
     from .api.destination import check_data_target
-    from .files.readings import write_readings
+    from .cases.readings import write_readings
 
     _on_first(lambda: check_data_target(options.out, case.inputs))
     sigmas = []
@@ -72,7 +72,7 @@ def simulate(options: argparse.Namespace) -> int:
         return sigmas[-1]
 
     values = tasks.simulate(case.problem, seed=options.seed, noise=noise)
-    _on_first(lambda: write_readings(options.out, case, values, sigmas[-1]))
+    _on_first(lambda: write_readings(options.out, case.problem, values, sigmas[-1]))
     _say(f"Wrote {len(values):,} readings to {options.out}")
     return DONE
 
@@ -80,7 +80,7 @@ def simulate(options: argparse.Namespace) -> int:
 def estimate(options: argparse.Namespace) -> int:
     """Take one step on the case's mesh as it is, and print its quantities and error estimates as JSON."""
     case = _load_case(options)
-    from . import tasks
+    from .api import tasks
 
     figures = tasks.estimate(case.problem, options.beta, solver=case.solver)
     if process.is_first():
@@ -91,7 +91,7 @@ def estimate(options: argparse.Namespace) -> int:
 def check(options: argparse.Namespace) -> int:
     """Validate all input and run a Taylor test, before a job waits in a queue."""
     case = _load_case(options)
-    from . import tasks
+    from .api import tasks
 
     for line in (*case.descriptions, *tasks.validate(case.problem, case.method, case.refinement, case.solver)):
         _say(line)
@@ -113,7 +113,7 @@ def check(options: argparse.Namespace) -> int:
 
 def report(options: argparse.Namespace) -> int:
     """Write report.html from a finished or running job."""
-    from .files.output.stored import read_record
+    from .results.stored import read_record
 
     def write() -> None:
         read_record(options.folder)
@@ -131,7 +131,7 @@ def report(options: argparse.Namespace) -> int:
 
 def new(options: argparse.Namespace) -> int:
     """Write a commented starter case that runs as it is."""
-    from .files.output.starter import write_starter
+    from .cases.starter import write_starter
 
     case = _on_first(lambda: write_starter(options.folder, options.model))
     _say(f"Wrote {case} and its data. Run it with:\n  irgnm-hpc solve {shlex.quote(str(case))}")
@@ -153,7 +153,7 @@ def _on_first(work: Callable[[], Any]) -> Any:
 
 def _load_case(options: argparse.Namespace, values_needed: bool = True) -> "Case":
     comm = process.start_firedrake()
-    from .files.case import load_case
+    from .cases.case import load_case
 
     case = load_case(options.case, options.set, comm=comm, values_needed=values_needed)
     for warning in case.warnings:

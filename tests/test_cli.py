@@ -14,9 +14,9 @@ import pytest
 
 from irgnm_hpc import load
 from irgnm_hpc.cli import main
-from irgnm_hpc.files.output.folder import Claim
-from irgnm_hpc.files.output.stored import StoredRun
 from irgnm_hpc.models import NAMES
+from irgnm_hpc.results.folder import Claim
+from irgnm_hpc.results.stored import StoredRun
 
 NO_REPORT = ("--set", "output.report=false")
 
@@ -154,7 +154,7 @@ def test_bad_input_exits_2_with_one_message_and_writes_nothing(run, command, fau
 def test_an_exception_on_one_rank_ends_the_job(run, launch):
     run("new", ".")
     code = (
-        "import sys; from mpi4py import MPI; from irgnm_hpc import cli; from irgnm_hpc.files.output import starter\n"
+        "import sys; from mpi4py import MPI; from irgnm_hpc import cli; from irgnm_hpc.cases import starter\n"
         "if MPI.COMM_WORLD.rank == 0: starter.write_starter = lambda *_: 1 / 0\n"
         "sys.exit(cli.main(['new', 'other']))"
     )

@@ -12,7 +12,7 @@ import pytest
 from mpi4py import MPI
 
 import irgnm_hpc
-from irgnm_hpc.files.case import load_case
+from irgnm_hpc.cases.case import load_case
 
 DRIVERS = Path(__file__).resolve().parent.parent / "drivers"
 

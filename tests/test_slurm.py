@@ -37,7 +37,7 @@ GATE = """
 import os, pathlib, sys, time
 from irgnm_hpc import cli
 from irgnm_hpc.api import process
-from irgnm_hpc.files.output import interrupts
+from irgnm_hpc.results import interrupts
 
 process.start_firedrake()
 from irgnm_hpc.api.solving import Launch

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from scipy.io import savemat
 
 import irgnm_hpc
-from irgnm_hpc.files.case import load_case
+from irgnm_hpc.cases.case import load_case
 
 TANK = Path(__file__).resolve().parent.parent / "drivers" / "tank"
 

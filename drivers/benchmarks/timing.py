@@ -14,7 +14,7 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 REFERENCE = Path(os.environ.get("IRGNM_REFERENCE_DATA") or CHECKOUT.parent / "shared" / "data")
 RECHECK = """
 import sys, firedrake, numpy, irgnm_hpc
-from irgnm_hpc.files.case import load_case
+from irgnm_hpc.cases.case import load_case
 problem = load_case(sys.argv[1], comm=firedrake.COMM_WORLD).problem
 predicted = irgnm_hpc.predict(problem, irgnm_hpc.load(sys.argv[2]).parameter, mesh=firedrake.UnitSquareMesh(256, 256))
 print("misfit", numpy.sqrt(numpy.mean(((predicted - problem.data.values) / problem.data.sigma) ** 2)))

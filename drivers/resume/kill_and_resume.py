@@ -14,8 +14,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from irgnm_hpc.files.output.folder import CHECKPOINT, HISTORY, PARTIAL, SUMMARY
-from irgnm_hpc.files.output.starter import STARTERS
+from irgnm_hpc.cases.starter import STARTERS
+from irgnm_hpc.results.folder import CHECKPOINT, HISTORY, PARTIAL, SUMMARY
 
 PATIENCE_SECONDS = 600
 

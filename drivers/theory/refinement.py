@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 import irgnm_hpc as ih
 from irgnm_hpc.adaptivity.refinement import mark, refine, refine_uniformly
-from irgnm_hpc.adaptivity.start import first_iterate
-from irgnm_hpc.inversion import prepare
+from irgnm_hpc.forward.level import Level
+from irgnm_hpc.inversion.invert import prepare
+from irgnm_hpc.inversion.start import first_iterate
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import source
-from irgnm_hpc.solvers.level import Level
 
 from .display import panels, table
 from .runs import Row, column, noisy, slope
@@ -80,7 +80,7 @@ def _refine(problem: ih.Problem, exact: Array, strategy: str, most_dofs: int) ->
             }
         )
         marks = mark(level.comm, eta3.cells, ih.Refinement().fraction) | (strategy == "uniform")
-        finer = Level(level.setup, refine(level.mesh, marks))
+        finer = Level(level.context, refine(level.mesh, marks))
         if finer.state_dofs > most_dofs:
             return rows
         iterate = iterate.on(finer)

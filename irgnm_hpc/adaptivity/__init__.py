@@ -1,1 +1,1 @@
-"""Error estimates, and the meshes that follow from them."""
+"""Estimating the discretisation error, marking, refining and rebalancing."""

@@ -9,16 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import SolveError
+from ..forward.level import Level
+from ..forward.state import solve_state
+from ..linalg.transfer import between_meshes
 from ..method.history import Check
-from ..method.rules import Rules
-from ..parallel import reduced
-from ..solvers.level import Level
-from ..solvers.points import is_lagrange
-from ..solvers.state import solve_state
-from ..solvers.transfer import between_meshes
+from ..method.stopping import NoiseLevel
+from ..problem.simplex import is_lagrange
 from .enrichment import Estimate, FinerMesh
-from .estimators import StateError
-from .iterate import Iterate
+from .estimators import StateEstimator
 from .refinement import mark, parents, refine, refine_uniformly
 from .scanning import DataScan
 
@@ -31,34 +29,37 @@ UNRESOLVED_DATA = (
 )
 
 
-class SecondOpinion:
+class FinerSolve:
     """Creating one solves the PDE, and raises SolveError if that fails."""
 
-    def __init__(self, iterate: Iterate, scan: DataScan) -> None:
-        self._iterate, self._scan = iterate, scan
-        plain, dimension = iterate.level, iterate.level.mesh.geometric_dimension
+    def __init__(self, estimator: StateEstimator, scan: DataScan) -> None:
+        self._estimator, self._checked, self._scan = estimator, estimator.plain, scan
+        plain, dimension = self._checked.level, self._checked.level.mesh.geometric_dimension
         resolved = scan.resolved(plain.mesh, CELLS_FOR_DATA[dimension], SHARPENING)
         self.complete = resolved.complete
+        if not self.complete:
+            plain.context.ledger.warn(UNRESOLVED_DATA)
         if 2**dimension * plain.state_dofs <= MOST_DOFS[dimension]:
             mesh = refine_uniformly(resolved.mesh)
         else:
-            mesh = refine(resolved.mesh, mark(plain.comm, iterate.eta3.cells, 0.9)[parents(plain.mesh, resolved.mesh)])
-        self._finer = FinerMesh(plain, Level(plain.setup, mesh, checked=plain))
+            mesh = refine(
+                resolved.mesh, mark(plain.comm, estimator.eta3.cells, 0.9)[parents(plain.mesh, resolved.mesh)]
+            )
+        self._finer = FinerMesh(plain, Level(plain.context, mesh, checked=plain))
         guess = None
         if is_lagrange(plain.state_space) and not plain.linear:
-            guess = self._finer.states.up(iterate.state.u)
-        q = between_meshes(plain.parameter_space, self._finer.level.parameter_space)(iterate.state.q)
+            guess = self._finer.states.up(self._checked.u)
+        q = between_meshes(plain.parameter.space, self._finer.level.parameter.space)(self._checked.q)
         try:
             self.state = solve_state(self._finer.level, q, guess, persistent=True)
             self.misfit = self.state.misfit
         except SolveError as error:
             raise SolveError(f"on the finer mesh that checks the misfit, {error}") from None
 
-    def record(self, rules: Rules) -> Check:
+    def record(self, noise: NoiseLevel) -> Check:
         level = self.state.level
-        cells = reduced(level.comm, int(level.mesh.cell_set.size))
         feature = self._scan.smallest_feature if self.complete else None
-        return Check(rules.over_noise(self.misfit), level.state_dofs, cells, feature)
+        return Check(noise.over_noise(self.misfit), level.state_dofs, level.cell_count, feature)
 
     @cached_property
     def highest_misfit(self) -> float:
@@ -66,20 +67,21 @@ class SecondOpinion:
 
         What the enrichment sees of the error falls faster than that, so it is not doubled in the residuals.
         """
-        I3, unseen = self._iterate.I3, self.state.residuals - self._iterate.error.enriched.residuals
-        extrapolated = self.state.level.setup.discrepancy.value(self.state.residuals + unseen)
+        I3, unseen = self._checked.misfit, self.state.residuals - self._estimator.enriched.residuals
+        extrapolated = self.state.level.context.discrepancy.value(self.state.residuals + unseen)
         return max(I3 + 2 * max(self.misfit - I3, 0), extrapolated)
 
     @property
     def disagreement(self) -> float:
         """How far the two meshes are apart, in units of the misfit, whichever fits better."""
-        change = self.state.residuals - self._iterate.state.residuals
-        return max(abs(self.misfit - self._iterate.I3), self.state.level.setup.discrepancy.value(change))
+        change = self.state.residuals - self._checked.residuals
+        return max(abs(self.misfit - self._checked.misfit), self.state.level.context.discrepancy.value(change))
 
     def estimate(self, size: float) -> Estimate:
         """The difference of the misfits, by the cells that cause it. This takes an adjoint solve."""
-        plain = self._iterate.state
+        plain = self._checked
         cells = np.ones(plain.level.mesh.cell_set.size)  # other elements cannot be carried between meshes
         if is_lagrange(plain.level.state_space):
-            cells = StateError(plain, self._finer, self.state).eta3.cells
+            with plain.level.context.ledger.phase("check"):
+                cells = StateEstimator(plain, self._finer, self.state).eta3.cells
         return Estimate("check", cells, self.misfit - plain.misfit, size)

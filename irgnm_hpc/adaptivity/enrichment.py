@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from ..forward.level import Level
+from ..linalg.algebra import Operator, cell_dofs, own_size
+from ..linalg.transfer import between_degrees, between_meshes
 from ..parallel import Array, reduced
-from ..solvers.algebra import Operator, cell_dofs, own_size
-from ..solvers.level import Level
-from ..solvers.transfer import between_degrees, between_meshes
 from .refinement import parents
 
 
@@ -88,7 +88,7 @@ class Enrichment:
 
     @cached_property
     def level(self) -> Level:
-        return Level(self.plain.setup, self.plain.mesh, base=self.plain)
+        return Level(self.plain.context, self.plain.mesh, base=self.plain)
 
     @cached_property
     def states(self) -> SpacePair:
@@ -96,7 +96,7 @@ class Enrichment:
 
     @cached_property
     def parameters(self) -> SpacePair:
-        return SpacePair(self.plain.parameter_space, self.level.parameter_space)
+        return SpacePair(self.plain.parameter.space, self.level.parameter.space)
 
 
 class FinerMesh(Enrichment):

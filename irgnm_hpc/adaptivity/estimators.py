@@ -1,4 +1,4 @@
-"""The error estimators of the paper's section 2.3, as weighted residuals with weights from one degree higher.
+"""Dual-weighted residual estimators of the errors in I1 to I4, with weights from one degree higher.
 
 Each goal J depends on the state u_old and on the step x = (p, w, v), which solves G(u_old, x) = 0. With y the
 solution of the enriched KKT system for J's gradient in x, and y_old that of the adjoint PDE for J_u - y G_u,
@@ -14,33 +14,31 @@ from functools import cached_property
 
 import numpy as np
 
+from ..forward.state import State, admissible_loads, lifted, reference_state, solve_state
 from ..parallel import Array, reduced
-from ..solvers.kkt import kkt_product
-from ..solvers.preconditioner import Preconditioner
-from ..solvers.state import State, admissible_loads, lifted, reference_state, solve_state
-from ..solvers.step import LOOSE, Step, solve_step
-from ..solvers.triple import Triple
+from ..step.gauss_newton import Step, StepProblem
+from ..step.kkt_matrix import KKTMatrix, KKTVector
 from .enrichment import Enrichment, Estimate
 
 
-class StateError:
+class StateEstimator:
     """A state beside the enriched state at the same parameter."""
 
     def __init__(self, plain: State, enrichment: Enrichment, enriched: State | None = None) -> None:
         self.plain, self.enrichment = plain, enrichment
-        self.setup, self.comm = plain.level.setup, plain.level.comm
+        self.context, self.comm = plain.level.context, plain.level.comm
         u = enrichment.states.up(plain.u)
         self.enriched = enriched or solve_state(enrichment.level, enrichment.parameters.up(plain.q), u)
         self.embedded = self.enriched.at(u)
 
     @cached_property
     def eta3(self) -> Estimate:
-        slope = mean(self.setup.discrepancy.gradient(state.residuals) for state in (self.plain, self.enriched))
+        slope = mean(self.context.discrepancy.gradient(state.residuals) for state in (self.plain, self.enriched))
         return self.estimate("eta3", self.cells(slope), self.enriched.misfit - self.plain.misfit)
 
     def estimate(self, name: str, cells: Array, difference: float) -> Estimate:
         """Where S or R has kinks, the terms of third order are not small. Their sum is known, and is shared out."""
-        if not self.setup.quadratic:
+        if not self.context.quadratic:
             total, magnitude = reduced(self.comm, np.array([cells.sum(), np.abs(cells).sum()]))
             cells = cells + (difference - total) * np.abs(cells) / (magnitude or 1.0)
         return Estimate.of(name, cells, self.comm)
@@ -48,15 +46,15 @@ class StateError:
     def cells(self, by_residuals: Array, by_readings: Array | float = 0.0, load: Array | float = 0.0) -> Array:
         """The error that this state, and the reference state if there is one, put into a goal with these gradients."""
         cells = self._own_cells(by_residuals, by_readings, load)
-        if self.setup.problem.data.reference is not None:
+        if self.context.problem.data.reference is not None:
             level = self.enrichment.level
-            reference = StateError(reference_state(self.plain.level), self.enrichment, reference_state(level))
+            reference = StateEstimator(reference_state(self.plain.level), self.enrichment, reference_state(level))
             cells -= reference._own_cells(by_residuals, 0.0, 0.0)
         return cells
 
     def _own_cells(self, by_residuals: Array, by_readings: Array | float, load: Array | float) -> Array:
-        gain = (self.plain.gain + self.enriched.gain) / 2
-        load = load + self.enrichment.level.observation.transposed(gain * by_residuals + by_readings)
+        slope = (self.plain.reading_slope + self.enriched.reading_slope) / 2
+        load = load + self.enrichment.level.observation.transposed(slope * by_residuals + by_readings)
         adjoint = self.enriched.solve(load, transposed=True)
         spaces = self.enrichment.states
         return spaces.spread(load * (self._lifted.u - self.embedded.u)) - spaces.weigh(self._residual, adjoint)
@@ -70,7 +68,7 @@ class StateError:
     def _residual(self) -> Array:
         return self._lifted.equation_residuals()
 
-    def second_order(self, x: Triple, y: Triple) -> Array:
+    def second_order(self, x: KKTVector, y: KKTVector) -> Array:
         """The derivative by u_old of the PDE's part of y K x: the terms with A_uu and A_qu."""
         u = (self.embedded.u + self.enriched.u) / 2
         return np.array(
@@ -82,31 +80,31 @@ class StateError:
         )
 
     @property
-    def bend(self) -> Array:
+    def reading_curvature(self) -> Array:
         """C'', midway."""
-        return (self.plain.bend + self.enriched.bend) / 2
+        return (self.plain.reading_curvature + self.enriched.reading_curvature) / 2
 
 
-class StepError:
+class StepEstimator:
     """A step beside the enriched step from the same parameter, at the same beta."""
 
-    def __init__(self, step: Step, old: StateError, preconditioner: Preconditioner, accuracy: float = LOOSE) -> None:
-        self.plain, self.old, self._accuracy = step, old, accuracy
-        self._setup, self._level = old.setup, old.enrichment.level
+    def __init__(self, step: Step, old: StateEstimator, enriched: StepProblem) -> None:
+        self.plain, self.old, self._accuracy, self._regulariser = step, old, enriched.accuracy, enriched.regulariser
+        self._context, self._level = old.context, old.enrichment.level
         self._x = self._embedded(step.x)
-        self.enriched = solve_step(old.enriched, step.beta, preconditioner, start=self._x.q, accuracy=accuracy)
+        self.enriched = enriched.solve(start=self._x.q)
 
     @cached_property
     def eta1(self) -> Estimate:
         """I1 is the Lagrangian's value, so half the error itself is the weight and no KKT solve is needed."""
         error = self.enriched.x.plus(self._x, -1)
-        weight = Triple(-error.q / 2, -error.w / 2, -error.v / 2 - self._x.v)
-        slope = mean(self._setup.loss.gradient(step.residuals) for step in (self.plain, self.enriched))
+        weight = KKTVector(-error.q / 2, -error.w / 2, -error.v / 2 - self._x.v)
+        slope = mean(self._context.loss.gradient(step.residuals) for step in (self.plain, self.enriched))
         return self.old.estimate("eta1", self._cells(weight, slope), self.enriched.I1 - self.plain.I1)
 
     @cached_property
     def eta2(self) -> Estimate:
-        slope = mean(self._setup.discrepancy.gradient(step.residuals) for step in (self.plain, self.enriched))
+        slope = mean(self._context.discrepancy.gradient(step.residuals) for step in (self.plain, self.enriched))
         return self.old.estimate("eta2", self._goal_cells(0 * self._x.q, slope), self.enriched.I2 - self.plain.I2)
 
     @cached_property
@@ -114,25 +112,27 @@ class StepError:
         """i' is -f K^-1 f / beta with f = R'(p) / beta: an energy, whose own solution gives its weight."""
         old, kkt, beta = self.old, self.enriched.kkt, self.plain.beta
         plain, enriched = self._embedded(self.plain.sensitivity), self.enriched.sensitivity
-        load = Triple(self._level.regulariser.gradient(self._x.q) / beta, 0 * plain.w, 0 * plain.v)
-        residual = load.plus(kkt_product(old.embedded, kkt.weights, kkt.metric, beta, plain), -1)
+        load = KKTVector(self._regulariser.gradient(self._x.q) / beta, 0 * plain.w, 0 * plain.v)
+        residual = load.plus(KKTMatrix(old.embedded, kkt.weights, kkt.metric, beta).times(plain), -1)
         readings = self._level.observation(plain.w) * self._level.observation(enriched.w)
-        by_readings = (old.plain.gain + old.enriched.gain) * old.bend * kkt.weights * readings
+        by_readings = (
+            (old.plain.reading_slope + old.enriched.reading_slope) * old.reading_curvature * kkt.weights * readings
+        )
         cells = self._weigh(residual, enriched.plus(plain, -1))
         cells += self._goal_cells(kkt.metric.exact(plain.q + enriched.q) / beta, 0 * readings)
         cells -= old.cells(0 * readings, by_readings, old.second_order(plain, enriched))
         return old.estimate("eta_dI2", -cells / beta, self.enriched.dI2_dbeta - self.plain.dI2_dbeta)
 
-    def eta4(self, new: StateError, length: float = 1.0) -> Estimate:
+    def eta4(self, new: StateEstimator, length: float = 1.0) -> Estimate:
         """`new` belongs to the parameter after a step of this length. Its own error, plus that which q brings."""
         q = self.old.enriched.q + length * (self.enriched.q - self.old.enriched.q)
         exact = solve_state(self._level, q, new.enriched.u)
-        slope = mean(self._setup.discrepancy.gradient(state.residuals) for state in (new.enriched, exact))
-        load = self._level.observation.transposed(slope * (new.enriched.gain + exact.gain) / 2)
+        slope = mean(self._context.discrepancy.gradient(state.residuals) for state in (new.enriched, exact))
+        load = self._level.observation.transposed(slope * (new.enriched.reading_slope + exact.reading_slope) / 2)
         midway = State(self._level, (q + new.enriched.q) / 2, (new.enriched.u + exact.u) / 2)
-        gradient = -length * midway.pull(midway.solve(load, transposed=True))
+        gradient = -length * midway.coupling_transposed(midway.solve(load, transposed=True))
         parameters = self.old.enrichment.parameters
-        prior_error = self._level.prior - parameters.up(self.plain.state.level.prior)
+        prior_error = self._level.parameter.prior - parameters.up(self.plain.state.level.parameter.prior)
         cells = new.eta3.cells + self._goal_cells(gradient, 0 * slope) + parameters.spread(gradient * prior_error)
         return self.old.estimate("eta4", cells, exact.misfit - new.plain.misfit)
 
@@ -141,11 +141,11 @@ class StepError:
         weight = kkt.solve(by_parameter, by_residuals, rtol=self._accuracy**0.5 / 10)
         return self._cells(weight, by_residuals - kkt.weights * self.old.enriched.observe(weight.w))
 
-    def _cells(self, weight: Triple, by_residuals: Array) -> Array:
+    def _cells(self, weight: KKTVector, by_residuals: Array) -> Array:
         """`by_residuals` is the derivative of J - y G by the linearised residuals."""
         old, observation = self.old, self._level.observation
-        slope = self._setup.loss.gradient(self.plain.residuals)
-        by_readings = old.bend * (by_residuals * observation(self._x.w) - slope * observation(weight.w))
+        slope = self._context.loss.gradient(self.plain.residuals)
+        by_readings = old.reading_curvature * (by_residuals * observation(self._x.w) - slope * observation(weight.w))
         load = -old.second_order(self._x._replace(q=self._dq), weight)
         return old.cells(by_residuals, by_readings, load) - self._weigh(self._residual, weight)
 
@@ -154,24 +154,24 @@ class StepError:
         return self._x.q - self.old.enriched.p
 
     @cached_property
-    def _residual(self) -> Triple:
+    def _residual(self) -> KKTVector:
         """G at the plain solution, tested in the enriched spaces."""
         state, x = self.old.embedded, self._x
-        slope = self._setup.loss.gradient(self.plain.residuals)
-        return Triple(
-            self._level.regulariser.gradient(x.q) / self.plain.beta + state.pull(x.v),
-            admissible_loads(self._level, state.load(slope) + state.apply(x.v, transposed=True)),
-            admissible_loads(self._level, state.push(self._dq) + state.apply(x.w)),
+        slope = self._context.loss.gradient(self.plain.residuals)
+        return KKTVector(
+            self._regulariser.gradient(x.q) / self.plain.beta + state.coupling_transposed(x.v),
+            admissible_loads(self._level, state.observe_transposed(slope) + state.apply(x.v, transposed=True)),
+            admissible_loads(self._level, state.coupling(self._dq) + state.apply(x.w)),
         )
 
-    def _weigh(self, residual: Triple, weight: Triple) -> Array:
+    def _weigh(self, residual: KKTVector, weight: KKTVector) -> Array:
         states, parameters = self.old.enrichment.states, self.old.enrichment.parameters
         pde = states.weigh(residual.w, weight.w) + states.weigh(residual.v, weight.v)
         return pde + parameters.weigh(residual.q, weight.q)
 
-    def _embedded(self, x: Triple) -> Triple:
+    def _embedded(self, x: KKTVector) -> KKTVector:
         states, parameters = self.old.enrichment.states, self.old.enrichment.parameters
-        return Triple(parameters.up(x.q), states.up(x.w), states.up(x.v))
+        return KKTVector(parameters.up(x.q), states.up(x.w), states.up(x.v))
 
 
 def mean(pair: Iterable[Array]) -> Array:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ..parallel import Array, largest, reduced
 from ..problem.cell_search import search_cells
-from ..solvers.points import cell_vertices
+from ..problem.simplex import cell_vertices
 
 IMBALANCE = 1.15  # the fullest rank's cells over the mean, above which a new mesh is spread anew
 

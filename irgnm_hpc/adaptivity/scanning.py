@@ -14,12 +14,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..forward.level import Level
 from ..geometry import measures
 from ..parallel import Array, reduced
 from ..problem.fields import bounding_box
 from ..problem.known_data import KnownTerm, known_parts
 from ..problem.simplex import cell_vertices, inward, physical_points
-from ..solvers.level import Level
 from .refinement import parents, refine
 
 SMALLEST_FEATURE = {2: 1 / 500, 3: 1 / 50}  # of the domain's extent, by dimension: a ball this wide is sure to be hit

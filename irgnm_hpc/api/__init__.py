@@ -1,1 +1,1 @@
-"""Runs and their results, as Python and the command line offer them."""
+"""The public functions, and what surrounds a run: its folder, signals and report."""

@@ -9,11 +9,11 @@ from typing import Any
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..files.output.fingerprint import changes
-from ..files.output.folder import CASE, CHECKPOINT, SETUP, Claim, existing
-from ..files.output.progress import Progress
-from ..files.output.stored import read_record
 from ..parallel import on_root
+from ..results.fingerprint import changes
+from ..results.folder import CASE, CHECKPOINT, SETUP, Claim, existing
+from ..results.progress import Progress
+from ..results.stored import read_record
 
 
 @contextmanager

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
 
 from ..errors import InputError, require_type
-from ..files.output.checkpoint import read_functions
-from ..files.output.sampling import sample
-from ..files.output.stored import history_in, read_record, read_summary
 from ..geometry import AXES
 from ..method.history import History
 from ..parallel import Array, on_root
+from ..results.checkpoint import read_functions
+from ..results.sampling import sample
+from ..results.stored import history_in, read_record, read_summary
 from ..words import counted
 
 
@@ -101,7 +101,7 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
 
 def sample_table(result: Result, path: Path) -> tuple[list[str], Array]:
     """The header and the rows that `irgnm-hpc sample` prints for a table of points."""
-    from ..files.table import read_points
+    from ..formats.tables.table import read_points
 
     mesh = result.parameter.function_space().mesh()
     points, lines = on_root(mesh.comm, lambda: read_points(path, mesh.geometric_dimension))

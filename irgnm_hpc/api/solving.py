@@ -13,26 +13,26 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from ..adaptivity.outcome import Observer, Outcome, Snapshot
 from ..errors import InputError, as_number, require_positive, require_type
-from ..files.output import interrupts
-from ..files.output.checkpoint import read_functions
-from ..files.output.fingerprint import file_digest, fingerprint
-from ..files.output.folder import FORMAT, REPORT, plain
-from ..files.output.progress import Progress
-from ..files.output.provenance import launch
-from ..files.output.recorder import Recorder
-from ..files.output.stored import history_in, read_summary
-from ..inversion import invert
+from ..forward.validation import check_mesh
+from ..inversion.invert import invert
+from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import on_root
 from ..problem.problem import Problem
-from ..solvers.validation import check_mesh
+from ..results import interrupts
+from ..results.checkpoint import read_functions
+from ..results.fingerprint import file_digest, fingerprint
+from ..results.folder import FORMAT, REPORT, plain
+from ..results.progress import Progress
+from ..results.provenance import launch
+from ..results.recorder import Recorder
+from ..results.stored import history_in, read_summary
 from .destination import claimed, earlier_run
 from .result import Result, load
 
 if TYPE_CHECKING:
-    from ..files.case import Case
+    from ..cases.case import Case
 
 PathLike = str | os.PathLike[str]
 
@@ -57,7 +57,9 @@ def solve(
     A run that stops short does not raise: its `Result` says why. `wall_time` is in seconds.
     """
     require_type("The problem", problem, Problem, "a Problem; solve_case takes a case file")
-    settings = Settings(method or Method(), refinement or Refinement(), solver or Solver(), report, uncertainty, width)
+    settings = RunOptions(
+        method or Method(), refinement or Refinement(), solver or Solver(), report, uncertainty, width
+    )
     return run(problem, settings, Launch(_path(out), resume, overwrite, progress, wall_time))
 
 
@@ -89,7 +91,7 @@ def _path(out: PathLike | None) -> Path | None:
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunOptions:
     """What decides a run's results, besides the problem."""
 
     method: Method
@@ -136,16 +138,16 @@ class Launch(Observer):
 
 @stop_annotating()
 def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch) -> Result:
-    from ..files.case import load_case
+    from ..cases.case import load_case
 
     case = load_case(path, overrides, comm=comm)
     output = case.output
-    settings = Settings(case.method, case.refinement, case.solver, output.report, output.uncertainty, output.width)
+    settings = RunOptions(case.method, case.refinement, case.solver, output.report, output.uncertainty, output.width)
     return run(case.problem, settings, start, case)
 
 
 @stop_annotating()  # a user's tape would keep every mesh alive, and cannot record all of our solves
-def run(problem: Problem, settings: Settings, start: Launch, case: "Case | None" = None) -> Result:
+def run(problem: Problem, settings: RunOptions, start: Launch, case: "Case | None" = None) -> Result:
     comm = problem.mesh.comm
     progress = Progress(comm, start.progress, start.began)
     signals = interrupts.listening(signal.SIGUSR1) if start.out else nullcontext()
@@ -168,7 +170,7 @@ def run(problem: Problem, settings: Settings, start: Launch, case: "Case | None"
     return result
 
 
-def _new_record(problem: Problem, settings: Settings, case: "Case | None", stored: bool) -> dict[str, Any]:
+def _new_record(problem: Problem, settings: RunOptions, case: "Case | None", stored: bool) -> dict[str, Any]:
     """What each checkpoint holds besides the run's progress."""
     comm = problem.mesh.comm
     inputs = case.inputs if case else {}
@@ -192,7 +194,7 @@ def _has_ended(comm: MPI.Comm, folder: Path, earlier: dict[str, Any], record: di
 
 def _invert(
     problem: Problem,
-    settings: Settings,
+    settings: RunOptions,
     start: Launch,
     case: "Case | None",
     folder: Path | None,

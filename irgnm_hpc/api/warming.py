@@ -4,7 +4,7 @@ import shutil
 import tempfile
 from dataclasses import replace
 
-from ..files.case import Case
+from ..cases.case import Case
 from ..parallel import on_root
 from .solving import solve
 

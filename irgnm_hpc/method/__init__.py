@@ -1,1 +1,1 @@
-"""The paper's arithmetic, without Firedrake."""
+"""The rules as arithmetic, without Firedrake: the choice of beta, the stop, and the theorem's conditions."""

@@ -64,7 +64,9 @@ def audit(steps: Sequence[StepRecord], rules: Rules, I3: float | None, eta3: flo
             "assumed": method.c_tc,
             "observed": max(ratios, default=None),
         },
-        "discrepancy": once("the last misfit is at most tau delta", None if I3 is None else I3 <= rules.stop_level),
+        "discrepancy": once(
+            "the last misfit is at most tau delta", None if I3 is None else I3 <= rules.noise.stop_level
+        ),
         "final_mesh": once("the last misfit is resolved", None if I3 is None else within(eta3, rules.eta3_limit(I3))),
     }
 

@@ -1,13 +1,13 @@
-"""Algorithm 3: the search for the beta whose linearised misfit i(beta) lies in a band."""
+"""The search for the beta whose linearised misfit i(beta) lies in a band: a safeguarded Newton method."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
-from .rules import Band
+from .bands import Band
 
-LARGEST_FACTOR = 30.0  # between one trial and the next
+LARGEST_FACTOR = 30.0  # between one trial and the next, since the slope says little further away
 PLATEAU = 0.99  # two such factors that leave this share of i end the search
 MAX_TRIALS = 40
 

@@ -35,7 +35,7 @@ class Penalty:
         require_positive("penalty.smoothing", self.smoothing)
 
     @property
-    def kinked(self) -> bool:
+    def nonsmooth(self) -> bool:
         return self.kind in ("tv", "l1")
 
     @property

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..files.output.stored import StoredRun
+from ..results.stored import StoredRun
 from . import charts, maps
 from .canvas import Drawing, styled
 from .scene import Scene

@@ -10,8 +10,8 @@ from pathlib import Path
 import jinja2
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from ..files.output.folder import FIGURES, REPORT, replacing
-from ..files.output.stored import StoredRun
+from ..results.folder import FIGURES, REPORT, replacing
+from ..results.stored import StoredRun
 from . import wording
 from .canvas import styled
 from .catalogue import DRAWINGS, failure

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..files.output.stored import StoredMesh, StoredRun
 from ..geometry import Array, measures
+from ..results.stored import StoredMesh, StoredRun
 from .curves import Unrolled, unroll
 from .sensors import Sensors
 from .views import Plane, View, across, flat, means, sights, sliced

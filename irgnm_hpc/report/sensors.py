@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..files.output.stored import StoredMesh, StoredRun
 from ..geometry import Array, measures
+from ..results.stored import StoredMesh, StoredRun
 from .views import means
 
 MOST_POINTS = 2000

@@ -7,10 +7,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from irgnm_hpc.files.output.folder import CHECKPOINT, FORMAT, SETUP, SUMMARY
-from irgnm_hpc.files.output.stored import read_record, read_summary
+from irgnm_hpc.results.folder import CHECKPOINT, FORMAT, SETUP, SUMMARY
+from irgnm_hpc.results.stored import read_record, read_summary
 
-STOPPED = Path(__file__).parent.parent / "output" / "format-1" / "stopped"
+STOPPED = Path(__file__).parent.parent / "results" / "format-1" / "stopped"
 
 
 def box(dimension, n):

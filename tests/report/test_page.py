@@ -13,8 +13,8 @@ from browser import Browser, find_chromium
 from folders import STOPPED, electrodes, make, means
 
 from irgnm_hpc.errors import InputError
-from irgnm_hpc.files.output.stored import read_record, read_summary
 from irgnm_hpc.report import catalogue, figures, write_report
+from irgnm_hpc.results.stored import read_record, read_summary
 
 EVERY_FIGURE = set(catalogue.DRAWINGS)
 MARKUP = "</pre></title><script>console.log(1)</script><img src=x.png>&amp; $\\frac{$ {{ 7 * 7 }}"

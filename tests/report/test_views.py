@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from folders import box, electrodes, linear, make, means, points, sides
 
-from irgnm_hpc.files.output.stored import StoredRun
 from irgnm_hpc.geometry import measures
 from irgnm_hpc.report import charts, maps
 from irgnm_hpc.report.canvas import styled
@@ -12,6 +11,7 @@ from irgnm_hpc.report.curves import unroll
 from irgnm_hpc.report.scene import Scene
 from irgnm_hpc.report.sensors import MOST_POINTS, place, point_text
 from irgnm_hpc.report.views import PIXELS, across, flat, sights, sliced
+from irgnm_hpc.results.stored import StoredRun
 
 
 @pytest.fixture(autouse=True)

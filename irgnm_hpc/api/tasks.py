@@ -1,0 +1,180 @@
+"""What can be asked of a problem besides its inversion."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from ..adaptivity.control import MeshControl
+from ..adaptivity.refinement import refine_uniformly
+from ..adaptivity.scanning import DataScan
+from ..errors import InputError, SolveError, as_number, as_whole, require_positive, require_type
+from ..forward.state import solve_state
+from ..forward.validation import check_scalar
+from ..inversion.invert import prepare
+from ..inversion.iterate import Discretisation, Iterate
+from ..inversion.scales import find_scales
+from ..inversion.start import first_iterate, seeing_the_data
+from ..linalg.linear import petsc_options
+from ..method.history import History
+from ..method.settings import Method, Refinement, Solver
+from ..parallel import Array, dot, largest
+from ..problem.conditions import as_field
+from ..problem.fields import Field
+from ..problem.problem import Problem
+from ..problem.user_code import require_function
+from ..step.gauss_newton import TIGHT
+from ..step.regulariser import h1_metric
+from .simulation import accurate_readings, forward_context, readings_on
+
+
+@contextmanager
+def _start(problem: Problem, solver: Solver, *, as_given: bool = False) -> Iterator[Iterate]:
+    """The first iterate, as a run has it or with the prior `as_given`. An unsolvable PDE is bad input here."""
+    require_type("The problem", problem, Problem, "a Problem")
+    require_type("solver", solver, Solver, "a Solver(...)")
+    with petsc_options(solver.petsc), _solvable():
+        level, _ = prepare(problem, Method(), solver, History())
+        if as_given and not isinstance(problem.parameter.prior, str):
+            yield Iterate(Discretisation(level), level.parameter.start)
+        else:
+            yield first_iterate(
+                level if as_given else seeing_the_data(level, DataScan(level), MeshControl(Refinement()), History())
+            )
+
+
+@contextmanager
+def _solvable() -> Iterator[None]:
+    try:
+        yield
+    except SolveError as error:
+        raise InputError(
+            f"The PDE could not be solved: {error}. Check the boundary conditions, the model and the parameter."
+        ) from error
+
+
+@stop_annotating()
+def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> dict[str, Any]:
+    """One step from the start on the problem's mesh as it is: the paper's quantities and their estimated errors."""
+    require_positive("beta", beta := as_number("beta", beta))
+    with _start(problem, solver or Solver(), as_given=True) as old:
+        if problem.penalty.nonsmooth:
+            old = old.with_smoothing(find_scales(old.state).smoothing)
+        step = old.step(beta, TIGHT)
+        error, new = old.step_estimator(step, TIGHT), old.after(step)
+        values = {"I1": step.I1, "I2": step.I2, "I3": old.I3, "I4": new.I3, "dI2_dbeta": step.dI2_dbeta}
+        estimates = error.eta1, error.eta2, old.eta3, error.eta4(new.estimator), error.eta_dI2
+        return {
+            "beta": beta,
+            **values,
+            **{eta.name: eta.value for eta in estimates},
+            "state_dofs": old.level.state_dofs,
+        }
+
+
+@stop_annotating()
+def predict(
+    problem: Problem,
+    parameter: Field,
+    *,
+    mesh: fd.MeshGeometry | None = None,
+    refinements: int = 0,
+    degree: int | None = None,
+) -> Array:
+    """The noise-free readings F(parameter), on `mesh` after uniform `refinements`, with a state of this `degree`.
+
+    The mesh defaults to the parameter's own if that is a Function, and else to the problem's.
+    """
+    require_type("The problem", problem, Problem, "a Problem")
+    require_type("mesh", mesh, fd.MeshGeometry | None, "a Firedrake mesh")
+    parameter, refinements = as_field("The parameter", parameter), as_whole("refinements", refinements)
+    if callable(parameter):
+        check_scalar("The parameter", parameter, problem.mesh if mesh is None else mesh)
+    if mesh is None:
+        mesh = parameter.function_space().mesh() if isinstance(parameter, fd.Function) else problem.mesh
+    with _solvable():
+        return readings_on(forward_context(problem, parameter, degree), refine_uniformly(mesh, refinements))
+
+
+@stop_annotating()
+def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array] | None = None) -> Array:
+    """Noisy readings of the problem's truth, from a finer discretisation that no inversion uses.
+
+    `noise` maps exact readings to their sigma; by default the data's own is used. With a reference, the result is
+    the reference plus the truth's difference from the prior.
+    """
+    require_type("The problem", problem, Problem, "a Problem")
+    if problem.truth is None:
+        raise InputError("There is no truth to simulate from. Set truth.parameter.")
+    if as_number("The seed", seed) < 0:
+        raise InputError(f"The seed must not be negative, as {seed} is.")
+    seed = as_whole("The seed", seed)
+    if noise is not None:
+        require_function("noise", noise, "a function from the exact readings to their sigma")
+    data = problem.data
+    sigma_for = noise or (lambda _: data.sigma)
+    with _solvable():
+        exact = accurate_readings(problem, problem.truth, sigma_for)
+    if data.reference is not None:
+        with _start(problem, Solver(), as_given=True) as start:
+            exact += data.reference - accurate_readings(problem, start.level.context.prior, sigma_for)
+    return exact + sigma_for(exact) * np.random.default_rng(seed).standard_normal(len(exact))
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    """`order` is the rate at which the linearisation's remainder falls: 2 if all is well, infinite if F is linear.
+
+    `adjoint_error` is the relative gap between the two sides of (T dq, d) = (dq, T* d).
+    """
+
+    order: float
+    adjoint_error: float
+
+    @property
+    def passed(self) -> bool:
+        return self.order > 1.8 and self.adjoint_error < 1e-6
+
+
+@stop_annotating()
+def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None) -> TaylorTest:
+    """Check the derived linearisation and its adjoint at the start, along a smooth random direction."""
+    with _start(problem, solver or Solver()) as start:
+        state, level, data = start.state, start.level, problem.data
+        weights = np.random.default_rng(as_whole("The seed", seed)).standard_normal(len(data))
+        gradient = state.adjoint(weights)
+        direction = h1_metric(level).solve(gradient)
+        change = state.derivative(direction)
+        if not change.any():
+            raise InputError("The readings do not depend on the parameter at its start. Check the sensors and sources.")
+        adjoint_error = abs(dot(level.comm, gradient, direction) / (weights @ change) - 1)
+
+        # The parameter's scale is unknown, so the first step is one that moves the readings by a hundredth.
+        scale = np.linalg.norm(state.prediction / data.sigma) or np.linalg.norm(data.values / data.sigma) or 1.0
+        first = 0.01 * scale / np.linalg.norm(change)
+        if level.variables.q in level.equations[0].parameter_form.coefficients():  # such as exp(q): stay near
+            first = min(first, 0.05 * max(largest(level.comm, state.q), 1.0) / largest(level.comm, direction))
+        lengths = first / 2.0 ** np.arange(4)
+        moved = [solve_state(level, state.q + t * direction, state.u).residuals - state.residuals for t in lengths]
+        remainders = np.linalg.norm(moved - np.outer(lengths, change), axis=1)
+        if remainders[0] <= 1e-7 * first * np.linalg.norm(change):
+            return TaylorTest(np.inf, float(adjoint_error))
+        return TaylorTest(float(np.polyfit(np.log(lengths), np.log(remainders), 1)[0]), float(adjoint_error))
+
+
+@stop_annotating()
+def validate(problem: Problem, method: Method, refinement: Refinement, solver: Solver) -> list[str]:
+    """Raise InputError if a run would. Returns the warnings and notes that it would start with."""
+    history = History()
+    with petsc_options(solver.petsc), _solvable():
+        level, _ = prepare(problem, method, solver, history)
+        first_iterate(seeing_the_data(level, DataScan(level), MeshControl(refinement), history))
+    if refinement.strategy != "none" and 2 * level.state_dofs > refinement.max_dofs:
+        level.context.ledger.warn(
+            f"The mesh already has {level.state_dofs:,} unknowns, so refinement.max_dofs leaves little to refine."
+        )
+    return [*(f"warning: {warning}" for warning in history.warnings), *(f"note: {note}" for note in history.notes)]

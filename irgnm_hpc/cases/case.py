@@ -1,0 +1,277 @@
+"""From a case file to a problem, and the settings to solve it with."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from .. import models
+from ..errors import InputError, require_positive
+from ..formats.meshes.mesh import read_mesh, unit_mesh
+from ..formats.meshes.tags import whole_number
+from ..formats.text import listed, quoted, suggestion
+from ..method.settings import Method, Refinement, Solver
+from ..parallel import Array, on_root
+from ..problem.data import Data
+from ..problem.fields import domain_size
+from ..problem.misfit import Misfit
+from ..problem.model import Experiment, Model
+from ..problem.penalty import Penalty
+from ..problem.problem import Parameter, Problem
+from . import formula
+from .entries import Entries
+from .model_file import ModelFile, PythonFile
+from .named_fields import named_fields
+from .readings import Readings, SensorFrame, read_readings
+from .schema import TABLES, Document, Output, is_number, read_document
+
+Built = TypeVar("Built")
+
+_OWN_KINDS = ("penalty", "misfit")
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The rule for sigma: the table's own where it has one, else hypot(absolute, relative * value)."""
+
+    column: Array
+    absolute: float
+    relative: float
+    reference: Array | None
+
+    def sigma_for(self, values: ArrayLike) -> Array:
+        scale = np.asarray(values, dtype=float) if self.reference is None else self.reference
+        return np.where(np.isnan(self.column), np.hypot(self.absolute, self.relative * scale), self.column)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Case:
+    """A loaded case file.
+
+    `resolved` has every default and absolute paths, and loads again when written as TOML. `inputs` holds each file
+    that was read, by its role, and `imports` those that its Python files import. `warnings` are sentences.
+    """
+
+    problem: Problem
+    method: Method
+    refinement: Refinement
+    solver: Solver
+    output: Output
+    path: Path
+    resolved: dict[str, Any]
+    inputs: dict[str, Path]
+    imports: dict[str, Path]
+    warnings: list[str]
+    descriptions: list[str]  # of the known fields
+    noise: Noise
+
+    def sigma_for(self, values: ArrayLike) -> Array:
+        """The standard deviations that the case would give to these values of its readings."""
+        return self.noise.sigma_for(values)
+
+
+def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm, values_needed: bool = True) -> Case:
+    """Read a case and the files that it names. Collective: an InputError is raised on all ranks alike.
+
+    `overrides` are KEY=VALUE, as for --set. Without `values_needed` the data table only places the sensors.
+    """
+    document = on_root(comm, lambda: read_document(Path(path), overrides))
+    tables = document.tables
+    inputs = _inputs(document)
+    petsc = {key.lstrip("-"): value for key, value in tables["petsc"].items()}
+    method, refinement = _build(document, "method", Method), _build(document, "refinement", Refinement)
+    solver, output = _build(document, "solver", Solver, petsc=petsc), _build(document, "output", Output)
+    own = {name: PythonFile(file, f"{name} file", comm) for name, file in inputs.items() if name in _OWN_KINDS}
+    penalty = _build(document, "penalty", Penalty, **_own_kind(own, "penalty"))
+    misfit = _build(document, "misfit", Misfit, **_own_kind(own, "misfit"))
+    model_file = ModelFile(inputs["model"], comm)
+    imports = {role: path for file in (model_file, *own.values()) for role, path in file.imports.items()}
+    _check_options(document, model_file)
+    names = _experiment_names(document)
+
+    mesh, tags = read_mesh(inputs["mesh"], comm) if "mesh" in inputs else unit_mesh(comm, **tables["mesh"])
+    fields = named_fields(document, mesh, tags.region)
+    entries = Entries(document, mesh, tags, model_file, fields)
+    space: dict[str, Any] = {"state_space": model_file.state_space} if model_file.state_space else {}
+    state = tables["state"] | {"guess": entries.guess()}
+    model = Model(model_file.residual, options=entries.options(tables["model"], "model"), **space, **state)
+    experiments = [
+        Experiment(
+            options=entries.options(table, f"experiment.{number}"),
+            dirichlet=entries.dirichlet(table, f"experiment.{number}"),
+        )
+        for number, table in enumerate(tables["experiment"])
+    ]
+    dirichlet = entries.dirichlet(tables["boundary"], "boundary")
+    parameter = _build(document, "parameter", Parameter, **entries.parameter())
+    truth = entries.field(tables["truth"].get("parameter"), "truth.parameter")
+
+    frame = SensorFrame(mesh.geometric_dimension, domain_size(mesh), tags, names)
+    readings = on_root(
+        comm, lambda: read_readings(inputs["data"], inputs.get("reference"), frame, values_needed=values_needed)
+    )
+    warnings = [*tags.warnings, *fields.warnings, *fields.unused_warnings(), *readings.warnings]
+    noise = _noise(document, readings, warnings)
+    problem = Problem(
+        mesh,
+        model,
+        _data(document, readings, noise, model_file, values_needed),
+        dirichlet=dirichlet,
+        experiments=experiments or [Experiment()],
+        parameter=parameter,
+        penalty=penalty,
+        misfit=misfit,
+        truth=truth,
+    )
+    return Case(
+        problem=problem,
+        method=method,
+        refinement=refinement,
+        solver=solver,
+        output=output,
+        path=inputs["case"],
+        resolved=_resolved(document, model_file),
+        inputs=inputs | imports,
+        imports=imports,
+        warnings=warnings,
+        descriptions=fields.descriptions,
+        noise=noise,
+    )
+
+
+def _inputs(document: Document) -> dict[str, Path]:
+    tables = document.tables
+    inputs = {"case": Path(os.path.abspath(document.path))}
+    with_file = {name: tables[name] for name in TABLES if "file" in TABLES[name] and name != "fields"}
+    with_file |= {f"field {name}": table for name, table in tables["fields"].items()}
+    inputs |= {role: Path(table["file"]) for role, table in with_file.items() if "file" in table}
+    if "reference" in tables["data"]:
+        inputs["reference"] = Path(tables["data"]["reference"])
+    if "model" not in inputs:
+        name = tables["model"]["name"]
+        if name not in models.NAMES:
+            hint = (
+                " For a file of your own, use model.file." if name.endswith(".py") else suggestion(name, models.NAMES)
+            )
+            place = document.place("model.name")
+            raise InputError(f"{place}: there is no model {quoted(name)}.{hint} Built in are {listed(models.NAMES)}.")
+        inputs["model"] = models.path(name)
+    return inputs
+
+
+def _build(document: Document, name: str, settings: Callable[..., Built], **converted: Any) -> Built:
+    """The dataclass of a table. Its own checks name the key, and the file is added here."""
+    given = {key: value for key, value in document.tables[name].items() if key != "file"}
+    try:
+        return settings(**given | converted)
+    except InputError as error:
+        key = str(error).partition(" ")[0]
+        raise InputError(document.place(key) + str(error).removeprefix(key)) from None
+
+
+def _own_kind(files: dict[str, PythonFile], name: str) -> dict[str, Any]:
+    if (file := files.get(name)) is None:
+        return {}
+    return {
+        "kind": file.function(name, "p", returns=ufl.form.BaseForm) if name == "penalty" else file.function(name, "r")
+    }
+
+
+def _check_options(document: Document, model_file: ModelFile) -> None:
+    shared = document.tables["model"]
+    experiments = {f"experiment.{number}": table for number, table in enumerate(document.tables["experiment"])}
+    for prefix, table in {"model": shared, **experiments}.items():
+        own_keys = tuple(TABLES[prefix.partition(".")[0]])
+        for option in table:
+            place = document.place(f"{prefix}.{option}")
+            if option not in own_keys:
+                model_file.require_known(option, place, own_keys)
+            if option == model_file.boundary_option and prefix != "model":
+                raise InputError(f"{place}: all experiments share the parameter and its boundary. Move it to [model].")
+    for prefix, table in (experiments or {"model": {}}).items():
+        model_file.require_complete(shared | table, document.place(prefix))
+
+
+def _experiment_names(document: Document) -> list[str | None]:
+    names = [table.get("name", "").strip() or None for table in document.tables["experiment"]]
+    for number, name in enumerate(names):
+        place = document.place(f"experiment.{number}.name")
+        if name and whole_number(name) not in (None, number):
+            raise InputError(f"{place} is {name!r}, which a table would read as a number counted from 0. Use a word.")
+        if name and name.casefold() in (other.casefold() for other in names[:number] if other):
+            raise InputError(f"{place} is {name!r}, as for an earlier experiment. Give each a name of its own.")
+    return names or [None]
+
+
+def _noise(document: Document, readings: Readings, warnings: list[str]) -> Noise:
+    table = document.tables["data"]
+    keys = " and ".join(f"data.{key}" for key in ("sigma", "relative_sigma") if key in table)
+    column, blank = readings.sigma, np.isnan(readings.sigma)
+    rule = Noise(
+        np.full(len(column), np.nan), table.get("sigma", 0.0), table.get("relative_sigma", 0.0), readings.reference
+    )
+    # A column that `simulate` wrote follows the rule, but for the noise in the values that it is relative to.
+    agree = np.allclose(rule.sigma_for(readings.values)[~blank], column[~blank], rtol=1e-6 + 5 * rule.relative, atol=0)
+    if not table["sigma_column"]:
+        if keys and not agree:
+            warnings.append(f"sigma comes from {keys}; the sigma column of {table['file']} is not used.")
+        column = rule.column
+    elif keys and not blank.any() and not agree:
+        cure = "Set data.sigma_column = false to reverse that."
+        warnings.append(f"sigma comes from the sigma column of {table['file']}, not from {keys}. {cure}")
+    if np.isnan(column).all() and not (table.get("sigma") or table.get("relative_sigma")):
+        if keys:
+            place = document.place(keys.partition(" ")[0])
+            raise InputError(f"{place} must be positive. Give the standard deviation of the noise.")
+        cure = f"Set data.sigma or data.relative_sigma, or give {table['file']} a sigma column."
+        raise InputError(f"{document.path}: sigma, the standard deviation of the noise, is missing. {cure}")
+    if not keys and blank.any():
+        place = f"{table['file']}, line {readings.lines[blank].min()}"
+        raise InputError(f"{place}: sigma is missing. Fill it in, or set data.sigma for the rows that have none.")
+    return replace(rule, column=column)
+
+
+def _data(document: Document, readings: Readings, noise: Noise, model_file: ModelFile, values_needed: bool) -> Data:
+    table = document.tables["data"]
+    transform: Any = model_file.observe
+    if "transform" in table:
+        place = document.place("data.transform")
+        if transform:
+            raise InputError(f"{place} and the function observe in {model_file.path} do the same job. Keep one.")
+        transform = formula.parse(table["transform"], place, ("u",))
+        if not callable(transform):
+            raise InputError(f'{place} must be a formula in u, such as "log(u)".')
+    require_positive(document.place("data.delta"), table.get("delta"))
+    # Values that are yet to be simulated must not make a relative sigma vanish.
+    sigma = noise.sigma_for(readings.values if values_needed else np.ones(len(readings.values)))
+    vanishing = (sigma == 0) & np.isnan(noise.column)
+    if vanishing.any():
+        place = f"{table['file']}, line {readings.lines[vanishing].min()}"
+        raise InputError(f"{place}: sigma must be positive, but it is relative to a value of 0. Set data.sigma too.")
+    return Data(
+        readings.sensors[0] if len(readings.sensors) == 1 else readings.sensors,
+        readings.values,
+        sigma,
+        reference=readings.reference,
+        transform=transform,
+        delta=table.get("delta"),
+        source=table["file"],
+        lines=readings.lines,
+    )
+
+
+def _resolved(document: Document, model_file: ModelFile) -> dict[str, Any]:
+    tables = {name: document.tables[name] for name in TABLES if document.tables[name]}
+    defaults = {
+        name: default
+        for name, default in model_file.defaults.items()
+        if (type(default) is bool or type(default) in (int, float) and is_number(default))
+        and name not in (*TABLES["model"], *tables["model"])
+    }
+    return tables | {"model": tables["model"] | defaults}

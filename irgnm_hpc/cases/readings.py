@@ -1,0 +1,278 @@
+"""From a data table to sensors with their values and noise, and back."""
+
+import csv
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..formats.meshes.tags import MeshTags, Tags, whole_number
+from ..formats.tables.columns import ELECTRODES, HEADERS, KNOWN, Table, names_sensors
+from ..formats.tables.table import coordinates, read_table
+from ..formats.text import listed, nearest, quoted, suggestion
+from ..geometry import AXES, Array
+from ..problem.data import Electrodes, Means, Points, Sensors
+from ..problem.problem import Problem
+
+_KINDS = ("point", "region", "boundary", "electrodes")
+_POINT, _REGION, _BOUNDARY, _ELECTRODES = range(4)
+_SENSOR = np.dtype(
+    [("kind", int), ("position", float, 3), ("tag", int), ("electrodes", int, 4), ("current", float)]
+    + [("component", int), ("experiment", int)]
+)
+
+
+@dataclass(frozen=True)
+class SensorFrame:
+    """What a table's cells refer to."""
+
+    dimension: int
+    size: float
+    tags: MeshTags
+    experiments: Sequence[str | None]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The usable rows of a table, grouped by their kind of sensor. `sigma` is NaN where the table gives none."""
+
+    sensors: list[Sensors]
+    values: Array
+    sigma: Array
+    reference: Array | None
+    lines: Array
+    warnings: list[str]
+
+
+def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, values_needed: bool) -> Readings:
+    table = read_table(path)
+    warnings = _column_warnings(table)
+    if values_needed:
+        values = _values(table)
+        keep = ~np.isnan(values)
+    else:
+        values = np.zeros(len(table))
+        keep = ~_void_rows(table)
+    baseline = None
+    left_out = [(table, ~keep)]
+    if reference is not None:
+        other = read_table(reference)
+        baseline = _values(other)
+        other_keep = ~np.isnan(baseline)
+        if len(other) == len(table):
+            left_out.append((other, keep & ~other_keep))
+            keep = other_keep = keep & other_keep
+        else:  # one of them may already lack the rows that the other leaves empty
+            left_out.append((other, ~other_keep))
+        other, baseline = other.rows(other_keep), baseline[other_keep]
+        if "sigma" in other:
+            warnings.append(f"The sigma column of {reference} is not used: the data's sigma is that of the difference.")
+    warnings += [_left_out(*entry, both=reference is not None) for entry in left_out if entry[1].any()]
+    table, values = table.rows(keep), values[keep]
+    if not len(table):
+        raise InputError(f"{path}: no reading is left once the rows with an empty or NaN value are left out.")
+    sensors = _sensors(table, frame)
+    if baseline is not None:
+        _require_same(table, sensors, other, _sensors(other, frame), frame.size)
+    table.require_one_unit("value", "sigma")
+    order = np.argsort(sensors["kind"], kind="stable")
+    return Readings(
+        _groups(sensors, frame.dimension),
+        values[order],
+        table.numbers("sigma")[order],
+        None if baseline is None else baseline[order],
+        table.lines[order],
+        warnings,
+    )
+
+
+def _values(table: Table) -> Array:
+    table.require("value")
+    return table.numbers("value")
+
+
+def _void_rows(table: Table) -> Array:
+    """Rows of a plan that were struck out: they lack the sigma that other rows have, and a value too."""
+    no_sigma = np.isnan(table.numbers("sigma"))
+    if no_sigma.all() or "value" not in table:
+        return np.zeros(len(table), dtype=bool)
+    return no_sigma & ~_filled(table, "value")
+
+
+def _left_out(table: Table, rows: Array, *, both: bool) -> str:
+    count = np.count_nonzero(rows)
+    subject, lines = ("1 row with an empty or NaN value is", "line") if count == 1 else (
+        f"{count} rows with an empty or NaN value are", "lines"
+    )  # fmt: skip
+    scope = " of the data and the reference" if both else ""
+    return f"{table.source}: {subject} left out{scope} ({lines} {listed(table.lines[rows], 10)})."
+
+
+def _column_warnings(table: Table) -> list[str]:
+    absent = [name for name in KNOWN if name not in table and len(name) > 1]
+    warnings = [
+        f"{table.source}: the column {quoted(name)} is not used. Did you mean {match!r}?"
+        for name in table.names
+        if name not in KNOWN and (match := nearest(name, absent, 0.8))
+    ]
+    if all(name in table for name in ELECTRODES) and "current" not in table:
+        warnings.append(f"{table.source} has no column named 'current', so every current is taken to be 1.")
+    return warnings + table.percentage_warnings("value")
+
+
+def _filled(table: Table, *names: str) -> Array:
+    return np.any([[bool(word) for word in table.words(name)] for name in names], axis=0)
+
+
+def _kinds(table: Table) -> Array:
+    if not names_sensors(table.names):
+        found = listed(map(quoted, table.headings))
+        raise InputError(f"{table.source}: the columns {found} do not say where the readings are. Use {HEADERS}.")
+    columns = {_POINT: AXES[:2], _REGION: ("region",), _BOUNDARY: ("boundary",), _ELECTRODES: ELECTRODES}
+    columns = {kind: names for kind, names in columns.items() if all(name in table for name in names)}
+    if len(columns) == 1:
+        return np.full(len(table), next(iter(columns)))
+    filled = np.array([_filled(table, *names) for names in columns.values()])
+    choice = " or ".join(",".join(names) for names in columns.values())
+    table.refuse(filled.sum(axis=0) == 0, f"the row does not say where the reading is. Fill in {choice}.")
+    cure = f"Fill in either {choice}, and rename a column that is only a note."
+    table.refuse(filled.sum(axis=0) > 1, f"the row gives two kinds of sensor. {cure}")
+    return np.array(list(columns))[filled.argmax(axis=0)]
+
+
+def _translated(table: Table, name: str, translate: Callable[[str, str], int]) -> list[int]:
+    """A column of words as numbers. `translate` gets each distinct word once, with the place where it first stands."""
+    numbers: dict[str, int] = {}
+    words = table.words(name)
+    for row, word in enumerate(words):
+        if word not in numbers:
+            numbers[word] = translate(word, f"{table.source}, line {table.lines[row]}, column {name}")
+    return [numbers[word] for word in words]
+
+
+def _tags(table: Table, name: str, tags: Tags) -> list[int]:
+    table.refuse(~_filled(table, name), f"{name} is missing. Give a tag or its name, or remove the row.")
+    return _translated(table, name, tags.resolve)
+
+
+def _component(word: str, place: str) -> int:
+    number = AXES.index(word.lower()) if word.lower() in AXES else whole_number(word)
+    if number is None or not 0 <= number < 1000:
+        raise InputError(f"{place}: {quoted(word)} is not a component. Write x, y, z or a number counted from 0.")
+    return number
+
+
+def _experiments(table: Table, names: Sequence[str | None]) -> list[int]:
+    known = {name.casefold(): number for number, name in enumerate(names) if name}
+
+    def experiment(word: str, place: str) -> int:
+        number = known.get(word.casefold(), whole_number(word) if word or len(names) > 1 else 0)
+        if number is None or not 0 <= number < len(names):
+            choices = listed(f"{number} ({name})" if name else number for number, name in enumerate(names))
+            hint = suggestion(word, filter(None, names))
+            raise InputError(f"{place}: the case has no [[experiment]] {quoted(word)}.{hint} It has {choices}.")
+        return number
+
+    if len(names) > 1:
+        table.require("experiment")
+    return _translated(table, "experiment", experiment)
+
+
+def _sensors(table: Table, frame: SensorFrame) -> Array:
+    """One record for each row, so that tables can be compared whatever their columns and spelling."""
+    sensors = np.zeros(len(table), dtype=_SENSOR)
+    sensors["kind"] = _kinds(table)
+    for kind in np.unique(sensors["kind"]):
+        chosen = sensors["kind"] == kind
+        rows = table.rows(chosen)
+        if kind == _ELECTRODES:
+            sensors["electrodes"][chosen], sensors["current"][chosen] = _electrodes(rows, frame)
+            continue
+        if kind == _POINT:
+            sensors["position"][chosen, : frame.dimension] = coordinates(rows, frame.dimension)
+        else:
+            sensors["tag"][chosen] = _tags(rows, _KINDS[kind], getattr(frame.tags, _KINDS[kind]))
+        sensors["experiment"][chosen] = _experiments(rows, frame.experiments)
+        if _filled(rows, "component").any():
+            sensors["component"][chosen] = _translated(rows, "component", _component)
+    return sensors
+
+
+def _electrodes(table: Table, frame: SensorFrame) -> tuple[Array, Array]:
+    for name in ("component", "experiment"):
+        if len(rows := table.rows(_filled(table, name))):
+            numbers = (
+                _translated(rows, name, _component) if name == "component" else _experiments(rows, frame.experiments)
+            )
+            rows.refuse(np.array(numbers) != 0, f"electrodes always use the first {name}. Empty the cell.")
+    a, b, m, n = electrodes = np.array([_tags(table, name, frame.tags.boundary) for name in ELECTRODES])
+    current = table.numbers("current") if "current" in table else np.ones(len(table))
+    table.refuse(np.isnan(current), "current is missing. Fill it in, or remove the row.")
+    table.refuse((a == b) | (m == n), "a must differ from b, and m from n. Correct or remove the row.")
+    return electrodes.T, current
+
+
+def _require_same(table: Table, sensors: Array, other: Table, others: Array, size: float) -> None:
+    count = min(len(sensors), len(others))
+    ours, theirs = sensors[:count], others[:count]
+    tolerance = {"position": 1e-5 * size, "current": 1e-5 * np.abs(ours["current"])}
+    differs = {
+        name: (np.abs(ours[name] - theirs[name]) > tolerance.get(name, 0)).any(axis=tuple(range(1, ours[name].ndim)))
+        for name in _SENSOR.names or ()
+    }
+    cure = "The reference must list the same sensors as the data, in the same order."
+    wrong = np.any(list(differs.values()), axis=0)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        what = next(name for name, rows in differs.items() if rows[row])
+        raise other.error(row, f"this does not match {table.source}, line {table.lines[row]}, in its {what}. {cure}")
+    if len(sensors) != len(others):
+        longer, shorter = (table, other) if len(sensors) > count else (other, table)
+        raise longer.error(count, f"this has no match in {shorter.source}, which ends after {count} readings. {cure}")
+
+
+def _groups(sensors: Array, dimension: int) -> list[Sensors]:
+    groups: list[Sensors] = []
+    for kind in np.unique(sensors["kind"]):
+        rows = sensors[sensors["kind"] == kind]
+        shared = {"component": rows["component"], "experiment": rows["experiment"]}
+        if kind == _POINT:
+            groups.append(Points(rows["position"][:, :dimension], **shared))
+        elif kind == _ELECTRODES:
+            groups.append(Electrodes(*rows["electrodes"].T, current=rows["current"]))
+        else:
+            groups.append(Means(rows["tag"], over=_KINDS[kind], **shared))
+    return groups
+
+
+def write_readings(path: str | Path, problem: Problem, values: ArrayLike, sigma: ArrayLike) -> None:
+    """Write a data table with the problem's sensors, in the order of its own table. Call it on one rank."""
+    data = problem.data
+    rows: list[dict[str, Any]] = []
+    indexed = {
+        "component": any(np.any(getattr(group, "component", 0)) for group in data.groups),
+        "experiment": len(problem.experiments) > 1,
+    }
+    for group in data.groups:
+        if isinstance(group, Electrodes):
+            columns = {name: getattr(group, name) for name in (*ELECTRODES, "current")}
+        else:
+            points = isinstance(group, Points)
+            columns = dict(zip(AXES, group.coordinates.T, strict=False)) if points else {group.over: group.tags}  # type: ignore[union-attr]
+            columns |= {name: getattr(group, name) for name, needed in indexed.items() if needed}
+        cells = zip(*(column.tolist() for column in columns.values()), strict=True)
+        rows += [dict(zip(columns, row, strict=True)) for row in cells]
+    for name, numbers in (("value", values), ("sigma", sigma)):
+        for row, number in zip(rows, np.broadcast_to(numbers, len(rows)).tolist(), strict=True):
+            row[name] = number
+    try:
+        with Path(path).open("w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, sorted(set().union(*rows), key=KNOWN.index), lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows[index] for index in np.argsort(data.lines, kind="stable"))
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None

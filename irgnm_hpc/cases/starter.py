@@ -1,0 +1,25 @@
+"""Starter cases, one for each built-in model."""
+
+import os
+import shutil
+from pathlib import Path
+
+from ..errors import InputError
+
+STARTERS = Path(__file__).with_name("starters")
+
+
+def write_starter(folder: Path, model: str) -> Path:
+    """Copy a starter into `folder` without replacing any file there, and return its case file."""
+    sources = sorted((STARTERS / model).iterdir())
+    for source in sources:
+        target = folder / source.name
+        if os.path.lexists(target):
+            raise InputError(f"{target} exists already, and nothing was written. Choose another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for source in sources:
+            shutil.copyfile(source, folder / source.name)
+    except OSError as error:
+        raise InputError(f"Cannot write a case to {folder}: {error.strerror}. Choose another folder.") from None
+    return folder / "case.toml"

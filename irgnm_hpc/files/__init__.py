@@ -1,1 +1,0 @@
-"""Case files, tables, formulas, meshes, results and checkpoints."""

@@ -1,1 +1,0 @@
-"""Known fields from files and by region."""

@@ -1,0 +1,1 @@
+"""Known fields from grids, scattered points and mesh files."""

@@ -1,0 +1,1 @@
+"""Mesh files, as simplices with tags."""

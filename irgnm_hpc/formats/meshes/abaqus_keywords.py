@@ -1,0 +1,101 @@
+"""The lines of an Abaqus input file, grouped by keyword, and its names for elements and their faces."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...errors import InputError
+from ..text import MAX_MESH_BYTES, quoted, read_text
+from .simplices import SHAPES, Shape
+
+DEEPEST_INCLUDE = 5  # as in Abaqus
+
+# The corners of the faces S1, S2, ..., from the element library in Abaqus's manual.
+FACES = {
+    SHAPES["triangle"].plural: ((0, 1), (1, 2), (2, 0)),
+    SHAPES["quad"].plural: ((0, 1), (1, 2), (2, 3), (3, 0)),
+    SHAPES["tetra"].plural: ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)),
+    SHAPES["pyramid"].plural: ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)),
+    SHAPES["wedge"].plural: ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)),
+    SHAPES["hexahedron"].plural: ((0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0)),
+}
+
+_FLAT = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+_SOLID = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"} | dict.fromkeys((8, 20, 27), "hexahedron")
+_FAMILIES = (  # each pattern ends in the number of nodes
+    (r"(?:T[23]D|R2D|RAX|RB[23]D|DCC?1D|AC1D|FRAME[23]D)(\d)", {2: "line", 3: "line"}),
+    (r"(?:CPS|CPEG?|CG?AX|(?:DCC?|AC|EMC|COH)(?:2D|AX)|STRI|D?S|(?:R|M|SFM)3D)(\d)", _FLAT),
+    (r"(?:(?:DCC?|AC|EMC|FC|EC|C|Q|COH)3D|SC|CSS)(\d+)", _SOLID),
+)
+_BEAMS = re.compile(r"(?:B[23]|PIPE[23]|SAX)([123])")
+_WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|GAP|DGAP|JOINT")
+
+
+@dataclass
+class Keyword:
+    """A line that starts with *, and the rows of data under it."""
+
+    name: str
+    parameters: dict[str, str]
+    line: int
+    rows: list[list[str]] = field(default_factory=list)
+
+    def error(self, why: str) -> InputError:
+        return InputError(f"under the Abaqus keyword *{self.name.upper()} at line {self.line}, {why}")
+
+    def words(self) -> list[str]:
+        return [word for row in self.rows for word in row if word]
+
+
+def keywords(path: Path) -> list[Keyword]:
+    """Those that define the model, up to the first step."""
+    found: list[Keyword] = []
+    for number, line in _lines(path, 0):
+        if line.startswith("*"):
+            if (keyword := _keyword(line, number)).name == "step":
+                break
+            found.append(keyword)
+        elif found:
+            found[-1].rows.append([word.strip().strip('"') for word in line.split(",")])
+    return found
+
+
+def _keyword(line: str, number: int) -> Keyword:
+    name, *entries = re.findall(r'(?:"[^"]*"|[^,])+', line[1:]) or [""]
+    pairs = (entry.partition("=") for entry in entries)
+    parameters = {key.strip().lower(): value.strip().strip('"') for key, _, value in pairs}
+    return Keyword("".join(name.lower().split()), parameters, number)
+
+
+def _lines(path: Path, depth: int) -> Iterator[tuple[int, str]]:
+    """Without comments, with continued keyword lines joined, and with the files that INPUT= names in their place."""
+    if depth > DEEPEST_INCLUDE:
+        raise InputError("its Abaqus files include each other without end. Check *INCLUDE.")
+    stripped = (line.strip() for line in read_text(path, "mesh file", MAX_MESH_BYTES).split("\n"))
+    lines = [(number, line) for number, line in enumerate(stripped, 1) if line and not line.startswith("**")][::-1]
+    while lines:
+        number, line = lines.pop()
+        if not line.startswith("*"):
+            yield number, line
+            continue
+        while line.endswith(",") and lines and re.match(r"[A-Za-z][\w ]*=|(?i:generate|internal)\b", lines[-1][1]):
+            line += lines.pop()[1]
+        keyword = _keyword(line, number)
+        if keyword.name != "include":
+            yield number, line
+        if keyword.name in ("include", "node", "element") and "input" in keyword.parameters:
+            yield from _lines(path.parent / keyword.parameters["input"].replace("\\", "/"), depth + 1)
+
+
+def element_type(keyword: Keyword) -> tuple[Shape, int] | None:
+    """The shape and the number of nodes. None for masses, springs and the like, which fill no space."""
+    name = keyword.parameters.get("type", "").upper()
+    if _WITHOUT_EXTENT.match(name):
+        return None
+    if beam := _BEAMS.match(name):
+        return SHAPES["line"], 3 if beam[1] == "2" else 2
+    for pattern, shapes in _FAMILIES:
+        if (found := re.match(pattern, name)) and int(found[1]) in shapes:
+            return SHAPES[shapes[int(found[1])]], int(found[1])
+    raise keyword.error(f"the element type {quoted(name)} is not known here. Export continuum or shell elements.")

@@ -1,0 +1,1 @@
+"""The PDE on one mesh: its states, their linearisation, and the observation."""

@@ -1,0 +1,81 @@
+"""What users must know when the PDE leaves a constant or a rigid motion of the state free."""
+
+import numpy as np
+
+from ..errors import InputError
+from ..parallel import Array, largest, reduced
+from .state import State
+
+# The share of a load that may be out of balance. On a first mesh, quadrature alone can cause a tenth.
+ROUGH_BALANCE, FINE_BALANCE = 0.2, 0.01
+
+IMBALANCE = (
+    "The load is out of balance, so this PDE has no solution as it stands. A uniform sink takes up the excess. "
+    "If that is not meant, a boundary condition is missing, or the sources and fluxes do not add up to zero."
+)
+ARBITRARY_LEVEL = (
+    "The readings depend on the level of the state, which the PDE leaves free, so the data must use the same level. "
+    "Add a boundary value that fixes it, or observe differences."
+)
+
+
+def _free_states(state: State) -> list[int]:
+    return [index for index in range(len(state.u)) if state.level.nullspace(index) is not None]
+
+
+def free_level_note(state: State) -> str | None:
+    level = state.level
+    if not (free := _free_states(state)):
+        return None
+    rigid = any(level.nullspace(index).rotates for index in free)  # type: ignore[union-attr]
+    guessed = level.context.problem.model.guess is not None and not level.linear
+    return (
+        f"The PDE fixes the state only up to a {'rigid motion' if rigid else 'constant'}. "
+        f"Its mean is held at {'that of the first guess' if guessed else 'zero'}."
+    )
+
+
+def free_level_warnings(state: State, tolerance: float) -> list[str]:
+    """`tolerance` is the share of the load that may be out of balance."""
+    level, unbalanced, arbitrary = state.level, False, False
+    for index in _free_states(state):
+        modes, equation = level.nullspace(index).modes, level.equations[index]  # type: ignore[union-attr]
+        sink, load = equation.residual(state.q, state.u[index]), _load(state, index)
+        excess, total = reduced(level.comm, np.array([modes @ sink, np.abs(modes) @ np.abs(load)]))
+        unbalanced |= bool(np.any((np.abs(excess) > tolerance * total.max()) & (total.max() > 0)))
+        arbitrary |= any(_is_observed(state, index, mode) for mode in modes)
+    return [warning for warning, holds in ((IMBALANCE, unbalanced), (ARBITRARY_LEVEL, arbitrary)) if holds]
+
+
+def require_driven(state: State) -> None:
+    """Refuse a problem whose whole load goes into the sink, so that the state is flat whatever the parameter."""
+    level = state.level
+    if len(_free_states(state)) < len(state.u) or level.context.plan.loads.nnz:
+        return
+    for index, equation in enumerate(level.equations):
+        load, flat = _load(state, index), equation.lifted(np.zeros_like(state.u[index]))
+        left = level.nullspace(index).compatible(load)  # type: ignore[union-attr]
+        coupling = equation.parameter_jacobian(state.q, flat).matrix.norm()
+        if largest(level.comm, left) > 1e-9 * largest(level.comm, load) or coupling != 0:
+            return
+    raise InputError(
+        "The readings cannot depend on the parameter. No boundary condition fixes the level of the state or lets the "
+        "load out, so the state stays flat whatever the parameter is. Add the Dirichlet values, or a balanced load."
+    )
+
+
+def _load(state: State, index: int) -> Array:
+    """The residual of the state's free modes alone, which is minus the load."""
+    level, u = state.level, state.u[index]
+    flat = u - level.nullspace(index).centred(u)  # type: ignore[union-attr]
+    return level.equations[index].residual(state.q, flat if not level.linear else level.equations[index].lifted(0 * u))
+
+
+def _is_observed(state: State, index: int, mode: Array) -> bool:
+    """Whether the readings change when the state moves along the mode and still solves the PDE."""
+    change = np.zeros_like(state.u)
+    change[index] = mode
+    if not state.level.linear:  # a coefficient that depends on u passes the level on to differences
+        change -= state.solve(state.apply(change))
+    weight = abs(state.level.context.plan.weights[index]).max()
+    return bool(np.abs(state.level.observation(change)).max() > 1e-6 * weight)

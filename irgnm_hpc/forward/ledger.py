@@ -1,0 +1,43 @@
+"""What any layer may add to a run's history: warnings, notes, counts of PDE solves, and times."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from firedrake.petsc import PETSc
+
+from ..method.history import History
+
+
+class Ledger:
+    """Writes into a run's history. A phase's time leaves out the phases inside it; each is a PETSc log stage too."""
+
+    def __init__(self, history: History) -> None:
+        self._solves, self._seconds = history.pde_solves, history.phase_seconds
+        self._warnings, self.note = history.warnings, history.notes.append
+        self._open: list[str] = []
+        self._since = 0.0
+
+    def warn(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.append(message)
+
+    def count(self, kind: str, number: int = 1) -> None:
+        self._solves[kind] = self._solves.get(kind, 0) + number
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        self._book()
+        self._open.append(name)
+        try:
+            with PETSc.Log.Stage(f"irgnm {name}"):
+                yield
+        finally:
+            self._book()
+            self._open.pop()
+
+    def _book(self) -> None:
+        now = time.perf_counter()
+        if self._open:
+            self._seconds[self._open[-1]] = self._seconds.get(self._open[-1], 0.0) + now - self._since
+        self._since = now

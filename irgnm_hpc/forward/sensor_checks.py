@@ -1,0 +1,96 @@
+"""Whether each reading can be taken on the mesh, and where exactly."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..linalg.points import snap
+from ..parallel import Array, reduced
+from ..problem.data import Data, Electrodes, Means, Points
+from ..problem.problem import Problem
+from ..problem.simplex import is_lagrange
+from .tags import known_tags, mesh_tags
+
+
+def require_same_data(problem: Problem) -> None:
+    """Unseeded noise, or a rank's own share of the sensors, would give each rank another problem."""
+    data, comm = problem.data, problem.mesh.comm
+    if comm.size == 1:
+        return
+    columns = [column for group in data.groups for column in vars(group).values() if isinstance(column, np.ndarray)]
+    columns += [data.values / data.sigma, data.sigma, np.zeros(0) if data.reference is None else data.reference]
+    first = comm.bcast(columns)
+    same = len(first) == len(columns) and all(
+        own.shape == other.shape
+        and np.allclose(own, other, rtol=1e-6, atol=1e-9 * np.abs(np.nan_to_num(own)).max(initial=0), equal_nan=True)
+        for own, other in zip(columns, first, strict=True)
+    )
+    if reduced(comm, int(not same)):
+        raise InputError(
+            "The data differ between the ranks. Give every rank all readings, and seed any random numbers."
+        )
+
+
+def check_sensors(problem: Problem, space: Any) -> None:
+    mesh, data, start = problem.mesh, problem.data, 0
+    for group in data.groups:
+        checks: list[tuple[Array, str]] = []
+        if isinstance(group, Electrodes):
+            checks += [_tag_check(problem, "boundary", tags) for tags in (group.a, group.b, group.m, group.n)]
+            checks.append((~np.isfinite(group.current), "the current must be finite."))
+            checks.append(_component_check(space, np.zeros(len(group), int)))
+        else:
+            runs = len(problem.experiments)
+            checks.append(_component_check(space, group.component))
+            checks.append((~np.isin(group.experiment, range(runs)), f"the experiments are numbered 0 to {runs - 1}."))
+        if isinstance(group, Means):
+            checks.append(_tag_check(problem, group.over, group.tags))
+        if isinstance(group, Points):
+            dimension, given = mesh.geometric_dimension, group.coordinates.shape[1]
+            if given != dimension:
+                raise InputError(f"The mesh is {dimension}D, but the points have {given} coordinates.")
+            checks.append(
+                (np.logical_not(np.isfinite(group.coordinates).all(axis=1)), "the coordinates must be finite.")
+            )
+        for wrong, why in checks:
+            data.refuse(np.concatenate([np.zeros(start, dtype=bool), wrong]), why)
+        start += len(group)
+
+
+def _component_check(space: Any, wanted: Array) -> tuple[Array, str]:
+    parts = [part for part in space for _ in range(part.value_size)]
+    usable = [index for index, part in enumerate(parts) if is_lagrange(part)]
+    wrong = ~np.isin(wanted, usable)
+    why = f"the state's observable components are {', '.join(map(str, usable)) or 'none'}."
+    if wrong.any() and 0 <= (component := wanted[wrong][0]) < len(parts):
+        why = (
+            f"component {component} is in a {parts[component].ufl_element().family()} space, whose unknowns are not "
+            "values at points. Only Lagrange components (CG or DG) can be observed: add one to the state, with an "
+            f"equation that sets it equal to this one. Now {why}"
+        )
+    return wrong, why
+
+
+def _tag_check(problem: Problem, kind: str, tags: Array) -> tuple[Array, str]:
+    wrong = ~np.isin(tags, mesh_tags(problem.mesh, kind))
+    return wrong, f"the mesh has no {kind} tag {next(iter(tags[wrong]), None)}. {known_tags(problem.mesh, kind)}"
+
+
+def snapped_points(problem: Problem) -> Array:
+    """Snapping once, on the coarse mesh, gives each sensor one position on all meshes."""
+    mesh, data = problem.mesh, problem.data
+    given = [group.coordinates for group in data.groups if isinstance(group, Points)]
+    if not given:
+        return np.empty((0, mesh.geometric_dimension))
+    points, outside = snap(mesh, np.concatenate(given), sensors=True)
+    if outside.any():
+        _refuse_outside(data, points, outside)
+    return points
+
+
+def _refuse_outside(data: Data, points: Array, outside: Array) -> None:
+    wrong = np.concatenate([np.full(len(group), isinstance(group, Points)) for group in data.groups])
+    wrong[wrong] = outside
+    position = ", ".join(f"{value:.10g}" for value in points[np.argmax(outside)])
+    data.refuse(wrong, f"the point ({position}) is outside the mesh. Check its units, or remove the reading.")

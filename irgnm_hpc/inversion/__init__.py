@@ -1,0 +1,1 @@
+"""The iteration: its start, its driver, the line search, and its conclusion."""

@@ -1,0 +1,133 @@
+"""The end of a run: its status, its outcome and the summary."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import firedrake as fd
+
+from ..adaptivity.enrichment import Estimate
+from ..errors import SolveError
+from ..forward.free_level import FINE_BALANCE, free_level_warnings
+from ..forward.level import Level
+from ..linalg.algebra import to_function
+from ..method.audit import audit, in_words
+from ..method.history import History
+from ..method.rules import Rules
+from ..problem.outliers import CLUSTER_WARNING, are_clustered, outliers
+from .journal import Journal
+from .outcome import Outcome, Snapshot
+from .posterior import posterior
+from .run import Run, Stop
+from .truth import Truth
+from .verdict import beyond_mending, supported_noise, unsolvable_start, verdict
+
+
+def conclude(run: Run, stop: Stop | None, *, spectrum: bool, uncertainty: bool, width: float | None) -> Outcome:
+    iterate, level, rules = run.iterate, run.iterate.level, run.rules
+    interrupted = stop is not None and stop.status == "interrupted"
+    eta3 = None if interrupted else _final_estimate(run)
+    if stop is None and not _accurate(run, eta3):
+        stop = Stop("mesh_limit")
+    status, message = (stop.status if stop else "converged"), verdict(run, stop, eta3)
+
+    for warning in () if interrupted else free_level_warnings(iterate.state, FINE_BALANCE):
+        run.ledger.warn(warning)
+    summary = _summary(level, rules, run.journal.history, status, message, iterate.I3, eta3)
+    if stop is not None and stop.status == "cannot_fit":
+        summary["supported_noise_factor"] = supported_noise(run, stop)
+    if level.context.trimmed and status in ("converged", "cannot_fit"):
+        data, residuals = level.context.problem.data, iterate.state.residuals
+        wild = outliers(residuals, rules.noise.over_noise(iterate.I3))
+        if are_clustered(data, wild):
+            run.ledger.warn(CLUSTER_WARNING)
+        summary["outliers"] = [
+            {"line": None if data.lines is None else int(data.lines[i]), "reading": int(i), "residual": residuals[i]}
+            for i in wild
+        ]
+    if level.context.problem.truth is not None:
+        truth = Truth(level, level.context.problem.truth)
+        summary["relative_error"] = truth.relative_error(iterate.state.q)
+        summary["bregman_distance"] = truth.bregman_distance(iterate.state.q, iterate.shared.regulariser)
+
+    run.journal.tell_warnings()
+    cells = fd.FunctionSpace(level.mesh, "DG", 0)
+    outcome = Outcome(
+        status,
+        message,
+        run.snapshot,
+        states=[to_function(level.state_space, u, "state") for u in iterate.state.u],
+        indicators={name: to_function(cells, values, name) for name, values in sorted(run.indicators.items())},
+        residuals=iterate.state.residuals,
+        summary=summary,
+    )
+    if (spectrum or uncertainty) and not interrupted:
+        with run.ledger.phase("uncertainty"):
+            beta = run.course.last.beta if run.course.last else None
+            try:
+                outcome = replace(outcome, **posterior(iterate, beta, uncertainty, width))
+            except SolveError as error:  # the answer stands without it
+                outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
+    return outcome
+
+
+def failed_start(level: Level, resume: Snapshot | None, rules: Rules, error: SolveError, journal: Journal) -> Outcome:
+    """The outcome when not even the first state could be solved."""
+    snapshot = resume or Snapshot(level.parameter.as_function(level.parameter.start), journal.history)
+    journal.started(snapshot, float("nan"), level.state_dofs)
+    message = unsolvable_start(level, error)
+    summary = _summary(level, rules, journal.history, "forward_failed", message, None, None)
+    return Outcome("forward_failed", message, snapshot, states=[], indicators={}, residuals=None, summary=summary)
+
+
+def _final_estimate(run: Run) -> Estimate | None:
+    try:
+        estimate = run.iterate.eta3
+    except SolveError:
+        return None
+    run.indicators[estimate.name] = estimate.cells
+    return estimate
+
+
+def _accurate(run: Run, eta3: Estimate | None) -> bool:
+    """Whether the accuracy conditions held, which is in doubt only if at some time the mesh could not be refined."""
+    if eta3 is None or not run.misfit_demand.met or run.highest_misfit > run.rules.noise.checked_level:
+        return False
+    return (run.course.last is None or run.course.last.resolved) and not beyond_mending(run)
+
+
+def _summary(
+    level: Level, rules: Rules, history: History, status: str, message: str, I3: float | None, eta3: Estimate | None
+) -> dict[str, Any]:
+    method = rules.constants.method
+    conditions = audit(history.steps, rules, I3, eta3.value if eta3 else None)
+    return {
+        "status": status,
+        "message": message,
+        "method": method.name,
+        "mode": method.mode,
+        "newton_steps": len(history.steps),
+        "refinements": len(history.refinements),
+        "state_dofs": level.state_dofs,
+        "parameter_dofs": level.parameter.free_count,
+        "ranks": level.comm.size,
+        "readings": len(level.context.problem.data),
+        "tau": rules.constants.tau,
+        "delta": rules.noise.delta_squared**0.5,
+        "misfit_over_noise": None if I3 is None else rules.noise.over_noise(I3),
+        "I3": I3,
+        "eta3": eta3.value if eta3 else None,
+        "relative_error": None,
+        "bregman_distance": None,
+        "cells_per_rank": level.comm.allgather(int(level.mesh.cell_set.size)),
+        "steps": [asdict(step) for step in history.steps],
+        "refinement_history": [asdict(refinement) for refinement in history.refinements],
+        "audit": conditions,
+        "audit_text": in_words(conditions, rules),
+        "outliers": [],
+        "supported_noise_factor": None,
+        "fitted_prior": history.fitted_prior,
+        "smoothing": history.smoothing,
+        "warnings": history.warnings,
+        "pde_solves": history.pde_solves,
+        "phase_seconds": history.phase_seconds,
+    }

@@ -1,0 +1,139 @@
+"""The constant that, added to a parameter, fits the data best, or the reference where there is one."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import SolveError
+from ..forward.level import Level
+from ..forward.state import State, solve_state
+from ..parallel import Array, reduced
+
+SOLVABLE_GUESSES = (1.0, 10.0, -10.0, -1.0, 30.0, -30.0, 1e3, 1e6)  # for a logarithm, or a coefficient itself
+PLATEAU_PROBES = (3.0, 7.0, 14.0, 21.0, 28.0, 42.0)  # either way; for a logarithm, three orders of magnitude apart
+PLATEAU = 0.1  # of the residuals: where a unit change of the constant moves them by less, its slope is no guide
+SAME_FIT = 0.01  # of the change that a step makes in the residuals: a shorter step that is this close does as well
+FADED = 0.1  # of the sensitivity before a step: if less is left after it, the step may have overshot
+MOST_HALVINGS = 200  # a Gauss-Newton step for a logarithm can be too long by as many orders as its start is off
+
+
+@dataclass(frozen=True, eq=False)
+class ConstantTrial:
+    constant: float
+    state: State
+
+    @cached_property
+    def residuals(self) -> Array:
+        data = self.state.level.context.problem.data
+        return (self.state.prediction - (data.values if data.reference is None else data.reference)) / data.sigma
+
+    @cached_property
+    def misfit(self) -> float:
+        with np.errstate(over="ignore"):
+            return self.state.level.context.loss.value(self.residuals)
+
+    @cached_property
+    def change(self) -> Array:
+        """The residuals' derivative by the constant."""
+        return self.state.observe(self.state.linearised_state(np.where(self.state.level.parameter.fixed, 0.0, 1.0)))
+
+    @property
+    def sensitivity(self) -> float:
+        return float(np.hypot.reduce(self.change))
+
+    def distance(self, other: "ConstantTrial") -> float:
+        return float(np.hypot.reduce(self.residuals - other.residuals))
+
+    @property
+    def on_plateau(self) -> bool:
+        return self.sensitivity < PLATEAU * float(np.hypot.reduce(self.residuals))
+
+
+class ConstantFit:
+    """Gauss-Newton in the one unknown c, for the parameter `base` + c."""
+
+    def __init__(self, level: Level, base: Array) -> None:
+        self._level, self._base = level, base
+        lower, upper = level.parameter.bounds
+        self._lowest = -np.inf if lower is None else reduced(level.comm, (lower - base).min(initial=np.inf), MPI.MIN)
+        self._highest = np.inf if upper is None else reduced(level.comm, (upper - base).max(initial=-np.inf), MPI.MAX)
+
+    def at(self, constant: float, near: ConstantTrial | None = None) -> ConstantTrial:
+        """Raises SolveError."""
+        constant = self._clipped(constant)
+        q = self._level.parameter.within_bounds(self._base + constant)
+        guess = None if near is None or self._level.linear else near.state.u
+        return ConstantTrial(constant, solve_state(self._level, q, guess))
+
+    def solvable(self) -> ConstantTrial | None:
+        """Any constant but 0 at which the PDE can be solved."""
+        for constant in dict.fromkeys(map(self._clipped, SOLVABLE_GUESSES)):
+            with suppress(SolveError):
+                return self.at(constant)
+        return None
+
+    def best(self, start: ConstantTrial, tolerance: float) -> ConstantTrial:
+        """Stops where less than the share `tolerance` of the misfit is left to gain."""
+        found = self._descend(start, tolerance)
+        if not found.on_plateau:
+            return found
+        probed = found
+        for offset in (sign * size for size in PLATEAU_PROBES for sign in (1, -1)):
+            probed = self._better(found.constant + offset, probed) or probed
+        probed = found if probed is found else self._descend(probed, tolerance)
+        return probed if probed.misfit < 0.99 * found.misfit else found
+
+    def _clipped(self, constant: float) -> float:
+        return float(np.clip(constant, self._lowest, self._highest))
+
+    def _better(self, constant: float, than: ConstantTrial) -> ConstantTrial | None:
+        with suppress(SolveError), np.errstate(all="ignore"):
+            trial = self.at(constant, than)
+            if trial.misfit < than.misfit and np.isfinite(trial.sensitivity):
+                return trial
+        return None
+
+    def _descend(self, current: ConstantTrial, tolerance: float) -> ConstantTrial:
+        loss = self._level.context.loss
+        for _ in range(100):
+            residuals, change = current.residuals, current.change
+            if current.sensitivity <= 1e-9 * self._rounding_scale(current):
+                break
+            slope = loss.gradient(residuals) @ change
+            step = -slope / (loss.curvature(residuals, 0 * residuals) @ change**2 or np.inf)
+            step = self._clipped(current.constant + step) - current.constant
+            if not -slope * step > tolerance * current.misfit or (new := self._along(current, step)) is None:
+                break
+            fading = new.misfit > (1 - tolerance) * current.misfit and new.sensitivity < current.sensitivity
+            current = new
+            if fading:  # the best constant is infinite, and nearly all of its gain is in hand
+                break
+        return current
+
+    def _rounding_scale(self, trial: ConstantTrial) -> float:
+        """The sensitivity if the constant scaled the readings. Where it cancels, rounding leaves a share of that."""
+        level = self._level
+        if all(level.variables.q not in equation.state_form.coefficients() for equation in level.equations):
+            return 0.0
+        size = max(reduced(level.comm, np.abs(trial.state.q).max(initial=0.0), MPI.MAX), 1.0)
+        return float(np.hypot.reduce(trial.state.reading_slope * trial.state.readings)) / size
+
+    def _along(self, start: ConstantTrial, step: float) -> ConstantTrial | None:
+        """Halve the step until it gains, and then for as long as that gains more or changes nothing.
+
+        A step for a logarithm can end far out on a plateau, where the coefficient has ceased to matter.
+        """
+        best = start
+        for halvings in range(MOST_HALVINGS):
+            constant = start.constant + step / 2**halvings
+            trial = self._better(constant, start)
+            if trial and (trial.misfit < best.misfit or trial.distance(best) < SAME_FIT * start.distance(best)):
+                best = trial
+            elif best is not start or constant == start.constant:
+                break
+            if not halvings and best.misfit < 0.5 * start.misfit and best.sensitivity > FADED * start.sensitivity:
+                break
+        return None if best is start else best

@@ -1,0 +1,94 @@
+"""When the misfit will not fall: blame the mesh, find another way down, or stop with evidence."""
+
+from contextlib import suppress
+
+from ..adaptivity.control import Demand
+from ..errors import SolveError
+from ..step.gauss_newton import Step
+from .checking import demand_of
+from .constant_fit import ConstantFit
+from .iterate import Discretisation, Iterate
+from .line_search import Move
+from .run import Run, Stop
+from .start import ROUGH_FIT, with_shifted_prior
+
+STALL = 0.02  # of the misfit: at this gain a step, the default 60 steps would not even quarter it
+WORTHWHILE = 0.05  # of the misfit: the least gain that keeps a stalled run going, well clear of a stall
+STATIONARY = 0.1  # of the misfit: if the linearised one falls by more, it is the nonlinearity that stops the run
+DAMPING_DECADES = range(2, -11, -1)  # of beta, around that of the step that stalled
+
+
+def stalls(run: Run, move: Move) -> bool:
+    """Whether the move leads nowhere, or it and the last on this mesh each gained little of what is missing."""
+
+    def gains_little(before: float, after: float) -> bool:
+        return before - after < min(STALL * before, 0.1 * (before - run.rules.noise.stop_level))
+
+    last, old = run.course.last, run.iterate
+    creeping = last is not None and last.state_dofs == old.level.state_dofs and gains_little(last.I3, last.I4)
+    return move.new is None or (creeping and gains_little(old.I3, move.new.I3))
+
+
+def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None = None) -> None:
+    """The misfit will not fall below `floor`. Refine if the mesh could explain half of what is missing, or move to a
+    better iterate, or else raise Stop. `failure` is why a longer step was not solvable."""
+    rules, I3 = run.rules, run.iterate.I3
+    if I3 <= rules.noise.stop_level:  # nothing is missing
+        run.settle()
+        return
+    missing = floor - rules.next_goal(I3, floor)
+    limit = max(missing / 2, rules.eta3_limit(I3) / 4)  # a narrow miss must not send the refinement after nothing
+    suspects = (
+        Demand(run.iterate.eta3, limit),
+        Demand(run.iterate.step_estimator(step).eta1, max(missing / 2, rules.eta1_limit(step.I1, I3) / 2)),
+    )
+    if demand := run.first_unmet(*suspects):
+        return run.refine(demand)
+    if not rules.certified:  # the theorem covers neither way
+        if restart := _from_shifted_prior(run):
+            return run.restart(restart)
+        if damped := _damped_step(run, step.beta):
+            return run.accept(*damped, [run.misfit_demand], damped=True)
+    if not all(suspect.met for suspect in suspects):
+        raise Stop("mesh_limit", floor=floor)
+    finer = run.solve_on_finer_mesh()
+    doubt = 4 * finer.disagreement  # half of a first-order error, squared
+    if demand := demand_of(run, finer, doubt, limit):
+        return run.refine(demand)
+    if doubt > limit:
+        raise Stop("mesh_limit", floor=floor)
+    if failure is not None:
+        raise Stop("forward_failed", f"every step that would help leaves the PDE unsolvable ({failure})")
+    raise Stop("cannot_fit", floor=floor, stationary=step.I2 > (1 - STATIONARY) * I3)
+
+
+def _enough(run: Run) -> float:
+    return max((1 - WORTHWHILE) * run.iterate.I3, run.rules.noise.stop_level)
+
+
+def _from_shifted_prior(run: Run) -> Iterate | None:
+    """The prior plus a constant, if that fits better than all the steps so far."""
+    level = run.iterate.level
+    if level.context.problem.data.reference is None:
+        with suppress(SolveError), level.context.ledger.phase("state"):
+            fit = ConstantFit(level, level.parameter.prior)
+            best = fit.best(fit.at(0.0), ROUGH_FIT)
+            if best.constant and best.state.misfit <= _enough(run):
+                level = with_shifted_prior(level, best.constant, "The steps from the prior led nowhere")
+                return Iterate(Discretisation(level, run.iterate.smoothing), level.parameter.prior, best.state.u)
+    return None
+
+
+def _damped_step(run: Run, beta: float) -> tuple[Step, Move] | None:
+    """A short enough Levenberg-Marquardt step always descends. The usual one need not, as the prior pulls on it."""
+    old, enough, best = run.iterate, _enough(run), None
+    for decade in DAMPING_DECADES:
+        with suppress(SolveError):
+            step = old.damped_step(beta * 10.0**decade)
+            if step.I2 > enough:  # shorter steps promise less still
+                break
+            new = old.after(step)
+            if new.I3 <= enough:
+                _ = new.estimator  # the enriched state must be solvable too
+                best, enough = (step, Move(new, 0, None)), max(new.I3, run.rules.noise.delta_squared)
+    return best

@@ -1,0 +1,89 @@
+"""From a problem to an outcome: set a run up, let its method drive it, and draw the conclusions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..adaptivity.control import MeshControl
+from ..adaptivity.scanning import DataScan
+from ..errors import SolveError
+from ..forward.ledger import Ledger
+from ..forward.level import Level
+from ..forward.validation import first_level
+from ..linalg.linear import petsc_options
+from ..method.history import History
+from ..method.rules import Rules, rules_for
+from ..method.settings import Method, Refinement, Solver
+from ..problem.problem import Problem
+from ..step.penalty_checks import check_penalty
+from .conclusion import conclude, failed_start
+from .driver import irgnm
+from .iterate import Discretisation, Iterate
+from .journal import Journal
+from .outcome import Observer, Outcome, Snapshot
+from .run import Course, Run, Stop
+from .scales import Insensitive
+from .start import first_iterate, seeing_the_data
+from .tikhonov import tikhonov
+
+DRIVERS = {"irgnm": irgnm, "tikhonov": tikhonov}
+
+
+def prepare(problem: Problem, method: Method, solver: Solver, history: History) -> tuple[Level, Rules]:
+    """Check all input. Raises InputError."""
+    ledger, data = Ledger(history), problem.data
+    with ledger.phase("setup"):
+        level = first_level(problem, solver, ledger, trimmed=method.mode == "practical")
+        check_penalty(level)
+    delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
+    c_s, nonsmooth = level.context.loss.c_s, problem.penalty.nonsmooth
+    return level, rules_for(method, len(data), delta_squared, c_s, nonsmooth_penalty=nonsmooth)
+
+
+def invert(
+    problem: Problem,
+    *,
+    method: Method,
+    refinement: Refinement,
+    solver: Solver,
+    observers: Sequence[Observer] = (),
+    resume: Snapshot | None = None,
+    spectrum: bool = False,
+    uncertainty: bool = False,
+    width: float | None = None,
+) -> Outcome:
+    """Raises InputError before any observer hears of the run. Every later failure is an outcome's status."""
+    journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
+    with petsc_options(solver.petsc):
+        level, rules = prepare(problem, method, solver, journal.history)
+        scan = DataScan(level)
+        level = _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
+        try:
+            start = _stored_iterate(level, resume) if resume else first_iterate(level)
+        except SolveError as error:
+            return failed_start(level, resume, rules, error, journal)
+        course = Course.resumed(journal.history, may_mend=refinement.strategy != "none" and not rules.certified)
+        run = Run(start, course, rules, meshes, scan, journal)
+        del start, level  # the first mesh's matrices must go when the run moves on
+        return conclude(run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width)
+
+
+def _stored_level(first: Level, stored: Snapshot) -> Level:
+    context = replace(first.context, fitted_prior=stored.history.fitted_prior, prior_shift=stored.history.prior_shift)
+    return Level(context, stored.parameter.function_space().mesh())
+
+
+def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:
+    return Iterate(Discretisation(level, stored.history.smoothing), level.parameter.as_array(stored.parameter))
+
+
+def _drive(run: Run) -> Stop | None:
+    run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
+    try:
+        DRIVERS[run.rules.constants.method.name](run)
+    except Stop as stop:
+        return stop.with_traceback(None)
+    except Insensitive:
+        return Stop("cannot_fit", "the readings do not depend on the parameter here")
+    except SolveError as error:
+        return Stop("forward_failed", str(error))
+    return None

@@ -1,0 +1,124 @@
+"""A parameter on a mesh, with everything that the iteration asks about it. Each answer is computed once."""
+
+from copy import copy
+from functools import cached_property
+
+import firedrake as fd
+
+from ..adaptivity.enrichment import Enrichment, Estimate
+from ..adaptivity.estimators import StateEstimator, StepEstimator
+from ..forward.level import Level
+from ..forward.state import State, solve_state
+from ..linalg.transfer import between_meshes
+from ..parallel import Array
+from ..problem.simplex import is_lagrange
+from ..step.gauss_newton import LOOSE, WORKING, Step, StepProblem
+from ..step.preconditioner import Preconditioner
+from ..step.regulariser import Regulariser
+
+
+class Discretisation:
+    """What all iterates on one mesh share: the PDE and the penalty, plain and enriched, and the preconditioner."""
+
+    def __init__(
+        self,
+        level: Level,
+        smoothing: float | None = None,
+        preconditioner: Preconditioner | None = None,
+        enrichment: Enrichment | None = None,
+    ) -> None:
+        self.level, self.smoothing = level, smoothing
+        self.preconditioner, self.enrichment = preconditioner or Preconditioner(level), enrichment or Enrichment(level)
+        self.regulariser = Regulariser(level, level.context.problem.penalty, smoothing)
+
+    @cached_property
+    def enriched_regulariser(self) -> Regulariser:
+        return Regulariser(self.enrichment.level, self.regulariser.penalty, self.smoothing)
+
+
+class Iterate:
+    """q with its state. Creating one solves the PDE as `solve_state` does, and raises SolveError if that fails."""
+
+    def __init__(
+        self, shared: Discretisation, q: Array, guess: Array | None = None, *, persistent: bool = False
+    ) -> None:
+        self.shared, self.level, self._phase = shared, shared.level, shared.level.context.ledger.phase
+        with self._phase("state"):
+            self.state = solve_state(self.level, self.level.parameter.within_bounds(q), guess, persistent=persistent)
+            self.I3 = self.state.misfit
+        self.kkt_iterations: list[int] = []
+        self._last_p: Array | None = None
+        self._step_estimator: StepEstimator | None = None
+
+    @property
+    def parameter(self) -> fd.Function:
+        return self.level.parameter.as_function(self.state.q)
+
+    @property
+    def smoothing(self) -> float | None:
+        return self.shared.smoothing
+
+    @property
+    def penalty(self) -> float:
+        return self.shared.regulariser.value(self.state.p)
+
+    def objective(self, beta: float) -> float:
+        """The Tikhonov functional S + R / beta."""
+        return self.level.context.loss.value(self.state.residuals) + self.penalty / beta
+
+    @cached_property
+    def estimator(self) -> StateEstimator:
+        with self._phase("estimators"):
+            return StateEstimator(self.state, self.shared.enrichment)
+
+    @property
+    def eta3(self) -> Estimate:
+        with self._phase("estimators"):
+            return self.estimator.eta3
+
+    def step(self, beta: float, accuracy: float = WORKING) -> Step:
+        """The Gauss-Newton step from here. If it has to iterate, it starts from the last that was asked for."""
+        step = self._solved(self.state, beta, accuracy, self._last_p)
+        if not self.level.context.quadratic:
+            self._last_p = step.x.q
+        return step
+
+    def damped_step(self, beta: float) -> Step:
+        """A Levenberg-Marquardt step, whose penalty is on its own length. A small beta makes it short."""
+        return self._solved(self._anchored, beta, WORKING, None)
+
+    def _solved(self, state: State, beta: float, accuracy: float, start: Array | None) -> Step:
+        with self._phase("step"):
+            tools = self.shared.regulariser, self.shared.preconditioner
+            return StepProblem(state, beta, *tools, accuracy, self.kkt_iterations).solve(start)
+
+    @cached_property
+    def _anchored(self) -> State:
+        return self.state.anchored_here()
+
+    def step_estimator(self, step: Step, accuracy: float = LOOSE) -> StepEstimator:
+        if self._step_estimator is None or self._step_estimator.plain is not step:
+            with self._phase("estimators"):
+                shared, state = self.shared, self.estimator.enriched
+                preconditioner = shared.preconditioner.enriched(state.level, self.state, step.beta)
+                enriched = StepProblem(state, step.beta, shared.enriched_regulariser, preconditioner, accuracy, [])
+                self._step_estimator = StepEstimator(step, self.estimator, enriched)
+        return self._step_estimator
+
+    def after(self, step: Step, length: float = 1.0) -> "Iterate":
+        """The iterate that a step of this length leads to, on the same mesh."""
+        return Iterate(self.shared, self.state.q + length * (step.q - self.state.q), self.state.u + length * step.x.w)
+
+    def on(self, level: Level) -> "Iterate":
+        """The same function on a refinement of the mesh."""
+        old, guess = self.level, None
+        embedding = between_meshes(old.parameter.space, level.parameter.space)
+        if is_lagrange(old.state_space) and not old.linear:
+            guess = between_meshes(old.state_space, level.state_space)(self.state.u)
+        shared = Discretisation(level, self.smoothing, self.shared.preconditioner.refined(level, embedding))
+        return Iterate(shared, embedding(self.state.q), guess, persistent=True)
+
+    def with_smoothing(self, smoothing: float | None) -> "Iterate":
+        twin = copy(self)
+        twin.shared = Discretisation(self.level, smoothing, self.shared.preconditioner, self.shared.enrichment)
+        return twin

@@ -1,0 +1,156 @@
+"""Where a run stands. Its properties and `first_unmet` only ask; its other methods move it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from firedrake.petsc import PETSc
+
+from ..adaptivity.check import FinerSolve
+from ..adaptivity.control import Demand, Exhausted, MeshControl
+from ..adaptivity.scanning import DataScan
+from ..method.history import History, StepRecord
+from ..method.rules import Rules
+from ..parallel import Array, reduced
+from ..step.gauss_newton import Step
+from .iterate import Iterate
+from .journal import Journal, step_record
+from .line_search import Move
+from .outcome import Snapshot
+from .scales import find_scales
+
+
+class Stop(Exception):  # noqa: N818
+    """The run ends short of convergence. `floor` is the least misfit that seemed within reach.
+
+    At a `stationary` iterate, not even the linearised model can fit the data much better.
+    """
+
+    def __init__(self, status: str, detail: str = "", floor: float | None = None, stationary: bool = True) -> None:
+        super().__init__(status)
+        self.status, self.detail, self.floor, self.stationary = status, detail, floor, stationary
+
+
+@dataclass(frozen=True)
+class Course:
+    """What the next step has to know of the earlier ones."""
+
+    last: StepRecord | None = None
+    last_regular: StepRecord | None = None  # a damped step's beta weighs another penalty, and says nothing of the next
+    beta_scale: float = 0.0  # below it a step stays near the prior; 0 until it has been found
+    check_has_failed: bool = False
+    owes_step: bool = False  # the last step has to be taken again, since its mesh did not resolve it
+
+    @classmethod
+    def resumed(cls, history: History, may_mend: bool) -> "Course":
+        last = history.steps[-1] if history.steps else None
+        return cls(
+            last,
+            next((step for step in reversed(history.steps) if not step.damped), None),
+            history.beta_scale or 0.0,
+            any(record.estimator == "check" for record in history.refinements),
+            may_mend and last is not None and not last.resolved,
+        )
+
+    @property
+    def steps(self) -> int:
+        return self.last.step if self.last else 0
+
+    @property
+    def last_length(self) -> float:
+        return self.last.step_length if self.last else 1.0
+
+
+class Run:
+    def __init__(
+        self, iterate: Iterate, course: Course, rules: Rules, meshes: MeshControl, scan: DataScan, journal: Journal
+    ) -> None:
+        self.course, self.rules, self.meshes, self.journal, self._scan = course, rules, meshes, journal, scan
+        self.ledger = iterate.level.context.ledger
+        self.exhausted = Exhausted() if meshes.settings.strategy == "none" else None
+        self.indicators: dict[str, Array] = {}  # the latest on the current mesh, by estimator
+        self._move_to(iterate)
+
+    @property
+    def can_refine(self) -> bool:
+        return self.exhausted is None
+
+    @property
+    def misfit_demand(self) -> Demand:
+        return Demand(self.iterate.eta3, self.rules.eta3_limit(self.iterate.I3))
+
+    @property
+    def finished(self) -> bool:
+        """Whether the iterate is the answer, if its mesh can be trusted."""
+        return not self.course.owes_step and self.rules.stop.is_met(self.iterate.I3, self.rules.noise, self.course.last)
+
+    @property
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.iterate.parameter, self.journal.history)
+
+    def first_unmet(self, *demands: Demand) -> Demand | None:
+        """The demand to refine for. There is none once the mesh may not be refined."""
+        return next((demand for demand in demands if not demand.met and self.can_refine), None)
+
+    def refine(self, demand: Demand) -> None:
+        """Carry the iterate to a finer mesh, or note that there will be none."""
+        with self.ledger.phase("refinement"):
+            refined = self.meshes.refine(self.iterate.level, demand, self.course.steps)
+            if isinstance(refined, Exhausted):
+                self.exhausted, self.indicators[demand.estimate.name] = refined, demand.estimate.cells
+                return self.settle()
+            self._move_to(self.iterate.on(refined.level))
+        self.indicators = {}
+        if demand.estimate.name == "check":
+            self.course = replace(self.course, check_has_failed=True)
+        self.journal.refined(refined.record)
+
+    def accept(self, step: Step, move: Move, demands: Sequence[Demand], *, damped: bool = False) -> None:
+        """Move to where the step led. The `demands` are those that were made of its mesh."""
+        assert move.new is not None
+        with self.ledger.phase("step"):
+            record = step_record(self.course.steps + 1, self.iterate, step, move, demands, self.rules, damped)
+        regular = self.course.last_regular if damped else record
+        self.course = replace(self.course, last=record, last_regular=regular, owes_step=False)
+        self.indicators |= {demand.estimate.name: demand.estimate.cells for demand in demands}
+        self._move_to(move.new)
+        with self.ledger.phase("output"):
+            self.journal.stepped(record, self.snapshot)
+
+    def restart(self, iterate: Iterate) -> None:
+        """Go on from an iterate that belongs to another prior."""
+        self.course = replace(self.course, beta_scale=0.0)
+        self._move_to(iterate)
+
+    def settle(self) -> None:
+        """Let the last step stand, since no better one can be had."""
+        self.course = replace(self.course, owes_step=False)
+
+    def prepare_step(self) -> None:
+        """Raise Stop if no step is left. Before the first, scale beta and the penalty's smoothing to the problem."""
+        if self.course.steps >= self.rules.constants.method.max_steps:
+            raise Stop("step_limit")
+        if not self.course.beta_scale:
+            scales = find_scales(self.iterate.state)
+            self.course = replace(self.course, beta_scale=scales.beta)
+            self._move_to(self.iterate.with_smoothing(scales.smoothing))
+
+    def solve_on_finer_mesh(self) -> FinerSolve:
+        """The check of the misfit, whose result is logged."""
+        with self.ledger.phase("check"):
+            finer = FinerSolve(self.iterate.estimator, self._scan)
+        self.highest_misfit, self.journal.history.check = finer.highest_misfit, finer.record(self.rules.noise)
+        return finer
+
+    def safe_point(self) -> None:
+        """Free what the last pass left, and raise Stop if any rank was asked to."""
+        comm = self.iterate.level.comm
+        PETSc.garbage_cleanup(comm)
+        self.journal.tell_warnings()
+        if reduced(comm, int(self.journal.stop_requested())):
+            raise Stop("interrupted")
+
+    def _move_to(self, iterate: Iterate) -> None:
+        self.iterate, self.highest_misfit = iterate, float("inf")  # what the check finds that the misfit may be
+        history, context = self.journal.history, iterate.level.context
+        history.check, history.fitted_prior, history.prior_shift = None, context.fitted_prior, context.prior_shift
+        history.smoothing, history.beta_scale = iterate.smoothing, self.course.beta_scale or None

@@ -1,0 +1,1 @@
+"""Distributed arrays, interpolation, factorisations and multigrid."""

@@ -1,0 +1,84 @@
+"""Readings as sparse combinations of simple functionals of the states that have to be solved for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from ..parallel import Array
+from .data import Data, Electrodes, Means, Points
+
+
+@dataclass(frozen=True)
+class Mean:
+    over: str
+    tag: int
+    component: int
+
+
+class ObservationPlan:
+    """The functionals are the `points`, each with its component, followed by the `means`.
+
+    State s solves the PDE of experiment `experiments[s]`, under the extra load `loads[s]`, a combination of the
+    functionals. The readings are the sum over s of `weights[s]` times the functionals of state s.
+    If the PDE is linear and has no source, it may `superpose`: one state per electrode then serves all pairs.
+    """
+
+    def __init__(self, data: Data, coordinates: Array, superpose: bool) -> None:
+        """`coordinates` are those of all point readings, in their order."""
+        components = np.concatenate([[], *(group.component for group in data.groups if isinstance(group, Points))])
+        distinct, point_numbers = np.unique(np.column_stack([coordinates, components]), axis=0, return_inverse=True)
+        self.points, self.point_components = distinct[:, :-1], distinct[:, -1].astype(int)
+        self._means: dict[Mean, int] = {}
+        self._states: dict[tuple[int, tuple[tuple[int, float], ...]], int] = {}
+        terms: list[tuple[Array, ...]] = []  # reading, state, functional, weight
+        first_reading = first_point = 0
+        for group in data.groups:
+            readings = first_reading + np.arange(len(group))
+            first_reading += len(group)
+            if isinstance(group, Electrodes):
+                terms += self._electrode_terms(group, readings, superpose)
+                continue
+            if isinstance(group, Means):
+                functionals = self._mean_numbers(group.over, group.tags, group.component)
+            else:
+                functionals = point_numbers.ravel()[first_point : first_point + len(group)]
+                first_point += len(group)
+            used, position = np.unique(group.experiment, return_inverse=True)
+            states = np.array([self._state(int(experiment), ()) for experiment in used], dtype=int)[position]
+            terms.append((readings, states, functionals, np.ones(len(group))))
+
+        self.means = list(self._means)
+        self.experiments = [experiment for experiment, _ in self._states]
+        count = len(self.points) + len(self.means)
+        reading, state, functional, weight = (np.concatenate(column) for column in zip(*terms, strict=True))
+        self.weights = [
+            scipy.sparse.csr_array((weight[own], (reading[own], functional[own])), shape=(len(data), count))
+            for own in (state == number for number in range(len(self._states)))
+        ]
+        loads = scipy.sparse.lil_array((len(self._states), count))
+        for number, (_, load) in enumerate(self._states):
+            for index, strength in load:
+                loads[number, index] += strength
+        self.loads = loads.tocsr()
+
+    def _state(self, experiment: int, load: tuple[tuple[int, float], ...]) -> int:
+        return self._states.setdefault((experiment, load), len(self._states))
+
+    def _mean_numbers(self, over: str, tags: Array, components: Array) -> Array:
+        means = (Mean(over, int(tag), int(component)) for tag, component in zip(tags, components, strict=True))
+        return len(self.points) + np.array([self._means.setdefault(mean, len(self._means)) for mean in means], int)
+
+    def _electrode_terms(self, group: Electrodes, readings: Array, superpose: bool) -> list[tuple[Array, ...]]:
+        ones = np.ones(len(group))
+        a, b, m, n = (self._mean_numbers("boundary", tags, 0 * ones) for tags in (group.a, group.b, group.m, group.n))
+        patterns = [((i, current), (o, -current)) for i, o, current in zip(a, b, group.current, strict=True)]
+        if superpose and len({*a, *b}) < len(set(patterns)):
+            sources = [([((i, 1.0),) for i in a], group.current), ([((o, 1.0),) for o in b], -group.current)]
+        else:
+            sources = [(patterns, ones)]  # type: ignore[list-item]
+        return [
+            (readings, np.array([self._state(0, load) for load in loads]), functionals, sign * strength)
+            for loads, strength in sources
+            for functionals, sign in ((m, 1), (n, -1))
+        ]

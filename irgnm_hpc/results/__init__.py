@@ -1,0 +1,1 @@
+"""The results folder: checkpoint, summary, history, ParaView files, and the progress lines."""

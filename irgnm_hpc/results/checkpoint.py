@@ -1,0 +1,152 @@
+"""A mesh and functions on it, stored as plain arrays and rebuilt on any number of ranks.
+
+Firedrake's CheckpointFile is not used: this format is cheap enough for every step, is readable without Firedrake, and
+does not change with Firedrake's releases.
+"""
+
+import itertools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..linalg import cellwise
+from ..parallel import Array, first_index, on_root
+from ..problem.simplex import cell_vertices
+from .arrays import take_rows, write_arrays
+from .folder import CHECKPOINT
+from .stored import opened, read_record
+
+# Where PETSc's parallel reader of cell lists looks.
+VERTICES, CELLS = "geometry/vertices", "viz/topology/cells"
+
+
+class MeshWriter:
+    """Writes files that hold one mesh, whose arrays it prepares once."""
+
+    def __init__(self, mesh: fd.MeshGeometry, parameter_boundary: Any) -> None:
+        self.mesh = mesh
+        space = mesh.coordinates.function_space()
+        first_cell = first_index(mesh.comm, mesh.cell_set.size)
+        self._arrays = {
+            VERTICES: mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension),
+            CELLS: space.dof_dset.lgmap.block_indices[space.cell_node_map().values].astype(np.int64),
+        }
+        for name, rows in cellwise.marks(mesh, parameter_boundary).items():
+            self._arrays[f"marks/{name}"] = np.column_stack([rows[:, 0] + first_cell, rows[:, 1:]])
+
+    def write(
+        self, path: Path, record: dict[str, Any], spread: Mapping[str, Array], shared: Mapping[str, Array]
+    ) -> None:
+        shape = {"cell_corners": cellwise.corner_count(self.mesh), "cell_dim": self.mesh.topological_dimension}
+        write_arrays(path, self.mesh.comm, record, {**self._arrays, **spread}, shared, {CELLS: shape})
+
+
+def _lattice(corner_count: int, degree: int) -> Array:
+    """All rows of `corner_count` whole numbers that add up to `degree`, in descending order."""
+    return np.array(
+        [row for row in itertools.product(range(degree, -1, -1), repeat=corner_count) if sum(row) == degree]
+    )
+
+
+def exact_values(function: fd.Function) -> Array:
+    """By owned cell, the values at the equally spaced points that determine a scalar function there."""
+    space = function.function_space()
+    degree = space.ufl_element().degree()
+    if degree == 0:
+        return cellwise.cell_values(function)[:, None]
+    return cellwise.values_in_cells(function, _lattice(cellwise.corner_count(space.mesh()), degree) / degree)[..., 0]
+
+
+def _rebuilt(mesh: fd.MeshGeometry, name: str, values: Array, stored_corner: Array, discontinuous: bool) -> fd.Function:
+    """Undo `exact_values`. Corner i of a cell was its corner `stored_corner[cell, i]` when it was stored."""
+    count = cellwise.corner_count(mesh)
+    degree = next(degree for degree in itertools.count() if len(_lattice(count, degree)) >= values.shape[1])
+    space = fd.FunctionSpace(mesh, "DG" if discontinuous or not degree else "CG", degree)
+    powers = _lattice(count, degree)
+
+    def monomials(barycentric: Array) -> Array:
+        return np.prod(barycentric[:, None] ** powers, axis=2)
+
+    to_monomials = np.linalg.inv(monomials(powers / max(degree, 1)))
+    function = fd.Function(space, name=name)
+    local = np.empty(space.dof_dset.total_size)
+    for order in np.unique(stored_corner, axis=0):
+        cells = np.all(stored_corner == order, axis=1)
+        weights = monomials(cellwise.nodes(space)[:, np.argsort(order)]) @ to_monomials
+        local[space.cell_node_map().values_with_halo[cells]] = values[cells] @ weights.T
+    function.dat.data_wo[:] = local[: space.dof_dset.size]
+    return function
+
+
+def _read_cells(file: h5py.File, comm: MPI.Comm) -> Any:
+    """A plex in which each rank has the next run of the stored cells."""
+    if comm.size == 1:
+        cells = file[CELLS][()].astype(PETSc.IntType)
+        return PETSc.DMPlex().createFromCellList(cells.shape[1] - 1, cells, file[VERTICES][()], comm=comm)
+    viewer = PETSc.Viewer().createHDF5(file.filename, "r", comm=comm)
+    viewer.pushFormat(PETSc.Viewer.Format.HDF5_XDMF)
+    plex = PETSc.DMPlex().create(comm=comm)
+    plex.load(viewer)
+    viewer.popFormat()
+    viewer.destroy()
+    plex.interpolate()
+    return plex
+
+
+def _put_tags(plex: Any, file: h5py.File, first: int, count: int) -> None:
+    def own(rows: Array) -> Array:
+        return rows[(first <= rows[:, 0]) & (rows[:, 0] < first + count)]
+
+    if len(file["marks/cell_tags"]):
+        plex.createLabel(CELL_SETS_LABEL)
+        tagged = own(file["marks/cell_tags"][()])
+        for tag in np.unique(tagged[:, 1]):
+            cells = (tagged[tagged[:, 1] == tag, 0] - first).astype(PETSc.IntType)
+            plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, PETSc.IS().createGeneral(cells, comm=PETSc.COMM_SELF))
+    plex.createLabel(FACE_SETS_LABEL)
+    tagged = own(file["marks/facet_tags"][()])
+    opposite = take_rows(file[VERTICES], take_rows(file[CELLS], tagged[:, 0])[np.arange(len(tagged)), tagged[:, 1]])
+    section, coordinates = plex.getCoordinateSection(), plex.getCoordinatesLocal()
+    for (cell, _, tag), apex in zip(tagged, opposite, strict=True):
+        for facet in plex.getCone(cell - first):
+            points = plex.getVecClosure(section, coordinates, facet).reshape(-1, len(apex))
+            if not np.any(np.all(points == apex, axis=1)):
+                plex.setLabelValue(FACE_SETS_LABEL, facet, tag)
+
+
+def _read_mesh(file: h5py.File, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Array]:
+    """The mesh, spread evenly, and the stored number of each of this rank's cells, ghosts included."""
+    plex = _read_cells(file, comm)
+    count = plex.getHeightStratum(0)[1]
+    first = first_index(comm, count)
+    _put_tags(plex, file, first, count)
+    numbers = first + np.arange(plex.getChart()[1], dtype=np.int64)
+    mesh = fd.Mesh(plex, comm=comm)
+    if (forest := mesh.topology.sfBC) is not None:
+        before, numbers = numbers, np.zeros(mesh.topology_dm.getChart()[1], dtype=np.int64)
+        forest.bcastBegin(MPI.INT64_T, before, numbers, MPI.REPLACE)
+        forest.bcastEnd(MPI.INT64_T, before, numbers, MPI.REPLACE)
+    return mesh, numbers[mesh.cell_closure[:, -1]]
+
+
+def read_functions(folder: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
+    """The checkpoint's functions by name, on a new mesh."""
+    while True:
+        record = on_root(comm, lambda: read_record(folder))
+        with opened(folder / CHECKPOINT) as (file, own_record):
+            if not all(comm.allgather(own_record == record)):
+                continue  # a running job has just replaced the file
+            mesh, numbers = _read_mesh(file, comm)
+            stored = take_rows(file[VERTICES], take_rows(file[CELLS], numbers))
+            stored_corner = np.abs(cell_vertices(mesh)[:, :, None] - stored[:, None]).sum(axis=3).argmin(axis=2)
+            return {
+                name: _rebuilt(mesh, name, take_rows(values, numbers), stored_corner, name in record["discontinuous"])
+                for name, values in file["functions"].items()
+            }

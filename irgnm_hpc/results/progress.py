@@ -1,0 +1,80 @@
+"""Progress and the verdict, in plain lines on standard error."""
+
+import math
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from shlex import quote
+from typing import Any
+
+from mpi4py import MPI
+
+from ..inversion.outcome import Observer, Snapshot
+from ..method.history import RefinementRecord
+
+_OUTLIERS_SHOWN = 5
+
+
+class Progress(Observer):
+    """Speaks on the first rank only. Warnings are given even when `verbose` is off."""
+
+    def __init__(self, comm: MPI.Comm, verbose: bool, began: float) -> None:
+        self._comm, self._verbose, self._began = comm, verbose, began
+        self._warned: set[str] = set()
+
+    def say(self, line: str) -> None:
+        if self._verbose:
+            self._write(line)
+
+    def _write(self, line: str) -> None:
+        if self._comm.rank == 0:
+            with suppress(OSError):  # a closed pipe or a full log must not cost the run
+                print(line, file=sys.stderr, flush=True)
+
+    def _row(self, label: str, misfit_over_noise: float, beta: str, state_dofs: int, note: str = "") -> None:
+        self.say(
+            f"{label:<8} misfit/noise {misfit_over_noise:>9.3f}  {beta:<13}  unknowns {state_dofs:>9,}"
+            f"  {time.monotonic() - self._began:>6.1f} s{note}"
+        )
+
+    def started(self, snapshot: Snapshot, misfit_over_noise: float, state_dofs: int) -> None:
+        if not math.isnan(misfit_over_noise):
+            self._row("start", misfit_over_noise, "", state_dofs)
+
+    def refined(self, record: RefinementRecord) -> None:
+        balance = ", rebalanced" if record.rebalanced else ""
+        self.say(f"{'':<8} refined to {record.state_dofs:,} unknowns{balance}: {record.reason}")
+
+    def stepped(self, snapshot: Snapshot) -> None:
+        step = snapshot.history.steps[-1]
+        note = f"  (shortened to {step.step_length:.2g})" if step.step_length < 1 else "  (damped)" * step.damped
+        self._row(f"step {step.step}", step.misfit_over_noise, f"beta {step.beta:.2e}", step.state_dofs, note)
+
+    def warned(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            self._write(f"warning: {message}")
+
+    def ended(self, summary: dict[str, Any], folder: Path | None) -> None:
+        self.say(f"\n{summary['message']}")
+        if summary["newton_steps"] and summary["status"] != "interrupted":
+            for sentence in summary["audit_text"]:
+                self.say(f"  {sentence}")
+        for note in summary["notes"]:
+            self.say(f"  {note}")
+        if outliers := summary.get("outliers"):
+            shown = ", ".join(_outlier(entry) for entry in outliers[:_OUTLIERS_SHOWN])
+            others = f", and {len(outliers) - _OUTLIERS_SHOWN} more" if len(outliers) > _OUTLIERS_SHOWN else ""
+            self.say(f"  Possible outliers: {shown}{others}.")
+        if summary.get("relative_error") is not None:
+            self.say(f"  Relative error against the truth: {summary['relative_error']:.3f}.")
+        if folder is not None:
+            if summary["status"] == "interrupted":
+                self.say(f"The cause was {summary['interrupted_by']}. Go on with --resume --out {quote(str(folder))}")
+            self.say(f"Results are in {folder}")
+
+
+def _outlier(entry: dict[str, Any]) -> str:
+    place = f"reading {entry['reading']}" if entry["line"] is None else f"line {entry['line']}"
+    return f"{place} ({entry['residual']:+.1f} sigma)"

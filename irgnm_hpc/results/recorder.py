@@ -1,0 +1,165 @@
+"""The observer that keeps the results folder up to date."""
+
+import csv
+import dataclasses
+import io
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..geometry import measures
+from ..inversion.outcome import Observer, Outcome, Snapshot
+from ..linalg import cellwise
+from ..method.history import StepRecord
+from ..parallel import Array, on_root
+from ..problem.fields import expression
+from ..problem.problem import Problem
+from .checkpoint import MeshWriter, exact_values
+from .folder import (
+    CASE,
+    CHECKPOINT,
+    END_OF_RUN,
+    FORMAT,
+    HISTORY,
+    OURS,
+    SETUP,
+    SUMMARY,
+    plain,
+    remove,
+    replace_text,
+    to_json,
+    writing,
+)
+from .paraview import write_paraview
+
+_TRUTH_QUADRATURE_DEGREE = 6
+
+
+class Recorder(Observer):
+    """Touches nothing until the run has started. `record` goes into each checkpoint, and `began` dates its seconds."""
+
+    def __init__(
+        self, folder: Path, problem: Problem, record: dict[str, Any], *, case: str | None, began: float, resumed: bool
+    ) -> None:
+        self._folder, self._problem, self._record = folder, problem, record
+        self._case, self._began, self._resumed = case, began, resumed
+        self._comm = problem.mesh.comm
+        self._boundary = problem.parameter.boundary
+        self._writer: MeshWriter | None = None
+
+    def started(self, snapshot: Snapshot, misfit_over_noise: float, state_dofs: int) -> None:
+        if not self._resumed:
+            self._record["start"] = {"misfit_over_noise": misfit_over_noise, "state_dofs": state_dofs}
+        self._begin(snapshot)
+
+    def stepped(self, snapshot: Snapshot) -> None:
+        self._checkpoint(snapshot)
+
+        def append() -> None:
+            with writing(path := self._folder / HISTORY), path.open("a", encoding="utf-8") as file:
+                file.write(_history_rows(snapshot.history.steps[-1:], header=False))
+
+        on_root(self._comm, append)
+
+    def store(self, outcome: Outcome) -> None:
+        """Write all but the summary."""
+        on_root(self._comm, lambda: remove(self._folder, END_OF_RUN))  # a report made while the run was going
+        self._record |= {"spectrum": outcome.spectrum, "uncertainty_note": outcome.uncertainty_note}
+        in_cells = {f"in_cells/{name}": cellwise.cell_values(field) for name, field in outcome.indicators.items()}
+        self._checkpoint(
+            outcome.snapshot,
+            functions=outcome.fields,
+            spread=in_cells | self._truth(outcome.snapshot.parameter.function_space().mesh()),
+            shared={} if outcome.residuals is None else {"readings/residuals": outcome.residuals},
+        )
+        self._write_history(outcome.snapshot)
+        write_paraview(self._folder, outcome, self._boundary)
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        """Write the summary, which tells that all else is there."""
+        on_root(self._comm, lambda: replace_text(self._folder / SUMMARY, to_json(summary, indent=2) + "\n"))
+
+    def _begin(self, snapshot: Snapshot) -> None:
+        on_root(self._comm, lambda: remove(self._folder, END_OF_RUN if self._resumed else OURS))
+        self._write_setup()
+        self._checkpoint(snapshot)
+        self._write_history(snapshot)
+        if (case := self._case) is not None:
+            on_root(self._comm, lambda: replace_text(self._folder / CASE, case))
+
+    def _write_history(self, snapshot: Snapshot) -> None:
+        on_root(self._comm, lambda: replace_text(self._folder / HISTORY, _history_rows(snapshot.history.steps)))
+
+    def _write_setup(self) -> None:
+        data = self._problem.data
+        columns = {name: getattr(data, name) for name in ("values", "sigma", "reference", "lines")}
+        shared = {f"readings/{name}": np.asarray(column) for name, column in columns.items() if column is not None}
+        sensors = []
+        for i, group in enumerate(data.groups):
+            arrays = {name: entry for name, entry in vars(group).items() if isinstance(entry, np.ndarray)}
+            shared |= {f"sensors/{i}/{name}": array for name, array in arrays.items()}
+            sensors.append({"kind": type(group).__name__.lower(), "over": getattr(group, "over", None)})
+        record = {"format": FORMAT, "sensors": sensors}
+        MeshWriter(self._problem.mesh, self._boundary).write(self._folder / SETUP, record, {}, shared)
+
+    def _checkpoint(
+        self,
+        snapshot: Snapshot,
+        functions: Mapping[str, fd.Function] = {},
+        spread: Mapping[str, Array] = {},
+        shared: Mapping[str, Array] = {},
+    ) -> None:
+        mesh = snapshot.parameter.function_space().mesh()
+        if self._writer is None or self._writer.mesh is not mesh:
+            self._writer = MeshWriter(mesh, self._boundary)
+        arrays, discontinuous = dict(spread), []
+        for name, function in {"parameter": snapshot.parameter, **functions}.items():
+            arrays[f"functions/{name}"] = exact_values(function)
+            if cellwise.is_discontinuous(function):
+                discontinuous.append(name)
+                arrays[f"at_corners/{name}"] = at_corners = cellwise.corner_values(function, self._boundary)
+                arrays[f"at_vertices/{name}"] = cellwise.vertex_means(mesh, at_corners)
+            else:
+                arrays[f"at_vertices/{name}"] = self._meaningful(function)
+        progress = {
+            "history": dataclasses.asdict(snapshot.history),
+            "discontinuous": discontinuous,
+            "seconds": time.monotonic() - self._began,
+        }
+        self._writer.write(self._folder / CHECKPOINT, self._record | progress, arrays, shared)
+
+    def _meaningful(self, function: fd.Function) -> Array:
+        """Vertex values, with NaN where the parameter does not live."""
+        values = cellwise.vertex_values(function)
+        if self._boundary is None:
+            return values
+        tags = "on_boundary" if isinstance(self._boundary, str) else tuple(np.ravel(self._boundary).tolist())
+        on_boundary = fd.FunctionSpace(function.function_space().mesh(), "CG", 1).boundary_nodes(tags)
+        return np.where(np.isin(np.arange(len(values)), on_boundary), values, np.nan)
+
+    def _truth(self, mesh: fd.MeshGeometry) -> dict[str, Array]:
+        if self._problem.truth is None:
+            return {}
+        truth = expression(self._problem.truth, mesh)
+        if self._boundary is not None:
+            at_vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(truth)
+            return {"at_vertices/truth": self._meaningful(at_vertices)}
+        space = fd.FunctionSpace(mesh, "DG", 0)
+        integrals = fd.assemble(truth * fd.TestFunction(space) * fd.dx(degree=_TRUTH_QUADRATURE_DEGREE))
+        volumes = measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
+        return {"in_cells/truth": integrals.dat.data_ro[space.cell_node_map().values[:, 0]] / volumes}
+
+
+def _history_rows(steps: Sequence[StepRecord], header: bool = True) -> str:
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    if header:
+        table.writerow(field.name for field in dataclasses.fields(StepRecord))
+    for step in steps:
+        entries = plain(dataclasses.asdict(step)).values()
+        table.writerow(" ".join(map(str, entry)) if isinstance(entry, list) else entry for entry in entries)
+    return text.getvalue()

@@ -1,0 +1,35 @@
+"""Values of a result at points, for a parameter in the domain or on a boundary."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..geometry import on_facets
+from ..linalg import cellwise
+from ..linalg.points import closest_rank, nearest_on_facets, values_at
+from ..parallel import Array, reduced
+from ..problem.fields import domain_size
+
+BOUNDARY_TOLERANCE = 0.005  # of the domain's size: points on a curved wall miss its straight facets
+_POINTS_AT_ONCE = 50_000
+_INWARD = 1e-7  # of the way to the cell's middle: where a facet ends, a cell off the boundary touches it too
+
+
+def sample(function: fd.Function, points: Array, boundary: Any) -> Array:
+    """The function at the points. NaN marks those outside the mesh, or away from the parameter's `boundary`."""
+    if boundary is None:
+        return values_at(function, points)
+    mesh = function.function_space().mesh()
+    corners, rows = cellwise.corners(mesh), cellwise.marks(mesh, boundary)["parameter_facets"]
+    facets, middles = on_facets(corners, rows), corners[rows[:, 0]].mean(axis=1)
+    values = np.empty(len(points))
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        chunk = slice(start, start + _POINTS_AT_ONCE)
+        feet, middle, distance = nearest_on_facets(facets, middles, points[chunk])
+        if cellwise.is_discontinuous(function):
+            feet = feet + _INWARD * (middle - feet)
+        mine, distance = closest_rank(mesh.comm, distance)
+        feet = reduced(mesh.comm, np.where(mine[:, None], feet, 0.0))
+        values[chunk] = np.where(distance <= BOUNDARY_TOLERANCE * domain_size(mesh), values_at(function, feet), np.nan)
+    return values

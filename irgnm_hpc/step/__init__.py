@@ -1,0 +1,1 @@
+"""One Gauss-Newton step: the KKT system, its preconditioner, the penalty and the bounds."""

@@ -1,0 +1,119 @@
+"""Which eigenpairs precondition a KKT solve: fresh ones where those are cheap, else old ones while they pay."""
+
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..forward.level import Level
+from ..forward.state import State
+from ..linalg.algebra import Operator
+from ..linalg.linear import LinearSolver
+from ..parallel import Array, reduced
+from .range_space import RangeSpace
+from .spectrum import THRESHOLD, Eigenpairs, adjoint_count, gram_pairs, krylov_pairs, rows_in_budget, sensitivities
+
+CHEAP_READINGS = 500  # the Gram matrix of this many costs less than SLEPc's search
+
+
+def _nothing() -> None:
+    """A weak reference to nothing."""
+
+
+class Preconditioner:
+    """Keeps the eigenpairs of one level from solve to solve. With a `range_space` the level needs none of its own."""
+
+    def __init__(self, level: Level, pairs: Eigenpairs | None = None, range_space: RangeSpace | None = None) -> None:
+        self.level, self.pairs, self.range_space = level, pairs, range_space
+        self._exact_state: Callable[[], Any] = _nothing
+        self._exact_metric: Callable[[], Any] = _nothing
+        self._exact_weights: Array | None = None
+        self._rows_state: Callable[[], Any] = _nothing
+        self._rows: Array | None = None
+        self._factor: Array | None = None
+
+    def refined(self, level: Level, embedding: Operator) -> "Preconditioner":
+        """For a finer mesh."""
+        # Pairs that take up much of a space are shaped by its mesh, and are of little use on the next.
+        if (
+            self.pairs is None
+            or not _reuses_pairs(level)
+            or 4 * len(self.pairs.values) > self.level.parameter.space.dim()
+        ):
+            return Preconditioner(level)
+        count = rows_in_budget(level, level.parameter.space.dim())
+        finer = Preconditioner(level, self.pairs.leading(count).mapped(embedding))
+        finer._factor = self._factor
+        return finer
+
+    def enriched(self, level: Level, state: State, beta: float) -> "Preconditioner":
+        """For the enriched step beside the one that has just been solved at `state`."""
+        if not level.context.quadratic:  # R'' and W change with every iteration
+            return Preconditioner(level)
+        return Preconditioner(level, range_space=RangeSpace(partial(self._data_factor, state, beta)))
+
+    def get(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Eigenpairs, int | None]:
+        """Pairs and, if they are old, the number of iterations that cost as much as fresh ones."""
+        if self.pairs is not None and self._exact_for(state, weights, metric):
+            if beta * self.pairs.floor > 1:
+                with self.level.context.ledger.phase("spectrum"):
+                    self.pairs = krylov_pairs(state, weights, metric, beta, self.pairs)
+            return self.pairs, None
+        if self.pairs is not None and _reuses_pairs(self.level) and beta * self.pairs.floor <= 10:
+            return self.pairs, max(self._fresh_cost(self.pairs) // 4, 15)
+        return self.refresh(state, weights, metric, beta), None
+
+    def refresh(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs:
+        self.pairs = self._factor = None  # two sets need not be in memory at once
+        with self.level.context.ledger.phase("spectrum"):
+            if _uses_gram(self.level):
+                self.pairs = gram_pairs(self._sensitivities(state), weights, metric)
+            else:
+                self.pairs = krylov_pairs(state, weights, metric, beta)
+        self._exact_state, self._exact_metric, self._exact_weights = weakref.ref(state), weakref.ref(metric), weights
+        return self.pairs
+
+    def _sensitivities(self, state: State) -> Array:
+        if self._rows is None or self._rows_state() is not state:
+            self._rows = None
+            self._rows, self._rows_state = sensitivities(state), weakref.ref(state)
+        return self._rows
+
+    def _data_factor(self, state: State, beta: float, fresh: bool) -> Array:
+        """T times the eigenvectors. Where that takes multigrid solves, an old one serves unless `fresh` is set."""
+        assert self.pairs is not None
+        if self._rows is not None and self._rows_state() is state:
+            self._factor = reduced(self.level.comm, self.pairs.vectors @ self._rows.T)
+        elif fresh or self._factor is None or self.level.strategy.direct:
+            count = rows_in_budget(self.level, len(state.reading_slope) * self.level.comm.size)
+            count = min(count, max(int(np.sum(beta * self.pairs.values > THRESHOLD)), 1))
+            with self.level.context.ledger.phase("spectrum"):
+                images = [state.derivative(vector) for vector in self.pairs.vectors[:count]]
+            self._factor = np.reshape(images, (-1, len(state.reading_slope)))
+        return self._factor
+
+    def _exact_for(self, state: State, weights: Array, metric: LinearSolver) -> bool:
+        same = self._exact_state() is state and self._exact_metric() is metric
+        return same and self._exact_weights is not None and np.array_equal(self._exact_weights, weights)
+
+    def _fresh_cost(self, pairs: Eigenpairs) -> int:
+        """In solves for all states, two of which make a KKT iteration."""
+        if _uses_gram(self.level):
+            return adjoint_count(self.level) // len(self.level.equations)
+        return 4 * len(pairs.values)
+
+
+def _uses_gram(level: Level) -> bool:
+    choice, readings = level.context.solver.spectrum, len(level.context.problem.data)
+    if choice != "auto":
+        return choice == "gram"
+    sizes = level.parameter.space.dim(), readings * level.comm.size  # the rows of T, and the whole Gram matrix
+    fits = readings <= min(rows_in_budget(level, size) for size in sizes)
+    return fits and adjoint_count(level) <= CHEAP_READINGS * len(level.groups)
+
+
+def _reuses_pairs(level: Level) -> bool:
+    """A direct solver does the Gram matrix's block of solves faster than old pairs would iterate."""
+    return level.context.quadratic and not (_uses_gram(level) and level.strategy.direct)

@@ -1,0 +1,145 @@
+"""The leading eigenpairs of T* W T against the penalty's Hessian R, which precondition the KKT system."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from firedrake.petsc import PETSc
+
+from ..errors import SolveError
+from ..forward.level import Level
+from ..forward.state import State
+from ..linalg.algebra import Operator, Shell
+from ..linalg.linear import LinearSolver
+from ..parallel import Array, on_root, reduced
+
+THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
+NEGLIGIBLE = 1e-14  # of the largest eigenvalue
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """Descending eigenvalues and R-orthonormal vectors as rows. All pairs above `floor` are there."""
+
+    values: Array
+    vectors: Array
+    floor: float = 0.0
+
+    def leading(self, count: int) -> "Eigenpairs":
+        return Eigenpairs(self.values[:count], self.vectors[:count], self.floor)
+
+    def mapped(self, embedding: Operator) -> "Eigenpairs":
+        """The same functions in a richer space, where a quadratic penalty keeps them orthonormal."""
+        floor = self.floor or min(self.values, default=0.0)  # the richer space has more pairs
+        return Eigenpairs(self.values, embedding(self.vectors), floor)
+
+    def inverse(self, metric: LinearSolver, beta: float, load: Array) -> Array:
+        """Approximately (T* W T + R / beta)^-1 load. Projecting twice keeps it positive when beta lambda is huge."""
+        count = np.count_nonzero(beta * self.values > 1e-9)
+        values, vectors = self.values[:count], self.vectors[:count]
+        along = reduced(metric.comm, vectors @ load)
+        rest = metric.solve(load - metric.apply(along @ vectors))
+        leak = reduced(metric.comm, vectors @ metric.apply(rest))
+        return beta * (rest + (along / (1 + beta * values) - leak) @ vectors)
+
+
+def rows_in_budget(level: Level, space_size: int) -> int:
+    """How many distributed vectors of this global size fit into one dense block."""
+    return max(int(level.context.solver.memory_mb * 2**20 / 8 / (space_size / level.comm.size)), 1)
+
+
+def adjoint_count(level: Level) -> int:
+    """The PDE solves that `sensitivities` takes."""
+    return sum(len(_functionals_used(level, group)) for group in level.groups)
+
+
+def _functionals_used(level: Level, states: list[int]) -> Array:
+    return np.unique(np.concatenate([level.context.plan.weights[state].indices for state in states]))
+
+
+def sensitivities(state: State) -> Array:
+    """The rows of T, from one adjoint solve for each functional; states that share an operator share those."""
+    level = state.level
+    weights, functionals = level.context.plan.weights, level.observation.functionals
+    rows = np.zeros((len(state.reading_slope), len(state.q)))
+    batch = min(max(rows_in_budget(level, level.state_dofs) // 4, 1), 64)  # a solve holds about four copies
+    for group, solver in state.solvers():
+        used = _functionals_used(level, group)
+        for start in range(0, len(used), batch):
+            chosen = used[start : start + batch]
+            adjoints = solver.solve(functionals[chosen].toarray(), transposed=True)
+            for member in group:
+                combination = weights[member][:, chosen]
+                touched = np.flatnonzero(np.diff(combination.indptr))
+                rows[touched] -= combination[touched] @ state.parameter_jacobians[member].transposed(adjoints)
+    rows[:, level.parameter.fixed] = 0
+    rows *= state.reading_slope[:, None]
+    return rows
+
+
+def gram_pairs(rows: Array, weights: Array, metric: LinearSolver) -> Eigenpairs:
+    """All pairs, from the Gram matrix of the rows of T."""
+    images, root = metric.solve(rows), np.sqrt(weights)[:, None]
+    gram = root * reduced(metric.comm, images @ rows.T) * root.T
+    if not np.isfinite(gram).all():
+        raise SolveError("the sensitivities are not finite")
+    values, combinations = on_root(metric.comm, lambda: _positive_eigenpairs(gram))
+    return Eigenpairs(values, (root * combinations / np.sqrt(values)).T @ images)
+
+
+def _positive_eigenpairs(gram: Array) -> tuple[Array, Array]:
+    """A pivoted Cholesky factor first, since combined readings are often far from independent."""
+    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=NEGLIGIBLE * gram.diagonal().max(), lower=True)
+    root = np.tril(triangle[:, :rank])[np.argsort(pivots)]
+    values, rotation = np.linalg.eigh(root.T @ root)
+    kept = np.flatnonzero(values > NEGLIGIBLE * values.max(initial=0))[::-1]
+    return values[kept], root @ rotation[:, kept] / np.sqrt(values[kept])
+
+
+def krylov_pairs(
+    state: State, weights: Array, metric: LinearSolver, beta: float, known: Eigenpairs | None = None
+) -> Eigenpairs:
+    """The pairs with beta lambda above the threshold, as far as memory allows, by SLEPc. Extends `known` ones."""
+    from slepc4py import SLEPc
+
+    level, size = state.level, len(state.q)
+    free = level.parameter.free_count
+    most = min(rows_in_budget(level, level.parameter.space.dim()), len(weights), free - 1)
+    values, vectors = (np.empty(0), np.empty((0, size))) if known is None else (known.values, known.vectors)
+
+    def hessian(dq: Array) -> Array:
+        return beta * state.adjoint(weights * state.derivative(np.where(level.parameter.fixed, 0.0, dq)))
+
+    matrix = Shell(hessian).matrix(level.comm, size)
+    while len(values) < most and not (len(values) and beta * values[-1] < THRESHOLD):
+        wanted = min(max(len(values), 16), most - len(values))
+        eps = SLEPc.EPS().create(level.comm)
+        eps.setOptionsPrefix("spectrum_")
+        eps.setOperators(matrix, metric.operator.matrix)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setDimensions(wanted, min(2 * wanted + 8, free - len(values)))
+        eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)  # what spoils the preconditioner is an error beside R / beta
+        eps.setTolerances(0.02, 50)
+        eps.setPurify(False)
+        eps.getST().getKSP().setType("preonly")
+        Shell(metric.solve).precondition(eps.getST().getKSP())
+        start = metric.solve(np.random.default_rng(level.comm.rank).standard_normal(size))
+        eps.setInitialSpace(_vector(start, level))
+        if len(values):
+            eps.setDeflationSpace([_vector(row, level) for row in vectors])
+        eps.setFromOptions()
+        eps.solve()
+        found, work = min(eps.getConverged(), most - len(values)), matrix.createVecRight()
+        new = [(eps.getEigenpair(index, work).real / beta, work.array_r.copy()) for index in range(found)]
+        eps.destroy()
+        if not new:
+            break
+        values = np.concatenate([values, [max(value, 0.0) for value, _ in new]])
+        vectors = np.concatenate([vectors, [vector for _, vector in new]])
+    order = np.argsort(-values)
+    return Eigenpairs(values[order], vectors[order], 0.0 if len(values) >= most else min(values, default=0.0))
+
+
+def _vector(values: Array, level: Level) -> PETSc.Vec:
+    return PETSc.Vec().createWithArray(values, size=(len(values), None), comm=level.comm)

@@ -1,0 +1,83 @@
+"""Make the stored files again.
+
+./run python tests/results/remake.py starters [MODEL...]   the data and meshes of `irgnm-hpc new`
+./run python tests/results/remake.py fixture               the results folder of the current format
+"""
+
+import itertools
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from irgnm_hpc.cases.starter import STARTERS
+from irgnm_hpc.cli import main
+from irgnm_hpc.models import NAMES
+from irgnm_hpc.results.folder import CASE, FORMAT, PARAVIEW, PIECES
+
+ELECTRODES = 8
+SIGMA = {"diffusion": 3e-4, "source": 2e-3, "reaction": 1e-3, "robin": 1e-2, "elasticity": 3e-4, "electrodes": 5e-4}
+
+
+def disc():
+    """A unit disc in Gmsh's format 2.2. Each electrode covers two of the 32 boundary edges."""
+    rings = [np.exp(2j * np.pi * np.arange(8 * ring) / (8 * ring)) * ring / 4 for ring in (4, 3, 2, 1)]
+    points = np.concatenate([*rings, [0]])
+    cells = Delaunay(np.column_stack([points.real, points.imag])).simplices + 1
+    elements = [f"1 2 {i // 4 + 1} 1 {i + 1} {i + 2}" for i in range(4 * ELECTRODES) if i % 4 < 2]
+    elements += [f"2 2 100 1 {a} {b} {c}" for a, b, c in cells]
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(points)]
+    lines += [f"{i} {z.real:.9f} {z.imag:.9f} 0" for i, z in enumerate(points, 1)]
+    lines += ["$EndNodes", "$Elements", len(elements), *(f"{i} {text}" for i, text in enumerate(elements, 1))]
+    return "\n".join(map(str, [*lines, "$EndElements", ""]))
+
+
+def sensors(model):
+    grid = [round(i / 10, 1) for i in range(1, 10)]
+    if model == "electrodes":
+        pairs = [(i + 1, (i + 1) % ELECTRODES + 1) for i in range(ELECTRODES)]
+        return "a,b,m,n,current", [(*ab, *mn, 1) for ab in pairs for mn in pairs if not set(ab) & set(mn)]
+    if model == "elasticity":
+        return "x,y,component", itertools.product(grid[::2], grid[::2], (0, 1))
+    if model == "robin":
+        return "x,y", itertools.product(grid, (0.05, 0.15, 0.3))
+    return "x,y", itertools.product(grid, grid)
+
+
+def starters(*models):
+    for model in models or NAMES:
+        folder = STARTERS / model
+        if model == "electrodes":
+            (folder / "disc.msh").write_text(disc())
+        header, rows = sensors(model)
+        lines = [f"{header},sigma", *(",".join(map(str, (*row, SIGMA[model]))) for row in rows)]
+        (folder / "data.csv").write_text("\n".join(lines) + "\n")
+        assert main(["simulate", str(folder / "case.toml"), "--out", str(folder / "data.csv")]) == 0
+
+
+def fixture():
+    """A run that its step limit stopped, with its inputs and what `sample` gave for it."""
+    from irgnm_hpc import load
+
+    folder = Path(__file__).absolute().with_name(f"format-{FORMAT}")
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(STARTERS / "diffusion", folder)
+    os.chdir(folder)
+    os.environ.pop("SLURM_JOB_ID", None)
+    settings = ["--set", "method.max_steps=9", "--set", "output.report=false"]
+    assert main(["solve", "case.toml", "--out", "stopped", *settings]) == 3
+    shutil.rmtree(Path("stopped", PIECES))
+    Path("stopped", PARAVIEW).unlink()
+    case = Path("stopped", CASE)
+    case.write_text(case.read_text().replace(str(folder), ".."))
+    points = np.random.default_rng(0).random((12, 2))
+    table = np.column_stack([points, load("stopped").sample(points)])
+    np.savetxt("samples.csv", table, delimiter=",", header="x,y,parameter", comments="")
+    assert not [path for path in folder.rglob("*") if path.is_file() and bytes(folder) in path.read_bytes()]
+
+
+if __name__ == "__main__":
+    {"starters": starters, "fixture": fixture}[sys.argv[1]](*sys.argv[2:])

@@ -57,12 +57,15 @@ class SpacePair:
         """The product of an enriched residual and weight, spread over the cells (Braack and Ern's filtering).
 
         Only the part of the weight that the plain space cannot hold is local. The rest meets the plain residual,
-        which vanishes by Galerkin orthogonality but for boundary values, bounds and quadrature.
+        which vanishes by Galerkin orthogonality but for boundary values, bounds and quadrature. Where a coefficient is
+        rough, that leaves residuals of both signs at neighbouring nodes, whose products with the weight are large and
+        cancel. So only their sum counts, and their sizes say where it arises.
         """
         smooth = self._down(weight)
         fine = np.atleast_2d(residual * (weight - self.up(smooth))).sum(axis=0)
-        plain = np.atleast_2d(self.up.transposed(residual) * smooth).sum(axis=0)
-        return self._enriched_cells(fine) + self._plain_cells(plain)
+        plain = self._plain_cells(np.atleast_2d(self.up.transposed(residual) * smooth).sum(axis=0))
+        total, magnitude = reduced(self._plain.mesh().unique().comm, np.array([plain.sum(), np.abs(plain).sum()]))
+        return self._enriched_cells(fine) + total * np.abs(plain) / (magnitude or 1.0)
 
     def spread(self, products: Array) -> Array:
         """Products at enriched degrees of freedom that are local as they stand."""

@@ -14,6 +14,8 @@ from ..linalg.transfer import between_degrees, between_meshes
 from ..parallel import Array, reduced
 from .refinement import parents
 
+QUADRATURE_SHARE = 0.1  # of the other indicators: a smaller error steers no marking, and is not worth two kernels
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -49,27 +51,34 @@ class SpacePair:
         return _sharing(self._plain)
 
     @cached_property
-    def _enriched_cells(self) -> Callable[[Array], Array]:
-        own, parents, count = _sharing(self._enriched), self._parents, self._plain.mesh().unique().cell_set.size
-        return own if parents is None else lambda values: np.bincount(parents, own(values), count)
+    def _enriched_cells(self) -> Operator:
+        return _sharing(self._enriched)
 
-    def weigh(self, residual: Array, weight: Array) -> Array:
+    def gathered(self, cells: Array) -> Array:
+        """Values in the richer space's cells, summed over each plain cell."""
+        count = self._plain.mesh().unique().cell_set.size
+        return cells if self._parents is None else np.bincount(self._parents, cells, count)
+
+    def weigh(self, residual: Array, weight: Array, by_cell: Callable[[Array], Array] | None = None) -> Array:
         """The product of an enriched residual and weight, spread over the cells (Braack and Ern's filtering).
 
         Only the part of the weight that the plain space cannot hold is local. The rest meets the plain residual,
         which vanishes by Galerkin orthogonality but for boundary values, bounds and quadrature. Where a coefficient is
         rough, that leaves residuals of both signs at neighbouring nodes, whose products with the weight are large and
-        cancel. So only their sum counts, and their sizes say where it arises.
+        cancel. So only their sum counts. If it matters, `by_cell` tells for the plain weight where it arises.
         """
-        smooth = self._down(weight)
-        fine = np.atleast_2d(residual * (weight - self.up(smooth))).sum(axis=0)
+        comm, smooth = self._plain.mesh().unique().comm, self._down(weight)
+        cells = self.spread(residual * (weight - self.up(smooth)))
         plain = self._plain_cells(np.atleast_2d(self.up.transposed(residual) * smooth).sum(axis=0))
-        total, magnitude = reduced(self._plain.mesh().unique().comm, np.array([plain.sum(), np.abs(plain).sum()]))
-        return self._enriched_cells(fine) + total * np.abs(plain) / (magnitude or 1.0)
+        total, magnitude, others = reduced(comm, np.array([plain.sum(), np.abs(plain).sum(), np.abs(cells).sum()]))
+        if by_cell is not None and abs(total) > QUADRATURE_SHARE * others:
+            local = by_cell(smooth)
+            cells, total = cells + local, total - reduced(comm, local.sum())
+        return cells + total * np.abs(plain) / (magnitude or 1.0)
 
     def spread(self, products: Array) -> Array:
         """Products at enriched degrees of freedom that are local as they stand."""
-        return self._enriched_cells(np.atleast_2d(products).sum(axis=0))
+        return self.gathered(self._enriched_cells(np.atleast_2d(products).sum(axis=0)))
 
 
 def _sharing(space: Any) -> Operator:

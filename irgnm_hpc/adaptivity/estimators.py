@@ -57,7 +57,13 @@ class StateEstimator:
         load = load + self.enrichment.level.observation.transposed(slope * by_residuals + by_readings)
         adjoint = self.enriched.solve(load, transposed=True)
         spaces = self.enrichment.states
-        return spaces.spread(load * (self._lifted.u - self.embedded.u)) - spaces.weigh(self._residual, adjoint)
+        lifting = spaces.spread(load * (self._lifted.u - self.embedded.u))
+        return lifting - spaces.weigh(self._residual, adjoint, self._quadrature_errors)
+
+    def _quadrature_errors(self, weight: Array) -> Array:
+        """Each cell's part of A(q, u)(weight), by the richer quadrature and known data, less that by the plain ones."""
+        spaces = self.enrichment.states
+        return spaces.gathered(self._lifted.cell_residuals(spaces.up(weight))) - self.plain.cell_residuals(weight)
 
     @cached_property
     def _lifted(self) -> State:

@@ -154,6 +154,11 @@ class Equation:
         self._variables.set(q=q, u=u)
         return np.where(self.fixed, 0.0, self._residual.vector())
 
+    def cell_residuals(self, q: Array, u: Array, v: Array) -> Array:
+        """Each of this rank's cells' part of A(q, u)(v)."""
+        self._variables.set(q=q, u=u, v=v)
+        return self._cell_residuals.vector()
+
     def state_jacobian(self, q: Array, u: Array) -> Operator:
         """A_u, without boundary conditions."""
         self._variables.set(q=q, u=u)
@@ -174,6 +179,12 @@ class Equation:
     @cached_property
     def _residual(self) -> Assembler:
         return Assembler(self.form, self._degree)
+
+    @cached_property
+    def _cell_residuals(self) -> Assembler:
+        v = self._variables.v
+        in_cell = fd.TestFunction(fd.FunctionSpace(v.function_space().mesh().unique(), "DG", 0))
+        return Assembler(ufl.replace(self.form, {self.form.arguments()[0]: in_cell * v}), self._degree)
 
     @cached_property
     def _state_jacobian(self) -> Assembler:

@@ -139,6 +139,16 @@ class State:
         """T* weights."""
         return self.coupling_transposed(self.adjoint_state(weights))
 
+    def cell_residuals(self, v: Array) -> Array:
+        """Each cell's part of A(q, u)(v), summed over the states."""
+        rows = zip(self.level.equations, self.u, v, strict=True)
+        return np.sum([equation.cell_residuals(self.q, u, weight) for equation, u, weight in rows], axis=0)
+
+    @property
+    def positive(self) -> bool:
+        """Whether the diagonal of A_u is, as it is for a diffusion whose coefficient is."""
+        return all(solver.positive for _, solver in self.solvers())
+
     def equation_residuals(self) -> Array:
         """A(q, u) - f for each state. A linear equation that serves several states is assembled once."""
         level, result = self.level, np.empty_like(self.u)

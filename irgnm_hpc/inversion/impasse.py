@@ -8,7 +8,7 @@ from ..step.gauss_newton import Step
 from .checking import demand_of
 from .constant_fit import ConstantFit
 from .iterate import Discretisation, Iterate
-from .line_search import Move
+from .line_search import Move, require_sound
 from .run import Run, Stop
 from .start import ROUGH_FIT, with_shifted_prior
 
@@ -89,6 +89,6 @@ def _damped_step(run: Run, beta: float) -> tuple[Step, Move] | None:
                 break
             new = old.after(step)
             if new.I3 <= enough:
-                _ = new.estimator  # the enriched state must be solvable too
+                require_sound(old, new)
                 best, enough = (step, Move(new, 0, None)), max(new.I3, run.rules.noise.delta_squared)
     return best

@@ -41,10 +41,19 @@ def line_search(old: Iterate, step: Step, *, by_objective: bool, estimated: bool
                 0 if halvings else step.problem.accuracy * start
             )  # at a minimiser, rounding decides the sign of the gain
             if merit(new) <= start - TRUST * 0.5**halvings * (start - predicted) + slack:
-                if estimated:
-                    _ = new.estimator  # the enriched state must be solvable too
+                require_sound(old, new, estimated)
                 return Move(new, halvings, failure)
             halvings += 1
         except SolveError as error:  # keep well clear: an iterate at the edge of the solvable region jams there
             halvings, failure = halvings + 2, error
     return Move(None, halvings, failure)
+
+
+def require_sound(old: Iterate, new: Iterate, estimated: bool = True) -> None:
+    """Raise SolveError if the enriched state has no solution, or if the step has made a coefficient negative.
+
+    The equations can then still be solved on each mesh, but their solutions have no limit.
+    """
+    states = [(old.state, new.state), *([(old.estimator.enriched, new.estimator.enriched)] if estimated else [])]
+    if any(before.positive and not after.positive for before, after in states):
+        raise SolveError("the PDE's operator is no longer positive, as when a conductivity becomes negative")

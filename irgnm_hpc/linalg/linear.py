@@ -94,7 +94,7 @@ class LinearSolver:
         if not np.isfinite(total[0]):
             raise SolveError("a matrix has entries that are not finite")
         self._typical = total[0] / total[1] or 1.0
-        self._positive = reduced(self.comm, diagonal[~fixed].min(initial=1.0), MPI.MIN) > 0
+        self.positive = reduced(self.comm, diagonal[~fixed].min(initial=1.0), MPI.MIN) > 0
         rows = (first_index(self.comm, len(fixed)) + np.flatnonzero(fixed)).astype(PETSc.IntType)
         operator.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         operator.matrix.zeroRowsColumns(rows, self._typical)
@@ -212,15 +212,15 @@ class LinearSolver:
 
     def _factorised(self, matrix: PETSc.Mat, prefix: str) -> Cholesky | None:
         """None leaves the matrix to PETSc, as does any option that the user has set for this solver."""
-        if not (self._symmetric and self._positive) or has_options(prefix):
+        if not (self._symmetric and self.positive) or has_options(prefix):
             return None
         return self._strategy.factoriser(matrix)
 
     @cached_property
     def _ksp(self) -> PETSc.KSP:
         attempts: list[Callable[[PETSc.KSP], dict[str, Any]]] = []
-        attempts += [self._multigrid] if self._positive and not self._strategy.direct else []
-        attempts += [partial(self._direct, definite=True)] if self._symmetric and self._positive else []
+        attempts += [self._multigrid] if self.positive and not self._strategy.direct else []
+        attempts += [partial(self._direct, definite=True)] if self._symmetric and self.positive else []
         attempts += [partial(self._direct, definite=False)]
         for configure in attempts:
             ksp = PETSc.KSP().create(self.comm)
@@ -240,7 +240,7 @@ class LinearSolver:
         prefix = self._strategy.prefix
         if PETSc.Options(prefix).getString("pc_type", "lu") in ("lu", "cholesky"):
             return {}
-        method = "cg" if self._symmetric and self._positive else "gmres"
+        method = "cg" if self._symmetric and self.positive else "gmres"
         options = {"ksp_type": method, "ksp_rtol": self._strategy.rtol / 10, "ksp_atol": 0, "ksp_max_it": 2000}
         return {prefix + key: value for key, value in options.items()}
 

@@ -48,7 +48,7 @@ def sample(options: argparse.Namespace) -> int:
     from .api.result import load, sample_table
 
     result = load(options.folder, comm=comm)
-    header, rows = sample_table(result, options.points)
+    header, rows = sample_table(result, options.points, options.posterior)
     if not result.converged:
         _say(f"warning: the run's status is {result.status}. {result.message}")
     if process.is_first():
@@ -227,6 +227,9 @@ def _parser() -> argparse.ArgumentParser:
     own.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     own = command(sample, "the results folder")
     own.add_argument("points", metavar="POINTS", type=Path, help="a table with the columns x,y[,z]")
+    own.add_argument(
+        "--posterior", action="store_true", help="also print the local average and the posterior's samples"
+    )
     own = command(simulate, "case")
     own.add_argument("--out", metavar="FILE", type=Path, required=True, help="the data table to write")
     own.add_argument("--seed", metavar="N", type=_seed, default=0, help="the seed of the noise (default: 0)")

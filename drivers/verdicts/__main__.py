@@ -61,11 +61,11 @@ def main(words: Sequence[str] | None = None) -> int:
 def _try_seed(seed: int, arguments: argparse.Namespace) -> str:
     from .trial import draw, run
 
-    trial = draw(seed)
-    problem = f"{trial.case}, {trial.values.size} readings, noise {trial.case.noise_share:.1%}"
+    trial, stop = draw(seed), ("discrepancy", "evidence")[seed % 2]
+    problem = f"{trial.case}, {trial.values.size} readings, noise {trial.case.noise_share:.1%}, stop by {stop}"
     if arguments.verbose:
         _say(f"Seed {seed} is {problem}")
-    outcome = run(trial, arguments.wall_time, arguments.verbose)
+    outcome = run(trial, arguments.wall_time, stop, arguments.verbose)
     reported, checked = (outcome.summary.get(key) for key in ("misfit_over_noise", "checked_misfit_over_noise"))
     misfits = " ".join(map(_figure, (reported, checked, outcome.true_misfit)))
     _say(

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -21,6 +20,7 @@ HOLDS_UP = 1.2  # the largest true misfit of a converged run, in units of the no
 TAU = 1.1  # the noise has an RMS of exactly 1, and the default tau for few readings is above HOLDS_UP
 FINENESSES = {2: (0.6, 1.0, 1.6, 2.5), 3: (0.6, 1.0, 1.5)}
 RESOLVED = 0.2  # the most that the judge may differ from the next coarser one, in units of the noise
+MOST_RETRIALS = 2
 MATTERS = 3.0  # the least that the anomalies must change the readings, in units of the noise
 MOST_UNKNOWNS = {2: 150_000, 3: 60_000}
 HONEST_STOPS = ("mesh_limit", "step_limit", "interrupted")
@@ -38,20 +38,21 @@ class Trial:
     values: np.ndarray
     sigma: float
 
-    @cached_property
-    def finer_judge(self) -> Judge:
-        return Judge(self.case, self.judge.fineness * (2 if self.case.box.dimension == 2 else 1.5))
+    def finer(self, judge: Judge) -> Judge:
+        return Judge(self.case, judge.fineness * (2 if self.case.box.dimension == 2 else 1.5))
 
     def true_misfit(self, parameter: Any) -> float:
         """In units of the noise. A rough answer may need a finer mesh than the truth, so a narrow miss gets one."""
-        misfit = rms(self.judge.readings(parameter) - self.values) / self.sigma
-        if HOLDS_UP < misfit < 3 * HOLDS_UP:
-            return rms(self.finer_judge.readings(parameter) - self.values) / self.sigma
+        judge, misfit = self.judge, rms(self.judge.readings(parameter) - self.values) / self.sigma
+        for _ in range(MOST_RETRIALS):
+            if HOLDS_UP < misfit < 3 * HOLDS_UP:
+                judge = self.finer(judge)
+                misfit = rms(judge.readings(parameter) - self.values) / self.sigma
         return misfit
 
     def judge_error(self, parameter: Any) -> float:
         """How far the judge is from a finer one, in units of the noise."""
-        return rms(self.judge.readings(parameter) - self.finer_judge.readings(parameter)) / self.sigma
+        return rms(self.judge.readings(parameter) - self.finer(self.judge).readings(parameter)) / self.sigma
 
     def problem(self) -> irgnm.Problem:
         case, family, sensors = self.case, self.case.family, self.case.sensors
@@ -120,12 +121,12 @@ class Outcome:
         return "stopped" if self.status in HONEST_STOPS else "FALSE"
 
 
-def run(trial: Trial, wall_time: float, progress: bool = False) -> Outcome:
+def run(trial: Trial, wall_time: float, stop: str, progress: bool = False) -> Outcome:
     start = time.perf_counter()
     try:
         result = irgnm.solve(
             trial.problem(),
-            method=irgnm.Method(tau=TAU),
+            method=irgnm.Method(stop=stop, tau=TAU),
             refinement=irgnm.Refinement(max_dofs=MOST_UNKNOWNS[trial.case.box.dimension]),
             wall_time=wall_time,
             progress=progress,

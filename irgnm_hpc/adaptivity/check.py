@@ -21,7 +21,9 @@ from .refinement import mark, parents, refine, refine_uniformly
 from .scanning import DataScan
 
 CELLS_FOR_DATA = {2: 30_000, 3: 12_000}  # that may be added for known data, by dimension: seconds of refinement
-SHARPENING = 2  # refinements where known data stay rough, as along a jump, beside the one that all cells get
+# Refinements where known data stay rough, as along a jump, beside the one that all cells get. Two quadrature rules can
+# agree by luck on where a jump lies, so the check's cells there must be much smaller.
+SHARPENING = {2: 4, 3: 2}
 MOST_DOFS = {2: 4_000_000, 3: 2_000_000}  # beyond these, memory allows refining only where the estimators point
 UNRESOLVED_DATA = (
     "The known data have more fine detail than the final check could follow, so it sampled them. If narrow features "
@@ -35,7 +37,7 @@ class FinerSolve:
     def __init__(self, estimator: StateEstimator, scan: DataScan) -> None:
         self._estimator, self._checked, self._scan = estimator, estimator.plain, scan
         plain, dimension = self._checked.level, self._checked.level.mesh.geometric_dimension
-        resolved = scan.resolved(plain.mesh, CELLS_FOR_DATA[dimension], SHARPENING)
+        resolved = scan.resolved(plain.mesh, CELLS_FOR_DATA[dimension], SHARPENING[dimension])
         self.complete = resolved.complete
         if not self.complete:
             plain.context.ledger.warn(UNRESOLVED_DATA)

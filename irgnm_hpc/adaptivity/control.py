@@ -80,7 +80,7 @@ class MeshControl:
         return Refined(finer, RefinementRecord(steps, name, REASONS[name], demand.estimate.value, demand.limit, *size))
 
     def _watch_sensors(self, level: Level, estimate: Estimate) -> None:
-        if estimate.name != "eta1" or level.located is None or level.context.problem.penalty.kind == "h1":
+        if estimate.name != "eta1" or level.located is None or "h1" in level.context.problem.penalty.kinds:
             return
         vertices = level.mesh.coordinates.cell_node_map().values_with_halo
         near = np.isin(vertices[: len(estimate.cells)], vertices[level.located.cells]).sum(axis=1) > 0

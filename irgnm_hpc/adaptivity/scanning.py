@@ -104,7 +104,7 @@ class DataScan:
             whole_range, floor = place.size
             scale = np.minimum(np.maximum(np.maximum(most, -least), floor), whole_range)
             rounding = 1e-9 * np.maximum(most, -least)
-            own = (oscillation > np.maximum(OSCILLATION * scale, rounding)) & (diameters > self._feature / 4)
+            own = oscillation > np.maximum(OSCILLATION * scale, rounding)
             rough[cells[own]] = True
             hidden[cells[own & (unseen > UNSEEN * (most - least)) & (diameters > self._feature / 2)]] = True
         return rough, hidden

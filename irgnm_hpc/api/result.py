@@ -59,6 +59,15 @@ class Result:
         """The standard deviation of the parameter's local average, if the run computed it."""
         return self._functions.get("std")
 
+    @property
+    def samples(self) -> list[fd.Function]:
+        """The draws from the linearised posterior, as many as the run was asked for."""
+        return [self._functions[name] for name in self._sample_names]
+
+    @property
+    def _sample_names(self) -> list[str]:
+        return [f"sample_{number}" for number in range(sum(name.startswith("sample_") for name in self._functions))]
+
     @stop_annotating()
     def sample(self, points: ArrayLike, field: str = "parameter") -> Array:
         """The "parameter", "std" or "resolution" at points, one per row. NaN where the parameter does not live."""
@@ -99,7 +108,7 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     return Result(summary, history, read_functions(path, comm), record["parameter_boundary"], path)
 
 
-def sample_table(result: Result, path: Path) -> tuple[list[str], Array]:
+def sample_table(result: Result, path: Path, posterior: bool) -> tuple[list[str], Array]:
     """The header and the rows that `irgnm-hpc sample` prints for a table of points."""
     from ..formats.tables.table import read_points
 
@@ -115,4 +124,6 @@ def sample_table(result: Result, path: Path) -> tuple[list[str], Array]:
         )
     if result.std is not None:
         columns["std"] = result.sample(points, "std")
+    if posterior:
+        columns |= {name: result.sample(points, name) for name in ("average", *result._sample_names)}
     return [*AXES[: points.shape[1]], *columns], np.column_stack([points, *columns.values()])

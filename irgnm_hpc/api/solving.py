@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from ..errors import InputError, as_number, require_positive, require_type
+from ..errors import InputError, as_number, as_whole, require_positive, require_type
 from ..forward.validation import check_mesh
 from ..inversion.invert import invert
 from ..inversion.outcome import Observer, Outcome, Snapshot
-from ..method.settings import Method, Refinement, Solver
+from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
 from ..parallel import on_root
 from ..problem.problem import Problem
 from ..results import interrupts
@@ -51,6 +51,7 @@ def solve(
     width: float | None = None,
     progress: bool = True,
     wall_time: float | None = None,
+    samples: int = 0,
 ) -> Result:
     """Infer the parameter, on the ranks of the problem's mesh. Files are written only if `out` names a folder.
 
@@ -58,7 +59,13 @@ def solve(
     """
     require_type("The problem", problem, Problem, "a Problem; solve_case takes a case file")
     settings = RunOptions(
-        method or Method(), refinement or Refinement(), solver or Solver(), report, uncertainty, width
+        method or Method(),
+        refinement or Refinement(),
+        solver or Solver(),
+        report,
+        uncertainty,
+        width,
+        as_whole("samples", samples),
     )
     return run(problem, settings, Launch(_path(out), resume, overwrite, progress, wall_time))
 
@@ -100,11 +107,14 @@ class RunOptions:
     report: bool
     uncertainty: bool
     width: float | None
+    samples: int
 
     def __post_init__(self) -> None:
         for name, kind in (("method", Method), ("refinement", Refinement), ("solver", Solver)):
             require_type(name, getattr(self, name), kind, f"a {kind.__name__}(...)")
         require_positive("width", self.width)
+        if self.samples > MOST_SAMPLES:
+            raise InputError(f"samples must be at most {MOST_SAMPLES}, not {self.samples}.")
 
 
 @dataclass(frozen=True)
@@ -142,7 +152,9 @@ def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch
 
     case = load_case(path, overrides, comm=comm)
     output = case.output
-    settings = RunOptions(case.method, case.refinement, case.solver, output.report, output.uncertainty, output.width)
+    settings = RunOptions(
+        case.method, case.refinement, case.solver, output.report, output.uncertainty, output.width, output.samples
+    )
     return run(case.problem, settings, start, case)
 
 
@@ -225,6 +237,7 @@ def _invert(
         spectrum=settings.report and folder is not None,
         uncertainty=settings.uncertainty,
         width=settings.width,
+        samples=settings.samples,
     )
 
     if recorder:

@@ -116,6 +116,8 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
     if noise is not None:
         require_function("noise", noise, "a function from the exact readings to their sigma")
     data = problem.data
+    if noise is None and not data.noise_is_known and np.all(data.sigma == 1):
+        raise InputError("There is no sigma to simulate the noise with. Give one to Data, or pass noise.")
     sigma_for = noise or (lambda _: data.sigma)
     with _solvable():
         exact = accurate_readings(problem, problem.truth, sigma_for)

@@ -1,7 +1,8 @@
 """From a case file to a problem, and the settings to solve it with."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,7 +19,7 @@ from ..formats.meshes.tags import whole_number
 from ..formats.text import listed, quoted, suggestion
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, on_root
-from ..problem.data import Data
+from ..problem.data import Data, noise_kind
 from ..problem.fields import domain_size
 from ..problem.misfit import Misfit
 from ..problem.model import Experiment, Model
@@ -44,6 +45,7 @@ class Noise:
     absolute: float
     relative: float
     reference: Array | None
+    stated: bool = True
 
     def sigma_for(self, values: ArrayLike) -> Array:
         scale = np.asarray(values, dtype=float) if self.reference is None else self.reference
@@ -117,7 +119,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         comm, lambda: read_readings(inputs["data"], inputs.get("reference"), frame, values_needed=values_needed)
     )
     warnings = [*tags.warnings, *fields.warnings, *fields.unused_warnings(), *readings.warnings]
-    noise = _noise(document, readings, warnings)
+    noise = _noise(document, readings, warnings, needed=not values_needed)
     problem = Problem(
         mesh,
         model,
@@ -166,10 +168,17 @@ def _inputs(document: Document) -> dict[str, Path]:
 
 
 def _build(document: Document, name: str, settings: Callable[..., Built], **converted: Any) -> Built:
-    """The dataclass of a table. Its own checks name the key, and the file is added here."""
+    """The dataclass of a table."""
     given = {key: value for key, value in document.tables[name].items() if key != "file"}
-    try:
+    with _placed(document):
         return settings(**given | converted)
+
+
+@contextmanager
+def _placed(document: Document) -> Iterator[None]:
+    """Add the file to an error that begins with its key."""
+    try:
+        yield
     except InputError as error:
         key = str(error).partition(" ")[0]
         raise InputError(document.place(key) + str(error).removeprefix(key)) from None
@@ -209,7 +218,8 @@ def _experiment_names(document: Document) -> list[str | None]:
     return names or [None]
 
 
-def _noise(document: Document, readings: Readings, warnings: list[str]) -> Noise:
+def _noise(document: Document, readings: Readings, warnings: list[str], *, needed: bool) -> Noise:
+    """Without any sigma all readings weigh the same, unless one is `needed` to simulate noise."""
     table = document.tables["data"]
     keys = " and ".join(f"data.{key}" for key in ("sigma", "relative_sigma") if key in table)
     column, blank = readings.sigma, np.isnan(readings.sigma)
@@ -229,6 +239,8 @@ def _noise(document: Document, readings: Readings, warnings: list[str]) -> Noise
         if keys:
             place = document.place(keys.partition(" ")[0])
             raise InputError(f"{place} must be positive. Give the standard deviation of the noise.")
+        if not needed and table.get("noise") != "known":
+            return replace(rule, absolute=1.0, stated=False)
         cure = f"Set data.sigma or data.relative_sigma, or give {table['file']} a sigma column."
         raise InputError(f"{document.path}: sigma, the standard deviation of the noise, is missing. {cure}")
     if not keys and blank.any():
@@ -248,6 +260,8 @@ def _data(document: Document, readings: Readings, noise: Noise, model_file: Mode
         if not callable(transform):
             raise InputError(f'{place} must be a formula in u, such as "log(u)".')
     require_positive(document.place("data.delta"), table.get("delta"))
+    with _placed(document):
+        kind = noise_kind(table.get("noise"), noise.stated, table.get("delta"))
     # Values that are yet to be simulated must not make a relative sigma vanish.
     sigma = noise.sigma_for(readings.values if values_needed else np.ones(len(readings.values)))
     vanishing = (sigma == 0) & np.isnan(noise.column)
@@ -263,6 +277,7 @@ def _data(document: Document, readings: Readings, noise: Noise, model_file: Mode
         delta=table.get("delta"),
         source=table["file"],
         lines=readings.lines,
+        noise=kind,
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError, require_positive
 from ..formats.text import MEGABYTE, listed, nearest, quoted, read_text, suggestion
 from ..geometry import AXES
-from ..method.settings import Method, Refinement, Solver
+from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
 from ..problem.misfit import Misfit
 from ..problem.model import Model
 from ..problem.penalty import Penalty
@@ -32,6 +32,7 @@ class Output:
     report: bool = True
     uncertainty: bool = False
     width: float | None = None
+    samples: int = 0
 
     def __post_init__(self) -> None:
         require_positive("output.width", self.width)
@@ -102,6 +103,8 @@ _table = _kind("a table", lambda value: isinstance(value, dict))
 _option = _kind("a finite number, text, true, false or a list of those", _is_option)
 _petsc_option = _kind("a number, text, true or false", lambda value: _is_field(value) or isinstance(value, bool))
 _boundary_value = _kind("a finite number, a formula in quotes or a list of those", _one_or_list(_is_field))
+_words = _kind("a word in quotes, or a list of those", _one_or_list(lambda value: isinstance(value, str)))
+_numbers = _kind("a list of numbers", lambda value: isinstance(value, list) and all(map(is_number, value)))
 tag_list = _kind('a tag, a physical name, a list of those or "all"', _one_or_list(_is_tag))
 
 
@@ -119,7 +122,14 @@ def _by_region(value: Any, place: str) -> dict[str, float]:
 
 def _keys(settings: Any, *, without: Sequence[str] = (), **kinds: Kind) -> dict[str, Key]:
     """The keys that mirror a dataclass. Its annotations give the kinds that are not stated."""
-    plain: dict[Any, Kind] = {str: _word, bool: _flag, int: _whole(), float: _number, float | None: _number}
+    plain: dict[Any, Kind] = {
+        str: _word,
+        bool: _flag,
+        int: _whole(),
+        float: _number,
+        float | None: _number,
+        str | None: _word,
+    }
     return {
         field.name: Key(kinds.get(field.name) or plain[field.type], field.default)
         for field in dataclasses.fields(settings)
@@ -146,17 +156,18 @@ TABLES: dict[str, dict[str, Key]] = {
         "sigma": Key(_noise),
         "relative_sigma": Key(_noise),
         "sigma_column": Key(_flag, True),
+        "noise": Key(_word),
         "delta": Key(_number),
         "transform": Key(_word),
     },
     "parameter": _keys(Parameter, prior=_field, start=_field, degree=_whole(1, 8), boundary=tag_list),
-    "penalty": _keys(Penalty, kind=_word) | {"file": Key(_path)},
+    "penalty": _keys(Penalty, kind=_words, weights=_numbers) | {"file": Key(_path)},
     "misfit": _keys(Misfit, kind=_word) | {"file": Key(_path)},
     "method": _keys(Method),
     "refinement": _keys(Refinement),
     "solver": _keys(Solver, without=("petsc",)),
     "truth": {"parameter": Key(_field)},
-    "output": _keys(Output),
+    "output": _keys(Output, samples=_whole(0, MOST_SAMPLES)),
     "petsc": {},
 }
 _OTHER_KEYS = {"model": _option, "experiment": _option, "petsc": _petsc_option}

@@ -14,13 +14,16 @@ class Ledger:
 
     def __init__(self, history: History) -> None:
         self._solves, self._seconds = history.pde_solves, history.phase_seconds
-        self._warnings, self.note = history.warnings, history.notes.append
+        self._warnings, self._notes = history.warnings, history.notes
         self._open: list[str] = []
         self._since = 0.0
 
     def warn(self, message: str) -> None:
         if message not in self._warnings:
             self._warnings.append(message)
+
+    def note(self, message: str) -> None:
+        self._notes.append(message)
 
     def count(self, kind: str, number: int = 1) -> None:
         self._solves[kind] = self._solves.get(kind, 0) + number

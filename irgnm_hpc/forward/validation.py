@@ -63,9 +63,9 @@ def first_level(problem: Problem, solver: Solver, ledger: Ledger, *, trimmed: bo
             ledger.warn(warning)
     _check_portable(context)
     check_sensors(problem, level.state_space)
-    for name in ("prior", "start"):
-        with blamed(f"parameter.{name}"):
-            _require_finite(level, getattr(level.parameter, name), f"parameter.{name}")
+    _require_finite(level, level.parameter.nodal(context.prior), "parameter.prior")
+    with blamed("parameter.start"):
+        _require_finite(level, level.parameter.start, "parameter.start")
     return level.in_context(replace(context, plan=ObservationPlan(data, snapped_points(problem), _superposes(level))))
 
 
@@ -86,9 +86,11 @@ def _guarded(problem: Problem) -> Problem:
         model = replace(model, residual=FormMaker(model.residual, "The residual", problem.mesh))
     if not isinstance(model.state_space, SpaceMaker):
         model = replace(model, state_space=SpaceMaker(model.state_space))
-    if callable(penalty.kind) and not isinstance(penalty.kind, FormMaker):
-        penalty = replace(penalty, kind=FormMaker(penalty.kind, "The penalty", problem.mesh))
-    return replace(problem, model=model, penalty=penalty)
+    kinds = [
+        FormMaker(kind, "The penalty", problem.mesh) if callable(kind) and not isinstance(kind, FormMaker) else kind
+        for kind in penalty.kinds
+    ]
+    return replace(problem, model=model, penalty=replace(penalty, kind=kinds))
 
 
 def _check_parameter_boundary(problem: Problem) -> None:

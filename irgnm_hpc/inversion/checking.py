@@ -12,10 +12,13 @@ def check_is_due(run: Run) -> bool:
 
 def check_misfit(run: Run) -> Demand | None:
     """Solve on a finer mesh. Returns what to refine for, if that disagrees."""
-    finer, I3 = run.solve_on_finer_mesh(), run.iterate.I3
-    if not run.finished:
-        return demand_of(run, finer, finer.disagreement, 2 * run.rules.eta3_limit(I3))
-    return demand_of(run, finer, finer.highest_misfit - I3, run.rules.noise.checked_level - I3)
+    finer, I3, rules = run.solve_on_finer_mesh(), run.iterate.I3, run.rules
+    doubts = [(finer.highest_misfit - I3, rules.noise.checked_level - I3)] if run.finished else []
+    if not run.finished or run.assessment:  # a misfit that is too large by the mesh's error would pass for noise
+        doubts.append((finer.disagreement, 2 * rules.eta3_limit(I3)))
+    doubt, limit = max(doubts, key=lambda pair: pair[0] / pair[1])
+    run.confirmed = run.finished and doubt <= limit
+    return demand_of(run, finer, doubt, limit)
 
 
 def demand_of(run: Run, finer: FinerSolve, doubt: float, limit: float) -> Demand | None:

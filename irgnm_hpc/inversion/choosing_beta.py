@@ -35,6 +35,8 @@ class OutOfReach:
 def choose_beta(run: Run, band: Band) -> Chosen | Unresolved | OutOfReach:
     """A huge beta is costly, so the mesh is questioned before beta may grow by more than is usual."""
     old, rules = run.iterate, run.rules
+    if band.beta and (step := old.step(band.beta)).I2 <= max(band.high, min(old.I3, rules.noise.stop_level)):
+        return Chosen(step)
     usual, largest = (_highest(run, growth) for growth in (USUAL_GROWTH * (old.I3 / band.target) ** 2, LARGEST_GROWTH))
     search = _search(run, band, highest := min(usual, largest))
     while not search.reached:

@@ -13,8 +13,9 @@ from ..linalg.algebra import to_function
 from ..method.audit import audit, in_words
 from ..method.history import History
 from ..method.rules import Rules
-from ..problem.outliers import CLUSTER_WARNING, are_clustered, outliers
+from ..step.uncertainty import Request
 from .journal import Journal
+from .noise_findings import noise_findings
 from .outcome import Outcome, Snapshot
 from .posterior import posterior
 from .run import Run, Stop
@@ -22,7 +23,9 @@ from .truth import Truth
 from .verdict import beyond_mending, supported_noise, unsolvable_start, verdict
 
 
-def conclude(run: Run, stop: Stop | None, *, spectrum: bool, uncertainty: bool, width: float | None) -> Outcome:
+def conclude(
+    run: Run, stop: Stop | None, *, spectrum: bool, uncertainty: bool, width: float | None, samples: int
+) -> Outcome:
     iterate, level, rules = run.iterate, run.iterate.level, run.rules
     interrupted = stop is not None and stop.status == "interrupted"
     eta3 = None if interrupted else _final_estimate(run)
@@ -35,15 +38,8 @@ def conclude(run: Run, stop: Stop | None, *, spectrum: bool, uncertainty: bool, 
     summary = _summary(level, rules, run.journal.history, status, message, iterate.I3, eta3)
     if stop is not None and stop.status == "cannot_fit":
         summary["supported_noise_factor"] = supported_noise(run, stop)
-    if level.context.trimmed and status in ("converged", "cannot_fit"):
-        data, residuals = level.context.problem.data, iterate.state.residuals
-        wild = outliers(residuals, rules.noise.over_noise(iterate.I3))
-        if are_clustered(data, wild):
-            run.ledger.warn(CLUSTER_WARNING)
-        summary["outliers"] = [
-            {"line": None if data.lines is None else int(data.lines[i]), "reading": int(i), "residual": residuals[i]}
-            for i in wild
-        ]
+    if status in ("converged", "cannot_fit"):
+        summary |= noise_findings(run)
     if level.context.problem.truth is not None:
         truth = Truth(level, level.context.problem.truth)
         summary["relative_error"] = truth.relative_error(iterate.state.q)
@@ -60,14 +56,23 @@ def conclude(run: Run, stop: Stop | None, *, spectrum: bool, uncertainty: bool, 
         residuals=iterate.state.residuals,
         summary=summary,
     )
-    if (spectrum or uncertainty) and not interrupted:
+    if (spectrum or uncertainty or samples) and not interrupted:
         with run.ledger.phase("uncertainty"):
-            beta = run.course.last.beta if run.course.last else None
+            beta = run.course.last_beta if run.course.last_regular else 0.0
             try:
-                outcome = replace(outcome, **posterior(iterate, beta, uncertainty, width))
+                outcome = replace(
+                    outcome,
+                    **posterior(iterate, Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run))),
+                )
             except SolveError as error:  # the answer stands without it
                 outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
     return outcome
+
+
+def _calibration(run: Run) -> tuple[float, bool]:
+    """The variance of the errors in units of the stated one, and whether the evidence chose beta."""
+    optimum = run.assessment.optimum if run.assessment else None
+    return optimum.variance * optimum.inflation if optimum else 1.0, run.rules.optimum is not None
 
 
 def failed_start(level: Level, resume: Snapshot | None, rules: Rules, error: SolveError, journal: Journal) -> Outcome:
@@ -90,7 +95,7 @@ def _final_estimate(run: Run) -> Estimate | None:
 
 def _accurate(run: Run, eta3: Estimate | None) -> bool:
     """Whether the accuracy conditions held, which is in doubt only if at some time the mesh could not be refined."""
-    if eta3 is None or not run.misfit_demand.met or run.highest_misfit > run.rules.noise.checked_level:
+    if eta3 is None or not run.misfit_demand.met or not run.confirmed:
         return False
     return (run.course.last is None or run.course.last.resolved) and not beyond_mending(run)
 
@@ -98,19 +103,23 @@ def _accurate(run: Run, eta3: Estimate | None) -> bool:
 def _summary(
     level: Level, rules: Rules, history: History, status: str, message: str, I3: float | None, eta3: Estimate | None
 ) -> dict[str, Any]:
-    method = rules.constants.method
+    method, data = rules.constants.method, level.context.problem.data
     conditions = audit(history.steps, rules, I3, eta3.value if eta3 else None)
     return {
         "status": status,
         "message": message,
         "method": method.name,
         "mode": method.mode,
+        "stop": method.stopping_rule,
+        "noise_factor": 1.0 if data.noise_is_known or I3 is None else (rules.noise.delta_squared / len(data)) ** 0.5,
+        "noise_interval": None,
+        "effective_readings": None,
         "newton_steps": len(history.steps),
         "refinements": len(history.refinements),
         "state_dofs": level.state_dofs,
         "parameter_dofs": level.parameter.free_count,
         "ranks": level.comm.size,
-        "readings": len(level.context.problem.data),
+        "readings": len(data),
         "tau": rules.constants.tau,
         "delta": rules.noise.delta_squared**0.5,
         "misfit_over_noise": None if I3 is None else rules.noise.over_noise(I3),

@@ -16,7 +16,7 @@ from .run import Run
 def irgnm(run: Run) -> None:
     """Take steps until the stopping rule holds on a mesh that resolves the misfit, or raise Stop."""
     while needs_step(run):  # the Newton loop; a new mesh changes I2 and I3, so it begins the pass anew
-        band = run.rules.beta.band(run.iterate.I3, run.rules.noise, run.course.last_length)
+        band = run.rules.beta.band(run.progress)
         match choose_beta(run, band):  # the loop over beta
             case Chosen(step):
                 try_step(run, step, band)
@@ -30,6 +30,8 @@ def needs_step(run: Run) -> bool:
     """Resolve the misfit, and then ask the stopping rule."""
     while True:  # the refinement loop
         run.safe_point()
+        if not run.first_unmet(run.misfit_demand):
+            run.weigh_evidence()  # which may tighten that demand
         demand = run.first_unmet(run.misfit_demand)
         if demand is None and check_is_due(run):
             demand = check_misfit(run)

@@ -45,10 +45,12 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
     if demand := run.first_unmet(*suspects):
         return run.refine(demand)
     if not rules.certified:  # the theorem covers neither way
-        if restart := _from_shifted_prior(run):
+        if restart := _from_shifted_prior(run, jammed=False):
             return run.restart(restart)
         if damped := _damped_step(run, step.beta):
             return run.accept(*damped, [run.misfit_demand], damped=True)
+        if failure is not None and (restart := _from_shifted_prior(run, jammed=True)):
+            return run.restart(restart)
     if not all(suspect.met for suspect in suspects):
         raise Stop("mesh_limit", floor=floor)
     finer = run.solve_on_finer_mesh()
@@ -66,14 +68,18 @@ def _enough(run: Run) -> float:
     return max((1 - WORTHWHILE) * run.iterate.I3, run.rules.noise.stop_level)
 
 
-def _from_shifted_prior(run: Run) -> Iterate | None:
-    """The prior plus a constant, if that fits better than all the steps so far."""
+def _from_shifted_prior(run: Run, jammed: bool) -> Iterate | None:
+    """The prior plus a constant, if that fits better than all the steps so far.
+
+    If those have `jammed` where the PDE ceases to be solvable, it need only fit better than the prior.
+    """
     level = run.iterate.level
     if level.context.problem.data.reference is None:
         with suppress(SolveError), level.context.ledger.phase("state"):
             fit = ConstantFit(level, level.parameter.prior)
-            best = fit.best(fit.at(0.0), ROUGH_FIT)
-            if best.constant and best.state.misfit <= _enough(run):
+            best = fit.best(given := fit.at(0.0), ROUGH_FIT)
+            enough = (1 - WORTHWHILE) * given.state.misfit if jammed else _enough(run)
+            if best.constant and best.state.misfit <= enough:
                 level = with_shifted_prior(level, best.constant, "The steps from the prior led nowhere")
                 return Iterate(Discretisation(level, run.iterate.smoothing), level.parameter.prior, best.state.u)
     return None

@@ -1,11 +1,12 @@
 """From a problem to an outcome: set a run up, let its method drive it, and draw the conclusions."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from ..adaptivity.control import MeshControl
 from ..adaptivity.scanning import DataScan
-from ..errors import SolveError
+from ..errors import InputError, SolveError
 from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..forward.validation import first_level
@@ -25,12 +26,17 @@ from .scales import Insensitive
 from .start import first_iterate, seeing_the_data
 from .tikhonov import tikhonov
 
+FEWEST_READINGS = 10  # with fewer, the interval of a found noise level spans an order of magnitude
 DRIVERS = {"irgnm": irgnm, "tikhonov": tikhonov}
 
 
 def prepare(problem: Problem, method: Method, solver: Solver, history: History) -> tuple[Level, Rules]:
     """Check all input. Raises InputError."""
     ledger, data = Ledger(history), problem.data
+    if not data.noise_is_known and method.mode == "certified":
+        raise InputError('Certified mode needs a known noise level. Give sigma, or set method.mode = "practical".')
+    if not data.noise_is_known and len(data) < FEWEST_READINGS:
+        raise InputError(f"The noise level cannot be estimated from fewer than {FEWEST_READINGS} readings. Give sigma.")
     with ledger.phase("setup"):
         level = first_level(problem, solver, ledger, trimmed=method.mode == "practical")
         check_penalty(level)
@@ -50,6 +56,7 @@ def invert(
     spectrum: bool = False,
     uncertainty: bool = False,
     width: float | None = None,
+    samples: int = 0,
 ) -> Outcome:
     """Raises InputError before any observer hears of the run. Every later failure is an outcome's status."""
     journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
@@ -61,10 +68,10 @@ def invert(
             start = _stored_iterate(level, resume) if resume else first_iterate(level)
         except SolveError as error:
             return failed_start(level, resume, rules, error, journal)
-        course = Course.resumed(journal.history, may_mend=refinement.strategy != "none" and not rules.certified)
+        course = Course.resumed(journal.history, rules.noise.tau, refinement.strategy != "none" and not rules.certified)
         run = Run(start, course, rules, meshes, scan, journal)
         del start, level  # the first mesh's matrices must go when the run moves on
-        return conclude(run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width)
+        return conclude(run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples)
 
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
@@ -77,6 +84,9 @@ def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:
 
 
 def _drive(run: Run) -> Stop | None:
+    if not run.iterate.level.context.problem.data.noise_is_known:
+        with suppress(SolveError):  # the driver will meet it again
+            run.weigh_evidence()
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
     try:
         DRIVERS[run.rules.constants.method.name](run)

@@ -1,6 +1,7 @@
 """A parameter on a mesh, with everything that the iteration asks about it. Each answer is computed once."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import firedrake as fd
@@ -11,6 +12,7 @@ from ..forward.level import Level
 from ..forward.state import State, solve_state
 from ..linalg.transfer import between_meshes
 from ..parallel import Array
+from ..problem.loss import Loss
 from ..problem.simplex import is_lagrange
 from ..step.gauss_newton import LOOSE, WORKING, Step, StepProblem
 from ..step.preconditioner import Preconditioner
@@ -117,6 +119,10 @@ class Iterate:
             guess = between_meshes(old.state_space, level.state_space)(self.state.u)
         shared = Discretisation(level, self.smoothing, self.shared.preconditioner.refined(level, embedding))
         return Iterate(shared, embedding(self.state.q), guess, persistent=True)
+
+    def with_loss(self, loss: Loss) -> "Iterate":
+        level = self.level.in_context(replace(self.level.context, loss=loss))
+        return Iterate(Discretisation(level, self.smoothing), self.state.q, self.state.u)
 
     def with_smoothing(self, smoothing: float | None) -> "Iterate":
         twin = copy(self)

@@ -1,6 +1,6 @@
 """What a run tells its observers, and what it hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
@@ -54,8 +54,9 @@ class Outcome:
     spectrum: dict[str, Any] | None = None
     """If asked for and applicable, for JSON: beta, eigenvalues (of T*T against R, descending), picard (the data's
     coefficients along the matching directions, in sigma), informed (count with beta lambda > 1), complete, width."""
-    resolution: fd.Function | None = None  # share of a local average's prior variance that the data remove, 0 to 1
-    std: fd.Function | None = None  # Laplace standard deviation of that local average
+    posterior: dict[str, fd.Function] = field(default_factory=dict)
+    """If asked for and applicable: `resolution`, the share of a local average's prior variance that the data remove;
+    that `average` and its `std`; and `sample_0`, `sample_1`, ... of q."""
     uncertainty_note: str | None = None  # what the above assume, or why they do not apply
 
     def __post_init__(self) -> None:
@@ -63,6 +64,4 @@ class Outcome:
 
     @property
     def fields(self) -> dict[str, fd.Function]:
-        """The parameter, and those of its resolution and std that were computed."""
-        named = {"parameter": self.snapshot.parameter, "resolution": self.resolution, "std": self.std}
-        return {name: function for name, function in named.items() if function is not None}
+        return {"parameter": self.snapshot.parameter, **self.posterior}

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
+from math import log
 
 from firedrake.petsc import PETSc
 
@@ -10,13 +12,19 @@ from ..adaptivity.control import Demand, Exhausted, MeshControl
 from ..adaptivity.scanning import DataScan
 from ..method.history import History, StepRecord
 from ..method.rules import Rules
+from ..method.stopping import Progress
 from ..parallel import Array, reduced
+from ..problem.loss import Loss
 from ..step.gauss_newton import Step
+from .assessment import Assessment, assess
 from .iterate import Iterate
 from .journal import Journal, step_record
 from .line_search import Move
 from .outcome import Snapshot
 from .scales import find_scales
+
+NEAR_THE_END = 3.0  # times the noise's misfit: one more step can get there
+RESCALING = 0.15  # a robust misfit follows the found noise level when that has moved by this share
 
 
 class Stop(Exception):  # noqa: N818
@@ -39,9 +47,10 @@ class Course:
     beta_scale: float = 0.0  # below it a step stays near the prior; 0 until it has been found
     check_has_failed: bool = False
     owes_step: bool = False  # the last step has to be taken again, since its mesh did not resolve it
+    steps_within_noise: int = 0
 
     @classmethod
-    def resumed(cls, history: History, may_mend: bool) -> "Course":
+    def resumed(cls, history: History, tau: float, may_mend: bool) -> "Course":
         last = history.steps[-1] if history.steps else None
         return cls(
             last,
@@ -49,6 +58,7 @@ class Course:
             history.beta_scale or 0.0,
             any(record.estimator == "check" for record in history.refinements),
             may_mend and last is not None and not last.resolved,
+            sum(1 for _ in takewhile(lambda step: step.misfit_over_noise <= tau, reversed(history.steps))),
         )
 
     @property
@@ -56,11 +66,13 @@ class Course:
         return self.last.step if self.last else 0
 
     @property
-    def last_length(self) -> float:
-        return self.last.step_length if self.last else 1.0
+    def last_beta(self) -> float:
+        return self.last_regular.beta if self.last_regular else self.beta_scale
 
 
 class Run:
+    _assessed: bool  # whether the latest assessment is of this iterate
+
     def __init__(
         self, iterate: Iterate, course: Course, rules: Rules, meshes: MeshControl, scan: DataScan, journal: Journal
     ) -> None:
@@ -68,6 +80,7 @@ class Run:
         self.ledger = iterate.level.context.ledger
         self.exhausted = Exhausted() if meshes.settings.strategy == "none" else None
         self.indicators: dict[str, Array] = {}  # the latest on the current mesh, by estimator
+        self.assessment: Assessment | None = None  # the latest
         self._move_to(iterate)
 
     @property
@@ -81,7 +94,12 @@ class Run:
     @property
     def finished(self) -> bool:
         """Whether the iterate is the answer, if its mesh can be trusted."""
-        return not self.course.owes_step and self.rules.stop.is_met(self.iterate.I3, self.rules.noise, self.course.last)
+        return self._settled or (not self.course.owes_step and self.rules.stop.is_met(self.progress))
+
+    @property
+    def progress(self) -> Progress:
+        course, optimum = self.course, self.rules.optimum if self._assessed else None
+        return Progress(self.iterate.I3, self.rules.noise, course.last, course.steps_within_noise, optimum)
 
     @property
     def snapshot(self) -> Snapshot:
@@ -97,7 +115,8 @@ class Run:
             refined = self.meshes.refine(self.iterate.level, demand, self.course.steps)
             if isinstance(refined, Exhausted):
                 self.exhausted, self.indicators[demand.estimate.name] = refined, demand.estimate.cells
-                return self.settle()
+                self.course = replace(self.course, owes_step=False)
+                return
             self._move_to(self.iterate.on(refined.level))
         self.indicators = {}
         if demand.estimate.name == "check":
@@ -109,8 +128,11 @@ class Run:
         assert move.new is not None
         with self.ledger.phase("step"):
             record = step_record(self.course.steps + 1, self.iterate, step, move, demands, self.rules, damped)
+        within = self.course.steps_within_noise + 1 if move.new.I3 <= self.rules.noise.stop_level else 0
         regular = self.course.last_regular if damped else record
-        self.course = replace(self.course, last=record, last_regular=regular, owes_step=False)
+        self.course = replace(
+            self.course, last=record, last_regular=regular, owes_step=False, steps_within_noise=within
+        )
         self.indicators |= {demand.estimate.name: demand.estimate.cells for demand in demands}
         self._move_to(move.new)
         with self.ledger.phase("output"):
@@ -122,13 +144,44 @@ class Run:
         self._move_to(iterate)
 
     def settle(self) -> None:
-        """Let the last step stand, since no better one can be had."""
-        self.course = replace(self.course, owes_step=False)
+        """Let an iterate that fits the data stand, since no better one can be had."""
+        self._settled = True
+
+    def weigh_evidence(self) -> None:
+        """Find the most probable beta, and an unknown noise level, if the rules need them and the end is near."""
+        rules, context, known = (
+            self.rules,
+            self.iterate.level.context,
+            self.iterate.level.context.problem.data.noise_is_known,
+        )
+        count = len(context.problem.data)
+        # A found level can be trusted from afar only where most readings are left over to find it from.
+        trusted = known or (self.assessment is not None and self.assessment.optimum.informed < count / 4)
+        if self._assessed or (known and not rules.stop.uses_evidence):
+            return
+        if trusted and self.iterate.I3 > NEAR_THE_END * rules.noise.stop_level:
+            return
+        self._find_scales()
+        beta = self.assessment.optimum.beta if self.assessment else self.course.last_beta
+        self.assessment = assess(self.iterate, rules.noise.delta_squared / count if known else None, 2 * beta)
+        optimum = self.assessment.optimum
+        noise = rules.noise if known else replace(rules.noise, delta_squared=count * optimum.variance)
+        self.rules = replace(rules, noise=noise, optimum=optimum if rules.stop.uses_evidence else None)
+        if (
+            not known
+            and not context.loss.quadratic
+            and abs(log(optimum.variance**0.5 / context.loss.scale)) > RESCALING
+        ):
+            self._move_to(self.iterate.with_loss(Loss(context.problem.misfit, optimum.variance**0.5)))
+        self._assessed = True
 
     def prepare_step(self) -> None:
-        """Raise Stop if no step is left. Before the first, scale beta and the penalty's smoothing to the problem."""
+        """Raise Stop if no step is left."""
         if self.course.steps >= self.rules.constants.method.max_steps:
             raise Stop("step_limit")
+        self._find_scales()
+
+    def _find_scales(self) -> None:
         if not self.course.beta_scale:
             scales = find_scales(self.iterate.state)
             self.course = replace(self.course, beta_scale=scales.beta)
@@ -138,7 +191,7 @@ class Run:
         """The check of the misfit, whose result is logged."""
         with self.ledger.phase("check"):
             finer = FinerSolve(self.iterate.estimator, self._scan)
-        self.highest_misfit, self.journal.history.check = finer.highest_misfit, finer.record(self.rules.noise)
+        self.journal.history.check = finer.record(self.rules.noise)
         return finer
 
     def safe_point(self) -> None:
@@ -150,7 +203,8 @@ class Run:
             raise Stop("interrupted")
 
     def _move_to(self, iterate: Iterate) -> None:
-        self.iterate, self.highest_misfit = iterate, float("inf")  # what the check finds that the misfit may be
+        self.iterate, self.confirmed = iterate, False  # by the final check
+        self._assessed = self._settled = False
         history, context = self.journal.history, iterate.level.context
         history.check, history.fitted_prior, history.prior_shift = None, context.fitted_prior, context.prior_shift
         history.smoothing, history.beta_scale = iterate.smoothing, self.course.beta_scale or None

@@ -19,6 +19,7 @@ CELLS_FOR_DATA = 4000  # that the first mesh may gain; what is left is for the f
 # A prior is shifted if one constant explains this share of its misfit, and the map's slope there differs by this
 # factor: Gauss-Newton steps, which are drawn towards the prior, cannot bridge an order of magnitude safely.
 EXPLAINED, NONLINEARITY = 0.8, 10.0
+BLIND = 30.0  # if the slope there is this much steeper than at the prior, explaining a fifth is enough
 # Whatever the slope, it is shifted if it is this much further from the data than a constant is, by enough readings.
 REMOTE, ENOUGH_READINGS = 30.0, 10
 ROUGH_FIT, EXACT_FIT = 1e-2, 1e-10  # shares of the misfit that the search for a constant may leave
@@ -70,7 +71,8 @@ def _fit_prior(level: Level) -> tuple[Level, ConstantTrial]:
 
 def _shift_poor_prior(level: Level) -> tuple[Level, ConstantTrial]:
     """Returns the level with the prior that the run will use, and the state there."""
-    fit, differences = ConstantFit(level, level.parameter.prior), level.context.problem.data.reference is not None
+    fit, data = ConstantFit(level, level.parameter.prior), level.context.problem.data
+    differences = data.reference is not None
     try:
         given = fit.at(0.0)
     except SolveError:
@@ -78,7 +80,7 @@ def _shift_poor_prior(level: Level) -> tuple[Level, ConstantTrial]:
             raise
         best = fit.best(solvable, ROUGH_FIT)
         return with_shifted_prior(level, best.constant, "The PDE cannot be solved at the prior"), best
-    if given.misfit <= 2 * level.context.loss.noise_level(len(given.residuals)):
+    if data.noise_is_known and given.misfit <= 2 * level.context.loss.noise_level(len(data)):
         return level, given
     best = fit.best(given, ROUGH_FIT)
     if not _is_far(given, best):
@@ -94,7 +96,7 @@ def _shift_poor_prior(level: Level) -> tuple[Level, ConstantTrial]:
 
 def _is_far(given: ConstantTrial, best: ConstantTrial) -> bool:
     if best.misfit > (1 - EXPLAINED) * given.misfit:
-        return False
+        return best.misfit < EXPLAINED * given.misfit and best.sensitivity >= BLIND * given.sensitivity
     slopes = sorted((given.sensitivity, best.sensitivity))
     remote = given.misfit > REMOTE**2 * best.misfit and len(given.residuals) >= ENOUGH_READINGS
     return slopes[1] >= NONLINEARITY * slopes[0] or (remote and _has_plain_background(given.state.level))
@@ -102,7 +104,7 @@ def _is_far(given: ConstantTrial, best: ConstantTrial) -> bool:
 
 def _has_plain_background(level: Level) -> bool:
     """With l1 the prior is the exact background, and a given start says that the prior is meant as it is."""
-    return level.context.problem.penalty.kind != "l1" and level.context.problem.parameter.start is None
+    return "l1" not in level.context.problem.penalty.kinds and level.context.problem.parameter.start is None
 
 
 def with_shifted_prior(level: Level, constant: float, why: str) -> Level:

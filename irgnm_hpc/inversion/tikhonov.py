@@ -17,7 +17,7 @@ MINIMISED = 0.1  # of the functional: a smaller gain is within the mesh's error 
 def tikhonov(run: Run) -> None:
     """Iterate until a minimiser meets the stopping rule on a mesh that resolves it, or raise Stop."""
     while needs_step(run):
-        match choose_beta(run, run.rules.beta.band(run.iterate.I3, run.rules.noise)):
+        match choose_beta(run, run.rules.beta.band(run.progress)):
             case Chosen(step):
                 _minimise(run, step)
             case Unresolved(demand):

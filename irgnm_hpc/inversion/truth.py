@@ -37,9 +37,7 @@ class Truth:
 
     def bregman_distance(self, q: Array, regulariser: Regulariser) -> float | None:
         """R(q) - R(truth) - R'(truth)(q - truth). None if R takes a gradient and the truth may jump."""
-        if self._level.context.problem.penalty.kind not in ("l2", "l1") and has_type(
-            self._truth, ufl.classes.Conditional
-        ):
+        if set(regulariser.penalty.kinds) - {"l2", "l1"} and has_type(self._truth, ufl.classes.Conditional):
             return None
         p = fd.Function(self._level.parameter.space)
         direction = fd.Function(self._level.parameter.space)

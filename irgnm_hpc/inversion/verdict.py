@@ -73,6 +73,11 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None) -> str:
             "Bounds on the parameter, or a prior nearer the answer, may keep the PDE solvable."
             + _options_note(run.iterate.level)
         )
+    if not run.iterate.level.context.problem.data.noise_is_known and not stop.detail:
+        return (
+            f"The PDE does not follow its linearisation down to the noise level that this suggests: {fit}. "
+            f"{_bounds_note(run)}Check the model, try another parameter.prior, or state sigma."
+        )
     if stop.detail:
         return f"The data cannot be fitted, since {stop.detail}: {fit}. Check the sensors, or set parameter.start."
     if not (stop.stationary or rules.certified):

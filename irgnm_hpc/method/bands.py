@@ -3,10 +3,10 @@
 Beta is the inverse of the usual regularisation weight, so a larger beta fits more closely.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .settings import Method
-from .stopping import NoiseLevel
+from .stopping import NoiseLevel, Progress
 
 HALF_WIDTH = 0.15  # of a practical band, relative to its target: about that of the default band, 0.3 to 0.4
 LEAST_GAIN = 0.01  # of the misfit: a linearised misfit that falls by less is not worth a step
@@ -21,6 +21,7 @@ class Band:
     low: float
     target: float
     high: float
+    beta: float | None = None  # to be taken if its I2 is not above the band
 
     def __contains__(self, value: float) -> bool:
         return self.low <= value <= self.high
@@ -40,9 +41,8 @@ class BetaChoice:
 
     method: Method
 
-    def band(self, I3: float, noise: NoiseLevel, last_length: float = 1.0) -> Band:
-        """`last_length` is the share of the last step that the line search accepted."""
-        low, high = self.method.theta_low * I3, self.method.theta_up * I3
+    def band(self, progress: Progress) -> Band:
+        low, high = self.method.theta_low * progress.misfit, self.method.theta_up * progress.misfit
         return Band(low, (low + high) / 2, high)
 
     def fallback(self, band: Band, I3: float, best_I2: float) -> Band | None:
@@ -51,12 +51,12 @@ class BetaChoice:
 
 
 class PracticalChoice(BetaChoice):
-    """The same reduction, but never beyond the noise level, and less after a step that had to be shortened."""
+    """The same reduction, down to the last band, and less after a step that had to be shortened."""
 
-    def band(self, I3: float, noise: NoiseLevel, last_length: float = 1.0) -> Band:
-        target, final = super().band(I3, noise).target, final_band(noise)
-        usual = Band((1 - HALF_WIDTH) * target, target, (1 + HALF_WIDTH) * target)
-        return (final if target <= final.target else usual).eased(I3, last_length)
+    def band(self, progress: Progress) -> Band:
+        target = super().band(progress).target
+        band = _or_final(Band((1 - HALF_WIDTH) * target, target, (1 + HALF_WIDTH) * target), progress)
+        return band.eased(progress.misfit, progress.last.step_length) if progress.last and not band.beta else band
 
     def fallback(self, band: Band, I3: float, best_I2: float) -> Band | None:
         if best_I2 > (1 - LEAST_GAIN) * I3:
@@ -67,9 +67,17 @@ class PracticalChoice(BetaChoice):
 class TikhonovChoice(PracticalChoice):
     """Few, large increases of beta, each of which is followed by a minimisation."""
 
-    def band(self, I3: float, noise: NoiseLevel, last_length: float = 1.0) -> Band:
-        target, final = I3 / TIKHONOV_REDUCTION, final_band(noise)
-        return final if target <= final.target else Band(target / 2, target, 2 * target)
+    def band(self, progress: Progress) -> Band:
+        target = progress.misfit / TIKHONOV_REDUCTION
+        return _or_final(Band(target / 2, target, 2 * target), progress)
+
+
+def _or_final(usual: Band, progress: Progress) -> Band:
+    """The last band is that of the noise level, unless the evidence asks for a closer fit."""
+    final, optimum = final_band(progress.noise), progress.optimum
+    if optimum is None or optimum.misfit > progress.noise.delta_squared:
+        return final if usual.target <= final.target else usual
+    return replace(final, beta=optimum.beta) if usual.target <= optimum.misfit else usual
 
 
 def final_band(noise: NoiseLevel) -> Band:

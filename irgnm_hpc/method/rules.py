@@ -1,12 +1,14 @@
 """What a run is held to: its stopping rule, its choice of beta, and the limits on the discretisation error."""
 
+import math
 from dataclasses import dataclass
 
 from .bands import Band, BetaChoice, PracticalChoice, TikhonovChoice
 from .beta import Trial
 from .constants import Constants
+from .evidence import Optimum
 from .settings import Method
-from .stopping import CERTIFIED_TAU, DiscrepancyPrinciple, NoiseLevel, StoppingRule, practical_tau
+from .stopping import CERTIFIED_TAU, STOPPING_RULES, NoiseLevel, StoppingRule, practical_tau
 
 # Practical mode keeps the limits that the theorem gives for tau = 3.5 and the default constants, whatever its own tau.
 STEP_ERROR = 0.057  # of the misfit I3: Constants.c4
@@ -25,17 +27,25 @@ class Rules:
     stop: StoppingRule
     beta: BetaChoice
     nonsmooth_penalty: bool = False
+    optimum: Optimum | None = None  # the latest, if the stopping rule goes by the evidence
     certified = False
 
     def eta1_limit(self, I1: float, I3: float) -> float:
         # A penalty that grows linearly is flat along edges, so the same error in I1 leaves a larger one in q.
-        return max(STEP_ERROR * I3, OBJECTIVE_ERROR * I1) / (2 if self.nonsmooth_penalty else 1)
+        limit = max(STEP_ERROR * I3, OBJECTIVE_ERROR * I1) / (2 if self.nonsmooth_penalty else 1)
+        return min(limit, self._statistical_limit(STEP_ERROR, I3))
 
     def eta3_limit(self, I3: float) -> float:
-        limit = MISFIT_ERROR * max(I3, self.noise.stop_level)
+        limit = min(MISFIT_ERROR * max(I3, self.noise.stop_level), self._statistical_limit(MISFIT_ERROR, I3))
         if I3 <= self.noise.stop_level:
             return min(limit, (self.noise.checked_level - I3) / 2)
         return limit
+
+    def _statistical_limit(self, share: float, I3: float) -> float:
+        """With many readings most of the misfit is noise that no fit touches, and a share of that is too lax."""
+        if self.optimum is None:
+            return math.inf
+        return self.optimum.tolerance + share * max(I3 - self.noise.stop_level, 0)
 
     def beta_limits(self, band: Band, step: Trial) -> dict[str, float]:
         """The limits on the errors that could mislead the choice of beta, by estimator."""
@@ -61,14 +71,14 @@ class CertifiedRules(Rules):
         return {"eta2": band.eta2_limit(step.I2), "eta_dI2": abs(step.dI2_dbeta) / 2}
 
     def next_goal(self, I3: float, floor: float) -> float:
-        return self.beta.band(I3, self.noise).high if floor < I3 else self.noise.stop_level
+        return self.constants.method.theta_up * I3 if floor < I3 else self.noise.stop_level
 
 
 def rules_for(
     method: Method, readings: int, delta_squared: float, c_s: float | None = None, *, nonsmooth_penalty: bool = False
 ) -> Rules:
     """The mode's rules. Raises InputError if certified mode's constants break the theorem."""
-    stop = DiscrepancyPrinciple()
+    stop = STOPPING_RULES[method.stopping_rule]()
     if method.mode == "certified":
         constants = Constants(method, method.tau or CERTIFIED_TAU, c_s)
         constants.require_valid()

@@ -7,7 +7,9 @@ from os import PathLike
 from typing import Any
 
 from ..errors import InputError, require_one_of, require_positive, require_type, settle_numbers, shown
+from .stopping import STOPPING_RULES
 
+MOST_SAMPLES = 1000  # from the posterior: each is stored like the parameter
 PETSC_PREFIXES = ("kkt_", "pde_", "enriched_", "check_", "penalty_", "state_", "spectrum_")
 
 
@@ -22,6 +24,7 @@ class Method:
 
     name: str = "irgnm"
     mode: str = "practical"
+    stop: str | None = None
     tau: float | None = None
     max_steps: int = 60
     c_tc: float = 0.05
@@ -38,6 +41,9 @@ class Method:
         settle_numbers(self, "method", required=("max_steps", *constants), optional=("tau",))
         if self.name == "tikhonov" and self.mode == "certified":
             raise InputError('The theorem behind method.mode = "certified" covers method.name = "irgnm" only.')
+        require_one_of("method.stop", self.stopping_rule, list(STOPPING_RULES))
+        if self.mode == "certified" and self.stopping_rule != "discrepancy":
+            raise InputError('method.stop must be "discrepancy" in certified mode: the theorem covers no other rule.')
         if not self.max_steps >= 0:
             raise InputError(f"method.max_steps must not be negative, as {self.max_steps} is.")
         for name in ("tau", "c1", "c3"):
@@ -46,6 +52,13 @@ class Method:
             _require_share(f"method.{name}", getattr(self, name))
         if not self.theta_low < self.theta_up:
             raise InputError(f"method.theta_low ({self.theta_low}) must be below method.theta_up ({self.theta_up}).")
+
+    @property
+    def stopping_rule(self) -> str:
+        """`stop`, with its default filled in."""
+        if self.stop is None:
+            return "evidence" if self.tau is None and self.mode == "practical" else "discrepancy"
+        return self.stop
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,12 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
+from .evidence import Optimum
 from .history import StepRecord
 
 # An answer holds up if its exact misfit is within this factor of tau delta: 1.15 delta at the usual tau of 1.1.
 STOP_SLACK = 1.045
 PRACTICAL_TAU = 1.1  # the usual choice for Morozov's principle, where there are enough readings
 CERTIFIED_TAU = 3.5  # the theorem needs 2.8 with the default constants; this leaves the mesh a third of the room
+BETA_TOLERANCE = 1.5  # the error of the answer changes by about a per cent over this factor
+MOST_STEPS_WITHIN_NOISE = 6  # two or three are usual; more mean that beta or the iterates swing about the optimum
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,50 @@ def practical_tau(readings: int) -> float:
     return max(PRACTICAL_TAU, math.sqrt(1 + 2 * math.sqrt(2 / readings)))
 
 
+@dataclass(frozen=True)
+class Progress:
+    """What a stopping rule may go by."""
+
+    misfit: float
+    noise: NoiseLevel
+    last: StepRecord | None  # the step that led here
+    steps_within_noise: int  # how many in a row have ended at a misfit that noise explains
+    optimum: Optimum | None  # what the evidence says here, if the rule `uses_evidence`
+
+
 class StoppingRule(Protocol):
-    def is_met(self, misfit: float, noise: NoiseLevel, last: StepRecord | None) -> bool:
-        """Whether an iterate with this misfit is the answer. `last` is the step that led to it, if there was one."""
+    uses_evidence: bool
+
+    def is_met(self, progress: Progress) -> bool:
+        """Whether this iterate is the answer."""
 
 
 class DiscrepancyPrinciple:
     """Morozov's rule: stop at the first iterate whose misfit noise can explain."""
 
-    def is_met(self, misfit: float, noise: NoiseLevel, last: StepRecord | None) -> bool:
-        return misfit <= noise.stop_level
+    uses_evidence = False
+
+    def is_met(self, progress: Progress) -> bool:
+        return progress.misfit <= progress.noise.stop_level
+
+
+class MaximumEvidence:
+    """Go on from there, until a step has been taken at the most probable beta and has kept its promise."""
+
+    uses_evidence = True
+
+    def is_met(self, progress: Progress) -> bool:
+        last, optimum, noise = progress.last, progress.optimum, progress.noise
+        if optimum is None or progress.misfit > noise.stop_level:
+            return False
+        if not optimum.significant or progress.steps_within_noise >= MOST_STEPS_WITHIN_NOISE:
+            return True
+        if last is None or last.damped or last.beta < optimum.beta / BETA_TOLERANCE:
+            return False
+        if optimum.misfit > noise.delta_squared:  # the stated noise asks for a closer fit than the evidence
+            return True
+        as_predicted = last.step_length == 1 and abs(last.I4 - last.I2) <= optimum.tolerance
+        return as_predicted and last.beta <= BETA_TOLERANCE * optimum.beta
+
+
+STOPPING_RULES: dict[str, type[StoppingRule]] = {"evidence": MaximumEvidence, "discrepancy": DiscrepancyPrinciple}

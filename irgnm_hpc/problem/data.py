@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, as_number, require_positive, require_type, settle_numbers, shown
+from ..errors import InputError, as_number, require_one_of, require_positive, require_type, settle_numbers, shown
 from ..parallel import Array
 from .user_code import require_function
 
@@ -90,6 +90,17 @@ class Electrodes:
 Sensors = Points | Means | Electrodes
 
 
+def noise_kind(noise: str | None, has_sigma: bool, delta: float | None) -> str:
+    """`noise` with its default filled in."""
+    noise = ("known" if has_sigma else "estimate") if noise is None else noise
+    require_one_of("data.noise", noise, ("known", "estimate"))
+    if noise == "known" and not has_sigma:
+        raise InputError('data.noise is "known", but sigma is missing. Give the standard deviation of the noise.')
+    if noise == "estimate" and delta is not None:
+        raise InputError("data.delta states the noise level, which is to be estimated here. Give sigma, or remove it.")
+    return noise
+
+
 @dataclass(frozen=True, eq=False)
 class Data:
     """Readings with their standard deviations. Every rank holds all of them.
@@ -102,13 +113,14 @@ class Data:
 
     sensors: Sensors | Sequence[Sensors]
     values: Any
-    sigma: Any
+    sigma: Any = None
     _: KW_ONLY
     reference: Any = None
     transform: Callable[[Any], Any] | None = None
     delta: float | None = None
     source: str | None = None
     lines: Any = None
+    noise: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.sensors, Iterator | ValuesView):
@@ -131,11 +143,16 @@ class Data:
                 numbers = _per_reading(name, getattr(self, name), len(self), float)
                 self.refuse(~np.isfinite(numbers), f"{name} must be finite. Correct or remove the reading.")
                 object.__setattr__(self, name, numbers)
+        object.__setattr__(self, "noise", noise_kind(self.noise, self.sigma is not None, self.delta))
         if self.sigma is None:
-            raise InputError("sigma is missing. Give the standard deviation of the noise.")
+            object.__setattr__(self, "sigma", np.ones(len(self)))
         self.refuse(self.sigma <= 0, "sigma must be positive. Give the standard deviation of the noise.")
         settle_numbers(self, "data", optional=("delta",))
         require_positive("delta", self.delta)
+
+    @property
+    def noise_is_known(self) -> bool:
+        return self.noise == "known"
 
     @property
     def groups(self) -> tuple[Sensors, ...]:

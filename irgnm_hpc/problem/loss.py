@@ -1,6 +1,7 @@
-"""A misfit's arithmetic on residuals r in units of sigma: its value, derivatives, noise level and outliers."""
+"""A misfit's arithmetic on residuals r in units of sigma: its value, derivatives and noise level."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..parallel import Array
 from .misfit import Misfit
 from .pointwise import Pointwise
 
-KEPT_SHARE = 0.9
+KEPT_SHARE = 0.9  # more wild readings than a tenth are rare, and the median in its place stops too early
 
 
 def _density(misfit: Misfit) -> Callable[[Any], Any]:
@@ -26,29 +27,36 @@ def _density(misfit: Misfit) -> Callable[[Any], Any]:
     }[misfit.kind]
 
 
-class Loss:
-    """S(r), the sum of rho over the readings."""
+def _gaussian_mean(function: Callable[[Array], Array]) -> float:
+    r = np.linspace(-9, 9, 18001)
+    density = np.exp(-(r**2) / 2)
+    return float(function(r) @ density / density.sum())
 
-    def __init__(self, misfit: Misfit) -> None:
-        self.quadratic = misfit.quadratic
+
+class Loss:
+    """S(r), the sum of rho over the readings. For noise of the size `scale` each term is scale^2 rho(r / scale)."""
+
+    def __init__(self, misfit: Misfit, scale: float = 1.0) -> None:
+        self.quadratic, self.scale = misfit.quadratic, scale
         self.rho = Pointwise(_density(misfit))
         self.c_s = None if self.quadratic else misfit.c_s or self._triangle_constant()
         if not self.quadratic:
             self._require_convex()
 
     def value(self, r: Array) -> float:
-        return float(r @ r if self.quadratic else self.rho(r).sum())
+        return float(r @ r if self.quadratic else self.scale**2 * self.rho(r / self.scale).sum())
 
     def gradient(self, r: Array) -> Array:
-        return 2 * r if self.quadratic else self.rho(r, 1)
+        return 2 * r if self.quadratic else self.scale * self.rho(r / self.scale, 1)
 
     def noise_level(self, readings: int) -> float:
-        """The expected value under Gaussian noise."""
-        if self.quadratic:
-            return float(readings)
-        r = np.linspace(-9, 9, 18001)
-        density = np.exp(-(r**2) / 2)
-        return float(readings * (self.rho(r) @ density) / density.sum())
+        """The expected value under Gaussian noise of unit size."""
+        return float(readings) if self.quadratic else readings * _gaussian_mean(self.rho)
+
+    @cached_property
+    def mean_curvature(self) -> float:
+        """The mean of rho'' under that noise, over that of r^2."""
+        return 1.0 if self.quadratic else _gaussian_mean(lambda r: r * self.rho(r, 1)) / 2
 
     def curvature(self, r: Array, dual: Array | None = None) -> Array:
         """The weights of a primal-dual Newton step, in which `dual` stands for rho'(r).
@@ -57,9 +65,9 @@ class Loss:
         """
         if self.quadratic:
             return np.full(len(r), 2.0)
-        r = np.where(np.abs(r) < 1e-8, 1e-8, r)
+        r = np.where(np.abs(r) < 1e-8 * self.scale, 1e-8, r / self.scale)
         slope = self.rho(r, 1)
-        trust = 1.0 if dual is None else np.clip(dual / np.where(slope == 0, np.inf, slope), 0, 1)
+        trust = 1.0 if dual is None else np.clip(dual / self.scale / np.where(slope == 0, np.inf, slope), 0, 1)
         reweighted = slope / r
         return np.maximum((1 - trust) * reweighted + trust * self.rho(r, 2), 1e-3 * reweighted)
 

@@ -1,43 +1,74 @@
 """The convex penalty R on p = q - q0."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..errors import require_one_of, require_positive, settle_numbers
+import numpy as np
+
+from ..errors import InputError, as_number, require_one_of, require_positive, settle_numbers, shown
 from .user_code import require_function
 
-KINDS = ("h1", "l2", "tv", "l1")
+QUADRATIC, NONSMOOTH = ("h1", "l2"), ("tv", "l1")
+
+Kind = str | Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """R(p), integrated over the place where the parameter lives.
+    """R(p) for p = q - q0, integrated over the place where the parameter lives.
 
-    l2: p^2.  h1: p^2 + length^2 |grad p|^2.  l1: sqrt(p^2 + s^2) - s.
-    tv: sqrt(length^2 |grad p|^2 + (p / 100)^2 + s^2) - s.
-    `length` defaults to a tenth of the domain's size, and the `smoothing` s to a small share of the size of p.
-    `kind` may also be a function from p to a convex, twice differentiable UFL functional that is least at p = 0.
+    Args:
+        kind: `"h1"` is p^2 + length^2 |grad p|^2, for smooth answers. `"l2"` is p^2. `"tv"` is length |grad p|, for
+            sharp edges. `"l1"` is |p|, for a plain background. A function from p to a convex, twice differentiable
+            UFL functional that is least at p = 0 serves too. A list is the sum of its entries: `["tv", "l1"]` suits a
+            few inclusions in a plain background.
+        length: The length in `h1` and `tv`. By default a tenth of the domain's size.
+        smoothing: The s in sqrt(t^2 + s^2) - s, which stands for |t| in `tv` and `l1`. By default it follows the size
+            of p.
+        weights: A positive factor for each entry of a sum. By default all are 1.
     """
 
-    kind: str | Callable[[Any], Any] = "h1"
+    kind: Kind | Sequence[Kind] = "h1"
     _: KW_ONLY
     length: float | None = None
     smoothing: float | None = None
+    weights: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if callable(self.kind):
-            require_function("penalty.kind", self.kind, "a function of p, such as lambda p: p**2 * dx")
-        else:
-            require_one_of("penalty.kind", self.kind, KINDS)
+        if isinstance(self.kind, list | tuple):
+            object.__setattr__(self, "kind", tuple(self.kind))
+        if not self.kinds:
+            raise InputError('penalty.kind must name at least one penalty, as in ["tv", "l1"].')
+        for kind in self.kinds:
+            if callable(kind):
+                require_function("penalty.kind", kind, "a function of p, such as lambda p: p**2 * dx")
+            else:
+                require_one_of("penalty.kind", kind, (*QUADRATIC, *NONSMOOTH))
         settle_numbers(self, "penalty", optional=("length", "smoothing"))
         require_positive("penalty.length", self.length)
         require_positive("penalty.smoothing", self.smoothing)
+        if self.weights is not None:
+            if not isinstance(self.weights, list | tuple | np.ndarray) or len(self.weights) != len(self.kinds):
+                wanted = f"a list with a number for each of the {len(self.kinds)} in penalty.kind"
+                raise InputError(f"penalty.weights must be {wanted}, not {shown(self.weights)}.")
+            object.__setattr__(self, "weights", tuple(as_number("penalty.weights", each) for each in self.weights))
+            for weight in self.weights:
+                require_positive("penalty.weights", weight)
+
+    @property
+    def kinds(self) -> tuple[Any, ...]:
+        return self.kind if isinstance(self.kind, tuple) else (self.kind,)
+
+    @property
+    def terms(self) -> list[tuple[Any, float]]:
+        """Each kind with its weight."""
+        return list(zip(self.kinds, self.weights or [1.0] * len(self.kinds), strict=True))
 
     @property
     def nonsmooth(self) -> bool:
-        return self.kind in ("tv", "l1")
+        return any(kind in NONSMOOTH for kind in self.kinds)
 
     @property
     def quadratic(self) -> bool:
-        return self.kind in ("l2", "h1")
+        return all(kind in QUADRATIC for kind in self.kinds)

@@ -21,6 +21,9 @@ class Scene:
         self.steps: list[dict[str, Any]] = self.history["steps"]
         self.spectrum: dict[str, Any] | None = run.record.get("spectrum")
         self.residuals: Array | None = run.readings.get("residuals")
+        self.noise_factor: float = self.summary.get("noise_factor", 1.0)
+        if self.residuals is not None:
+            self.residuals = self.residuals / self.noise_factor
         self.outliers = np.array([entry["reading"] for entry in self.summary.get("outliers", ())], dtype=int)
         self.dimension: int = run.mesh.vertices.shape[1]
         self.solid = self.dimension == 3

@@ -113,7 +113,7 @@ def fit(scene: Scene) -> list[str]:
         )
         largest = np.abs(scene.residuals).max()
         if len(scene.outliers):
-            sentences.append(f"The robust misfit discounts {counted(len(scene.outliers), 'possible outlier')}.")
+            sentences.append(f"The other readings contradict {counted(len(scene.outliers), 'possible outlier')}.")
         elif misfit <= tau and total * math.erfc(largest / math.sqrt(2)) < UNLIKELY:
             sentences.append(f"But the largest residual, {number(largest)} sigma, is more than noise explains.")
     return sentences
@@ -181,16 +181,17 @@ def worst_readings(scene: Scene) -> list[dict[str, Any]]:
     if scene.residuals is None:
         return []
     outliers = scene.outliers
-    candidates = outliers if len(outliers) else np.arange(len(scene.residuals))
-    order = np.argsort(-np.abs(scene.residuals[candidates]), kind="stable")
+    candidates, residuals = outliers if len(outliers) else np.arange(len(scene.residuals)), scene.residuals.copy()
+    residuals[outliers] = [entry["residual"] for entry in scene.summary.get("outliers", ())]  # each left out of its fit
+    order = np.argsort(-np.abs(residuals[candidates]), kind="stable")
     readings = scene.run.readings
     return [
         {
             "number": int(readings["lines"][i] if "lines" in readings else i),
             "place": place(scene.run, i),
             "value": f"{readings['values'][i]:.6g}".replace("-", "−"),
-            "sigma": readings["sigma"][i],
-            "residual": scene.residuals[i],
+            "sigma": scene.noise_factor * readings["sigma"][i],
+            "residual": residuals[i],
         }
         for i in candidates[order[: MOST_OUTLIERS if len(outliers) else LARGEST_RESIDUALS]]
     ]

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ..cases.case import Case
 
 _DIGEST = "sha256:"
-_MAY_CHANGE = ("tau", "max_steps")
+_MAY_CHANGE = ("tau", "stop", "max_steps")
 _OTHER_TABLES = ("mesh", "data", "method", "refinement", "solver", "petsc", "output")
 _LIBRARIES = ("firedrake", "ufl", "numpy", "scipy", "builtins")
 
@@ -39,6 +39,7 @@ def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: M
     parts["the sensors"] = _digest([_described(group) for group in data.groups])
     for name in ("values", "sigma", "reference", "delta"):
         parts[f"the data's {name}"] = _described(getattr(data, name))
+    parts["data.noise"] = None if data.noise_is_known else data.noise
     parts |= {f"method.{key}": value for key, value in vars(method).items() if key not in _MAY_CHANGE}
     if case is None:
         parts["the data's transform"] = _described(data.transform)

@@ -5,18 +5,21 @@ from typing import Any
 
 Record = dict[str, Any]
 
+_KNOWN_NOISE = {"stop": "discrepancy", "noise_factor": 1.0, "noise_interval": None, "effective_readings": None}
+
 
 def _to_format_2(record: Record) -> Record:
-    """Format 1 knew no final check, no notes, no shift of the prior, no damped steps and no jumps."""
+    """Format 1 knew no final check, no notes, no shift of the prior, no damped steps, no jumps, and no evidence."""
 
     def with_findings(holder: Record) -> Record:
         steps = [step | {"damped": False} for step in holder.get("steps", ())]
         return holder | {"steps": steps, "check": None, "notes": [], "prior_shift": 0.0}
 
     if "status" in record:  # a summary
-        return with_findings(record) | {"checked_misfit_over_noise": None}
+        return with_findings(record) | {"checked_misfit_over_noise": None} | _KNOWN_NOISE
     if "history" in record:  # a checkpoint
-        return record | {"history": with_findings(record["history"]), "discontinuous": []}
+        settings = record["settings"] | {"samples": 0, "method": record["settings"]["method"] | {"stop": None}}
+        return record | {"history": with_findings(record["history"]), "discontinuous": [], "settings": settings}
     return record
 
 

@@ -58,7 +58,7 @@ class Progress(Observer):
 
     def ended(self, summary: dict[str, Any], folder: Path | None) -> None:
         self.say(f"\n{summary['message']}")
-        if summary["newton_steps"] and summary["status"] != "interrupted":
+        if summary["mode"] == "certified" and summary["newton_steps"] and summary["status"] != "interrupted":
             for sentence in summary["audit_text"]:
                 self.say(f"  {sentence}")
         for note in summary["notes"]:

@@ -54,7 +54,7 @@ class StepProblem:
         state, penalty, loss = self.state, self.regulariser, self.state.level.context.loss
         barrier, dual = Barrier(state.level, state.anchor), None
         p, w, r = self._linearised_at(start)
-        penalty.reset_dual(p)
+        penalty.advance_dual(p, 0 * p)
         for _ in range(MAX_NEWTON_ITERATIONS):
             value, gradient = self.objective(p, r), penalty.gradient(p) / self.beta + barrier.gradient(p)
             kkt, change = self._newton_update(p, r, gradient, dual, barrier.diagonal(p, self.beta))

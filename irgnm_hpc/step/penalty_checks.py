@@ -9,15 +9,18 @@ from ufl.algorithms.analysis import extract_type
 from ..errors import InputError
 from ..forward.level import Level
 from ..forward.tags import check_measures
+from ..problem.penalty import Penalty
 from ..problem.user_code import blamed
 from .regulariser import Regulariser
 
 
 def check_penalty(level: Level) -> None:
-    p, penalty = level.variables.q, level.context.problem.penalty
-    if not callable(penalty.kind):
-        return
-    form = penalty.kind(p)
+    for kind in filter(callable, level.context.problem.penalty.kinds):
+        _check_term(level, Penalty(kind), kind(level.variables.q))
+
+
+def _check_term(level: Level, penalty: Penalty, form: ufl.Form) -> None:
+    p = level.variables.q
     if not isinstance(form, ufl.Form) or form.arguments() or p not in form.coefficients():
         raise InputError("The penalty must return a UFL functional of p, such as p**2 * dx.")
     check_measures(form, level.mesh, "The penalty")

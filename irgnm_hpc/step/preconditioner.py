@@ -15,6 +15,7 @@ from ..parallel import Array, reduced
 from .range_space import RangeSpace
 from .spectrum import THRESHOLD, Eigenpairs, adjoint_count, gram_pairs, krylov_pairs, rows_in_budget, sensitivities
 
+ROOT_THRESHOLD = 0.003  # of beta lambda: a new edge can make a direction about a hundred times cheaper
 CHEAP_READINGS = 500  # the Gram matrix of this many costs less than SLEPc's search
 
 
@@ -33,6 +34,7 @@ class Preconditioner:
         self._rows_state: Callable[[], Any] = _nothing
         self._rows: Array | None = None
         self._factor: Array | None = None
+        self._root: tuple[Eigenpairs, Array] | None = None
 
     def refined(self, level: Level, embedding: Operator) -> "Preconditioner":
         """For a finer mesh."""
@@ -56,6 +58,8 @@ class Preconditioner:
 
     def get(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Eigenpairs, int | None]:
         """Pairs and, if they are old, the number of iterations that cost as much as fresh ones."""
+        if not self.level.context.quadratic and (pairs := self._from_root(state, weights, metric, beta)):
+            return pairs, max(self._fresh_cost(pairs) // 4, 25)
         if self.pairs is not None and self._exact_for(state, weights, metric):
             if beta * self.pairs.floor > 1:
                 with self.level.context.ledger.phase("spectrum"):
@@ -66,14 +70,48 @@ class Preconditioner:
         return self.refresh(state, weights, metric, beta), None
 
     def refresh(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs:
-        self.pairs = self._factor = None  # two sets need not be in memory at once
+        self.pairs = self._factor = self._root = None  # two sets need not be in memory at once
         with self.level.context.ledger.phase("spectrum"):
-            if _uses_gram(self.level):
+            if uses_gram(self.level):
                 self.pairs = gram_pairs(self._sensitivities(state), weights, metric)
             else:
                 self.pairs = krylov_pairs(state, weights, metric, beta)
         self._exact_state, self._exact_metric, self._exact_weights = weakref.ref(state), weakref.ref(metric), weights
+        if not self.level.context.quadratic:
+            self._root = self.pairs, np.sqrt(self.pairs.values)[:, None] * metric.apply(self.pairs.vectors)
         return self.pairs
+
+    def _from_root(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs | None:
+        """Within one convex step mostly the penalty's Hessian changes. The last fresh pairs give a root of T* W T with
+        few rows, and the pairs of that against the new Hessian take no PDE solve."""
+        if self._root is None or self._exact_state() is not state or not np.array_equal(self._exact_weights, weights):  # type: ignore[arg-type]
+            return None
+        fresh, root = self._root
+        count = np.count_nonzero(beta * fresh.values > ROOT_THRESHOLD)
+        if not count or beta > 4 * fresh.highest_beta:
+            return None
+        with self.level.context.ledger.phase("spectrum"):
+            return gram_pairs(root[:count], np.ones(count), metric)
+
+    def exact(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs:
+        """The pairs of just this system, as far as they matter at this beta."""
+        if self.pairs is None or not self._exact_for(state, weights, metric):
+            return self.refresh(state, weights, metric, beta)
+        if self.pairs.highest_beta < beta:
+            self.pairs = krylov_pairs(state, weights, metric, beta, self.pairs)
+        return self.pairs
+
+    def with_images(self, state: State, metric: LinearSolver, beta: float) -> tuple[Eigenpairs, Array]:
+        """The exact pairs for a misfit of squares, and T times each vector as rows."""
+        pairs = self.exact(state, np.full(len(state.residuals), 2.0), metric, beta)
+        self._factor = self._images(state, pairs.vectors)
+        return pairs, self._factor
+
+    def _images(self, state: State, vectors: Array) -> Array:
+        if self._rows is not None and self._rows_state() is state:
+            return reduced(self.level.comm, vectors @ self._rows.T)
+        with self.level.context.ledger.phase("spectrum"):
+            return np.reshape([state.derivative(vector) for vector in vectors], (-1, len(state.residuals)))
 
     def _sensitivities(self, state: State) -> Array:
         if self._rows is None or self._rows_state() is not state:
@@ -85,13 +123,11 @@ class Preconditioner:
         """T times the eigenvectors. Where that takes multigrid solves, an old one serves unless `fresh` is set."""
         assert self.pairs is not None
         if self._rows is not None and self._rows_state() is state:
-            self._factor = reduced(self.level.comm, self.pairs.vectors @ self._rows.T)
+            self._factor = self._images(state, self.pairs.vectors)
         elif fresh or self._factor is None or self.level.strategy.direct:
             count = rows_in_budget(self.level, len(state.reading_slope) * self.level.comm.size)
             count = min(count, max(int(np.sum(beta * self.pairs.values > THRESHOLD)), 1))
-            with self.level.context.ledger.phase("spectrum"):
-                images = [state.derivative(vector) for vector in self.pairs.vectors[:count]]
-            self._factor = np.reshape(images, (-1, len(state.reading_slope)))
+            self._factor = self._images(state, self.pairs.vectors[:count])
         return self._factor
 
     def _exact_for(self, state: State, weights: Array, metric: LinearSolver) -> bool:
@@ -100,12 +136,12 @@ class Preconditioner:
 
     def _fresh_cost(self, pairs: Eigenpairs) -> int:
         """In solves for all states, two of which make a KKT iteration."""
-        if _uses_gram(self.level):
+        if uses_gram(self.level):
             return adjoint_count(self.level) // len(self.level.equations)
         return 4 * len(pairs.values)
 
 
-def _uses_gram(level: Level) -> bool:
+def uses_gram(level: Level) -> bool:
     choice, readings = level.context.solver.spectrum, len(level.context.problem.data)
     if choice != "auto":
         return choice == "gram"
@@ -116,4 +152,4 @@ def _uses_gram(level: Level) -> bool:
 
 def _reuses_pairs(level: Level) -> bool:
     """A direct solver does the Gram matrix's block of solves faster than old pairs would iterate."""
-    return level.context.quadratic and not (_uses_gram(level) and level.strategy.direct)
+    return level.context.quadratic and not (uses_gram(level) and level.strategy.direct)

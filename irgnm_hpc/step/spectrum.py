@@ -25,6 +25,11 @@ class Eigenpairs:
     vectors: Array
     floor: float = 0.0
 
+    @property
+    def highest_beta(self) -> float:
+        """Up to this beta, no pair that matters is missing."""
+        return THRESHOLD / self.floor if self.floor else np.inf
+
     def leading(self, count: int) -> "Eigenpairs":
         return Eigenpairs(self.values[:count], self.vectors[:count], self.floor)
 

@@ -6,6 +6,7 @@ a local average does not. The average is two passes of (1 - (width / 2)^2 lap)^-
 deviation `width` along each axis.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -14,7 +15,6 @@ from mpi4py import MPI
 
 from ..forward.level import Level
 from ..forward.state import State
-from ..linalg.algebra import to_function
 from ..linalg.linear import LinearSolver
 from ..parallel import Array, on_root, reduced
 from ..problem.fields import domain_size
@@ -31,60 +31,101 @@ def wide_cells(mesh: fd.MeshGeometry, width: float) -> Array:
     return np.ptp(cell_vertices(mesh)[: mesh.cell_set.size], axis=1).max(axis=1) > width
 
 
-def analyse(
-    state: State, regulariser: Regulariser, preconditioner: Preconditioner, beta: float, std: bool, width: float
-) -> dict[str, Any]:
-    """For a quadratic penalty: the spectrum, the resolution, perhaps the `std`, and a note of what they assume."""
-    level, context = state.level, state.level.context
+@dataclass(frozen=True)
+class Request:
+    """What is asked of the posterior at this beta, for errors of this `variance` in units of the stated one."""
+
+    beta: float
+    std: bool = False
+    width: float | None = None
+    samples: int = 0
+    variance: float = 1.0
+    by_evidence: bool = False  # whether that chose beta
+
+
+def analyse(state: State, regulariser: Regulariser, preconditioner: Preconditioner, request: Request) -> dict[str, Any]:
+    """For a quadratic penalty: the spectrum, the `fields` that were asked for, and a note of what they assume."""
+    level, context, beta = state.level, state.level.context, request.beta
+    width = request.width or default_width(level)
     weights = context.loss.curvature(state.residuals)
     metric = regulariser.hessian(state.p).solver
-    pairs = preconditioner.refresh(state, weights, metric, beta * (10 if std else 1))
-    prior, posterior = local_variances(level, metric, pairs, beta, width)
+    pairs = preconditioner.exact(state, weights, metric, beta * (10 if request.std else 1))
+    average = LocalAverage(level, width)
+    prior, posterior = local_variances(average, metric, pairs, beta)
 
     data = state.derivative(state.p) - state.residuals
     along = reduced(level.comm, pairs.vectors @ state.adjoint(weights * data))
     positive = pairs.values > 0
+    meaning = "The discrepancy principle chose beta, so they compare places better than they give error bars."
+    if request.by_evidence:
+        meaning = (
+            "That is the most probable size of the prior. If the truth is like a draw from it, the truth's average is "
+            "within 2 std of the answer's in 95% of cases."
+        )
     note = (
         f"These figures are for the average of q over a width of {width:.3g}. They assume Gaussian noise, a model that "
-        f"is linear near the answer, and a Gaussian prior with the precision R / beta. The discrepancy principle chose "
-        f"beta = {beta:.3g}, so they compare places better than they give calibrated error bars."
+        f"is linear near the answer, and a Gaussian prior with the precision R / beta, for beta = {beta:.3g}. {meaning}"
     )
     if reduced(level.comm, np.count_nonzero(wide_cells(level.mesh, width))):
         note += " Some cells are wider than the average; there the figures are rough, and a finer mesh mends that."
     if context.problem.parameter.bounded:
         note += " They ignore the bounds."
     removed = np.clip(1 - posterior / np.where(prior > 0, prior, np.inf), 0, 1) * (prior > 0)
+    fields = {"resolution": removed}
+    if request.std:
+        fields |= {"std": np.sqrt(request.variance * posterior), "average": average(state.q)}
+    if request.samples:
+        draws = state.q + np.sqrt(request.variance) * _draws(regulariser, metric, pairs, beta, request.samples)
+        fields |= {f"sample_{number}": draw for number, draw in enumerate(draws)}
     return {
         "spectrum": {
             "beta": beta,
             "eigenvalues": pairs.values[positive].tolist(),
-            "picard": (np.abs(along[positive]) / np.sqrt(2 * pairs.values[positive])).tolist(),
+            "picard": (np.abs(along[positive]) / np.sqrt(2 * request.variance * pairs.values[positive])).tolist(),
             "informed": int(np.count_nonzero(beta * pairs.values > 1)),
             "complete": pairs.floor == 0,
             "width": width,
         },
-        "resolution": to_function(level.parameter.space, removed, "resolution"),
-        "std": to_function(level.parameter.space, np.sqrt(posterior), "std") if std else None,
+        "fields": fields,
         "uncertainty_note": note,
     }
 
 
+def _draws(regulariser: Regulariser, metric: LinearSolver, pairs: Eigenpairs, beta: float, count: int) -> Array:
+    """Draws from the prior, shrunk along each direction that the data inform."""
+    loads = np.sqrt(2 * beta) * regulariser.random_loads(count, np.random.default_rng([1, metric.comm.rank]))
+    shrinking = 1 - 1 / np.sqrt(1 + beta * pairs.values)
+    return metric.solve(loads) - (reduced(metric.comm, loads @ pairs.vectors.T) * shrinking) @ pairs.vectors
+
+
+def default_width(level: Level) -> float:
+    return domain_size(level.mesh) / 10
+
+
+class LocalAverage:
+    def __init__(self, level: Level, width: float) -> None:
+        self.level, self.width = level, width
+        self.mass, self._smoother = h1_metric(level, 0.0), h1_metric(level, width / 2)
+
+    def __call__(self, fields: Array) -> Array:
+        return self._smoother.solve(self.mass.apply(self._smoother.solve(self.mass.apply(fields))))
+
+    def transposed(self, loads: Array) -> Array:
+        return self.mass.apply(self._smoother.solve(self.mass.apply(self._smoother.solve(loads))))
+
+
 def local_variances(
-    level: Level, metric: LinearSolver, pairs: Eigenpairs, beta: float, width: float
+    averaged: LocalAverage, metric: LinearSolver, pairs: Eigenpairs, beta: float
 ) -> tuple[Array, Array]:
     """The prior's and the posterior's variance of the local average at each node."""
-    mass, smoother = h1_metric(level, 0.0), h1_metric(level, width / 2)
-
-    def averaged(fields: Array) -> Array:
-        return smoother.solve(mass.apply(smoother.solve(mass.apply(fields))))
-
+    level = averaged.level
     dimension = level.mesh.geometric_dimension - (level.context.problem.parameter.boundary is not None)
-    wanted = PROBES[dimension] * max(domain_size(level.mesh) / 10 / width, 1) ** dimension
+    wanted = PROBES[dimension] * max(default_width(level) / averaged.width, 1) ** dimension
     free, size = level.parameter.free_count, level.parameter.space.dim()
     count = int(min(wanted, 4000, free + 10, max(rows_in_budget(level, size) // 4, 50)))
     probes = np.random.default_rng(level.comm.rank).standard_normal((count, len(level.parameter.prior)))
-    probes *= np.sqrt(mass.operator.diagonal()) * ~level.parameter.fixed
-    loads = mass.apply(smoother.solve(mass.apply(smoother.solve(probes))))  # the transpose of `averaged`
+    probes *= np.sqrt(averaged.mass.operator.diagonal()) * ~level.parameter.fixed
+    loads = averaged.transposed(probes)
 
     images = 2 * beta * averaged(metric.solve(loads))
     prior = _diagonal(level.comm, probes, images)

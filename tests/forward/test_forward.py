@@ -9,7 +9,11 @@ from problems import bump, conducts_more_when_hot, problem, scattered, square, s
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.refinement import refine, refine_uniformly
+from irgnm_hpc.inversion.invert import prepare
+from irgnm_hpc.inversion.scales import find_scales
+from irgnm_hpc.inversion.start import first_iterate
 from irgnm_hpc.linalg.points import snap
+from irgnm_hpc.method.history import History
 from irgnm_hpc.models import diffusion, elasticity, electrodes, reaction, robin, source
 
 
@@ -118,9 +122,13 @@ def test_electrodes_obey_ohms_law_and_share_one_factorisation():
     values = readings(square(4), irgnm.Model(electrodes.residual), sensors, np.log(4))
     assert values[(sensors.a == 1) & (sensors.b == 2) & (sensors.m == 1) & (sensors.n == 2)] == pytest.approx(0.5)
     assert values.reshape(12, 12) == pytest.approx(values.reshape(12, 12).T, abs=1e-12)  # reciprocity
-    start = start_of(irgnm.Problem(square(4), irgnm.Model(electrodes.residual), irgnm.Data(sensors, values, 1.0)))
+    posed, history = (
+        irgnm.Problem(square(4), irgnm.Model(electrodes.residual), irgnm.Data(sensors, values, 1.0)),
+        History(),
+    )
+    start = first_iterate(prepare(posed, irgnm.Method(), irgnm.Solver(), history)[0])
     assert len(start.state.u) == 4
-    assert start.level.context.history.pde_solves["operators"] == 1
+    assert history.pde_solves["operators"] == 1
 
 
 def test_experiments_share_a_factorisation_only_if_they_share_the_operator():
@@ -177,7 +185,7 @@ def test_the_linearisation_is_second_order_and_the_estimators_run(name):
 
     # Weighted residuals must add up to the change that one more degree makes.
     start = start_of(replace(posed, parameter=replace(posed.parameter, start=tilt)))
-    error = start.step_estimator(start.step(30 * start.set_scales()))
+    error = start.step_estimator(start.step(30 * find_scales(start.state).beta))
     assert start.eta3.value == pytest.approx(start.estimator.enriched.misfit - start.I3, rel=0.05)
     assert error.eta1.value == pytest.approx(error.enriched.I1 - error.plain.I1, rel=0.05)
 

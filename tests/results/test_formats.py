@@ -77,7 +77,7 @@ def test_the_findings_survive_a_checkpoint(tmp_path):
     }
     assert np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True, dtype=None)["damped"].sum() == 1
     drawn = figures(tmp_path)
-    assert {"check", "data"} <= {axes.get_title().partition(":")[0] for axes in drawn["estimates"].axes}
+    assert {"check", "data"} <= {axes.get_title("left").partition(":")[0] for axes in drawn["estimates"].axes}
     image = drawn["parameter"].axes[0].images[0].get_array()
     pixels = (np.moveaxis(np.indices(image.shape)[::-1], 0, 2) + 0.5) / image.shape
     assert np.allclose(image, stepped(pixels))

@@ -1,0 +1,63 @@
+"""What the data say at an iterate: the most probable beta, the noise level, and the wild readings."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..method.evidence import LinearModel, Optimum
+from ..method.residuals import inflation, wild_readings
+from ..parallel import on_root, reduced
+from ..problem.neighbours import neighbouring_pairs
+from .iterate import Iterate
+from .scales import Insensitive
+
+REACH = 2.0  # the spectrum must serve a beta this many times the optimum, or the optimum may lie beyond it
+WIDENING = 8.0  # of that beta at a time: the number of eigenpairs then about doubles
+
+
+@dataclass(frozen=True)
+class Assessment:
+    optimum: Optimum
+    noise_interval: tuple[float, float]  # of the noise level that the data suggest, over the stated one
+    wild: dict[int, float]  # with a robust misfit: leave-one-out residuals, by reading
+
+
+def assess(iterate: Iterate, variance: float | None, beta: float) -> Assessment:
+    """For noise of this variance, or of an unknown one. The search for eigenpairs starts at `beta`."""
+    context = iterate.level.context
+    weight = context.loss.mean_curvature  # a robust misfit pulls less hard than the squares that stand in for it
+    beta *= weight
+    with context.ledger.phase("spectrum"):
+        while True:
+            model = linear_model(iterate, beta)
+            found = on_root(iterate.level.comm, lambda: _assessed(model, iterate, variance))  # noqa: B023
+            if REACH * found.optimum.beta <= model.highest_beta and (found.optimum.significant or _is_rich(model)):
+                return replace(found, optimum=replace(found.optimum, beta=found.optimum.beta / weight))
+            beta = WIDENING * max(beta, model.highest_beta)
+
+
+def _is_rich(model: LinearModel) -> bool:
+    """Whether it has enough directions to tell that the data hold no signal."""
+    return np.isinf(model.highest_beta) or model.sensitivities.shape[1] >= 32
+
+
+def linear_model(iterate: Iterate, beta: float) -> LinearModel:
+    """The problem linearised at the iterate. A non-smooth penalty gives way to the quadratic that touches it."""
+    state, regulariser = iterate.state, iterate.shared.regulariser
+    metric = regulariser.touching_hessian(state.p).solver
+    pairs, images = iterate.shared.preconditioner.with_images(state, metric, beta)
+    if not np.any(pairs.values > 0):
+        raise Insensitive
+    coordinates = reduced(state.level.comm, pairs.vectors @ regulariser.gradient(state.p))
+    highest_beta = max(beta, pairs.highest_beta)
+    return LinearModel(np.sqrt(2) * images.T, coordinates @ images - state.residuals, highest_beta)
+
+
+def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> Assessment:
+    context = iterate.level.context
+    wild = {} if context.loss.quadratic else wild_readings(model, variance)
+    sound = model.without(numbers := np.array(list(wild), dtype=int))
+    residuals = np.zeros(len(model.data))
+    residuals[np.delete(np.arange(len(residuals)), numbers)] = sound.residuals(sound.optimum(None).beta)
+    factor = inflation(residuals, neighbouring_pairs(context.problem.data))
+    return Assessment(sound.optimum(variance, factor), sound.noise_interval(factor), wild)

@@ -1,0 +1,119 @@
+"""The beta, and the noise level, under which the data are most probable.
+
+Near an iterate the readings are d = Z a + noise, in coordinates a of the parameter whose penalty is |a|^2. Read the
+penalty as a Gaussian prior of variance beta s^2, for noise of variance s^2. With the eigenvalues lambda of Z* Z and the
+data's coefficients c along the matching directions, minus twice the logarithm of the evidence is
+
+    sum c^2 / (1 + beta lambda) / s^2  +  sum log(1 + beta lambda)  +  m log s^2.
+
+Directions that Z does not reach have lambda = 0. See D. MacKay, Bayesian interpolation, Neural Computation 4 (1992).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..geometry import Array
+
+# Differences in minus twice the logarithm of a likelihood, from the chi-square distribution with one degree of freedom.
+ONE_DEVIATION, SIGNIFICANT = 1.0, 3.84
+MOST_INFORMED = 0.9  # of the readings: a fit that uses up more leaves too few to tell the noise by
+TOLERATED_SHARE = 0.2  # added in squares to that noise, it makes the error a tenth larger at worst
+NEGLIGIBLE = 1e-12  # of the largest eigenvalue: below it rounding decides the direction
+POINTS_PER_DECADE = 50
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """What the evidence says at one iterate. Variances are in units of the stated sigma^2."""
+
+    beta: float
+    significant: bool  # whether the data differ from the prior's readings by more than noise
+    informed: float  # the number of directions that the data decide: sum beta lambda / (1 + beta lambda)
+    misfit: float  # the linearised one at this beta
+    variance: float  # of the noise: as stated, or found
+    inflation: float = 1.0  # the readings count as this many times fewer, since their errors are alike
+
+    @property
+    def tolerance(self) -> float:
+        """An error in the misfit that matters little beside the noise that the fit takes up, which is 1 a direction."""
+        return max(TOLERATED_SHARE * self.informed, SIGNIFICANT) * self.variance * self.inflation
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """Z and d. Unless Z has all directions, it has those that matter up to `highest_beta`."""
+
+    sensitivities: Array
+    data: Array
+    highest_beta: float = np.inf
+
+    def without(self, readings: Array) -> "LinearModel":
+        if not len(readings):
+            return self
+        return LinearModel(
+            np.delete(self.sensitivities, readings, 0), np.delete(self.data, readings), self.highest_beta
+        )
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array, Array, float]:
+        """lambda, the directions among the readings as columns, c, and the squared size of the rest of d."""
+        values, rotation = np.linalg.eigh(self.sensitivities.T @ self.sensitivities)
+        kept = values > NEGLIGIBLE * values.max(initial=0)
+        directions = self.sensitivities @ (rotation[:, kept] / np.sqrt(values[kept]))
+        coefficients = self.data @ directions
+        return values[kept], directions, coefficients, float(np.sum((self.data - directions @ coefficients) ** 2))
+
+    def informed(self, beta: float) -> float:
+        return float(np.sum(self._filter(beta)))
+
+    def residuals(self, beta: float) -> Array:
+        return self._modes[1] @ (self._filter(beta) * self._modes[2]) - self.data
+
+    def leverages(self, beta: float) -> Array:
+        """How much each fitted reading follows its own datum."""
+        return self._modes[1] ** 2 @ self._filter(beta)
+
+    def _filter(self, beta: float) -> Array:
+        return beta * self._modes[0] / (1 + beta * self._modes[0])
+
+    @cached_property
+    def _path(self) -> tuple[Array, Array, Array, Array]:
+        """A grid of beta, and along it the objective S + R / beta, the sum of logarithms, and the informed count."""
+        values, _, coefficients, rest = self._modes
+        ends = np.log10([1e-9 / values.max(), max(min(1e3 / values.min(), self.highest_beta), 1 / values.max())])
+        betas = np.logspace(ends[0], ends[1], int(POINTS_PER_DECADE * np.ptp(ends)))
+        damping = 1 + np.outer(betas, values)
+        objective = np.maximum((coefficients**2 / damping).sum(axis=1) + rest, np.finfo(float).tiny)
+        return betas, objective, np.log(damping).sum(axis=1), (1 - 1 / damping).sum(axis=1)
+
+    def optimum(self, variance: float | None, inflation: float = 1.0) -> Optimum:
+        """For noise of this variance. If that is None, it is found too."""
+        betas, objective, logarithms, informed = self._path
+        count = len(self.data)
+        if variance is None:
+            cost = np.where(
+                informed <= MOST_INFORMED * count, count * np.log(objective) / inflation + logarithms, np.inf
+            )
+            # With few readings the cost is flat towards interpolation, so take the smoothest fit that is as good.
+            best = int(np.argmax(cost <= cost.min() + ONE_DEVIATION))
+        else:
+            best = int(np.argmin(cost := objective / (variance * inflation) + logarithms))
+        significant = bool(cost[0] > cost.min() + SIGNIFICANT)
+        best *= significant
+        misfit = float(np.sum(self.residuals(betas[best]) ** 2))
+        variance = variance or misfit / (count - informed[best])
+        return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), inflation)
+
+    def noise_interval(self, inflation: float = 1.0) -> tuple[float, float]:
+        """The 95% interval of s, from its likelihood at the best prior for each s. It starts at 0 if the data might
+        have no noise at all."""
+        _, objective, logarithms, informed = self._path
+        count = len(self.data) / inflation
+        ratios = np.exp(np.linspace(-8, 8, 401) * min(np.sqrt(2 / count), 1))  # of s^2 to its best value at each beta
+        cost = (count * np.log(objective) + logarithms)[:, None] + count * (1 / ratios + np.log(ratios))
+        plausible = cost <= cost.min() + SIGNIFICANT
+        levels = np.sqrt(np.outer(objective / len(self.data), ratios)[plausible])
+        interpolates = plausible[informed > len(self.data) - 1].any()
+        return 0.0 if interpolates else float(levels.min()), float(levels.max())

@@ -1,0 +1,43 @@
+"""Which readings lie next to each other, so that their errors may be alike."""
+
+import numpy as np
+
+from ..parallel import Array
+from .data import Data, Electrodes, Points, Sensors
+
+
+def neighbouring_pairs(data: Data) -> Array:
+    """Each row holds the numbers of two readings of one kind, the smaller first."""
+    firsts = np.cumsum([0, *map(len, data.groups)])
+    pairs = [first + _pairs(group) for first, group in zip(firsts, data.groups, strict=False)]
+    return np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
+
+
+def _pairs(group: Sensors) -> Array:
+    """A point's nearest, the next reading between the same electrodes, or the next mean in the list."""
+    if isinstance(group, Electrodes):
+        kinds = np.column_stack([group.m, group.n])
+    else:
+        kinds = np.column_stack([group.experiment, group.component])
+    pairs, kind_numbers = [np.empty((0, 2), dtype=int)], np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    for members in (np.flatnonzero(kind_numbers == kind) for kind in np.unique(kind_numbers)):
+        if isinstance(group, Points) and len(members) > 1:
+            from scipy.spatial import KDTree
+
+            points = group.coordinates[members]
+            pairs.append(members[KDTree(points).query(points, k=2)[1]])
+        else:
+            pairs.append(np.column_stack([members[:-1], members[1:]]))
+    return np.concatenate(pairs)
+
+
+def are_clustered(data: Data, wild: Array) -> bool:
+    """Whether more of these point readings lie next to each other than chance would put there."""
+    from scipy.spatial import KDTree
+
+    if len(wild) < 3 or not isinstance(data.groups[0], Points) or len(data.groups) > 1:
+        return False
+    points, count = data.groups[0].coordinates, min(5, len(data))
+    neighbours = KDTree(points).query(points[wild], k=count)[1]
+    paired = np.count_nonzero(np.isin(neighbours, wild).sum(axis=1) > 1)
+    return bool(paired >= 3 and paired > 1.5 * len(wild) * (count - 1) * len(wild) / len(data))

@@ -1,0 +1,77 @@
+"""The terms tv and l1 of a penalty: a smoothed norm, with the dual variable of Chan, Golub and Mulet's method."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from ..forward.parameter import DiscreteParameter
+
+TV_MASS = 0.01  # without it constants would be free, and a small beta could not bring the misfit up to the band
+
+
+class NormTerm:
+    """The integral of sqrt(|L p|^2 + s^2) - s, in the Function `p`. Its `dual` stands for L p over that root."""
+
+    def __init__(self, kind: str, unknown: DiscreteParameter, p: fd.Function, length: float, smoothing: float) -> None:
+        self._kind, self._unknown, self._p = kind, unknown, p
+        self._length, self._smoothing = fd.Constant(length), fd.Constant(smoothing)
+        self._mesh, self._degree = unknown.space.mesh(), 2 * unknown.space.ufl_element().degree()
+        self._on_cells = unknown.measure.integral_type() == "cell"
+
+    def _argument(self, p: Any) -> Any:
+        """L p."""
+        if self._kind == "l1":
+            return fd.as_vector([p])
+        return fd.as_vector([*(self._length * self._unknown.grad(p)), TV_MASS * p])
+
+    def _norm(self, p: Any) -> Any:
+        return fd.sqrt(fd.inner(self._argument(p), self._argument(p)) + self._smoothing**2)
+
+    def form(self, p: Any) -> Any:
+        return (self._norm(p) - self._smoothing) * self._unknown.measure
+
+    def hessian(self, trial: Any, test: Any) -> Any:
+        """The true one once the dual has converged, and for a dual of zero that of lagged diffusivity."""
+        left, right, argument = (self._argument(p) for p in (trial, test, self._p))
+        dual, norm = _in_ball(self.dual), self._norm(self._p)
+        cross = fd.inner(dual, left) * fd.inner(argument, right) + fd.inner(argument, left) * fd.inner(dual, right)
+        return (fd.inner(left, right) - cross / (2 * norm)) / norm * self._unknown.measure
+
+    def advance_dual(self, change: Any) -> None:
+        """The dual's part of the Newton step that changes p by this array."""
+        self._change.dat.data_wo[:], self._previous.dat.data_wo[:] = change, self.dual.dat.data_ro
+        dual = self._next_dual.assemble() if self._on_cells else fd.assemble(self._next_dual)
+        self.dual.dat.data_wo[:] = dual.dat.data_ro
+
+    @cached_property
+    def dual(self) -> fd.Function:
+        if self._on_cells:
+            element = fd.FiniteElement("Quadrature", self._mesh.ufl_cell(), self._degree, quad_scheme="default")
+        else:  # no space holds values at the facets' quadrature points
+            element = fd.FiniteElement("DG", self._mesh.ufl_cell(), self._degree // 2)
+        return fd.Function(fd.VectorFunctionSpace(self._mesh, element, dim=len(self._argument(self._p))))
+
+    @cached_property
+    def _change(self) -> fd.Function:
+        return fd.Function(self._unknown.space)
+
+    @cached_property
+    def _previous(self) -> fd.Function:
+        return fd.Function(self.dual.function_space())
+
+    @cached_property
+    def _next_dual(self) -> Any:
+        argument, norm, change = self._argument(self._p), self._norm(self._p), self._argument(self._change)
+        dual = (argument + change - _in_ball(self._previous) * fd.inner(argument, change) / norm) / norm
+        space, measure = self.dual.function_space(), self._unknown.measure
+        if self._on_cells:
+            return fd.get_interpolator(fd.interpolate(dual, space))
+        product = fd.inner(fd.TrialFunction(space), test := fd.TestFunction(space))
+        mass = product * measure + 1e-8 / fd.CellDiameter(self._mesh) * product * fd.dx
+        return fd.Tensor(mass).inv * fd.Tensor(fd.inner(dual, test) * measure(degree=self._degree))
+
+
+def _in_ball(vector: Any) -> Any:
+    return vector / ufl.max_value(1.0, fd.sqrt(fd.inner(vector, vector)))

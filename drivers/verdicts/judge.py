@@ -16,15 +16,15 @@ NEWTON = {"snes_rtol": 1e-9, "snes_stol": 1e-10, "snes_atol": 0.0, "snes_max_it"
 
 
 class Judge:
-    """Quadratic elements on a graded mesh. `fineness` divides the size of every cell."""
+    """Quadratic elements on a graded mesh. `fineness` divides the size of every cell, unless a `mesh` is given."""
 
-    def __init__(self, case: Case, fineness: float) -> None:
+    def __init__(self, case: Case, fineness: float, mesh: Any = None) -> None:
         self.case, self.fineness, dimension = case, fineness, case.box.dimension
         ticks = [
             graded_ticks([own for own in case.features if own.axis == axis], LARGEST_CELL[dimension], fineness)
             for axis in range(dimension)
         ]
-        self.mesh = tensor_mesh(case.box, ticks)
+        self.mesh = tensor_mesh(case.box, ticks) if mesh is None else mesh
         self.x = fd.SpatialCoordinate(self.mesh)
         self.space = (fd.VectorFunctionSpace if case.family.components > 1 else fd.FunctionSpace)(self.mesh, "CG", 2)
         self._compiler = {"quadrature_degree": QUADRATURE_DEGREE[dimension]}

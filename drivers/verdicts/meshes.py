@@ -53,6 +53,15 @@ def tensor_mesh(box: Box, ticks: Sequence[np.ndarray]) -> Any:
     return mesh
 
 
+def refined(mesh: Any, times: int) -> Any:
+    """Firedrake refines PETSc's copy of the coordinates, so that is first brought up to date."""
+    plex, dimension = mesh.topology_dm, mesh.geometric_dimension
+    corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values_with_halo]
+    vertices = mesh.cell_closure[:, : dimension + 1] - plex.getDepthStratum(0)[0]
+    plex.getCoordinatesLocal().array.reshape(-1, dimension)[vertices] = corners
+    return fd.MeshHierarchy(mesh, times)[-1]
+
+
 @dataclass(frozen=True, eq=False)
 class Electrode:
     centre: np.ndarray

@@ -14,13 +14,12 @@ from .case import Case, Survey
 from .drawing import Drawing
 from .families import family_of
 from .judge import Judge
-from .meshes import FIRST_ELECTRODE
+from .meshes import FIRST_ELECTRODE, refined
 
 HOLDS_UP = 1.2  # the largest true misfit of a converged run, in units of the noise
 TAU = 1.1  # the noise has an RMS of exactly 1, and the default tau for few readings is above HOLDS_UP
 FINENESSES = {2: (0.6, 1.0, 1.6, 2.5), 3: (0.6, 1.0, 1.5)}
 RESOLVED = 0.2  # the most that the judge may differ from the next coarser one, in units of the noise
-MOST_RETRIALS = 2
 MATTERS = 3.0  # the least that the anomalies must change the readings, in units of the noise
 MOST_UNKNOWNS = {2: 150_000, 3: 60_000}
 HONEST_STOPS = ("mesh_limit", "step_limit", "interrupted")
@@ -38,21 +37,23 @@ class Trial:
     values: np.ndarray
     sigma: float
 
-    def finer(self, judge: Judge) -> Judge:
-        return Judge(self.case, judge.fineness * (2 if self.case.box.dimension == 2 else 1.5))
-
     def true_misfit(self, parameter: Any) -> float:
-        """In units of the noise. A rough answer may need a finer mesh than the truth, so a narrow miss gets one."""
-        judge, misfit = self.judge, rms(self.judge.readings(parameter) - self.values) / self.sigma
-        for _ in range(MOST_RETRIALS):
-            if HOLDS_UP < misfit < 3 * HOLDS_UP:
-                judge = self.finer(judge)
-                misfit = rms(judge.readings(parameter) - self.values) / self.sigma
-        return misfit
+        """In units of the noise. An answer can be rougher than the truth, so a miss is judged again on its own mesh.
+
+        That mesh is refined twice, and counts only if it gives the truth's readings, so that it misses no feature.
+        """
+        readings = self.judge.readings(parameter)
+        if rms(readings - self.values) > HOLDS_UP * self.sigma and isinstance(parameter, fd.Function):
+            mesh = refined(parameter.function_space().mesh(), 4 - self.case.box.dimension)
+            judge = Judge(self.case, self.judge.fineness, mesh)
+            if rms(error := judge.readings(self.case.truth) - self.exact) < self.sigma:
+                readings = judge.readings(parameter) - error
+        return rms(readings - self.values) / self.sigma
 
     def judge_error(self, parameter: Any) -> float:
         """How far the judge is from a finer one, in units of the noise."""
-        return rms(self.judge.readings(parameter) - self.finer(self.judge).readings(parameter)) / self.sigma
+        finer = Judge(self.case, self.judge.fineness * (2 if self.case.box.dimension == 2 else 1.5))
+        return rms(self.judge.readings(parameter) - finer.readings(parameter)) / self.sigma
 
     def problem(self) -> irgnm.Problem:
         case, family, sensors = self.case, self.case.family, self.case.sensors

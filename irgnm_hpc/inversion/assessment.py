@@ -12,6 +12,7 @@ from .iterate import Iterate
 from .scales import Insensitive
 
 REACH = 2.0  # the spectrum must serve a beta this many times the optimum, or the optimum may lie beyond it
+UNATTAINED = 3.0  # times the linearised misfit: from further away, one more step is sure to gain
 WIDENING = 8.0  # of that beta at a time: the number of eigenpairs then about doubles
 
 
@@ -58,6 +59,12 @@ def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> A
     wild = {} if context.loss.quadratic else wild_readings(model, variance)
     sound = model.without(numbers := np.array(list(wild), dtype=int))
     residuals = np.zeros(len(model.data))
-    residuals[np.delete(np.arange(len(residuals)), numbers)] = sound.residuals(sound.optimum(None).beta)
+    residuals[np.delete(np.arange(len(residuals)), numbers)] = sound.residuals((white := sound.optimum(None)).beta)
     factor = inflation(residuals, neighbouring_pairs(context.problem.data))
-    return Assessment(sound.optimum(variance, factor), sound.noise_interval(factor), wild)
+    found = sound.optimum(None, factor)
+    if factor > 1 and found.misfit < iterate.I3 <= UNATTAINED * found.misfit:
+        # A linearised model fits some of the model's error that the PDE cannot. That part counts as error too.
+        found = replace(found, variance=found.variance * iterate.I3 / found.misfit)
+    # Fewer independent readings widen the interval, about the level that is found with them.
+    low, high = (found.variance**0.5 * (end / white.variance**0.5) ** factor**0.5 for end in sound.noise_interval())
+    return Assessment(found if variance is None else sound.optimum(variance, factor), (low, high), wild)

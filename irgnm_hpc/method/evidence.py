@@ -9,7 +9,7 @@ data's coefficients c along the matching directions, minus twice the logarithm o
 Directions that Z does not reach have lambda = 0. See D. MacKay, Bayesian interpolation, Neural Computation 4 (1992).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -89,13 +89,18 @@ class LinearModel:
         return betas, objective, np.log(damping).sum(axis=1), (1 - 1 / damping).sum(axis=1)
 
     def optimum(self, variance: float | None, inflation: float = 1.0) -> Optimum:
-        """For noise of this variance. If that is None, it is found too."""
+        """For noise of this variance. If that is None, it is found too.
+
+        Errors that neighbours share are as strong along the smooth directions, which a fit follows, as independent
+        ones of `inflation` times their variance.
+        """
         betas, objective, logarithms, informed = self._path
         count = len(self.data)
+        if variance is None and inflation > 1:
+            correlated = self.optimum(self.optimum(None).variance, inflation)
+            return replace(correlated, variance=correlated.misfit / (count - correlated.informed))
         if variance is None:
-            cost = np.where(
-                informed <= MOST_INFORMED * count, count * np.log(objective) / inflation + logarithms, np.inf
-            )
+            cost = np.where(informed <= MOST_INFORMED * count, count * np.log(objective) + logarithms, np.inf)
             # With few readings the cost is flat towards interpolation, so take the smoothest fit that is as good.
             best = int(np.argmax(cost <= cost.min() + ONE_DEVIATION))
         else:
@@ -106,14 +111,12 @@ class LinearModel:
         variance = variance or misfit / (count - informed[best])
         return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), inflation)
 
-    def noise_interval(self, inflation: float = 1.0) -> tuple[float, float]:
+    def noise_interval(self) -> tuple[float, float]:
         """The 95% interval of s, from its likelihood at the best prior for each s. It starts at 0 if the data might
         have no noise at all."""
-        _, objective, logarithms, informed = self._path
-        count = len(self.data) / inflation
-        ratios = np.exp(np.linspace(-8, 8, 401) * min(np.sqrt(2 / count), 1))  # of s^2 to its best value at each beta
+        (_, objective, logarithms, informed), count = self._path, len(self.data)
+        ratios = np.exp(np.linspace(-8, 8, 401) * np.sqrt(2 / count))  # of s^2 to its best value at each beta
         cost = (count * np.log(objective) + logarithms)[:, None] + count * (1 / ratios + np.log(ratios))
         plausible = cost <= cost.min() + SIGNIFICANT
-        levels = np.sqrt(np.outer(objective / len(self.data), ratios)[plausible])
-        interpolates = plausible[informed > len(self.data) - 1].any()
-        return 0.0 if interpolates else float(levels.min()), float(levels.max())
+        levels = np.sqrt(np.outer(objective / count, ratios)[plausible])
+        return 0.0 if plausible[informed > count - 1].any() else float(levels.min()), float(levels.max())

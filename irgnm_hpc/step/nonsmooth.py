@@ -4,9 +4,12 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from ..forward.parameter import DiscreteParameter
+from ..linalg.algebra import Operator, assign, to_array
+from ..parallel import Array
 
 TV_MASS = 0.01  # without it constants would be free, and a small beta could not bring the misfit up to the band
 
@@ -39,11 +42,13 @@ class NormTerm:
         cross = fd.inner(dual, left) * fd.inner(argument, right) + fd.inner(argument, left) * fd.inner(dual, right)
         return (fd.inner(left, right) - cross / (2 * norm)) / norm * self._unknown.measure
 
-    def advance_dual(self, change: Any) -> None:
-        """The dual's part of the Newton step that changes p by this array."""
-        self._change.dat.data_wo[:], self._previous.dat.data_wo[:] = change, self.dual.dat.data_ro
-        dual = self._next_dual.assemble() if self._on_cells else fd.assemble(self._next_dual)
-        self.dual.dat.data_wo[:] = dual.dat.data_ro
+    def advance_dual(self, p: Array, change: Array) -> None:
+        """The dual's part of the Newton step from p."""
+        fields = self._at_dual_points(p), self._at_dual_points(change), to_array(self.dual)
+        argument, step, dual = (values.reshape(-1, len(self.dual)).T for values in fields)
+        dual = dual / np.maximum(1, np.linalg.norm(dual, axis=0))
+        norm = np.sqrt(np.sum(argument**2, axis=0) + float(self._smoothing) ** 2)
+        assign(self.dual, ((argument + step - dual * np.sum(argument * step, axis=0) / norm) / norm).T.ravel())
 
     @cached_property
     def dual(self) -> fd.Function:
@@ -54,23 +59,15 @@ class NormTerm:
         return fd.Function(fd.VectorFunctionSpace(self._mesh, element, dim=len(self._argument(self._p))))
 
     @cached_property
-    def _change(self) -> fd.Function:
-        return fd.Function(self._unknown.space)
-
-    @cached_property
-    def _previous(self) -> fd.Function:
-        return fd.Function(self.dual.function_space())
-
-    @cached_property
-    def _next_dual(self) -> Any:
-        argument, norm, change = self._argument(self._p), self._norm(self._p), self._argument(self._change)
-        dual = (argument + change - _in_ball(self._previous) * fd.inner(argument, change) / norm) / norm
-        space, measure = self.dual.function_space(), self._unknown.measure
+    def _at_dual_points(self) -> Operator:
+        """L as a matrix. On a boundary it is projected, and a little mass fixes the dual's values off the boundary."""
+        space, argument = self.dual.function_space(), self._argument(fd.TrialFunction(self._unknown.space))
         if self._on_cells:
-            return fd.get_interpolator(fd.interpolate(dual, space))
-        product = fd.inner(fd.TrialFunction(space), test := fd.TestFunction(space))
+            return Operator(fd.assemble(fd.interpolate(argument, space), mat_type="aij").petscmat)
+        product, measure = fd.inner(fd.TrialFunction(space), test := fd.TestFunction(space)), self._unknown.measure
         mass = product * measure + 1e-8 / fd.CellDiameter(self._mesh) * product * fd.dx
-        return fd.Tensor(mass).inv * fd.Tensor(fd.inner(dual, test) * measure(degree=self._degree))
+        projection = fd.Tensor(mass).inv * fd.Tensor(fd.inner(argument, test) * measure(degree=self._degree))
+        return Operator(fd.assemble(projection, mat_type="aij").petscmat)
 
 
 def _in_ball(vector: Any) -> Any:

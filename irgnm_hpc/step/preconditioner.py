@@ -11,7 +11,7 @@ from ..forward.level import Level
 from ..forward.state import State
 from ..linalg.algebra import Operator
 from ..linalg.linear import LinearSolver
-from ..parallel import Array, reduced
+from ..parallel import Array, on_root, reduced
 from .range_space import RangeSpace
 from .spectrum import THRESHOLD, Eigenpairs, adjoint_count, gram_pairs, krylov_pairs, rows_in_budget, sensitivities
 
@@ -34,6 +34,8 @@ class Preconditioner:
         self._rows_state: Callable[[], Any] = _nothing
         self._rows: Array | None = None
         self._factor: Array | None = None
+        self._informed: Array | None = None  # as rows, combinations of the readings beyond which the rest matter little
+        self._combined: tuple[Array, Array] | None = None  # weights, and those combinations of the rows of T
         self._root: tuple[Eigenpairs, Array] | None = None
 
     def refined(self, level: Level, embedding: Operator) -> "Preconditioner":
@@ -53,7 +55,11 @@ class Preconditioner:
     def enriched(self, level: Level, state: State, beta: float) -> "Preconditioner":
         """For the enriched step beside the one that has just been solved at `state`."""
         if not level.context.quadratic:  # R'' and W change with every iteration
-            return Preconditioner(level)
+            enriched = Preconditioner(level)
+            if self.pairs is not None and self._rows is not None and self._rows_state() is state and uses_gram(level):
+                informed = self.pairs.vectors[beta * self.pairs.values > ROOT_THRESHOLD]
+                enriched._informed = self._images(state, informed) if 0 < 2 * len(informed) < len(self._rows) else None
+            return enriched
         return Preconditioner(level, range_space=RangeSpace(partial(self._data_factor, state, beta)))
 
     def get(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Eigenpairs, int | None]:
@@ -70,7 +76,7 @@ class Preconditioner:
         return self.refresh(state, weights, metric, beta), None
 
     def refresh(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs:
-        self.pairs = self._factor = self._root = None  # two sets need not be in memory at once
+        self.pairs = self._factor = self._root = self._informed = None  # two sets need not be in memory at once
         with self.level.context.ledger.phase("spectrum"):
             if uses_gram(self.level):
                 self.pairs = gram_pairs(self._sensitivities(state), weights, metric)
@@ -84,6 +90,8 @@ class Preconditioner:
     def _from_root(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs | None:
         """Within one convex step mostly the penalty's Hessian changes. The last fresh pairs give a root of T* W T with
         few rows, and the pairs of that against the new Hessian take no PDE solve."""
+        if self._informed is not None:
+            return self._from_informed(state, weights, metric)
         if self._root is None or self._exact_state() is not state or not np.array_equal(self._exact_weights, weights):  # type: ignore[arg-type]
             return None
         fresh, root = self._root
@@ -92,6 +100,15 @@ class Preconditioner:
             return None
         with self.level.context.ledger.phase("spectrum"):
             return gram_pairs(root[:count], np.ones(count), metric)
+
+    def _from_informed(self, state: State, weights: Array, metric: LinearSolver) -> Eigenpairs | None:
+        assert self._informed is not None
+        with self.level.context.ledger.phase("spectrum"):
+            if self._combined is None or not np.array_equal(self._combined[0], weights):
+                root = np.sqrt(weights)
+                basis = on_root(self.level.comm, lambda: np.linalg.qr((self._informed * root).T)[0].T)
+                self._combined = weights, (basis * root) @ self._sensitivities(state)
+            return gram_pairs(self._combined[1], np.ones(len(self._combined[1])), metric)
 
     def exact(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs:
         """The pairs of just this system, as far as they matter at this beta."""

@@ -92,8 +92,7 @@ class Regulariser:
     def advance_dual(self, p: Array, change: Array) -> None:
         """The duals' part of the Newton step from p. A change of zero gives the duals that belong to p."""
         for norm in self._norms.values():
-            assign(self._p, p)
-            norm.advance_dual(change)
+            norm.advance_dual(p, change)
 
     def random_loads(self, count: int, rng: np.random.Generator) -> Array:
         """Gaussian rows whose covariance is a quadratic penalty's Hessian, from a root of each cell's part of it."""

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.state import State
 from ..linalg.algebra import Operator, Shell
 from ..linalg.linear import LinearSolver
-from ..parallel import Array, on_root, reduced
+from ..parallel import Array, first_index, on_root, reduced
 
 THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
 NEGLIGIBLE = 1e-14  # of the largest eigenvalue
@@ -84,6 +85,9 @@ def sensitivities(state: State) -> Array:
 
 def gram_pairs(rows: Array, weights: Array, metric: LinearSolver) -> Eigenpairs:
     """All pairs, from the Gram matrix of the rows of T."""
+    if len(rows) > 1.5 * reduced(metric.comm, rows.shape[1]):
+        rows = _fewer_rows(np.sqrt(weights)[:, None] * rows, metric.comm)
+        weights = np.ones(len(rows))
     images, root = metric.solve(rows), np.sqrt(weights)[:, None]
     gram = root * reduced(metric.comm, images @ rows.T) * root.T
     if not np.isfinite(gram).all():
@@ -92,10 +96,28 @@ def gram_pairs(rows: Array, weights: Array, metric: LinearSolver) -> Eigenpairs:
     return Eigenpairs(values, (root * combinations / np.sqrt(values)).T @ images)
 
 
+def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:
+    """No more rows than there are columns on all ranks, with the same rows* rows."""
+    parts = comm.gather(rows)
+
+    def root() -> Array:
+        whole = np.hstack(parts or [])
+        sizes = np.maximum(np.linalg.norm(whole, axis=0), np.finfo(float).tiny)  # a small cell's column is small too
+        return sizes * _pivoted_root((whole := whole / sizes).T @ whole).T
+
+    first = first_index(comm, rows.shape[1])
+    return on_root(comm, root)[:, first : first + rows.shape[1]] if reduced(comm, np.abs(rows).sum()) > 0 else rows
+
+
+def _pivoted_root(gram: Array) -> Array:
+    """L with L L* = gram, and only as many columns as its rank."""
+    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=NEGLIGIBLE * gram.diagonal().max(), lower=True)
+    return np.tril(triangle[:, :rank])[np.argsort(pivots)]
+
+
 def _positive_eigenpairs(gram: Array) -> tuple[Array, Array]:
     """A pivoted Cholesky factor first, since combined readings are often far from independent."""
-    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=NEGLIGIBLE * gram.diagonal().max(), lower=True)
-    root = np.tril(triangle[:, :rank])[np.argsort(pivots)]
+    root = _pivoted_root(gram)
     values, rotation = np.linalg.eigh(root.T @ root)
     kept = np.flatnonzero(values > NEGLIGIBLE * values.max(initial=0))[::-1]
     return values[kept], root @ rotation[:, kept] / np.sqrt(values[kept])

@@ -12,8 +12,6 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-CHECKOUT = Path(__file__).resolve().parent.parent
-
 # What MPI leaves in the environment of a rank. A process that inherits it takes itself for part of that job.
 JOB_VARIABLES = (
     *("PMIX_", "PMI_", "ORTE_", "OPAL_MCA_", "HFI_NO_BACKTRACE", "IPATH_NO_BACKTRACE"),
@@ -53,8 +51,9 @@ def _stop(process):
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of other people's data, which the repository does not hold."""
-    folder = Path(os.environ.get("IRGNM_REFERENCE_DATA") or CHECKOUT.parent / "shared" / "data")
-    return _required(folder.absolute())
+    if not (folder := os.environ.get("IRGNM_REFERENCE_DATA")):
+        pytest.skip("set IRGNM_REFERENCE_DATA to the folder of reference data")
+    return _required(Path(folder).absolute())
 
 
 @pytest.fixture(scope="session")
@@ -65,8 +64,7 @@ def reference_cases(reference_data):
 
 def _required(folder):
     if not folder.is_dir():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop(f"{folder} is missing: set IRGNM_REFERENCE_DATA to the folder of reference data")
+        pytest.fail(f"{folder} is missing: correct IRGNM_REFERENCE_DATA, or unset it")
     return folder
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -67,8 +68,8 @@ def test_noise_has_the_norm_that_the_run_assumes():
     assert np.sum(((data.values - 1) / data.sigma) ** 2) == pytest.approx(9)
 
 
-def test_exact_steps_agree_with_the_reference(reference_data):
-    folder = reference_data / "exact-source"
+def test_exact_steps_agree_with_the_reference():
+    folder = Path(__file__).parent / "adaptivity" / "exact-source"
     x, y, values, sigma = np.loadtxt(folder / "points.csv", delimiter=",", skiprows=1).T
     steps = json.loads((folder / "exact.json").read_text())["steps"]
     ours = effectivity.exact_steps(np.column_stack([x, y]), values, sigma[0], column(steps, "beta"))

@@ -1,10 +1,12 @@
 """The Poisson benchmark's answers in each mode, with each penalty and on each number of ranks."""
 
-from .timing import Bench, reference_case, table
+from .cases import poisson
+from .timing import Bench, table
 
 CERTIFIED = ("method.mode=certified", "method.tau=3.5")
 VARIANTS = [  # name, sigma, overrides, ranks, whether to recompute the misfit
-    *(("defaults", sigma, (), 1, False) for sigma in ("1e-2", "1e-3", "1e-4")),
+    *(("tau = 1.1", sigma, (), 1, False) for sigma in ("1e-2", "1e-3", "1e-4")),
+    *(("evidence", sigma, ("method={}",), 1, True) for sigma in ("1e-2", "1e-3", "1e-4")),
     *((f"{ranks} ranks", "1e-4", (), ranks, False) for ranks in (2, 3)),
     ("16x16, not refined", "1e-4", ("mesh.square=16", "refinement.strategy=none"), 1, True),
     *(("certified", sigma, CERTIFIED, 1, False) for sigma in ("1e-2", "1e-3", "1e-4")),
@@ -16,9 +18,9 @@ VARIANTS = [  # name, sigma, overrides, ranks, whether to recompute the misfit
 
 def variants(bench: Bench) -> str:
     rows = []
-    bench.warm(reference_case("poisson-1e-2"), "penalty.kind=tv")
+    bench.warm(poisson(bench, "1e-2"), "penalty.kind=tv")
     for name, sigma, overrides, ranks, recompute in VARIANTS:
-        case = reference_case(f"poisson-{sigma}")
+        case = poisson(bench, sigma)
         run, summary = bench.solve(case, *overrides, ranks=ranks)
         rows.append([
             name, sigma, summary["status"], summary["newton_steps"], f"{summary['state_dofs']:,}",

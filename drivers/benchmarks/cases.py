@@ -1,24 +1,42 @@
 """The simulated problems of the benchmarks."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
 
-from .timing import Bench
+from .timing import Bench, timed
 
 BUMPS = "1.5 * exp(-((x - 0.7)^2 + (y - 0.65)^2) / 0.02) - 1.5 * exp(-((x - 0.28)^2 + (y - 0.3)^2) / 0.012)"
+SQUARES = "log(10) * ((0.625 < x < 0.875) * (0.625 < y < 0.875) - (0.125 < x < 0.375) * (0.125 < y < 0.375))"
+DIFFUSION = 'name = "diffusion"\nsource = 10'
 
 
 def _text(model: str, mesh: str, truth: str) -> str:
-    return f'[model]\n{model}\n[boundary]\ndirichlet = {{ all = 0 }}\n[mesh]\n{mesh}\n[truth]\nparameter = "{truth}"\n'
+    """All stop by the discrepancy principle, as the peer does."""
+    tables = f"[model]\n{model}\n[boundary]\ndirichlet = {{ all = 0 }}\n[mesh]\n{mesh}\n[method]\ntau = 1.1\n"
+    return f'{tables}[truth]\nparameter = "{truth}"\n'
 
 
 def _scattered(count: int, low: list[float], high: list[float]) -> np.ndarray:
     return np.random.default_rng(0).uniform(low, high, (count, len(low)))
 
 
+def poisson(bench: Bench, sigma: str) -> Path:
+    """The Aristoff-Bangerth benchmark. The noise is scaled to a norm of exactly 13 sigma, as 169 readings expect."""
+    case, data, exact = (bench.folder / name for name in (f"poisson-{sigma}.toml", f"poisson-{sigma}.csv", "exact.txt"))
+    if not exact.exists():
+        lines = timed([sys.executable, Path(__file__).with_name("poisson_values.py")]).output.splitlines()
+        exact.write_text("".join(line.removeprefix("value ") + "\n" for line in lines if line.startswith("value ")))
+    table, noise = np.loadtxt(exact), np.random.default_rng(0).standard_normal(169)
+    table[:, 2] += float(sigma) * noise / np.sqrt(np.mean(noise**2))
+    np.savetxt(data, np.c_[table, np.full(169, float(sigma))], delimiter=",", header="x,y,value,sigma", comments="")
+    case.write_text(f'{_text(DIFFUSION, "square = 8", SQUARES)}[data]\nfile = "{data.name}"\n')
+    return case
+
+
 def diffusion(bench: Bench, readings: int, sigma: float) -> Path:
-    text = _text('name = "diffusion"\nsource = 10', "square = 8", BUMPS)
+    text = _text(DIFFUSION, "square = 8", BUMPS)
     return bench.simulated(f"diffusion-{readings}", text, _scattered(readings, [0.02] * 2, [0.98] * 2), sigma)
 
 
@@ -31,5 +49,5 @@ def cubic(bench: Bench) -> Path:
 def inclusion(bench: Bench, sigma: float, readings: int = 60, reach: float = 0.6) -> Path:
     """A resistive inclusion in a cube, with sensors around it up to `reach` along each axis."""
     truth = "-1.5 * exp(-((x - 0.3)^2 + (y - 0.35)^2 + (z - 0.4)^2) / 0.02)"
-    text = _text('name = "diffusion"\nsource = 10', "cube = 4", truth)
+    text = _text(DIFFUSION, "cube = 4", truth)
     return bench.simulated(f"inclusion-{sigma:g}", text, _scattered(readings, [0.1] * 3, [reach] * 3), sigma)

@@ -4,7 +4,7 @@ import statistics
 from typing import Any
 
 from . import cases
-from .timing import Bench, Timed, profile, reference_case, table
+from .timing import Bench, Timed, profile, table
 
 ONE_STEP = ("refinement.strategy=none", "method.max_steps=1")
 STEP_PHASES = ("state", "spectrum", "step", "estimators")
@@ -16,7 +16,7 @@ def _step_seconds(summary: dict[str, Any]) -> float:
 
 def step_cost(bench: Bench) -> str:
     """One Newton step with its estimators, on fixed meshes of about 50,000 and 500,000 unknowns."""
-    case, rows = reference_case("poisson-1e-3"), []
+    case, rows = cases.poisson(bench, "1e-3"), []
     bench.warm(case)
     idle = bench.solve(case, *ONE_STEP)[0].megabytes
     sizes = (111, 1), (353, 1), (353, 2)

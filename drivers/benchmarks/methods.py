@@ -1,7 +1,7 @@
 """Goal-oriented against uniform refinement, and the IRGNM against nonlinear Tikhonov."""
 
 from . import cases
-from .timing import Bench, reference_case, table
+from .timing import Bench, table
 
 VARIANTS = {
     "IRGNM, goal": (),
@@ -11,16 +11,17 @@ VARIANTS = {
 
 
 def compare(bench: Bench) -> str:
-    problems = {f"Poisson {sigma}": reference_case(f"poisson-{sigma}") for sigma in ("1e-2", "1e-3", "1e-4")}
+    problems = {f"Poisson {sigma}": cases.poisson(bench, sigma) for sigma in ("1e-2", "1e-3", "1e-4")}
     problems |= {
         "cubic": cases.cubic(bench),
-        "tank": reference_case("tank"),
         "cube, 2 ranks": cases.inclusion(bench, 1e-3),
     }
     rows = []
     for name, case in problems.items():
         bench.warm(case)
         for variant, overrides in VARIANTS.items():
+            if "ranks" in name and "uniform" in variant:  # its third mesh has 275,000 unknowns, and takes minutes
+                continue
             run, summary = bench.solve(case, *overrides, ranks=2 if "ranks" in name else 1)
             solves, error = summary["pde_solves"], summary["relative_error"]
             rows.append([

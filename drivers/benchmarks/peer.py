@@ -5,10 +5,11 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from .timing import REFERENCE, Bench, profile, reference_case, table, timed
+from .cases import poisson
+from .timing import Bench, profile, table, timed
 
 FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
-REPEATS = {"1e-2": 7, "1e-3": 7, "1e-4": 3}  # short runs scatter more
+REPEATS = {"1e-2": 5, "1e-3": 5, "1e-4": 3}  # short runs scatter more
 PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]
 # The peer brings Debian's PETSc and Python, which must not meet ours.
 APART = ["env", "-u", "PYTHONPATH", "-u", "PETSC_DIR", "-u", "SLEPC_DIR", "-u", "PYTHONHOME"]
@@ -32,8 +33,8 @@ def compare(bench: Bench) -> str:
     with tempfile.TemporaryDirectory() as empty:
         caches = {"FIREDRAKE_CACHE_DIR": f"{empty}/ours", "DIJITSO_CACHE_DIR": f"{empty}/theirs"}
         for sigma, cells in FAIR_MESHES.items():
-            case, data = reference_case(f"poisson-{sigma}"), REFERENCE / "poisson-benchmark" / f"noisy-{sigma}.csv"
-            theirs = [*APART, python, Path(__file__).with_name("hippylib_poisson.py"), data, cells]
+            case = poisson(bench, sigma)
+            theirs = [*APART, python, Path(__file__).with_name("hippylib_poisson.py"), case.with_suffix(".csv"), cells]
             if not rows:
                 cold = bench.solve(case, **caches)[0].seconds, timed(theirs, **caches).seconds
             pairs = [(bench.solve(case, **caches), timed(theirs, **caches)) for _ in range(REPEATS[sigma])]

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-REFERENCE = Path(os.environ.get("IRGNM_REFERENCE_DATA") or CHECKOUT.parent / "shared" / "data")
 RECHECK = """
 import sys, firedrake, numpy, irgnm_hpc
 from irgnm_hpc.cases.case import load_case
@@ -39,13 +38,6 @@ def timed(words: Sequence[Any], statuses: Sequence[int] = (0,), **environment: A
     if os.waitstatus_to_exitcode(status) not in statuses:
         sys.exit(f"{' '.join(map(str, words))} failed:\n{output}")
     return Timed(time.perf_counter() - began, usage.ru_maxrss / 1024, output)
-
-
-def reference_case(name: str) -> Path:
-    path = REFERENCE.parent / "cases" / f"{name}.toml"
-    if not path.is_file():
-        sys.exit(f"{path} is missing. Set IRGNM_REFERENCE_DATA to the folder of reference data.")
-    return path
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -4,15 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..forward.context import Context
 from ..method.evidence import LinearModel, Optimum
 from ..method.residuals import inflation, wild_readings
 from ..parallel import on_root, reduced
+from ..problem.loss import Loss
 from ..problem.neighbours import neighbouring_pairs
 from .iterate import Iterate
 from .scales import Insensitive
 
 REACH = 2.0  # the spectrum must serve a beta this many times the optimum, or the optimum may lie beyond it
 UNATTAINED = 3.0  # times the linearised misfit: from further away, one more step is sure to gain
+RESCALING = 0.15  # the share by which the noise level must move for that to matter to a robust misfit
 WIDENING = 8.0  # of that beta at a time: the number of eigenpairs then about doubles
 
 
@@ -21,6 +24,15 @@ class Assessment:
     optimum: Optimum
     noise_interval: tuple[float, float]  # of the noise level that the data suggest, over the stated one
     wild: dict[int, float]  # with a robust misfit: leave-one-out residuals, by reading
+
+    def loss_for(self, context: Context) -> Loss:
+        """A robust misfit follows a found noise level. And it drops the wild readings: the evidence has weighed the
+        others alone, and at its beta even a robust fit would bend to these."""
+        loss, wild = context.loss, frozenset(self.wild)
+        scale = 1.0 if context.problem.data.noise_is_known else self.optimum.variance**0.5
+        if loss.quadratic or (wild == loss.wild and abs(np.log(scale / loss.scale)) <= RESCALING):
+            return loss
+        return Loss(context.problem.misfit, scale, wild)
 
 
 def assess(iterate: Iterate, variance: float | None, beta: float) -> Assessment:
@@ -66,5 +78,5 @@ def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> A
         # A linearised model fits some of the model's error that the PDE cannot. That part counts as error too.
         found = replace(found, variance=found.variance * iterate.I3 / found.misfit)
     # Fewer independent readings widen the interval, about the level that is found with them.
-    low, high = (found.variance**0.5 * (end / white.variance**0.5) ** factor**0.5 for end in sound.noise_interval())
+    low, high = (found.variance**0.5 * (end / white.variance**0.5) ** factor**0.5 for end in sound.noise_interval)
     return Assessment(found if variance is None else sound.optimum(variance, factor), (low, high), wild)

@@ -11,6 +11,7 @@ from .assessment import Assessment, assess
 from .run import Run
 
 DISAGREEMENT = 1.25  # a stated sigma is this factor outside the data's interval before it is questioned
+GROSS_DISAGREEMENT = 3.0  # the same where the readings are too few to show noise, and the interval rests on the prior
 
 CLUSTER_WARNING = (
     "Several of the outliers are neighbours, so they may be a sharp feature that the robust misfit has set aside. "
@@ -27,7 +28,7 @@ def noise_findings(run: Run) -> dict[str, Any]:
     if not data.noise_is_known:
         low, high = min(low, level), max(high, level)
         _tell_level(run, level, low, high)
-    elif not low / DISAGREEMENT <= level <= high * DISAGREEMENT:
+    elif not low / DISAGREEMENT <= level <= high * (DISAGREEMENT if low else GROSS_DISAGREEMENT):
         run.ledger.warn(
             f"The stated sigma disagrees with the data, which suggest {low / level:.2g} to {high / level:.2g} times "
             'that. Check it, or set data.noise = "estimate".'

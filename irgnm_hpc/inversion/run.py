@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from math import log
 
 from firedrake.petsc import PETSc
 
@@ -14,7 +13,6 @@ from ..method.history import History, StepRecord
 from ..method.rules import Rules
 from ..method.stopping import Progress
 from ..parallel import Array, reduced
-from ..problem.loss import Loss
 from ..step.gauss_newton import Step
 from .assessment import Assessment, assess
 from .iterate import Iterate
@@ -24,7 +22,6 @@ from .outcome import Snapshot
 from .scales import find_scales
 
 NEAR_THE_END = 3.0  # times the noise's misfit: one more step can get there
-RESCALING = 0.15  # a robust misfit follows the found noise level when that has moved by this share
 
 
 class Stop(Exception):  # noqa: N818
@@ -149,17 +146,12 @@ class Run:
 
     def weigh_evidence(self) -> None:
         """Find the most probable beta, and an unknown noise level, if the rules need them and the end is near."""
-        rules, context, known = (
-            self.rules,
-            self.iterate.level.context,
-            self.iterate.level.context.problem.data.noise_is_known,
-        )
-        count = len(context.problem.data)
+        rules, context = self.rules, self.iterate.level.context
+        count, known = len(context.problem.data), context.problem.data.noise_is_known
         # A found level can be trusted from afar only where most readings are left over to find it from.
         trusted = known or (self.assessment is not None and self.assessment.optimum.informed < count / 4)
-        if self._assessed or (known and not rules.stop.uses_evidence):
-            return
-        if trusted and self.iterate.I3 > NEAR_THE_END * rules.noise.stop_level:
+        far = trusted and self.iterate.I3 > NEAR_THE_END * rules.noise.stop_level
+        if self._assessed or far or (known and not rules.stop.uses_evidence):
             return
         self._find_scales()
         beta = self.assessment.optimum.beta if self.assessment else self.course.last_beta
@@ -167,12 +159,8 @@ class Run:
         optimum = self.assessment.optimum
         noise = rules.noise if known else replace(rules.noise, delta_squared=count * optimum.variance)
         self.rules = replace(rules, noise=noise, optimum=optimum if rules.stop.uses_evidence else None)
-        if (
-            not known
-            and not context.loss.quadratic
-            and abs(log(optimum.variance**0.5 / context.loss.scale)) > RESCALING
-        ):
-            self._move_to(self.iterate.with_loss(Loss(context.problem.misfit, optimum.variance**0.5)))
+        if (loss := self.assessment.loss_for(context)) is not context.loss:
+            self._move_to(self.iterate.with_loss(loss))
         self._assessed = True
 
     def prepare_step(self) -> None:

@@ -102,7 +102,8 @@ class LinearModel:
         if variance is None:
             cost = np.where(informed <= MOST_INFORMED * count, count * np.log(objective) + logarithms, np.inf)
             # With few readings the cost is flat towards interpolation, so take the smoothest fit that is as good.
-            best = int(np.argmax(cost <= cost.min() + ONE_DEVIATION))
+            leeway = SIGNIFICANT if self.noise_interval[0] == 0 else ONE_DEVIATION
+            best = int(np.argmax(cost <= cost.min() + leeway))
         else:
             best = int(np.argmin(cost := objective / (variance * inflation) + logarithms))
         significant = bool(cost[0] > cost.min() + SIGNIFICANT)
@@ -111,6 +112,7 @@ class LinearModel:
         variance = variance or misfit / (count - informed[best])
         return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), inflation)
 
+    @cached_property
     def noise_interval(self) -> tuple[float, float]:
         """The 95% interval of s, from its likelihood at the best prior for each s. It starts at 0 if the data might
         have no noise at all."""

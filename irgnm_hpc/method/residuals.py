@@ -7,6 +7,7 @@ from ..geometry import Array
 from .evidence import LinearModel
 
 FALSE_ALARMS = 0.01  # the share of data sets with Gaussian noise alone in which a reading is called wild
+LENIENT_ALARMS = 4.0  # the readings that standard normal scores would put beyond the lenient threshold
 MOST_WILD = 0.2  # of the readings: beyond it the noise is not Gaussian, and no list would be useful
 CLEAR_CORRELATION = 4.0  # standard deviations of the correlation under white noise
 HIGHEST_CORRELATION = 0.9  # keeps a twentieth of the readings
@@ -25,17 +26,21 @@ def wild_readings(model: LinearModel, variance: float | None) -> dict[int, float
     reading also makes its neighbours look wrong, so the worst go first and the rest are judged again.
     """
     count = len(model.data)
-    threshold, wild = -scipy.special.ndtri(FALSE_ALARMS / 2 / count), np.empty(0, dtype=int)
+    strict, lenient = -scipy.special.ndtri(np.array([FALSE_ALARMS, min(LENIENT_ALARMS, count / 40)]) / 2 / count)
+    threshold, wild = strict, np.empty(0, dtype=int)
     while len(wild) < MOST_WILD * count:
         kept, rest = np.delete(np.arange(count), wild), model.without(wild)
-        residuals, deviations = leave_one_out(rest, rest.optimum(variance).beta)
-        scores = np.abs(residuals / deviations)
-        # Wild readings inflate the fit's roughness, and with it all deviations, so the median sets the scale.
-        scores /= np.median(scores) / scipy.special.ndtri(0.75) or 1.0
-        if not scores.max() > threshold:
-            break
+        optimum = rest.optimum(variance)
+        residuals, deviations = leave_one_out(rest, optimum.beta)
+        scores = np.abs(residuals / deviations) / optimum.variance**0.5
+        # The scores should be standard normal. A stated sigma that is too small makes all of them larger. Edges in the
+        # parameter make the prior rougher everywhere, and most scores smaller, so that wild ones stand out sooner.
+        typical = np.median(scores) / scipy.special.ndtri(0.75)
+        threshold = lenient if typical < 1 - max(3 / count**0.5, 0.2) else strict * max(typical, 1)
         worst = np.argsort(-scores)[: 1 + count // 1000]
-        wild = np.concatenate([wild, kept[worst[scores[worst] > threshold]]])
+        if not len(suspects := worst[scores[worst] > threshold]):
+            break
+        wild = np.concatenate([wild, kept[suspects]])
     return _confirmed(model, wild, variance, threshold)
 
 

@@ -34,20 +34,23 @@ def _gaussian_mean(function: Callable[[Array], Array]) -> float:
 
 
 class Loss:
-    """S(r), the sum of rho over the readings. For noise of the size `scale` each term is scale^2 rho(r / scale)."""
+    """S(r), the sum of rho over the readings. For noise of the size `scale` each term is scale^2 rho(r / scale).
 
-    def __init__(self, misfit: Misfit, scale: float = 1.0) -> None:
-        self.quadratic, self.scale = misfit.quadratic, scale
+    A robust misfit can all but ignore the readings that are known to be `wild`.
+    """
+
+    def __init__(self, misfit: Misfit, scale: float = 1.0, wild: frozenset[int] = frozenset()) -> None:
+        self.quadratic, self.scale, self.wild = misfit.quadratic, scale, wild
         self.rho = Pointwise(_density(misfit))
         self.c_s = None if self.quadratic else misfit.c_s or self._triangle_constant()
         if not self.quadratic:
             self._require_convex()
 
     def value(self, r: Array) -> float:
-        return float(r @ r if self.quadratic else self.scale**2 * self.rho(r / self.scale).sum())
+        return float(r @ r if self.quadratic else self.scale**2 * self._weighed(self.rho(r / self.scale)).sum())
 
     def gradient(self, r: Array) -> Array:
-        return 2 * r if self.quadratic else self.scale * self.rho(r / self.scale, 1)
+        return 2 * r if self.quadratic else self.scale * self._weighed(self.rho(r / self.scale, 1))
 
     def noise_level(self, readings: int) -> float:
         """The expected value under Gaussian noise of unit size."""
@@ -66,10 +69,14 @@ class Loss:
         if self.quadratic:
             return np.full(len(r), 2.0)
         r = np.where(np.abs(r) < 1e-8 * self.scale, 1e-8, r / self.scale)
-        slope = self.rho(r, 1)
+        slope = self._weighed(self.rho(r, 1))
         trust = 1.0 if dual is None else np.clip(dual / self.scale / np.where(slope == 0, np.inf, slope), 0, 1)
         reweighted = slope / r
-        return np.maximum((1 - trust) * reweighted + trust * self.rho(r, 2), 1e-3 * reweighted)
+        return np.maximum((1 - trust) * reweighted + trust * self._weighed(self.rho(r, 2)), 1e-3 * reweighted)
+
+    def _weighed(self, terms: Array) -> Array:
+        terms[list(self.wild)] *= 1e-6
+        return terms
 
     def _triangle_constant(self) -> float:
         """For a convex, even rho the worst case of rho(a + b) / (rho(a) + rho(b)) is sought on a grid."""

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -18,14 +19,15 @@ from irgnm_hpc.forward.equation import Equation
 from irgnm_hpc.step.gauss_newton import TIGHT
 
 ETA = {"I1": "eta1", "I2": "eta2", "I3": "eta3", "I4": "eta4", "dI2_dbeta": "eta_dI2"}
+EXACT = Path(__file__).with_name("exact-source")  # I1, I2 and their slope for -lap u = q, from sine series
 TILTED = irgnm.Parameter(start=tilt)
 
 
 @pytest.mark.parametrize("cells", [8, 16, 32])
-def test_effectivity_against_the_closed_form(reference_data, reference_cases, cells):
-    posed = load_case(reference_cases / "exact-source.toml", [f"mesh.square={cells}"], comm=MPI.COMM_WORLD).problem
+def test_effectivity_against_the_closed_form(cells):
+    posed = load_case(EXACT / "case.toml", [f"mesh.square={cells}"], comm=MPI.COMM_WORLD).problem
     checked = 0
-    for exact in json.loads((reference_data / "exact-source" / "exact.json").read_text())["steps"]:
+    for exact in json.loads((EXACT / "exact.json").read_text())["steps"]:
         found, exact["I4"] = irgnm.estimate(posed, exact["beta"]), exact["I2"]
         for name in ["I1", "I2", "I4", "dI2_dbeta"][: 3 if cells == 8 else 4]:
             if abs(error := exact[name] - found[name]) > 3e-4 * abs(exact[name]):

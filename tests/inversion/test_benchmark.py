@@ -8,6 +8,7 @@ import pytest
 from problems import solve, square, true_misfit, with_values
 
 import irgnm_hpc as irgnm
+from drivers.benchmarks import poisson_values
 from irgnm_hpc.cases.case import load_case
 
 
@@ -27,6 +28,12 @@ def test_the_forward_solution_matches_the_published_values(case, reference_data)
     posed = case("1e-2").problem
     published = np.loadtxt(reference_data / "poisson-benchmark" / "exact.csv", delimiter=",", skiprows=1)[:, 2]
     assert np.sqrt(np.mean((irgnm.predict(posed, posed.truth, mesh=square(128)) - published) ** 2)) <= 1e-4
+
+
+def test_the_benchmarks_own_values_match_the_published_ones(reference_data):
+    published = np.loadtxt(reference_data / "poisson-benchmark" / "exact.csv", delimiter=",", skiprows=1)
+    assert poisson_values.POINTS == pytest.approx(published[:, :2])
+    assert np.sqrt(np.mean((poisson_values.values(64) - published[:, 2]) ** 2)) <= 1e-4
 
 
 @pytest.mark.parametrize(("sigma", "error"), [("1e-2", 0.52), ("1e-3", 0.43), ("1e-4", 0.41)])

@@ -19,6 +19,7 @@ from .observation import Observation
 from .parameter import DiscreteParameter
 
 PROBED_STATES = (0.37, 1e3, 1e6)  # no special number, in small, middling and large units
+MULTIGRID_TOLERANCE = {"plain": 1e-10, "check": 1e-8, "enriched": 1e-6}  # steps amplify errors; estimates need few digits
 
 
 class Level:
@@ -185,7 +186,7 @@ class Level:
         def from_linear() -> Operator:
             return between_degrees(make_space(1), space)
 
-        return Strategy(prefix, dimension, from_linear, 1e-6 if self.enriched else 1e-10, self.context.ledger.warn)
+        return Strategy(prefix, dimension, from_linear, MULTIGRID_TOLERANCE[self.role], self.context.ledger.warn)
 
 
 def _terminals(form: Any) -> list[Any]:

@@ -1,0 +1,1 @@
+"""A seeded study of the stopping rules and the error bars. See README.md."""

@@ -10,7 +10,11 @@ from irgnm_hpc.models import diffusion
 
 from .plain import LENGTH, SOURCE, Solver
 
-RULES = {"discrepancy": ("discrepancy", "known"), "evidence": ("evidence", "known"), "no sigma": ("evidence", "estimate")}
+RULES = {
+    "discrepancy": ("discrepancy", "known"),
+    "evidence": ("evidence", "known"),
+    "no sigma": ("evidence", "estimate"),
+}
 MODES = 48  # along each axis, of a draw from the prior: the data mesh has two cells to the shortest half wave
 
 
@@ -71,7 +75,9 @@ def coverage(seed: int, rule: str) -> float:
     readings, sigma = int(10 ** rng.uniform(2, 2.7)), 10 ** rng.uniform(-3, -2.5)
     points, probes = rng.uniform(0.03, 0.97, (readings, 2)), rng.uniform(0, 1, (200, 2))
     fine = Solver(2 * MODES, points)
-    truth = fd.Function(fd.FunctionSpace(fine.mesh, "CG", 1), val=series(coefficients, fine.mesh.coordinates.dat.data_ro))
+    truth = fd.Function(
+        fd.FunctionSpace(fine.mesh, "CG", 1), val=series(coefficients, fine.mesh.coordinates.dat.data_ro)
+    )
     result = _solve(points, fine.readings(truth) + sigma * rng.standard_normal(readings), sigma, rule, uncertainty=True)
     average = series(coefficients / (1 + (0.1 / 2) ** 2 * squares) ** 2, probes)
     return float(np.mean(np.abs(average - result.sample(probes, "average")) <= 1.96 * result.sample(probes, "std")))

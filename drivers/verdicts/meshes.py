@@ -81,11 +81,9 @@ class StartingMesh:
 
     def build(self, box: Box, electrodes: Sequence[Electrode]) -> Any:
         mesh = lattice(self.cells, self.diagonal)
-        if electrodes:
-            facets, x = fd.FunctionSpace(mesh, "HDiv Trace", 0), fd.SpatialCoordinate(mesh)
-            counted = Box(np.zeros(len(self.cells)), np.array(self.cells))
-            marks = [fd.Function(facets).interpolate(own.indicator(counted)(x)) for own in electrodes]
-            mesh = fd.RelabeledMesh(mesh, marks, [FIRST_ELECTRODE + number for number in range(len(marks))])
+        facets, x = fd.FunctionSpace(mesh, "HDiv Trace", 0), fd.SpatialCoordinate(mesh)
+        counted = Box(np.zeros(len(self.cells)), np.array(self.cells))
+        marks = [fd.Function(facets).interpolate(own.indicator(counted)(x)) for own in electrodes]
         counts = mesh.coordinates.dat.data_with_halos
         counts[:] = box.place((counts + self.jitter[tuple(np.rint(counts).astype(int).T)]) / self.cells)
-        return mesh
+        return fd.RelabeledMesh(mesh, marks, [FIRST_ELECTRODE + i for i in range(len(marks))]) if marks else mesh

@@ -1,4 +1,4 @@
-"""Marking by reductions, PETSc's refinement, and rebalancing."""
+"""Marking by reductions, refinement, and rebalancing."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +15,7 @@ from mpi4py import MPI
 from ..parallel import Array, largest, reduced
 from ..problem.cell_search import search_cells
 from ..problem.simplex import cell_vertices
+from .bisection import bisect
 
 IMBALANCE = 1.15  # the fullest rank's cells over the mean, above which a new mesh is spread anew
 
@@ -36,10 +37,10 @@ def refine(mesh: fd.MeshGeometry, marks: Array) -> fd.MeshGeometry:
     if reduced(mesh.comm, np.count_nonzero(marks == 0)) == 0:
         return refine_uniformly(mesh)
     if mesh.geometric_dimension == 2:
-        return _split(mesh, marks, longest_only=False)
-    # PETSc's time grows with the cube of the number of patterns by which tetrahedra split. Bisection has few.
-    once = _split(mesh, marks, longest_only=True)
-    return _split(once, marks[parents(mesh, once)], longest_only=True)
+        return _split_triangles(mesh, _edges_to_split(mesh, marks, longest_only=False))
+    # Splitting a tetrahedron in eight at once would add more cells than an estimate needs.
+    once = bisect(mesh, _edges_to_split(mesh, marks, longest_only=True))
+    return bisect(once, _edges_to_split(once, marks[parents(mesh, once)], longest_only=True))
 
 
 def parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Array:
@@ -74,8 +75,8 @@ def _current_coordinates(mesh: fd.MeshGeometry) -> Iterator[PETSc.DMPlex]:
         coordinates[:] = original
 
 
-def _split(mesh: fd.MeshGeometry, marks: Array, *, longest_only: bool) -> fd.MeshGeometry:
-    edges = PETSc.IS().createGeneral(_edges_to_split(mesh, marks, longest_only), comm=MPI.COMM_SELF)
+def _split_triangles(mesh: fd.MeshGeometry, split: Array) -> fd.MeshGeometry:
+    edges = PETSc.IS().createGeneral(split, comm=MPI.COMM_SELF)
     with _current_coordinates(mesh) as plex:
         plex.createLabel(ADAPT_LABEL)  # Firedrake adds its marked cells, here none, and removes the label
         plex.getLabel(ADAPT_LABEL).insertIS(edges, DM_ADAPT_REFINE)

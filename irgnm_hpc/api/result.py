@@ -21,7 +21,14 @@ from ..words import counted
 
 
 class Result:
-    """What `solve` and `load` return. Use its functions and `sample` on all ranks together."""
+    """What `solve` and `load` return. Use its functions and `sample` on all ranks together.
+
+    Attributes:
+        summary: The contents of `summary.json`.
+        history: Its `steps` and `refinements` are lists of records, with the fields of `history.csv` and of the
+            summary's `refinement_history`.
+        folder: The results folder, or `None`.
+    """
 
     def __init__(
         self,
@@ -39,14 +46,17 @@ class Result:
 
     @property
     def status(self) -> str:
+        """`converged`, `step_limit`, `mesh_limit`, `cannot_fit`, `forward_failed`, `interrupted` or `unfinished`."""
         return self.summary["status"]
 
     @property
     def converged(self) -> bool:
+        """Whether the answer fits the data, on a mesh that was checked."""
         return self.status == "converged"
 
     @property
     def message(self) -> str:
+        """The verdict in words, with what to change if the run stopped short."""
         return self.summary["message"]
 
     @property
@@ -70,7 +80,12 @@ class Result:
 
     @stop_annotating()
     def sample(self, points: ArrayLike, field: str = "parameter") -> Array:
-        """The "parameter", "std" or "resolution" at points, one per row. NaN where the parameter does not live."""
+        """An array of a field's values at points. It has NaN where the parameter does not live.
+
+        Args:
+            points: A row of coordinates for each.
+            field: `"parameter"`, or if the run computed them `"resolution"`, `"average"`, `"std"`, `"sample_0"`, ...
+        """
         if field not in self._functions:
             raise InputError(f"This result has no field {field!r}. It has {', '.join(self._functions)}.")
         dimension = self.parameter.function_space().mesh().geometric_dimension
@@ -96,7 +111,12 @@ class Result:
 
 @stop_annotating()
 def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
-    """Open a results folder on any number of ranks. A run that has not ended has the status "unfinished"."""
+    """Open stored results, on any number of ranks. A run that has not ended has the status `"unfinished"`.
+
+    Args:
+        folder: The results folder.
+        comm: The ranks to spread its mesh over.
+    """
     require_type("The folder", folder, str | os.PathLike, "a path")
     path = Path(folder)
     record, summary = on_root(comm, lambda: (read_record(path), read_summary(path)))

@@ -53,9 +53,26 @@ def solve(
     wall_time: float | None = None,
     samples: int = 0,
 ) -> Result:
-    """Infer the parameter, on the ranks of the problem's mesh. Files are written only if `out` names a folder.
+    """Infer the parameter, on the ranks of the problem's mesh. A run that stops short does not raise: its result says
+    why.
 
-    A run that stops short does not raise: its `Result` says why. `wall_time` is in seconds.
+    Args:
+        problem: What to solve.
+        method: By default `Method()`.
+        refinement: By default `Refinement()`.
+        solver: By default `Solver()`.
+        out: The results folder. Without it nothing is written.
+        resume: Go on from the checkpoint in `out`, or start if it has none.
+        overwrite: Replace the results in `out`.
+        progress: Print each step on standard error. Warnings are printed regardless.
+        wall_time: Stop at the first safe point after this many seconds.
+        report: Write `report.html` into `out`.
+        uncertainty: Compute a local average of the parameter, and its standard deviation.
+        width: That average's width. By default a tenth of the domain's size.
+        samples: How many draws from the linearised posterior to keep. Any implies `uncertainty`.
+
+    Example:
+        result = solve(Problem(mesh, Model(residual), Data(Points(places), values, sigma), dirichlet={"all": 0}))
     """
     require_type("The problem", problem, Problem, "a Problem; solve_case takes a case file")
     settings = RunOptions(
@@ -81,7 +98,18 @@ def solve_case(
     wall_time: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Result:
-    """`solve` for a case file. Each of the `overrides` is a "KEY=VALUE", as after `--set`."""
+    """`solve` for a case file.
+
+    Args:
+        case: Its path.
+        overrides: Changes to it, each a `"KEY=VALUE"` as after `--set`.
+        out: The results folder. Without it nothing is written.
+        resume: Go on from the checkpoint in `out`, or start if it has none.
+        overwrite: Replace the results in `out`.
+        progress: Print each step on standard error. Warnings are printed regardless.
+        wall_time: Stop at the first safe point after this many seconds.
+        comm: The ranks to run on.
+    """
     require_type("case", case, str | os.PathLike, "the path of a case file; solve takes a Problem")
     require_type("comm", comm, MPI.Comm, "an MPI communicator")
     several = isinstance(overrides, Iterable) and not isinstance(overrides, str | Mapping)

@@ -59,7 +59,13 @@ def _solvable() -> Iterator[None]:
 
 @stop_annotating()
 def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> dict[str, Any]:
-    """One step from the start on the problem's mesh as it is: the paper's quantities and their estimated errors."""
+    """One step from the start, on the problem's mesh as it is: a dictionary of I1 to I4 and their estimated errors.
+
+    Args:
+        problem: What to take a step of.
+        beta: The inverse of the regularisation weight.
+        solver: By default `Solver()`.
+    """
     require_positive("beta", beta := as_number("beta", beta))
     with _start(problem, solver or Solver(), as_given=True) as old:
         if problem.penalty.nonsmooth:
@@ -85,9 +91,14 @@ def predict(
     refinements: int = 0,
     degree: int | None = None,
 ) -> Array:
-    """The noise-free readings F(parameter), on `mesh` after uniform `refinements`, with a state of this `degree`.
+    """The noise-free readings F(parameter), as an array.
 
-    The mesh defaults to the parameter's own if that is a Function, and else to the problem's.
+    Args:
+        problem: It gives the PDE and the sensors.
+        parameter: A field.
+        mesh: By default the parameter's own if that is a Function, and else the problem's.
+        refinements: How often that mesh is refined uniformly.
+        degree: That of the state. By default the model's.
     """
     require_type("The problem", problem, Problem, "a Problem")
     require_type("mesh", mesh, fd.MeshGeometry | None, "a Firedrake mesh")
@@ -104,8 +115,10 @@ def predict(
 def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array] | None = None) -> Array:
     """Noisy readings of the problem's truth, from a finer discretisation that no inversion uses.
 
-    `noise` maps exact readings to their sigma; by default the data's own is used. With a reference, the result is
-    the reference plus the truth's difference from the prior.
+    Args:
+        problem: It needs a `truth`. With a reference, the result is that plus the truth's difference from the prior.
+        seed: That of the Gaussian noise.
+        noise: Maps the exact readings to their sigma. By default the data's own is used.
     """
     require_type("The problem", problem, Problem, "a Problem")
     if problem.truth is None:
@@ -144,7 +157,15 @@ class TaylorTest:
 
 @stop_annotating()
 def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None) -> TaylorTest:
-    """Check the derived linearisation and its adjoint at the start, along a smooth random direction."""
+    """Check the derived linearisation and its adjoint at the start, along a smooth random direction.
+
+    The result has `order`, which is 2 if all is well and infinite for a linear map, `adjoint_error` and `passed`.
+
+    Args:
+        problem: What to check.
+        seed: That of the direction.
+        solver: By default `Solver()`.
+    """
     with _start(problem, solver or Solver()) as start:
         state, level, data = start.state, start.level, problem.data
         weights = np.random.default_rng(as_whole("The seed", seed)).standard_normal(len(data))

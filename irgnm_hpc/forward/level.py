@@ -19,7 +19,11 @@ from .observation import Observation
 from .parameter import DiscreteParameter
 
 PROBED_STATES = (0.37, 1e3, 1e6)  # no special number, in small, middling and large units
-MULTIGRID_TOLERANCE = {"plain": 1e-10, "check": 1e-8, "enriched": 1e-6}  # steps amplify errors; estimates need few digits
+MULTIGRID_TOLERANCE = {
+    "plain": 1e-10,
+    "check": 1e-8,
+    "enriched": 1e-6,
+}  # steps amplify errors; estimates need few digits
 
 
 class Level:

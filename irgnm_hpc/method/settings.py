@@ -20,7 +20,24 @@ def _require_share(key: str, value: float) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The iteration and the paper's constants. `tau` defaults to 3.5 if certified, else to what few data need."""
+    """The iteration. I3 is the misfit before a step, and I2 the linearised misfit after it.
+
+    Args:
+        name: `"irgnm"`, or `"tikhonov"`, which minimises the functional for each beta.
+        mode: `"practical"`, or `"certified"`, which keeps to the conditions of the convergence theorem.
+        stop: `"evidence"` ends at the most probable beta. `"discrepancy"` ends as soon as the misfit is at most tau
+            times the noise, and is the default where tau is given and in certified mode.
+        tau: The most that the final misfit may be, over the noise. By default 1.1, more for few readings, and 3.5 in
+            certified mode.
+        max_steps: The most Newton steps.
+        c_tc: The tangential cone constant that is assumed: the linearisation's remainder over the change of the
+            readings.
+        theta_low: Beta is chosen so that I2 is at least this share of I3,
+        theta_up: and at most this share.
+        c1: The most that the errors of the misfits may be, as a share of I3.
+        c2: The largest factor by which the theorem lets the misfit contract in a step.
+        c3: The share by which a new mesh may raise the misfit.
+    """
 
     name: str = "irgnm"
     mode: str = "practical"
@@ -63,7 +80,13 @@ class Method:
 
 @dataclass(frozen=True, kw_only=True)
 class Refinement:
-    """Where to refine, and how far. Goal-oriented marking takes the cells that hold `fraction` of the indicators."""
+    """Where to refine, and how far.
+
+    Args:
+        strategy: `"goal"` refines where the error estimates point. The others are `"uniform"` and `"none"`.
+        max_dofs: The most unknowns of the state.
+        fraction: The marked cells hold this share of the error indicators (Dörfler marking).
+    """
 
     strategy: str = "goal"
     max_dofs: int = 2_000_000
@@ -78,7 +101,14 @@ class Refinement:
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
-    """The linear algebra. `memory_mb` bounds each dense block on a rank; `petsc` holds options without their dash."""
+    """The linear algebra.
+
+    Args:
+        pde: How PDEs are solved: `"direct"`, `"multigrid"`, or `"auto"` by their size.
+        spectrum: How eigenpairs are found: `"gram"`, `"slepc"`, or `"auto"` by the number of readings.
+        memory_mb: The most memory for each dense block on a rank.
+        petsc: PETSc's options by name, each with one of our prefixes, such as `pde_`.
+    """
 
     pde: str = "auto"
     spectrum: str = "auto"

@@ -41,7 +41,13 @@ def _per_reading(name: str, values: ArrayLike, count: int, kind: type) -> Array:
 
 
 class Points:
-    """Values of the state at points. `component` counts the state's scalar components, and like `experiment` from 0."""
+    """Values of the state at points.
+
+    Args:
+        coordinates: A row for each reading, and a column for each axis.
+        component: Which of the state's scalar components is read, counted from 0: one number, or one for each reading.
+        experiment: In which experiment, likewise.
+    """
 
     def __init__(self, coordinates: ArrayLike, *, component: ArrayLike = 0, experiment: ArrayLike = 0) -> None:
         numbers = _as_array(coordinates)
@@ -57,7 +63,14 @@ class Points:
 
 
 class Means:
-    """Means of the state over tagged cells (`over="region"`) or tagged facets (`over="boundary"`)."""
+    """Means of the state over tagged parts of the mesh.
+
+    Args:
+        tags: One for each reading.
+        over: `"region"` for tags of cells, `"boundary"` for tags of facets.
+        component: Which of the state's scalar components is read, counted from 0: one number, or one for each reading.
+        experiment: In which experiment, likewise.
+    """
 
     def __init__(
         self, tags: ArrayLike, *, over: str = "region", component: ArrayLike = 0, experiment: ArrayLike = 0
@@ -74,7 +87,16 @@ class Means:
 
 
 class Electrodes:
-    """Mean of u on boundary m minus its mean on n, while `current` enters evenly through a and leaves through b."""
+    """Voltages between electrodes, each of which is a boundary tag. Each argument is one number, or one for each
+    reading.
+
+    Args:
+        a: Where the current enters, evenly.
+        b: Where it leaves.
+        m: The reading is the mean of u here,
+        n: less its mean here.
+        current: Its strength.
+    """
 
     def __init__(self, a: ArrayLike, b: ArrayLike, m: ArrayLike, n: ArrayLike, *, current: ArrayLike = 1.0) -> None:
         count = _count(a, b, m, n) if _count(a) else 0
@@ -103,12 +125,20 @@ def noise_kind(noise: str | None, has_sigma: bool, delta: float | None) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Readings with their standard deviations. Every rank holds all of them.
+    """Readings and their noise. Every rank holds all of them.
 
-    `sensors` may be a list, whose readings follow one another. With a `reference`, F(q) - F(q0) is fitted to
-    values - reference. `transform` maps each linear reading to the measured one, in UFL (`firedrake.ln`, say).
-    `delta` is the norm of the noise in units of sigma; by default the misfit's expected value under Gaussian noise.
-    `source` and `lines` let messages name a reading's place in a file.
+    Args:
+        sensors: `Points`, `Means` or `Electrodes`, or a list of those, whose readings follow one another.
+        values: One number for each reading.
+        sigma: The standard deviation of the noise: one number, or one for each reading.
+        reference: The same readings of the body in a known state, the prior. F(q) - F(q0) is then fitted to `values -
+            reference`, which cancels much of the model's error.
+        transform: Maps each linear reading to the measured one, in UFL, as `firedrake.ln` does.
+        delta: The norm of the noise in units of sigma. By default what Gaussian noise gives.
+        source: The name of the data's file, for messages.
+        lines: Each reading's line in that file.
+        noise: `"known"`, or `"estimate"`: the sigmas are then only weights, and the run finds their common factor. That
+            is the default if there is no sigma.
     """
 
     sensors: Sensors | Sequence[Sensors]

@@ -99,7 +99,11 @@ class ForeignFunction(SampledField):
 
 @dataclass(frozen=True, eq=False)
 class ByRegion:
-    """A known field with one value in each region of the mesh: `values` maps cell tags to numbers."""
+    """A known field with one value in each region of the mesh.
+
+    Args:
+        values: A mapping from each cell tag to a number.
+    """
 
     values: Mapping[int, float]
 

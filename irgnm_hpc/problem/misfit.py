@@ -12,11 +12,15 @@ KINDS = ("l2", "huber", "l1")
 
 @dataclass(frozen=True)
 class Misfit:
-    """S(r) = sum of rho(r).
+    """S, the sum of rho(r) over the residuals r in units of sigma.
 
-    l2: r^2.  huber: r^2 up to `threshold` (1.345), then linear.  l1: sqrt(r^2 + s^2) - s with `smoothing` s (0.1).
-    `kind` may also be an even, convex function rho with rho(0) = 0, written in UFL. Its constant `c_s`, with
-    rho(a + b) <= c_s (rho(a) + rho(b)), is found numerically unless given.
+    Args:
+        kind: `"l2"` is r^2. `"huber"` is r^2 up to the threshold and linear beyond, which tolerates wild readings.
+            `"l1"` is sqrt(r^2 + s^2) - s. An even, convex function rho with rho(0) = 0, written in UFL, serves too.
+        threshold: That of `huber`. The default keeps 95% of the efficiency under Gaussian noise.
+        smoothing: The s of `l1`.
+        c_s: The constant in rho(a + b) <= c_s (rho(a) + rho(b)), for certified mode. By default it is found
+            numerically.
     """
 
     kind: str | Callable[[Any], Any] = "l2"

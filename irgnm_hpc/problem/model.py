@@ -22,12 +22,18 @@ def scalar_space(mesh: fd.MeshGeometry, degree: int) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A PDE in weak form: `residual(q, u, v, **options)` vanishes for all test functions v.
+    """A PDE in weak form. Every derivative and adjoint is derived from it.
 
-    An option that is a function of x, or a Function, reaches the residual as a UFL expression on the current mesh;
-    so do such entries of a list. All other options pass unchanged. `state_space(mesh, degree)` makes the space of u,
-    and should give a richer space for a higher degree, since the error estimators solve one degree up. `guess` is
-    where Newton's method for a nonlinear u starts, if the boundary values are no good start.
+    Args:
+        residual: `residual(q, u, v, **options)` returns the UFL form that vanishes for all test functions v.
+        options: Its keyword arguments. A field among them, or in a list among them, arrives as a UFL expression on the
+            current mesh. All others pass unchanged.
+        state_space: `state_space(mesh, degree)` makes the space of u. A higher degree should give a richer space, since
+            the error estimators solve one degree up. By default it is continuous and scalar.
+        degree: The polynomial degree of u.
+        quadrature_degree: That of the quadrature rule. By default twice `degree`.
+        guess: Where Newton's method for a nonlinear u starts, as a field. By default it starts from the boundary
+            values.
     """
 
     residual: Callable[..., Any]
@@ -50,7 +56,12 @@ class Model:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
-    """One excitation of the body. Its entries add to, or replace, the model's options and the Dirichlet values."""
+    """One excitation of the body.
+
+    Args:
+        options: They add to the model's options, or replace them.
+        dirichlet: They add to the problem's Dirichlet values, or replace them.
+    """
 
     options: Mapping[str, Any] = field(default_factory=dict)
     dirichlet: Dirichlet = field(default_factory=dict)

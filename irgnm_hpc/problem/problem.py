@@ -21,7 +21,17 @@ from .user_code import blamed
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Parameter:
-    """The unknown q: continuous piecewise polynomials, in the domain or on the `boundary` with these tags."""
+    """The unknown q, a continuous piecewise polynomial.
+
+    Args:
+        prior: q0, the best guess without data, as a field. It may jump along the mesh's lines. `"fit"` takes the
+            constant that fits best.
+        start: The first iterate, as a field. By default the prior.
+        lower: A lower bound.
+        upper: An upper bound. Bounds need degree 1.
+        degree: The polynomial degree.
+        boundary: A tag, a list of tags or `"all"`, if q lives on that boundary and not in the domain.
+    """
 
     prior: "Field | Literal['fit']" = 0.0
     start: "Field | None" = None
@@ -60,7 +70,21 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A PDE on a coarse mesh of triangles or tetrahedra, and data to fit. `truth` only serves to report the error."""
+    """The whole question: a PDE on a coarse mesh, and data to fit.
+
+    Args:
+        mesh: A Firedrake mesh of straight triangles or tetrahedra, as coarse as its shape allows.
+        model: The PDE.
+        data: What was measured.
+        dirichlet: A mapping from a boundary tag, a tuple of tags, `"all"` or `"on_boundary"` to a field, or a list of
+            `DirichletBC`. In a list with a value for each component, `"free"` or `None` leaves one natural. The rest of
+            the boundary is natural too.
+        experiments: The excitations of the body. By default there is one.
+        parameter: The unknown. By default a field in the domain, with a prior of 0.
+        penalty: What makes one parameter more plausible than another. By default `h1`.
+        misfit: How residuals count. By default as a sum of squares.
+        truth: The true parameter, as a field. It serves only `simulate`, and to report the error.
+    """
 
     mesh: fd.MeshGeometry
     model: Model

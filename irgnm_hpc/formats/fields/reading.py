@@ -19,9 +19,11 @@ _OTHER_RASTERS = {
 
 
 def read_field(path: str | os.PathLike[str], *, array: str | None = None) -> FileField:
-    """A known field from a table, an ESRI ASCII grid or a mesh file. It serves wherever a function of x does.
+    """A known field from a file. It serves wherever a field does.
 
-    `array` names the point or cell data of a mesh file, or a table's column if that is not named value.
+    Args:
+        path: A table of `x,y[,z],value`, an ESRI ASCII grid, or a mesh file.
+        array: The point or cell data of a mesh file, or a table's column if that is not named `value`.
     """
     if not isinstance(path, str | os.PathLike) or not isinstance(array, str | None):
         raise InputError(f"read_field takes a file's path and an array's name, not {quoted(path)} and {quoted(array)}.")

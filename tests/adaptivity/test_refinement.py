@@ -1,0 +1,45 @@
+"""Local refinement of tetrahedra keeps the mesh conforming, its tags in place, and its cells in shape."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from judge import also_on_ranks
+from mpi4py import MPI
+
+from irgnm_hpc.adaptivity.refinement import balanced, refine
+from irgnm_hpc.problem.simplex import cell_vertices
+
+
+def tagged_cube():
+    """Its left half is region 20, and the plane between the halves is 10. The inner vertices are moved at random."""
+    mesh = fd.UnitCubeMesh(4, 3, 3)
+    points = mesh.coordinates.dat.data
+    points += 0.06 * np.sin(points @ [[31, 17, 53], [47, 71, 13], [23, 59, 37]]) * (np.abs(points * 2 % 1) > 1e-9)
+    x = fd.SpatialCoordinate(mesh)[0]
+    plane = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0)).interpolate(fd.conditional(abs(x - 0.5) < 1e-9, 1, 0))
+    half = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < 0.5, 1, 0))
+    return fd.RelabeledMesh(mesh, [plane, half], [10, 20])
+
+
+def worst_shape(mesh):
+    """The least volume over the longest edge cubed."""
+    corners = cell_vertices(mesh)
+    longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
+    return mesh.comm.allreduce((abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / longest**3).min(), MPI.MIN)
+
+
+@also_on_ranks
+def test_ten_bisections_around_a_point(ranks):
+    mesh, shapes = tagged_cube(), []
+    for _ in range(5):
+        corners = cell_vertices(mesh)[: mesh.cell_set.size]
+        distances = np.linalg.norm(corners - [0.5, 0.02, 0.4], axis=2).min(axis=1)
+        mesh = balanced(refine(mesh, distances < np.ptp(corners, axis=1).max(axis=1)))
+        shapes.append(worst_shape(mesh))
+    assert mesh.comm.allreduce(np.ptp(cell_vertices(mesh), axis=1).max(axis=1).min(), MPI.MIN) < 0.05
+    assert shapes[-1] > 0.5 * shapes[1]
+    measures = fd.dx, fd.dx(20), fd.ds, fd.ds(3), fd.dS(10)  # a face that two cells split unlike would be outer
+    assert [fd.assemble(1 * measure(domain=mesh)) for measure in measures] == pytest.approx([1, 0.5, 6, 1, 1])
+    x, y, z = fd.SpatialCoordinate(mesh)
+    quadratic = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(x * y + z**2)
+    assert fd.assemble(quadratic * fd.dx) == pytest.approx(7 / 12)

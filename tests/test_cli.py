@@ -71,6 +71,7 @@ def test_each_starter_converges_towards_its_truth(run, model):
     summary = summary_of(folder)
     assert summary["status"] == "converged" and summary["relative_error"] < 0.6
     assert printed.out == "" and printed.err.endswith(f"Results are in {folder}\n")
+    assert len(printed.err.partition("\n\n")[2].splitlines()) <= 4 and "Did not hold" not in printed.err
     assert printed.err.count("\nstep ") == summary["newton_steps"]
     assert printed.err.count("refined to") == summary["refinements"]
     stored = StoredRun.read(folder)

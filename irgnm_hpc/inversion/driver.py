@@ -1,4 +1,4 @@
-"""The iteratively regularised Gauss-Newton method, on meshes that adapt. docs/background/method.md states each rule.
+"""The iteratively regularised Gauss-Newton method, on meshes that adapt. docs/method.md states each rule.
 
 I1 is a step's objective, I2 its linearised misfit, and I3 the misfit before it. eta1 to eta3 estimate their errors.
 """

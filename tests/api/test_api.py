@@ -1,4 +1,4 @@
-"""The Python API, as docs/api.md shows it."""
+"""The Python API, as docs/python.md shows it."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ from mpi4py import MPI
 import irgnm_hpc
 from irgnm_hpc import InputError, Method, load, solve
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
+MANUAL, REFERENCE = ((Path(__file__).parents[2] / "docs" / page).read_text() for page in ("python.md", "api.md"))
 
 
 def run_example():
@@ -23,7 +23,7 @@ def run_example():
 def test_each_exported_name_exists_and_is_documented():
     for name in irgnm_hpc.__all__:
         assert getattr(irgnm_hpc, name).__name__ == name
-        assert f"`{name}" in MANUAL
+        assert f"## `{name}" in REFERENCE
 
 
 def test_the_example_converges_and_writes_nothing(tmp_path, monkeypatch):

@@ -294,7 +294,7 @@ def test_errors_in_a_model_file_name_the_line(load, source, message):
         ("data.file=none.csv", "none.csv: the table does not exist"),
         ("data.sigma=0", "--set data.sigma must be positive"),
         ("data.sigma=-1", "--set data.sigma must be positive"),
-        ("data={file = 'data.csv'}", "sigma.* is missing"),
+        ("data={file = 'data.csv', noise = 'known'}", "sigma.* is missing"),
         ("data.transform=2", "must be a formula in u"),
     ],
     ids=lambda value: str(value)[:30],

@@ -149,7 +149,8 @@ def test_a_step_that_leaves_the_solvable_region_is_shortened():
     def residual(q, u, v):
         return diffusion.residual(q, u, v, 10 + 1e-9 * fd.sqrt(q + 3.5))
 
-    found = solve(problem(square(4), irgnm.Model(residual), truth=-2.0, sigma=0.05))
+    kept = irgnm.Parameter(start=0.0)  # or the prior would be shifted onto this truth
+    found = solve(problem(square(4), irgnm.Model(residual), truth=-2.0, sigma=0.05, parameter=kept))
     assert found.converged
     assert found.summary["steps"][0]["step_length"] <= 0.25
 
@@ -158,12 +159,16 @@ def test_a_run_that_jams_at_the_edge_of_the_solvable_region_does_not_blame_the_n
     def residual(q, u, v):
         return fd.sqrt(1 + q) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx - 10 * v * fd.dx
 
-    posed = problem(square(4), irgnm.Model(residual), truth=-0.8, sigma=0.02)
-    stuck = solve(posed)
+    posed = problem(square(4), irgnm.Model(residual), truth=-0.8, sigma=0.02, parameter=irgnm.Parameter(start=0.0))
+    rescued = solve(posed)
+    assert rescued.converged and rescued.summary["prior_shift"] == pytest.approx(-0.8, abs=0.02)
+    assert solve(replace(posed, parameter=irgnm.Parameter(start=0.0, lower=-0.9))).converged
+
+    # With a reference the prior has to stay.
+    stuck = solve(with_values(posed, posed.data.values, reference=irgnm.predict(posed, 0.0, refinements=2)))
     assert stuck.status == "forward_failed"
     assert stuck.summary["steps"][-1]["I4"] == pytest.approx(stuck.summary["I3"])
     assert "Bounds" in stuck.message
-    assert solve(replace(posed, parameter=irgnm.Parameter(lower=-0.9))).converged
 
 
 def test_fields_written_on_the_coarse_mesh_follow_the_run_to_finer_ones(posed, result):

@@ -84,6 +84,25 @@ def test_a_prior_at_which_the_pde_has_no_solution():
     judge.confirms(judge.problem(parameter=irgnm.Parameter(prior="fit", start=2)))
 
 
+def test_a_step_far_out_onto_a_plateau_does_not_hide_the_priors_constant():
+    """From a diffusivity of 1, the first Gauss-Newton step for its logarithm is about -100,000."""
+
+    def plume(q, u, v):
+        return conduction(q, u, v, 1e-5) + 5e-5 * u.dx(0) * v * fd.dx
+
+    result = Judge(plume, WALLS, truth=lambda x: np.log(1e-5) + hill(x), sigma=2e-4).confirms()
+    assert result.summary["prior_shift"] == pytest.approx(np.log(1e-5), abs=0.5)
+
+
+def test_a_jump_in_a_flux_is_refined_where_it_lies_and_not_where_a_coefficient_is_rough():
+    def radiator(q, u, v, thickness):
+        flux = fd.conditional(fd.SpatialCoordinate(v.function_space().mesh())[0] < 5 / 12, 20.0, 0.0)
+        return conduction(q, u, v, fd.Constant(0), thickness) - flux * v * fd.ds(4) + u * v * fd.ds(3)
+
+    ripples = {"thickness": lambda x: 20 + 4 * fd.sin(40 * x[1])}
+    assert Judge(radiator, {}, sigma=0.01, options=ripples).confirms().summary["state_dofs"] < 8000
+
+
 @also_on_ranks
 def test_a_state_that_newtons_method_cannot_reach_from_zero(ranks):
     def unconfined(q, u, v):

@@ -16,6 +16,7 @@ from irgnm_hpc.method.beta import search_beta
 from irgnm_hpc.method.constants import Constants
 from irgnm_hpc.method.history import StepRecord
 from irgnm_hpc.method.rules import rules_for
+from irgnm_hpc.method.stopping import Progress
 from irgnm_hpc.problem.loss import Loss, TrimmedSquares
 
 
@@ -54,7 +55,7 @@ def test_few_data_get_a_wider_stop():
 @given(tau=st.floats(0.5, 5))
 def test_the_last_band_lies_below_the_stop(tau):
     rules = rules_for(Method(tau=tau), 100, 100.0)
-    band = rules.beta.band(1.0001 * rules.noise.stop_level, rules.noise)
+    band = rules.beta.band(Progress(1.0001 * rules.noise.stop_level, rules.noise, None, 0, None))
     assert 0 < band.low < band.high < rules.noise.stop_level
 
 

@@ -29,7 +29,12 @@ def test_format_1_opens_whole():
     steps = [step | {"damped": False} for step in written["steps"]]
     findings = {"check": None, "notes": [], "prior_shift": 0}
     assert written["format"] == 1 and len(steps) == 9
-    assert result.summary == written | findings | {"format": FORMAT, "steps": steps, "checked_misfit_over_noise": None}
+    noise = {"stop": "discrepancy", "noise_factor": 1, "noise_interval": None, "effective_readings": None}
+    assert result.summary == written | findings | noise | {
+        "format": FORMAT,
+        "steps": steps,
+        "checked_misfit_over_noise": None,
+    }
     with h5py.File(FIRST / "checkpoint.h5") as file:
         history = json.loads(file["record"][()].tobytes())["history"] | findings | {"steps": steps}
     assert dataclasses.asdict(result.history) == read_record(FIRST)["history"] == history

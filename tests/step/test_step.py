@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from judge import also_on_ranks
 from problems import DenseStep, conducts_more_when_hot, problem, scattered, solve, square, start_of, tilt, with_values
 
 import irgnm_hpc as irgnm
@@ -16,7 +17,7 @@ from irgnm_hpc.linalg.points import values_at
 from irgnm_hpc.models import source
 from irgnm_hpc.step.gauss_newton import TIGHT
 from irgnm_hpc.step.spectrum import krylov_pairs
-from irgnm_hpc.step.uncertainty import analyse
+from irgnm_hpc.step.uncertainty import Request, analyse
 
 BETAS = np.logspace(-8, 0, 9)
 
@@ -83,6 +84,7 @@ def huber(r):
 KINDS = {
     "tv": {"penalty": irgnm.Penalty("tv", smoothing=0.02)},
     "l1 penalty": {"penalty": irgnm.Penalty("l1", smoothing=0.02)},
+    "sum": {"penalty": irgnm.Penalty(["tv", "l1", "h1"], smoothing=0.02, weights=[1, 0.5, 2])},
     "own penalty": {"penalty": irgnm.Penalty(quartic)},
     "huber": {"misfit": irgnm.Misfit("huber")},
     "l1 misfit": {"misfit": irgnm.Misfit("l1")},
@@ -102,14 +104,15 @@ def test_a_convex_step_matches_a_general_optimiser(kind):
     posed = replace(with_values(plain, plain.data.values + 0.3 * (np.arange(30) == 4)), **KINDS[kind])
     model = DenseStep(posed, np.zeros(25))
     p = fd.Function(model.Q)
-    functional = {
+    functionals = {
         "tv": (fd.sqrt(0.01 * fd.inner(fd.grad(p), fd.grad(p)) + 1e-4 * p**2 + 0.02**2) - 0.02) * fd.dx(degree=2),
         "l1": (fd.sqrt(p**2 + 0.02**2) - 0.02) * fd.dx(degree=2),
         "h1": (p**2 + 0.01 * fd.inner(fd.grad(p), fd.grad(p))) * fd.dx,
         quartic: fd.Form(
             [integral.reconstruct(metadata={"quadrature_degree": 2}) for integral in quartic(p).integrals()]
         ),
-    }[posed.penalty.kind]
+    }
+    functional = sum(weight * functionals[kind] for kind, weight in posed.penalty.terms)
     slope = fd.derivative(functional, p)
     rho = {"l2": np.square, "huber": huber, "l1": lambda r: np.sqrt(r**2 + 0.01) - 0.1}.get(
         posed.misfit.kind, lambda r: np.sqrt(1 + r**2) - 1
@@ -130,9 +133,36 @@ def test_a_convex_step_matches_a_general_optimiser(kind):
     assert step.q == pytest.approx(expected.x, abs=1e-3)
 
 
+def posterior_fields(start, request):
+    return analyse(start.state, start.shared.regulariser, start.shared.preconditioner, request)["fields"]
+
+
+@pytest.mark.parametrize("solver", [{}, {"spectrum": "slepc"}], ids=str)
+def test_samples_have_the_dense_posteriors_covariance(solver):
+    posed, beta, count = problem(square(4), sigma=1e-2), 1e-2, 20_000
+    model, fields = (
+        DenseStep(posed, np.zeros(25)),
+        posterior_fields(start_of(posed, **solver), Request(beta, True, 0.1, count, 4.0)),
+    )
+    root = np.linalg.cholesky(model.T.T @ model.T + model.h1 / beta) / 2
+    whitened = np.array([fields[f"sample_{number}"] for number in range(count)]) @ root
+    assert whitened.T @ whitened / count == pytest.approx(np.eye(25), abs=0.04)
+
+
+@also_on_ranks
+def test_samples_are_stored_and_spread_as_the_standard_deviation_says(shared_tmp_path, ranks):
+    """The mean of a sample over the domain is that of its local average, whose spread a wide average shows."""
+    solve(problem(square(4)), samples=100, width=50.0, out=shared_tmp_path, report=False)
+    result = irgnm.load(shared_tmp_path)
+    means = [fd.assemble(sample * fd.dx) for sample in result.samples]
+    average, std = (result.sample([[0.5, 0.5]], name)[0] for name in ("average", "std"))
+    assert len(means) == 100 and np.std(means) == pytest.approx(std, rel=0.25)
+    assert np.mean(means) == pytest.approx(average, abs=0.4 * std)
+
+
 def standard_deviation(posed, beta, **solver):
     start = start_of(posed, **solver)
-    return analyse(start.state, start.shared.regulariser, start.shared.preconditioner, beta, True, 0.1)["std"]
+    return posterior_fields(start, Request(beta, True, 0.1))["std"]
 
 
 @pytest.mark.parametrize("solver", [{}, {"spectrum": "slepc"}], ids=str)
@@ -143,7 +173,7 @@ def test_the_standard_deviation_matches_a_dense_covariance(solver):
     model, beta = DenseStep(posed, np.zeros(27**2)), 1e-2
     smooth = np.linalg.matrix_power(np.linalg.solve(model.mass + 0.05**2 * model.stiffness, model.mass), 2)
     expected = np.sqrt(np.diag(smooth @ np.linalg.solve(model.T.T @ model.T + model.h1 / beta, smooth.T)))
-    assert standard_deviation(posed, beta, **solver).dat.data_ro == pytest.approx(expected, rel=0.02)
+    assert standard_deviation(posed, beta, **solver) == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize("kind", ["h1", "l2"])
@@ -155,7 +185,7 @@ def test_the_standard_deviation_settles_under_refinement_and_is_small_among_the_
     result = solve(posed, uncertainty=True, out=tmp_path, report=False)
     mesh = refine_uniformly(result.parameter.function_space().mesh(), 2)
     finer = start_of(replace(posed, mesh=mesh, parameter=irgnm.Parameter(start=result.parameter)))
-    std = posterior(finer, result.summary["steps"][-1]["beta"], True, None)["std"]
+    std = posterior(finer, Request(result.summary["steps"][-1]["beta"], True))["posterior"]["std"]
     assert values_at(result.std, scattered(200)) == pytest.approx(values_at(std, scattered(200)), rel=0.1)
     assert irgnm.load(tmp_path).sample(scattered(200), "std") == pytest.approx(values_at(result.std, scattered(200)))
     among, far = values_at(result.std, [[0.3, 0.3], [0.85, 0.85]])

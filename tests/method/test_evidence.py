@@ -1,0 +1,69 @@
+"""The statistics of a linear model, against dense Gaussian formulas and against data drawn from the model."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.signal
+import scipy.stats
+
+from irgnm_hpc.method.evidence import LinearModel
+from irgnm_hpc.method.residuals import inflation, leave_one_out, wild_readings
+
+
+def drawn(count, seed=0, beta=1e4, sigma=1.0):
+    """A blurred series, whose coefficients come from the prior of this beta."""
+    rng, waves = np.random.default_rng(seed), np.arange(1, 81)
+    blur = np.cos(np.pi * np.outer((np.arange(count) + 0.5) / count, waves)) / waves**2
+    return LinearModel(blur, sigma * (blur @ rng.standard_normal(80) * beta**0.5 + rng.standard_normal(count)))
+
+
+def test_the_optimum_maximises_the_density_of_the_data():
+    model = drawn(60)
+
+    def cost(log_beta):
+        covariance = np.eye(60) + np.exp(log_beta) * model.sensitivities @ model.sensitivities.T
+        return -scipy.stats.multivariate_normal(cov=covariance).logpdf(model.data)
+
+    best = scipy.optimize.minimize_scalar(cost, bounds=(0, 15)).x
+    assert model.optimum(1.0).beta == pytest.approx(np.exp(best), rel=0.03)
+
+
+@pytest.mark.parametrize("count", [40, 400])
+def test_the_interval_holds_the_true_level_as_often_as_it_says(count):
+    intervals = [drawn(count, seed, sigma=3e-7).noise_interval for seed in range(200)]
+    assert 0.9 <= np.mean([low <= 3e-7 <= high for low, high in intervals]) <= 0.99
+
+
+def test_readings_that_cannot_show_their_noise_are_not_interpolated():
+    model = drawn(15, beta=1e12)
+    assert model.noise_interval[0] == 0
+    assert model.optimum(None).informed <= 0.9 * 15
+
+
+def test_noise_alone_is_seldom_taken_for_signal():
+    assert np.mean([drawn(100, seed, beta=0).optimum(1.0).significant for seed in range(100)]) <= 0.06
+
+
+def test_leaving_one_out_matches_a_fit_without_that_reading():
+    model = drawn(30)
+    rest = model.without(np.array([7]))
+    fit = np.linalg.solve(rest.sensitivities.T @ rest.sensitivities + np.eye(80) / 50, rest.data @ rest.sensitivities)
+    assert leave_one_out(model, 50)[0][7] == pytest.approx(model.sensitivities[7] @ fit - model.data[7])
+
+
+@pytest.mark.parametrize("variance", [1.0, None])
+def test_leverage_does_not_hide_a_wild_reading(variance):
+    clean = drawn(100)
+    lever = np.column_stack([clean.sensitivities, 0.05 * (np.arange(100) == 40)])  # a direction for one reading alone
+    model = LinearModel(lever, clean.data + 45 * (np.arange(100) == 40) - 20 * (np.arange(100) == 70))
+    assert abs(model.residuals(1e4)[40]) < 2.5
+    assert set(wild_readings(model, variance)) == {40, 70}
+    assert wild_readings(clean, variance) == {}
+
+
+def test_correlated_errors_count_as_fewer_by_the_variance_of_their_mean():
+    white = np.random.default_rng(0).standard_normal(40_000)
+    series, pairs = scipy.signal.lfilter([1], [1, -0.6], white), np.arange(39_999)[:, None] + [0, 1]
+    means = series.reshape(-1, 100).mean(axis=1)
+    assert inflation(series, pairs) == pytest.approx(100 * means.var() / series.var(), rel=0.2)
+    assert inflation(white, pairs) == 1

@@ -1,20 +1,27 @@
 """When the misfit will not fall: blame the mesh, find another way down, or stop with evidence."""
 
 from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
 
 from ..adaptivity.control import Demand
 from ..errors import SolveError
+from ..forward.level import Level
+from ..parallel import reduced
 from ..step.gauss_newton import Step
 from .checking import demand_of
 from .constant_fit import ConstantFit
 from .iterate import Discretisation, Iterate
-from .line_search import Move, require_sound
+from .line_search import LostPositivity, Move, require_sound
 from .run import Run, Stop
 from .start import ROUGH_FIT, with_shifted_prior
 
 STALL = 0.02  # of the misfit: at this gain a step, the default 60 steps would not even quarter it
 WORTHWHILE = 0.05  # of the misfit: the least gain that keeps a stalled run going, well clear of a stall
 STATIONARY = 0.1  # of the misfit: if the linearised one falls by more, it is the nonlinearity that stops the run
+FLOOR = 0.01  # of a positive prior: the lower bound that a coefficient gets if steps keep making it negative
 DAMPING_DECADES = range(2, -11, -1)  # of beta, around that of the step that stalled
 
 
@@ -51,6 +58,8 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
             return run.accept(*damped, [run.misfit_demand], damped=True)
         if failure is not None and (restart := _from_shifted_prior(run, jammed=True)):
             return run.restart(restart)
+        if isinstance(failure, LostPositivity) and (restart := _kept_positive(run)):
+            return run.restart(restart)
     if not all(suspect.met for suspect in suspects):
         raise Stop("mesh_limit", floor=floor)
     finer = run.solve_on_finer_mesh()
@@ -83,6 +92,22 @@ def _from_shifted_prior(run: Run, jammed: bool) -> Iterate | None:
                 level = with_shifted_prior(level, best.constant, "The steps from the prior led nowhere")
                 return Iterate(Discretisation(level, run.iterate.smoothing), level.parameter.prior, best.state.u)
     return None
+
+
+def _kept_positive(run: Run) -> Iterate | None:
+    """The same iterate under a lower bound, if the parameter has none and seems to be a positive coefficient itself."""
+    old = run.iterate
+    context, stated = old.level.context, old.level.context.problem.parameter
+    lower = FLOOR * reduced(old.level.comm, old.level.parameter.prior.min(initial=np.inf), MPI.MIN)
+    if stated.bounded or stated.degree > 1 or context.prior_jumps or lower <= 0:
+        return None
+    context.ledger.warn(
+        f"Steps kept making a coefficient negative, so the parameter is held above {lower:.3g}. "
+        "Set parameter.lower to choose that bound, or write the coefficient as exp(q)."
+    )
+    problem = replace(context.problem, parameter=replace(stated, lower=lower))
+    level = Level(replace(context, problem=problem), old.level.mesh)
+    return Iterate(Discretisation(level, old.smoothing), old.state.q, old.state.u, persistent=True)
 
 
 def _damped_step(run: Run, beta: float) -> tuple[Step, Move] | None:

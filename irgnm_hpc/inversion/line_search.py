@@ -10,6 +10,10 @@ MOST_HALVINGS = 8
 TRUST = 0.25  # the share of the predicted gain that a step must bring, as in trust region methods
 
 
+class LostPositivity(SolveError):
+    """A step has made a coefficient of the PDE negative."""
+
+
 @dataclass(frozen=True)
 class Move:
     """Where a step led: nowhere if no length gained anything. `failure` is why a longer one was not solvable."""
@@ -56,4 +60,4 @@ def require_sound(old: Iterate, new: Iterate, estimated: bool = True) -> None:
     """
     states = [(old.state, new.state), *([(old.estimator.enriched, new.estimator.enriched)] if estimated else [])]
     if any(before.positive and not after.positive for before, after in states):
-        raise SolveError("the PDE's operator is no longer positive, as when a conductivity becomes negative")
+        raise LostPositivity("the PDE's operator is no longer positive, as when a conductivity becomes negative")

@@ -33,8 +33,8 @@ def with_derivative(xi: Array) -> Array:
 def measure(levels: Sequence[float] = NOISE_LEVELS, sensors: int = SENSORS) -> list[Row]:
     grid = Grid(sensors)
     w = grid.values(sharp_element(sensors))
-    w *= derivative(HEIGHT) / QUADRATURE.values(grid.adjoint_state(w)).max()
-    xi = QUADRATURE.values(grid.adjoint_state(w))
+    w *= derivative(HEIGHT) / QUADRATURE.values(grid.adjoint(w)).max()
+    xi = QUADRATURE.values(grid.adjoint(w))
     truth = with_derivative(xi)
     exact, true_penalty = grid.forward(QUADRATURE.coefficients(truth)), QUADRATURE.integral(density(truth))
     penalty = ih.Penalty(lambda p: density(p) * fd.dx)

@@ -2,9 +2,17 @@
 
 import shutil
 import tempfile
+from contextlib import suppress
 from dataclasses import replace
 
+from ..adaptivity.check import FinerSolve
+from ..adaptivity.scanning import DataScan
 from ..cases.case import Case
+from ..errors import SolveError
+from ..inversion.invert import prepare
+from ..inversion.start import first_iterate
+from ..linalg.linear import petsc_options
+from ..method.history import History
 from ..parallel import on_root
 from .solving import solve
 
@@ -12,6 +20,7 @@ from .solving import solve
 def warm(case: Case) -> None:
     """Compile the kernels that a run needs, by storing its first step on the coarse mesh. No kernel knows the mesh."""
     comm = case.problem.mesh.comm
+    _warm_late_kernels(case)
     # On several nodes only the working directory is sure to be shared.
     folder = on_root(comm, lambda: tempfile.mkdtemp(prefix="irgnm-warm-", dir="." if comm.size > 1 else None))
     try:
@@ -27,3 +36,14 @@ def warm(case: Case) -> None:
         )
     finally:
         on_root(comm, lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def _warm_late_kernels(case: Case) -> None:
+    """Those of the final check and of the quadrature's error, which a first step need not reach."""
+    with petsc_options(case.solver.petsc), suppress(SolveError):
+        level, _ = prepare(case.problem, case.method, case.solver, History())
+        start = first_iterate(level)
+        finer = FinerSolve(start.estimator, DataScan(level))
+        finer.estimate(1.0)
+        for state in (start.state, start.estimator.enriched, finer.state):
+            state.cell_residuals(state.u)

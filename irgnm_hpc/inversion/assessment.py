@@ -10,6 +10,8 @@ from ..method.residuals import inflation, wild_readings
 from ..parallel import on_root, reduced
 from ..problem.loss import Loss
 from ..problem.neighbours import neighbouring_pairs
+from ..problem.penalty import Penalty
+from ..step.regulariser import Regulariser
 from .iterate import Iterate
 from .scales import Insensitive
 
@@ -37,12 +39,23 @@ class Assessment:
 
 def assess(iterate: Iterate, variance: float | None, beta: float) -> Assessment:
     """For noise of this variance, or of an unknown one. The search for eigenpairs starts at `beta`."""
+    found, level = _under_penalty(iterate, iterate.shared.regulariser, variance, beta), iterate.level
+    if level.context.problem.penalty.nonsmooth and found.optimum.inflation == 1 and variance is None:
+        # Each spike that such a penalty grows on the noise makes the next cheaper, so the level it finds can run away.
+        smooth = _under_penalty(iterate, Regulariser(level, Penalty("h1")), None, beta)
+        if found.optimum.variance < smooth.noise_interval[0] ** 2:
+            found = _under_penalty(iterate, iterate.shared.regulariser, smooth.optimum.variance, beta)
+            return replace(found, noise_interval=smooth.noise_interval)
+    return found
+
+
+def _under_penalty(iterate: Iterate, regulariser: Regulariser, variance: float | None, beta: float) -> Assessment:
     context = iterate.level.context
     weight = context.loss.mean_curvature  # a robust misfit pulls less hard than the squares that stand in for it
     beta *= weight
     with context.ledger.phase("spectrum"):
         while True:
-            model = linear_model(iterate, beta)
+            model = linear_model(iterate, regulariser, beta)
             found = on_root(iterate.level.comm, lambda: _assessed(model, iterate, variance))  # noqa: B023
             if REACH * found.optimum.beta <= model.highest_beta and (found.optimum.significant or _is_rich(model)):
                 return replace(found, optimum=replace(found.optimum, beta=found.optimum.beta / weight))
@@ -54,9 +67,9 @@ def _is_rich(model: LinearModel) -> bool:
     return np.isinf(model.highest_beta) or model.sensitivities.shape[1] >= 32
 
 
-def linear_model(iterate: Iterate, beta: float) -> LinearModel:
+def linear_model(iterate: Iterate, regulariser: Regulariser, beta: float) -> LinearModel:
     """The problem linearised at the iterate. A non-smooth penalty gives way to the quadratic that touches it."""
-    state, regulariser = iterate.state, iterate.shared.regulariser
+    state = iterate.state
     metric = regulariser.touching_hessian(state.p).solver
     pairs, images = iterate.shared.preconditioner.with_images(state, metric, beta)
     if not np.any(pairs.values > 0):

@@ -126,6 +126,7 @@ def test_electrodes_obey_ohms_law_and_share_one_factorisation():
         irgnm.Problem(square(4), irgnm.Model(electrodes.residual), irgnm.Data(sensors, values, 1.0)),
         History(),
     )
+    posed = replace(posed, parameter=irgnm.Parameter(prior=np.log(4)))  # so that no other constant is tried
     start = first_iterate(prepare(posed, irgnm.Method(), irgnm.Solver(), history)[0])
     assert len(start.state.u) == 4
     assert history.pde_solves["operators"] == 1

@@ -97,7 +97,7 @@ def test_a_pattern_in_the_residuals_is_called_model_error():
     places = np.repeat(scattered(300), 2, axis=0) + 1e-4 * np.tile([[0], [1]], (300, 1))
     plan = replace(posed, data=irgnm.Data(irgnm.Points(places), np.zeros(600), SIGMA))
     shared_errors = np.repeat(np.random.default_rng(1).standard_normal(300), 2)
-    values = irgnm.predict(plan, bump, refinements=3) + SIGMA * (
+    values = irgnm.predict(plan, bump, refinements=3) + 0.1 * (
         shared_errors + np.random.default_rng(2).normal(size=600)
     )
     result = solve(without_sigma(plan, values))

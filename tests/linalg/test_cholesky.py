@@ -82,6 +82,7 @@ def test_a_users_options_choose_the_solver():
     matrix = helmholtz(fd.UnitSquareMesh(4, 4, comm=MPI.COMM_SELF))
     load = np.ones(matrix.getSize()[0])
     with petsc_options({"pde_pc_type": "jacobi"}):
-        solved = solver_for(matrix).solve(load)
-    assert solved == pytest.approx(load / matrix.getDiagonal().array)
+        solved = (solver := solver_for(matrix)).solve(load)
+    assert solver._ksp.getPC().getType() == "jacobi"
+    assert matrix[:, :] @ solved == pytest.approx(load)  # a preconditioner alone gets a Krylov method
     assert "pde_pc_type" not in PETSc.Options()

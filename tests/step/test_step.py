@@ -182,7 +182,7 @@ def test_the_standard_deviation_settles_under_refinement_and_is_small_among_the_
     sensors = irgnm.Points(0.1 + 0.4 * np.random.default_rng(0).random((30, 2)))
     model = irgnm.Model(source.residual) if kind == "l2" else None
     posed = problem(square(cells), model, sensors=sensors, sigma=1e-4 if model else 3e-3, penalty=irgnm.Penalty(kind))
-    result = solve(posed, uncertainty=True, out=tmp_path, report=False)
+    result = solve(posed, method=irgnm.Method(stop="discrepancy"), uncertainty=True, out=tmp_path, report=False)
     mesh = refine_uniformly(result.parameter.function_space().mesh(), 2)
     finer = start_of(replace(posed, mesh=mesh, parameter=irgnm.Parameter(start=result.parameter)))
     std = posterior(finer, Request(result.summary["steps"][-1]["beta"], True))["posterior"]["std"]

@@ -9,9 +9,9 @@ from problems import bump, conducts_more_when_hot, problem, scattered, square, s
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.refinement import refine, refine_uniformly
+from irgnm_hpc.forward.state import solve_state
 from irgnm_hpc.inversion.invert import prepare
 from irgnm_hpc.inversion.scales import find_scales
-from irgnm_hpc.inversion.start import first_iterate
 from irgnm_hpc.linalg.points import snap
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import diffusion, elasticity, electrodes, reaction, robin, source
@@ -126,9 +126,8 @@ def test_electrodes_obey_ohms_law_and_share_one_factorisation():
         irgnm.Problem(square(4), irgnm.Model(electrodes.residual), irgnm.Data(sensors, values, 1.0)),
         History(),
     )
-    posed = replace(posed, parameter=irgnm.Parameter(prior=np.log(4)))  # so that no other constant is tried
-    start = first_iterate(prepare(posed, irgnm.Method(), irgnm.Solver(), history)[0])
-    assert len(start.state.u) == 4
+    level = prepare(posed, irgnm.Method(), irgnm.Solver(), history)[0]
+    assert len(solve_state(level, level.parameter.prior).u) == 4
     assert history.pde_solves["operators"] == 1
 
 

@@ -28,7 +28,6 @@ _LIBRARIES = (
     "petsc4py",
     "pyadjoint",
 )
-_COMPILERS = ("irgnm_compiler_cache",)  # a missing compiler is the machine's fault, and not the form's
 _STANDARD = ("contextlib", "functools", "cachetools", "decorator")
 _USE_UFL = "Its arguments are symbols: use Firedrake's exp, ln, sqrt and so on, not those of NumPy or math."
 _HINTS = {
@@ -51,8 +50,8 @@ def blamed(who: str, advice: str = "") -> Iterator[None]:
     except ArityMismatch as error:
         raise InputError(f"{who} must be linear in v, and have v in every term.") from error
     except Exception as error:
-        *_, (last, _) = traceback.walk_tb(error.__traceback__)
-        if last.f_globals.get("__name__") in _COMPILERS:
+        modules = {frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)}
+        if "pyop2.compilation" in modules:  # a missing or broken C compiler is the machine's fault
             raise
         lines = [
             f" ({frame.f_code.co_filename}, line {line})"

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.points import snap
 from ..parallel import Array, reduced
-from ..problem.data import Data, Electrodes, Means, Points
+from ..problem.data import Data, Electrodes, Means, point_terms
 from ..problem.problem import Problem
 from ..problem.simplex import is_lagrange
 from .tags import known_tags, mesh_tags
@@ -46,13 +46,12 @@ def check_sensors(problem: Problem, space: Any) -> None:
             checks.append((~np.isin(group.experiment, range(runs)), f"the experiments are numbered 0 to {runs - 1}."))
         if isinstance(group, Means):
             checks.append(_tag_check(problem, group.over, group.tags))
-        if isinstance(group, Points):
-            dimension, given = mesh.geometric_dimension, group.coordinates.shape[1]
+        if terms := point_terms(group):
+            dimension, given = mesh.geometric_dimension, terms.coordinates.shape[1]
             if given != dimension:
                 raise InputError(f"The mesh is {dimension}D, but the points have {given} coordinates.")
-            checks.append(
-                (np.logical_not(np.isfinite(group.coordinates).all(axis=1)), "the coordinates must be finite.")
-            )
+            not_finite = terms.readings[~np.isfinite(terms.coordinates).all(axis=1)]
+            checks.append((np.isin(np.arange(len(group)), not_finite), "the coordinates must be finite."))
         for wrong, why in checks:
             data.refuse(np.concatenate([np.zeros(start, dtype=bool), wrong]), why)
         start += len(group)
@@ -80,7 +79,7 @@ def _tag_check(problem: Problem, kind: str, tags: Array) -> tuple[Array, str]:
 def snapped_points(problem: Problem) -> Array:
     """Snapping once, on the coarse mesh, gives each sensor one position on all meshes."""
     mesh, data = problem.mesh, problem.data
-    given = [group.coordinates for group in data.groups if isinstance(group, Points)]
+    given = [terms.coordinates for group in data.groups if (terms := point_terms(group))]
     if not given:
         return np.empty((0, mesh.geometric_dimension))
     points, outside = snap(mesh, np.concatenate(given), sensors=True)
@@ -90,7 +89,8 @@ def snapped_points(problem: Problem) -> Array:
 
 
 def _refuse_outside(data: Data, points: Array, outside: Array) -> None:
-    wrong = np.concatenate([np.full(len(group), isinstance(group, Points)) for group in data.groups])
-    wrong[wrong] = outside
-    position = ", ".join(f"{value:.10g}" for value in points[np.argmax(outside)])
+    starts = zip(np.cumsum([0, *map(len, data.groups)]), data.groups, strict=False)
+    readings = np.concatenate([start + terms.readings for start, group in starts if (terms := point_terms(group))])
+    wrong = np.isin(np.arange(len(data)), readings[outside])
+    position = ", ".join(f"{value:.10g}" for value in points[outside][np.argmin(readings[outside])])
     data.refuse(wrong, f"the point ({position}) is outside the mesh. Check its units, or remove the reading.")

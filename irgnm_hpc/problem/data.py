@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence, ValuesView
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -110,6 +110,21 @@ class Electrodes:
 
 
 Sensors = Points | Means | Electrodes
+
+
+class PointTerms(NamedTuple):
+    """Term i adds `weights[i]` times the state at `coordinates[i]` to the group's reading number `readings[i]`."""
+
+    readings: Array
+    coordinates: Array
+    weights: Array
+
+
+def point_terms(group: Sensors) -> PointTerms | None:
+    """A group's readings as sums of point values, or None if it reads no points."""
+    if isinstance(group, Points):
+        return PointTerms(np.arange(len(group)), group.coordinates, np.ones(len(group)))
+    return None
 
 
 def noise_kind(noise: str | None, has_sigma: bool, delta: float | None) -> str:

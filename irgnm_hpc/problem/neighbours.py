@@ -14,7 +14,7 @@ def neighbouring_pairs(data: Data) -> Array:
 
 
 def _pairs(group: Sensors) -> Array:
-    """A point's nearest, the next reading between the same electrodes, or the next mean in the list."""
+    """A point's nearest, the next reading between the same electrodes, or else the next reading in the list."""
     if isinstance(group, Electrodes):
         kinds = np.column_stack([group.m, group.n])
     else:

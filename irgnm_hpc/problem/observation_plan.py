@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel import Array
-from .data import Data, Electrodes, Means, Points
+from .data import Data, Electrodes, Means, point_terms
 
 
 @dataclass(frozen=True)
@@ -25,28 +25,37 @@ class ObservationPlan:
     """
 
     def __init__(self, data: Data, coordinates: Array, superpose: bool) -> None:
-        """`coordinates` are those of all point readings, in their order."""
-        components = np.concatenate([[], *(group.component for group in data.groups if isinstance(group, Points))])
+        """`coordinates` are those of all groups' `point_terms`, in their order, snapped to the mesh."""
+        at_points = [point_terms(group) for group in data.groups]
+        components = np.concatenate(
+            [[], *(group.component[own.readings] for group, own in zip(data.groups, at_points, strict=True) if own)]  # type: ignore[union-attr]
+        )
         distinct, point_numbers = np.unique(np.column_stack([coordinates, components]), axis=0, return_inverse=True)
         self.points, self.point_components = distinct[:, :-1], distinct[:, -1].astype(int)
         self._means: dict[Mean, int] = {}
         self._states: dict[tuple[int, tuple[tuple[int, float], ...]], int] = {}
         terms: list[tuple[Array, ...]] = []  # reading, state, functional, weight
         first_reading = first_point = 0
-        for group in data.groups:
+        for group, own_points in zip(data.groups, at_points, strict=True):
             readings = first_reading + np.arange(len(group))
             first_reading += len(group)
             if isinstance(group, Electrodes):
                 terms += self._electrode_terms(group, readings, superpose)
                 continue
-            if isinstance(group, Means):
-                functionals = self._mean_numbers(group.over, group.tags, group.component)
-            else:
-                functionals = point_numbers.ravel()[first_point : first_point + len(group)]
-                first_point += len(group)
             used, position = np.unique(group.experiment, return_inverse=True)
             states = np.array([self._state(int(experiment), ()) for experiment in used], dtype=int)[position]
-            terms.append((readings, states, functionals, np.ones(len(group))))
+            if isinstance(group, Means):
+                functionals = self._mean_numbers(group.over, group.tags, group.component)
+                terms.append((readings, states, functionals, np.ones(len(group))))
+            elif own_points:
+                rows, _, weights = own_points
+                functionals = point_numbers.ravel()[first_point : first_point + len(rows)]
+                first_point += len(rows)
+                terms.append((readings[rows], states[rows], functionals, weights))
+            else:
+                raise NotImplementedError(
+                    f"{type(group).__name__} needs a branch in point_terms of problem/data.py, or in ObservationPlan."
+                )
 
         self.means = list(self._means)
         self.experiments = [experiment for experiment, _ in self._states]

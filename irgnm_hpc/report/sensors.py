@@ -31,6 +31,7 @@ class Sensors:
         for group in run.sensors:
             if group["kind"] == "points":
                 points.append(group["coordinates"])
+            if group["kind"] not in ("means", "electrodes"):
                 continue
             electrodes = group["kind"] == "electrodes"
             used = np.unique([group[name] for name in ("abmn" if electrodes else ["tags"])])
@@ -86,8 +87,10 @@ def place(run: StoredRun, reading: int) -> str:
         return "current {} → {}, voltage {} − {}".format(*(group[name][reading] for name in "abmn"))
     if group["kind"] == "points":
         where = point_text(group["coordinates"][reading])
-    else:
+    elif group["kind"] == "means":
         where = f"mean over {group['over']} {group['tags'][reading]}"
+    else:
+        where = f"number {reading} of the {group['kind']}"
     return ", ".join(
         [where, *(f"{key} {group[key][reading]}" for key in ("component", "experiment") if group[key].any())]
     )

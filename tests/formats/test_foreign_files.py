@@ -44,9 +44,26 @@ PART = "*Part, name=Tile\n*Node\n1,0,0\n2,2,0\n3,2,1\n4,0,1\n*Element, type=CPE4
         ("*Elset, elset=a\n1\n*Elset, elset=b\n4,\n** a comment\n*Elset, elset=ends\nA, b\n", {"ends": 3}),
         ("*Elset, elset=a\n1, 2\n*Surface, type=ELEMENT, name=floor\na, S1\n", {"floor": 3}),
         ("*Nset, nset=lid\n6, 7, 8\n", {"lid": 6}),
+        ("*Elset,\n elset=far,\n unsorted\n4, 3\n", {"far": 4}),
+        ('*Elset, elset="a, b"\n2\n*Surface, name=floor\n"a, b", S1\n', {"floor": 2}),
+        ("*Surface, name=a\n1, S1\n*Surface, name=b\n2, S1\n*Surface, name=c, combine=UNION\na, b\n", {"c": 3}),
+        ("*Node\n9, 2, 0\n*Element, type=T3D3, elset=rod\n9, 2, 9, 3\n", {"rod": 2}),
+        ("*Orientation, name=o, system=C\n0, 0, 0, 0, 0, 1\n*System\n1, 0, 0\n", {}),
         ("*Node\n99, 50, 50\n*Element, type=MASS, elset=lump\n9, 99\n", {}),
     ],
-    ids=["second block", "two blocks", "set of sets", "surface", "node set", "reference point"],
+    ids=[
+        "second block",
+        "two blocks",
+        "set of sets",
+        "surface",
+        "node set",
+        "continued",
+        "quoted",
+        "combined",
+        "three-node line",
+        "systems that move no node",
+        "reference point",
+    ],
 )
 def test_abaqus_sets_land_on_their_own_elements(sizes, more, expected):
     found = sizes("strip.inp", STRIP + more)[0]
@@ -62,11 +79,35 @@ def test_abaqus_instances_are_placed_and_joined(sizes):
 
 
 @pytest.mark.parametrize(
-    ("more", "cause"), [("*Ngen\n1, 4\n", "generated"), ("*Elset, elset=a\nmissing\n", "'missing' is not defined")]
+    ("more", "cause"),
+    [
+        ("*Ngen\n1, 4\n", "generated"),
+        ("*Elset, elset=a\nmissing\n", "'missing' is not defined"),
+        ("*System\n1, 0, 0\n*Node\n9, 0, 0\n", "SYSTEM.*transformed"),
+        ("*Element, type=CPS3\n1, 1, 2, 5\n", "second element has the number 1"),
+        ("*Node\n9, <width>, 0\n", "PARAMETER"),
+        ("*Include, file=more.inp\n", "INPUT="),
+    ],
 )
 def test_abaqus_files_that_cannot_be_followed_are_refused(sizes, more, cause):
     with pytest.raises(InputError, match=cause):
         sizes("strip.inp", STRIP + more)
+
+
+def test_abaqus_positions_have_seven_digits_and_may_be_only_a_turn(sizes):
+    part = PART.replace(",2,0", ",1.33333337,0").replace(",2,1", ",1.33333337,1")
+    places = ["", "1.333333, 0, 0\n", "0, 0, 0, 0, 0, 1, 90\n"]
+    instances = "".join(f"*Instance, name=T{i}, part=Tile\n{place}*End Instance\n" for i, place in enumerate(places))
+    found, warned = sizes("tiles.inp", part + instances)
+    assert found["domain"] == pytest.approx(4) and "at 3 vertices" in warned
+
+
+@pytest.mark.parametrize("name", ["nodes.inp", "parts/nodes.inp"])
+def test_a_nested_include_is_found_from_either_folder(sizes, tmp_path, name):
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "parts/nodes.inp").write_text(NODES)
+    (tmp_path / "parts/strip.inp").write_text(STRIP.replace(NODES, f"*include, input={name}\n"))
+    assert sizes("job.inp", "*INCLUDE, INPUT=parts/strip.inp\n")[0] == pytest.approx({"domain": 7})
 
 
 GMSH = """$MeshFormat\n2.2 0 8\n$EndMeshFormat
@@ -120,6 +161,8 @@ def test_every_piece_and_every_kind_of_cell_in_a_vtu_is_kept(sizes):
     assert found == {"domain": 2.5} and "pieces" not in warned
     voxel = [[x, y, z] for z in (0, 3) for y in (0, 2) for x in (0, 1)]
     assert sizes("voxel.vtu", vtu((voxel, 11)))[0] == pytest.approx({"domain": 6})
+    lagrange = [[0, 0, 0], [2, 0, 0], [0, 2, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
+    assert sizes("quadratic.vtu", vtu((lagrange, 69)))[0] == pytest.approx({"domain": 2})
     with pytest.raises(InputError, match="polyhedra"):
         sizes("other.vtu", vtu((voxel, 42)))
 

@@ -14,10 +14,12 @@ from ..text import decode, quoted, suggestion
 from .grid import GridField
 
 DEFAULT_NODATA = -9999.0
+HUGE = 9e36  # netCDF, Surfer and GDAL mark gaps with 9.97e36, 1.70e38 and -3.40e38, often without saying so
 
 _KEYS = ("ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter", "cellsize", "dx", "dy", "nodata_value")
-_ENTRY = re.compile(r"\s*([a-z_]+)[ \t]+(\S+)[ \t]*\n", re.IGNORECASE)
-_SIZE = re.compile(rb"(^|[\r\n\xbf\xfe\xff])\s*n(cols|rows)[ \t]+\d", re.IGNORECASE)
+_ALIASES = {"nodata": "nodata_value", "xcellsize": "dx", "ycellsize": "dy"}
+_ENTRY = re.compile(r"\s*([a-z_]+)[ \t=:]+([^\n]*\S)[ \t]*\n", re.IGNORECASE)
+_SIZE = re.compile(rb"(^|[\r\n\xbf\xfe\xff])\s*n(cols|rows)[ \t=:,;]+\d", re.IGNORECASE)
 
 
 def is_esri(content: bytes) -> bool:
@@ -25,8 +27,11 @@ def is_esri(content: bytes) -> bool:
 
 
 def read_esri(content: bytes, path: Path) -> GridField:
-    text = re.sub(r"(?m)^[ \t]*#.*", "", decode(content, path))
+    text = re.sub(r"(?m)(^|[ \t])#(?![A-Z/0]+[!?]|N/A|NV\b).*", "", decode(content, path))
     header, start = _header(text, path)
+    if len(sizes := header.get("cellsize", "").split()) == 2 and not {"dx", "dy"} & set(header):
+        del header["cellsize"]
+        header["dx"], header["dy"] = sizes
 
     def number(*keys: str) -> float:
         given = [key for key in keys if key in header]
@@ -67,11 +72,18 @@ def _header(text: str, path: Path) -> tuple[dict[str, str], int]:
     start = 0
     while (entry := _ENTRY.match(text, start)) and not numerals.is_missing(entry[1]):
         key = entry[1].lower().replace("centre", "center")
-        key = "nodata_value" if key == "nodata" else key
+        key = _ALIASES.get(key, key)
+        if key not in _KEYS and not header:
+            break
+        if key not in _KEYS and entry[1] == header.get("nodata_value"):  # a word as the mark, in the first cell
+            break
         if key not in _KEYS or key in header:
             why = "stands twice in the header." if key in header else f"is no keyword.{suggestion(key, _KEYS)}"
             raise InputError(f"{path}, line {_line_at(text, entry.start(1))}: {quoted(entry[1])} {why}")
         header[key], start = entry[2], entry.end()
+    if stray := re.match(rf"\s*({'|'.join(_KEYS)})\b", text[start : start + 200], re.IGNORECASE):
+        line = _line_at(text, start + stray.start(1))
+        raise InputError(f"{path}, line {line}: {stray[1]} needs its value after it. Separate them by a space.")
     if not header:
         raise InputError(f"{path}: an ESRI grid must begin with its header. Remove what stands above ncols.")
     return header, start
@@ -83,6 +95,8 @@ def _line_at(text: str, position: int) -> int:
 
 def _number(word: str) -> float:
     """The format groups no thousands, so a comma is a decimal one."""
+    if len(word.split()) > 1:
+        raise ValueError(word)
     return numerals.number(word.replace(",", "."), ".")
 
 
@@ -98,10 +112,11 @@ def _values(text: str, start: int, path: Path, nodata: str | None) -> Array:
     values = np.concatenate(rows)
     with suppress(ValueError):  # a mark that is no number has been dealt with
         mark = DEFAULT_NODATA if nodata is None else _number(nodata)
-        # The lowest single-precision number is a common mark, and is written with varying digits.
-        values[np.isclose(values, mark, rtol=1e-5 if abs(mark) > 1e30 else 0, atol=0)] = math.nan
+        # A raster of single precision holds the mark rounded, while its header may not.
+        values[np.isclose(values, mark, rtol=1e-5 if abs(mark) > 1e30 else 1e-7, atol=0)] = math.nan
     if np.isinf(values).any():
         raise InputError(f"{path} holds an infinite value. Correct it, or mark it as NODATA.")
+    values[np.abs(values) > HUGE] = math.nan
     return values
 
 

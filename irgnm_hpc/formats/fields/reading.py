@@ -14,6 +14,7 @@ _TABLES = (".csv", ".tsv", ".txt", ".xyz", ".xlsx", ".npz", ".dat")  # meshio wo
 _OTHER_RASTERS = {
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "a TIFF image",
     (b"DSAA", b"DSBB", b"DSRB"): "a Surfer grid",
+    (b"north:", b"proj:"): "a GRASS ASCII grid",
     (b"CDF\1", b"CDF\2", b"CDF\5"): "a netCDF file",
 }
 
@@ -36,7 +37,7 @@ def read_field(path: str | os.PathLike[str], *, array: str | None = None) -> Fil
     if is_gmsh(content) or _has_mesh_suffix(path):
         from .mesh_data import read_mesh_data
 
-        return read_mesh_data(path, array)
+        return read_mesh_data(content, path, array)
     for signatures, kind in _OTHER_RASTERS.items():
         if content.startswith(signatures):
             raise InputError(f"{path} is {kind}. Convert it to an ESRI ASCII grid, as gdal_translate -of AAIGrid does.")
@@ -48,4 +49,4 @@ def _has_mesh_suffix(path: Path) -> bool:
         return False
     import meshio
 
-    return suffix in (*meshio.extension_to_filetypes, ".pvtu", ".pvd", ".vti", ".vtr", ".vts")
+    return suffix in (*meshio.extension_to_filetypes, ".pvtu", ".pvd", ".vti", ".vtr", ".vts", ".vtp")

@@ -10,10 +10,10 @@ from ...geometry import AXES
 from ...parallel import Array
 from ...words import counted
 from ..tables.columns import Table, name_and_unit
-from ..tables.table import coordinates, read_table
+from ..tables.table import NoHeaderError, coordinates, read_table
 from ..text import listed, quoted
 from .base import FileField
-from .esri import DEFAULT_NODATA
+from .esri import DEFAULT_NODATA, HUGE
 from .grid import GridField
 from .unstructured import ScatteredField
 
@@ -22,8 +22,8 @@ _SAME_LINE = (0, 1e-6)  # of the extent: coordinates that differ by this little 
 
 def read_samples(path: Path, column: str | None) -> FileField:
     """The values are in `column`, or else in the one named value."""
-    table = _table(path)
     name = name_and_unit(column or "value")[0]
+    table = _table(path, name)
     if name not in table:
         others = [
             heading.strip() for heading, own in zip(table.headings, table.names, strict=True) if own not in AXES[:2]
@@ -31,6 +31,7 @@ def read_samples(path: Path, column: str | None) -> FileField:
         choice = f" Set array to the one with the values: {listed(map(quoted, others))}." if others else ""
         raise InputError(f"{path} has no column named {quoted(column or name)}.{choice}")
     points, values = _positions(table, with_z=name != "z"), table.numbers(name)
+    values[np.abs(values) > HUGE] = np.nan
     # Among values of another size, this is the mark of a gap, as it is in the rasters that such tables come from.
     if not np.any((values < DEFAULT_NODATA / 2) & (values != DEFAULT_NODATA)):
         values[values == DEFAULT_NODATA] = np.nan
@@ -55,15 +56,15 @@ def read_samples(path: Path, column: str | None) -> FileField:
     return field
 
 
-def _table(path: Path) -> Table:
+def _table(path: Path, name: str) -> Table:
     """Without a header, three columns are x, y and the value, and four have z as well."""
-    try:
-        return read_table(path, unnamed=("x", "y", "value"))
-    except InputError as error:
+    for unnamed in (("x", "y", "value"), (*AXES, "value")):
         try:
-            return read_table(path, unnamed=(*AXES, "value"))
-        except InputError:
-            raise error from None
+            return read_table(path, unnamed=unnamed, also=(name,))
+        except NoHeaderError as error:
+            first = error.first
+    cure = "Name the coordinates x, y and perhaps z, and give each place a row, as in x,y,value."
+    raise InputError(f"{path}: no line names the columns x and y; it begins {quoted(first)}. {cure}")
 
 
 def _positions(table: Table, with_z: bool) -> Array:

@@ -20,6 +20,11 @@ from .simplices import SHAPES, UNTAGGED, Block, Elements, Shape
 
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "symmetricmodelgeneration", "import")
 _FACET_SHAPES = {2: SHAPES["line"], 3: SHAPES["triangle"], 4: SHAPES["quad"]}
+_COMBINATIONS: dict[str, Callable[..., set]] = {
+    "union": set.union,
+    "intersection": set.intersection,
+    "difference": set.difference,
+}
 _KINDS = ("elset", "block", "surface", "nset")  # in the order in which their names get tags; a block is *ELEMENT's set
 
 
@@ -53,19 +58,12 @@ class _Model:
 
     def add(self, scope: _Scope, definitions: list[Keyword]) -> None:
         """Nodes come first and surfaces last, since Abaqus lets a file use them before it defines them."""
-        for keyword in definitions:
-            moved = keyword.name == "system" and bool(keyword.rows)
-            if keyword.name in _GENERATORS or moved or keyword.parameters.get("system", "R").upper() in ("C", "S"):
-                raise keyword.error(
-                    "the mesh is generated or transformed, which is not done here. Write it out in full."
-                )
-        for names, read in ((["node"], self._nodes), (["element"], self._elements), (["nset", "elset"], self._set)):
+        _require_plain_nodes(definitions)
+        readers = {"node": self._nodes, "element": self._elements, "elset": self._set, "nset": self._set}
+        for name, read in (readers | {"surface": self._surface}).items():
             for keyword in definitions:
-                if keyword.name in names:
+                if keyword.name == name:
                     self._guarded(read, scope, keyword)
-        for keyword in definitions:
-            if keyword.name == "surface":
-                self._guarded(self._surface, scope, keyword)
 
     def add_instance(self, name: str, definitions: list[Keyword], placement: Keyword | None) -> None:
         first = len(self.points)
@@ -83,7 +81,10 @@ class _Model:
         except KeyError as error:
             raise keyword.error(f"{quoted(error.args[0])} is not defined. Export the whole model.") from None
         except (ValueError, IndexError):
-            raise keyword.error("a line does not hold the numbers that it should. Export the model again.") from None
+            if used := [word for word in keyword.words() if word.startswith("<")]:
+                raise keyword.error(f"{used[0]} is a *PARAMETER, which is not evaluated. Write its value.") from None
+            cure = "Separate them by commas, or export the model again."
+            raise keyword.error(f"a line does not hold the numbers that it should. {cure}") from None
 
     def _nodes(self, scope: _Scope, keyword: Keyword) -> None:
         first = len(self.points)
@@ -100,8 +101,13 @@ class _Model:
         if kind is not None:
             rows = _element_rows(keyword, kind[1])
         for label, *nodes in rows:
+            if kind and kind[0].dimension == 1:  # Abaqus lists a line's middle node between its ends
+                nodes = [nodes[0], nodes[-1], *nodes[1:-1]]
+            element = kind and (kind[0], [scope.nodes[node] for node in nodes])
+            if label in scope.elements and self.elements[scope.elements[label]] != element:
+                raise keyword.error(f"a second element has the number {label}. Number each element differently.")
             scope.elements[label] = len(self.elements)
-            self.elements.append(kind and (kind[0], [scope.nodes[node] for node in nodes]))
+            self.elements.append(element)
         if name := keyword.parameters.get("elset"):
             self._extend("block", scope, name, list(range(first, len(self.elements))))
 
@@ -119,13 +125,15 @@ class _Model:
         if kind == "nset" and "elset" in parameters:
             elements = (self.elements[number] for number in self._members("elset", source, parameters["elset"]))
             members += [node for element in elements if element for node in element[1]]
-        self._extend(kind, scope, parameters[kind], members)
+        self._extend(kind, scope, keyword.required(kind), members)
 
     def _surface(self, scope: _Scope, keyword: Keyword) -> None:
-        kind, name = keyword.parameters.get("type", "element").lower(), keyword.parameters["name"]
-        if "combine" in keyword.parameters or "crop" in keyword.parameters:
+        kind, name = keyword.parameters.get("type", "element").lower(), keyword.required("name")
+        if "crop" in keyword.parameters:
             return
-        if kind == "node":
+        if "combine" in keyword.parameters:
+            self._combine(scope, name, keyword)
+        elif kind == "node":
             self._extend(
                 "nset", scope, name, [own for row in keyword.rows for own in self._members("nset", scope, row[0])]
             )
@@ -133,6 +141,16 @@ class _Model:
             faces = ((row[0], "".join(row[1:2]).upper()) for row in keyword.rows)
             members = [(own, face) for word, face in faces for own in self._members("elset", scope, word)]
             self._extend("surface", scope, name, members)
+
+    def _combine(self, scope: _Scope, name: str, keyword: Keyword) -> None:
+        for kind in ("surface", "nset"):
+            try:
+                first, *others = (set(self._members(kind, scope, word)) for word in keyword.words())
+            except KeyError:
+                continue  # of nodes; or analytical or cropped, and then without a tag like its parts
+            combine = _COMBINATIONS[keyword.parameters["combine"].lower() or "union"]
+            self._extend(kind, scope, name, sorted(combine(first, *others)))
+            return
 
     def _members(self, kind: str, scope: _Scope, word: str) -> list[int]:
         """What a label or a set's name stands for. Either may follow an instance's name and a dot."""
@@ -151,6 +169,18 @@ class _Model:
         group = self.groups.setdefault((scope.name, *key), _Group(kind, scope, name, scope.sets.setdefault(key, [])))
         group.kind = min(group.kind, kind, key=_KINDS.index)
         group.members += members
+
+
+def _require_plain_nodes(definitions: list[Keyword]) -> None:
+    """*SYSTEM moves only the nodes that follow it, and other keywords have a SYSTEM= that moves none."""
+    system = None
+    for keyword in definitions:
+        if keyword.name == "system":
+            system = keyword if any(word.strip("+-0.") for word in keyword.words()) else None
+        polar = keyword.parameters.get("system", "R").upper() in ("C", "S")
+        if keyword.name in _GENERATORS or (keyword.name == "node" and (system or polar)):
+            cause = system if system and keyword.name == "node" else keyword
+            raise cause.error("the mesh is generated or transformed, which is not done here. Write it out in full.")
 
 
 def _real(word: str) -> float:
@@ -173,8 +203,10 @@ def _element_rows(keyword: Keyword, count: int) -> list[list[int]]:
 
 def _placed(points: Array, instance: Keyword) -> Array:
     """The first line moves the part, and the second then turns it about the axis through two points."""
+    only_turned = len(instance.rows) == 1 and len(instance.words()) == 7
+    rows = [[], *instance.rows] if only_turned else [*instance.rows, [], []]
     try:
-        shift, turn = ([_real(word) for word in row] + [0.0] * 7 for row in [*instance.rows, [], []][:2])
+        shift, turn = ([_real(word) for word in row] + [0.0] * 7 for row in rows[:2])
     except ValueError:
         raise instance.error("the position is not given in numbers. Export the model again.") from None
     origin, axis = np.array(turn[:3]), np.subtract(turn[3:6], turn[:3])
@@ -220,7 +252,7 @@ def read_abaqus(path: Path) -> Elements:
     cells = {number: own for number, own in enumerate(model.elements) if own and own[0].dimension == dimension}
     used = np.unique([node for _, nodes in cells.values() for node in nodes])
     parts[np.setdiff1d(np.arange(len(points)), used)] = -1
-    same = joined(points, parts, 1e-7 * np.ptp(points[used], axis=0).max())
+    same = joined(points, parts, 1e-6 * np.ptp(points[used], axis=0).max())  # positions come with seven digits
 
     listed = [(shape, nodes, UNTAGGED) for shape, nodes in cells.values()]
     outer = _outer_faces(cells)

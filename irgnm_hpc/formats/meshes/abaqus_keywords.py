@@ -1,5 +1,6 @@
 """The lines of an Abaqus input file, grouped by keyword, and its names for elements and their faces."""
 
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -29,6 +30,8 @@ _FAMILIES = (  # each pattern ends in the number of nodes
     (r"(?:(?:DCC?|AC|EMC|FC|EC|C|Q|COH)3D|SC|CSS)(\d+)", _SOLID),
 )
 _BEAMS = re.compile(r"(?:B[23]|PIPE[23]|SAX)([123])")
+_COMMA = re.compile(r',(?=(?:[^"]*"[^"]*")*[^"]*$)')  # outside quotes
+_PARAMETER = re.compile(r"[A-Za-z][\w ]*=|(?i:generate|internal|unsorted)\s*(,|$)")
 _WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|GAP|DGAP|JOINT")
 
 
@@ -44,6 +47,11 @@ class Keyword:
     def error(self, why: str) -> InputError:
         return InputError(f"under the Abaqus keyword *{self.name.upper()} at line {self.line}, {why}")
 
+    def required(self, parameter: str) -> str:
+        if not self.parameters.get(parameter):
+            raise self.error(f"the name is missing. Add {parameter.upper()}=name.")
+        return self.parameters[parameter]
+
     def words(self) -> list[str]:
         return [word for row in self.rows for word in row if word]
 
@@ -51,13 +59,14 @@ class Keyword:
 def keywords(path: Path) -> list[Keyword]:
     """Those that define the model, up to the first step."""
     found: list[Keyword] = []
-    for number, line in _lines(path, 0):
+    for number, line in _lines([path]):
         if line.startswith("*"):
             if (keyword := _keyword(line, number)).name == "step":
                 break
             found.append(keyword)
         elif found:
-            found[-1].rows.append([word.strip().strip('"') for word in line.split(",")])
+            words = _COMMA.split(line) if '"' in line else line.split(",")
+            found[-1].rows.append([word.strip().strip('"') for word in words])
     return found
 
 
@@ -68,24 +77,32 @@ def _keyword(line: str, number: int) -> Keyword:
     return Keyword("".join(name.lower().split()), parameters, number)
 
 
-def _lines(path: Path, depth: int) -> Iterator[tuple[int, str]]:
-    """Without comments, with continued keyword lines joined, and with the files that INPUT= names in their place."""
-    if depth > DEEPEST_INCLUDE:
+def _lines(paths: list[Path]) -> Iterator[tuple[int, str]]:
+    """Without comments, with continued keyword lines joined, and with the files that INPUT= names in their place.
+
+    The last of `paths` is read. Each of the others includes the next.
+    """
+    if len(paths) - 1 > DEEPEST_INCLUDE:
         raise InputError("its Abaqus files include each other without end. Check *INCLUDE.")
-    stripped = (line.strip() for line in read_text(path, "mesh file", MAX_MESH_BYTES).split("\n"))
+    text = read_text(paths[-1], "included file" if paths[1:] else "mesh file", MAX_MESH_BYTES)
+    stripped = (line.strip() for line in text.split("\n"))
     lines = [(number, line) for number, line in enumerate(stripped, 1) if line and not line.startswith("**")][::-1]
     while lines:
         number, line = lines.pop()
         if not line.startswith("*"):
             yield number, line
             continue
-        while line.endswith(",") and lines and re.match(r"[A-Za-z][\w ]*=|(?i:generate|internal)\b", lines[-1][1]):
+        while line.endswith(",") and lines and _PARAMETER.match(lines[-1][1]):
             line += lines.pop()[1]
         keyword = _keyword(line, number)
         if keyword.name != "include":
             yield number, line
+        elif "input" not in keyword.parameters:
+            raise keyword.error("no file is named. Write *INCLUDE, INPUT=file.")
         if keyword.name in ("include", "node", "element") and "input" in keyword.parameters:
-            yield from _lines(path.parent / keyword.parameters["input"].replace("\\", "/"), depth + 1)
+            # Abaqus looks in the job's folder. Other programs look beside the file that includes.
+            places = [paths[which].parent / keyword.parameters["input"].replace("\\", "/") for which in (0, -1)]
+            yield from _lines([*paths, next(filter(os.path.exists, places), places[0])])
 
 
 def element_type(keyword: Keyword) -> tuple[Shape, int] | None:

@@ -5,6 +5,7 @@ meshio keeps only one physical group of each entity, and fails where just some e
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,7 +41,7 @@ _SAVE_ALL = (
 )
 
 
-class _Numbers:
+class Numbers:
     """The numbers of one section, in order. Kinds are "i" (int), "u" (size_t) and "f" (double)."""
 
     def __init__(self, content: bytes, types: dict[str, str] | None) -> None:
@@ -78,12 +79,24 @@ class _Numbers:
             raise ValueError("it holds more than its counts say")
 
 
+class GmshFile(NamedTuple):
+    elements: Elements
+    labels: Array  # of the nodes
+    sections: list[tuple[str, bytes]]
+    types: dict[str, str] | None  # of the numbers, if they are binary
+
+
 def is_gmsh(content: bytes) -> bool:
     return b"$MeshFormat" in content[:10_000].replace(b"\0", b"")
 
 
 def read_gmsh(content: bytes, path: Path) -> Elements:
     """The messages of its errors follow the file's name."""
+    return parse_gmsh(content, path).elements
+
+
+def parse_gmsh(content: bytes, path: Path, *, labelled: bool = False) -> GmshFile:
+    """If `labelled`, each element has its own label in place of its tags."""
     header = _FORMAT.search(content)
     if wide_encoding(content) or not header:
         content = decode(content, path).encode()
@@ -97,19 +110,22 @@ def read_gmsh(content: bytes, path: Path) -> Elements:
     if header[2] == b"1":
         order = "<" if content[header.end() : header.end() + 1] == b"\1" else ">"
         types = {"i": f"{order}i4", "u": f"{order}u{int(header[3])}", "f": f"{order}f8"}
-    sections = _sections(content, header.start())
+    listed = _sections(content, header.start())
+    sections = dict(listed)
     if "PartitionedEntities" in sections:
         raise InputError("it is partitioned. Save it in one piece: it is distributed as it is read.")
     current = "Entities"
     try:
-        groups = _entities(_Numbers(sections[current], types)) if current in sections else {}
+        groups = _entities(Numbers(sections[current], types)) if current in sections else {}
         current = "ParametricNodes" if "ParametricNodes" in sections and not modern else "Nodes"
-        numbers = _Numbers(sections[current], types)
+        numbers = Numbers(sections[current], types)
         labels, points = (_nodes_4 if modern else _nodes_2 if current == "Nodes" else _parametric_nodes_2)(numbers)
         numbers.require_end()
         current = "Elements"
-        numbers = _Numbers(sections[current], types)
-        blocks, partitions = (_elements_4(numbers, groups), set()) if modern else _elements_2(numbers)
+        numbers = Numbers(sections[current], types)
+        blocks, partitions = (
+            (_elements_4(numbers, groups, labelled), set()) if modern else _elements_2(numbers, labelled)
+        )
         numbers.require_end()
     except InputError:
         raise
@@ -122,7 +138,8 @@ def read_gmsh(content: bytes, path: Path) -> Elements:
     if sections.get("Periodic", b"").strip(b"0\0 \r\n\t"):
         warnings.append(_PERIODIC)
     lost = _SAVE_ALL if names and not modern and all(np.all(block.tags == UNTAGGED) for block in blocks) else None
-    return Elements(points, _with_indices(blocks, labels), names, (*warnings, *filter(None, [lost])), lost)
+    elements = Elements(points, _with_indices(blocks, labels), names, (*warnings, *filter(None, [lost])), lost)
+    return GmshFile(elements, labels, listed, types)
 
 
 def _partition_warnings(shared_by_all: set[int], labels: Array) -> list[str]:
@@ -135,15 +152,16 @@ def _partition_warnings(shared_by_all: set[int], labels: Array) -> list[str]:
     return [f"All of the mesh's elements are in partition 1, so it may be only a part of the domain. If so: {cure}"]
 
 
-def _sections(content: bytes, at: int) -> dict[str, bytes]:
-    sections: dict[str, bytes] = {}
+def _sections(content: bytes, at: int) -> list[tuple[str, bytes]]:
+    sections: list[tuple[str, bytes]] = []
     while start := _SECTION.search(content, at):
         name, end = start[1].decode(), content.find(b"$End" + start[1], start.end())
         if end < 0:
             raise InputError(f"it is cut off in its section ${name}. Copy or save it again.")
-        if name in sections and name in ("Nodes", "Elements"):
+        if name in ("Nodes", "Elements") and name in dict(sections):
             raise InputError(f"it has two sections ${name}. Open it in Gmsh and save it again.")
-        sections[name], at = content[start.end() : end], end + 1
+        sections.append((name, content[start.end() : end]))
+        at = end + 1
     return sections
 
 
@@ -166,7 +184,7 @@ def _with_indices(blocks: list[Block], labels: Array) -> list[Block]:
     ]
 
 
-def _entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
+def _entities(numbers: Numbers) -> dict[tuple[int, int], list[int]]:
     groups = {}
     for dimension, count in enumerate(numbers.few("u", 4)):
         for _ in range(count):
@@ -178,7 +196,7 @@ def _entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
     return groups
 
 
-def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
+def _nodes_4(numbers: Numbers) -> tuple[Array, Array]:
     labels, points = [], []
     for _ in range(numbers.few("u", 4)[0]):
         dimension, _, parametric = numbers.few("i", 3)
@@ -188,18 +206,18 @@ def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
     return np.concatenate(labels), np.concatenate(points)
 
 
-def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> list[Block]:
+def _elements_4(numbers: Numbers, groups: dict[tuple[int, int], list[int]], labelled: bool) -> list[Block]:
     blocks = []
     for _ in range(numbers.few("u", 4)[0]):
         dimension, entity, kind = numbers.few("i", 3)
         count, (shape, nodes) = numbers.one("u"), _type(kind)
         rows = numbers.take("u", count * (1 + nodes)).reshape(count, 1 + nodes)
-        tags = groups.get((dimension, entity)) or [UNTAGGED]
+        tags = [rows[:, 0]] if labelled else groups.get((dimension, entity)) or [UNTAGGED]
         blocks += [Block(shape, rows[:, 1:], np.full(count, tag)) for tag in tags]
     return blocks
 
 
-def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
+def _nodes_2(numbers: Numbers) -> tuple[Array, Array]:
     count = numbers.count_line()
     if not numbers.types:
         rows = numbers.take("f", 4 * count).reshape(count, 4)
@@ -210,7 +228,7 @@ def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
     return rows["label"].astype(np.int64), rows["point"].astype(float)
 
 
-def _parametric_nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
+def _parametric_nodes_2(numbers: Numbers) -> tuple[Array, Array]:
     """Each node also has its entity's dimension and number, and one parameter on a curve or two on a surface."""
     labels, points = [], []
     for _ in range(numbers.count_line()):
@@ -220,7 +238,7 @@ def _parametric_nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
     return np.array(labels), np.array(points)
 
 
-def _elements_2(numbers: _Numbers) -> tuple[list[Block], set[int]]:
+def _elements_2(numbers: Numbers, labelled: bool) -> tuple[list[Block], set[int]]:
     """The blocks, and the partitions that every cell of the highest dimension is in, or is a ghost of."""
     partitions: dict[int, set[int]] = {}
     left = numbers.count_line()
@@ -239,11 +257,12 @@ def _elements_2(numbers: _Numbers) -> tuple[list[Block], set[int]]:
         rows, dimension = found.setdefault(kind, []), _type(kind)[0].dimension
         for start in range(at + label, at + count * width, width):
             physical = abs(stream[start]) if tags else 0
+            tag = stream[start - label] if labelled else physical or UNTAGGED
             own = (
                 {abs(number) for number in stream[start + 3 : start + tags][: stream[start + 2]]} if tags > 3 else set()
             )
             partitions[dimension] = partitions.get(dimension, own) & own - {0}
-            rows.append([physical or UNTAGGED, *stream[start + tags : start + width - label]])
+            rows.append([tag, *stream[start + tags : start + width - label]])
         at, left = at + count * width, left - count
     if at < rest:
         raise ValueError("it holds more than its count says")

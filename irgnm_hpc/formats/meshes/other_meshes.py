@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InputError
 from ...parallel import Array
 from ..text import MAX_MESH_BYTES, read_bytes
-from .simplices import SHAPES, UNTAGGED, Block, Elements
+from .simplices import SHAPES, UNTAGGED, Block, Elements, Shape
 from .vtu import read_vtu
 
 # The arrays of cell data in which formats and converters keep tags, best first.
@@ -21,21 +21,35 @@ _TAG_ARRAYS = (
     *("su2:tag", "netgen:index", "tetgen:ref", "ugrid:ref", "avsucd:material"),
 )
 _NOT_TAGS = ("gmsh:", "vtk")
+_LAGRANGE = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_NO_MESHES = {
+    (".pvd",): "it only lists other files. Give the .vtu or .pvtu file of one step.",
+    (".vti", ".vtr", ".vts", ".vtp"): "it is not one of VTK's unstructured grids. Convert it to a .vtu file.",
+}
 
 
-def checked_meshio(path: Path) -> meshio.Mesh:
+def shape_of(cell_type: str) -> Shape | None:
+    """The shape, whatever the order, for meshio's name of a cell."""
+    name = cell_type.removeprefix("VTK_LAGRANGE_").lower().rstrip("0123456789")
+    return SHAPES.get(_LAGRANGE.get(name, name))
+
+
+def checked_meshio(path: Path, array: str | None) -> meshio.Mesh:
     """The whole mesh in a file, with its point and cell data. The messages of its errors name the file."""
     read_bytes(path, "mesh file", MAX_MESH_BYTES)
     try:
-        return _read(path)[0]
+        return _read(path, array)[0]
     except InputError as error:
         raise InputError(f"{path} cannot be read: {error}") from None
 
 
-def _read(path: Path) -> tuple[meshio.Mesh, tuple[str, ...]]:
+def _read(path: Path, array: str | None = None) -> tuple[meshio.Mesh, tuple[str, ...]]:
     """The mesh, and what meshio warned of."""
     if path.suffix.lower() in (".vtu", ".pvtu"):
-        return read_vtu(path), ()
+        return read_vtu(path, array), ()
+    for suffixes, why in _NO_MESHES.items():
+        if path.suffix.lower() in suffixes:
+            raise InputError(why)
     said = io.StringIO()
     try:
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
@@ -44,7 +58,9 @@ def _read(path: Path) -> tuple[meshio.Mesh, tuple[str, ...]]:
         if path.suffix.lower() == ".geo":
             raise InputError("it is a geometry. Mesh it first, with gmsh -2 or gmsh -3.") from None
         reason = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())[:200]
-        raise InputError(f"meshio cannot read it ({reason or 'it is damaged'}). Save it as a Gmsh .msh file.") from None
+        raise InputError(
+            f"meshio cannot read it ({reason or 'it is damaged'}). Save it as .vtu or Gmsh .msh."
+        ) from None
     if "cannot handle" in (warning := " ".join(said.getvalue().split())):
         raise InputError(f"meshio would leave cells out ({warning[:200]}). Save it as a .vtu or Gmsh .msh file.")
     doubt = warning.partition("Warning:")[2].strip()[:200]
@@ -54,7 +70,7 @@ def _read(path: Path) -> tuple[meshio.Mesh, tuple[str, ...]]:
 def read_with_meshio(path: Path) -> Elements:
     """The messages of its errors follow the file's name."""
     mesh, warnings = _read(path)
-    shapes = [SHAPES.get(block.type.rstrip("0123456789")) for block in mesh.cells]
+    shapes = [shape_of(block.type) for block in mesh.cells]
     blocks, names = [], {}
     tags, labels = _tags(mesh)
     next_tag = itertools.count(1 + max([0, *(int(array.max(initial=0)) for array in tags)]))

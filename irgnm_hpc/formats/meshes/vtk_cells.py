@@ -29,6 +29,7 @@ _UNSPLIT = {15: "pentagonal prisms", 16: "hexagonal prisms", 36: "polygons", 41:
 _ORDERS = {8: (0, 1, 3, 2), 11: (0, 1, 3, 2, 4, 5, 7, 6), 13: (0, 2, 1, 3, 5, 4)}  # pixel, voxel and wedge
 _CHAINS = {2: 1, 4: 2, 6: 3}  # type -> the nodes of a link: sets of vertices, polylines and triangle strips
 _EMPTY = 0
+_NOT_OWN = 1 | 8 | 32  # the bits of vtkGhostType for duplicate, refined and hidden cells
 
 
 @dataclass
@@ -41,8 +42,11 @@ class Piece:
     cell_data: dict[str, Array]
 
 
-def whole_mesh(pieces: Sequence[Piece], field_data: dict[str, Array]) -> meshio.Mesh:
-    """Pieces are joined where their vertices coincide. Raises ValueError where the arrays do not fit together."""
+def whole_mesh(pieces: Sequence[Piece], field_data: dict[str, Array], jumping: str | None = None) -> meshio.Mesh:
+    """Pieces are joined where their vertices coincide, unless the point data named `jumping` differ there.
+
+    Raises ValueError where the arrays do not fit together.
+    """
     pieces = [piece for piece in pieces if len(piece.points)]
     if not pieces:
         raise InputError("it has no points. Save the mesh again.")
@@ -50,15 +54,21 @@ def whole_mesh(pieces: Sequence[Piece], field_data: dict[str, Array]) -> meshio.
         _check(piece)
     starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
     points = np.concatenate([piece.points for piece in pieces]).astype(float)
-    parts = np.full(len(points), -1)
-    for number, piece in enumerate(pieces):
-        parts[piece.connectivity + starts[number]] = number
-    kept, renumbered = np.unique(joined(points, parts, 1e-12 * np.ptp(points, axis=0).max()), return_inverse=True)
     point_data = _common([piece.point_data for piece in pieces])
     cell_data = _common([piece.cell_data for piece in pieces])
     sizes = np.concatenate([np.diff(piece.ends, prepend=0) for piece in pieces])
     nodes = np.concatenate([piece.connectivity + start for piece, start in zip(pieces, starts, strict=False)])
-    blocks = list(_blocks(renumbered[nodes], sizes, np.concatenate([piece.types for piece in pieces])))
+    types = np.concatenate([_own_types(piece) for piece in pieces])
+    used = nodes[np.repeat(types != _EMPTY, sizes)]
+    parts = np.full(len(points), -1)
+    parts[used] = np.searchsorted(starts, used, side="right")
+    same = joined(points, parts, 1e-12 * np.ptp(points, axis=0).max())
+    if jumping in point_data and point_data[jumping].ndim == 1:
+        values = point_data[jumping].astype(float)
+        noise = 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=0)
+        same = np.where(np.isclose(values, values[same], rtol=1e-6, atol=noise), same, np.arange(len(same)))
+    kept, renumbered = np.unique(same, return_inverse=True)
+    blocks = list(_blocks(renumbered[nodes], sizes, types))
     return meshio.Mesh(
         points[kept],
         [(name, cells) for name, cells, _ in blocks],
@@ -66,6 +76,11 @@ def whole_mesh(pieces: Sequence[Piece], field_data: dict[str, Array]) -> meshio.
         cell_data={name: [values[rows] for _, _, rows in blocks] for name, values in cell_data.items()},
         field_data=field_data,
     )
+
+
+def _own_types(piece: Piece) -> Array:
+    """A ghost cell counts as empty: its owner has it too, and the copy's values may be stale."""
+    return np.where(piece.cell_data.get("vtkGhostType", np.zeros(1)).astype(int) & _NOT_OWN, _EMPTY, piece.types)
 
 
 def _check(piece: Piece) -> None:
@@ -82,7 +97,7 @@ def _check(piece: Piece) -> None:
 
 
 def _common(arrays: Sequence[dict[str, Array]]) -> dict[str, Array]:
-    names = dict.fromkeys(name for own in arrays for name in own)
+    names = dict.fromkeys(name for own in arrays for name in own if name != "vtkGhostType")
     if partial := [name for name in names if any(name not in own for own in arrays)]:
         raise InputError(f"only some of its pieces have the array {partial[0]!r}. Save it in one piece.")
     return {name: np.concatenate([own[name] for own in arrays]) for name in names}

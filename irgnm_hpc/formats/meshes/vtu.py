@@ -95,8 +95,8 @@ def _from_base64(text: bytes) -> bytes:
     return b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", text.strip())))
 
 
-def read_vtu(path: Path) -> meshio.Mesh:
-    """The messages of its errors follow the file's name."""
+def read_vtu(path: Path, jumping: str | None = None) -> meshio.Mesh:
+    """The point data named `jumping` may differ between pieces. The messages of its errors follow the file's name."""
     try:
         file = _File(path)
         if file.root.get("type") == "PUnstructuredGrid":
@@ -104,7 +104,7 @@ def read_vtu(path: Path) -> meshio.Mesh:
             pieces = [piece for source in sources for piece in _File(source).pieces()]
         else:
             pieces = file.pieces()
-        return whole_mesh(pieces, file.arrays(file.root, "UnstructuredGrid/FieldData"))
+        return whole_mesh(pieces, file.arrays(file.root, "UnstructuredGrid/FieldData"), jumping)
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, ElementTree.ParseError, zlib.error, lzma.LZMAError) as error:

@@ -36,13 +36,23 @@ _OTHER_FORMATS = {
 }
 
 
-def read_table(path: Path, *, unnamed: Sequence[str] = ()) -> Table:
-    """Read a table. Text without a header passes only if it has just the columns `unnamed`."""
+class NoHeaderError(InputError):
+    """The text names no columns, and has not as many as would pass without names."""
+
+    first = ""  # its first line
+
+
+def read_table(path: Path, *, unnamed: Sequence[str] = (), also: Sequence[str] = ()) -> Table:
+    """Read a table. Text without a header passes only if it has just the columns `unnamed`.
+
+    Of NumPy arrays, only those with a known name or one in `also` are columns.
+    """
     content = read_bytes(path, "table", MAX_BYTES)
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature) and b"\0" in content[:1000]:
             raise InputError(f"{path} is {kind}. Save the table as CSV, .xlsx or .npz.")
-    table = _from_archive(path, content) if content.startswith(b"PK\3\4") else _from_text(path, content, unnamed)
+    is_archive = content.startswith(b"PK\3\4")
+    table = _from_archive(path, content, also) if is_archive else _from_text(path, content, unnamed)
     if not len(table):
         raise InputError(f"{path} has a header but no rows. Add one row for each reading.")
     return table
@@ -109,7 +119,9 @@ def _find_header(source: str, candidates: Iterable[Sequence[list[str]]]) -> tupl
 def _no_header(path: Path, first: str) -> InputError:
     if not first:
         return InputError(f"{path} is empty. It needs a header such as x,y,value, and one row for each reading.")
-    return InputError(f"{path}: no line names the columns; it begins {quoted(first)}. Add a header: {HEADERS}.")
+    error = NoHeaderError(f"{path}: no line names the columns; it begins {quoted(first)}. Add a header: {HEADERS}.")
+    error.first = first
+    return error
 
 
 def _from_text(path: Path, content: bytes, unnamed: Sequence[str]) -> Table:
@@ -213,14 +225,14 @@ def _units(names: list[str], cells: list[str]) -> list[str]:
     return [re.sub(r"[()\[\]]", "", cell).strip(" -") for cell in cells]
 
 
-def _from_archive(path: Path, content: bytes) -> Table:
+def _from_archive(path: Path, content: bytes, also: Sequence[str]) -> Table:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = archive.infolist()
         if sum(member.file_size for member in members) > 4 * MAX_BYTES:
             raise InputError(f"{path} unpacks to more than {4 * MAX_BYTES // MEGABYTE} MB. Keep only the table in it.")
         if all(member.filename.endswith(".npy") for member in members):
-            return _from_arrays(path, content)
+            return _from_arrays(path, content, also)
         if any(member.filename == "xl/workbook.xml" for member in members):
             return _from_workbook(path, content)
     except InputError:
@@ -244,12 +256,12 @@ def _from_workbook(path: Path, content: bytes) -> Table:
     return tables.popitem()[1]
 
 
-def _from_arrays(path: Path, content: bytes) -> Table:
+def _from_arrays(path: Path, content: bytes, also: Sequence[str]) -> Table:
     arrays: list[tuple[str, Array]] = []
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         for key in archive.files:
             name = name_and_unit(key)[0]
-            if name in KNOWN:
+            if name in KNOWN or name in also:
                 arrays.append((key, np.squeeze(archive[key])))
             elif name in ("points", "coordinates"):
                 points = np.atleast_2d(archive[key])

@@ -76,14 +76,9 @@ class StateEstimator:
 
     def second_order(self, x: KKTVector, y: KKTVector) -> Array:
         """The derivative by u_old of the PDE's part of y K x: the terms with A_uu and A_qu."""
-        u = (self.embedded.u + self.enriched.u) / 2
-        return np.array(
-            [
-                equation.second_order(self.enriched.q, u[s], x.q, x.w[s], y.v[s])
-                + equation.second_order(self.enriched.q, u[s], y.q, y.w[s], x.v[s])
-                for s, equation in enumerate(self.enrichment.level.equations)
-            ]
-        )
+        linear = self.enrichment.level.linear
+        midway = self.enriched if linear else self.enriched.at((self.embedded.u + self.enriched.u) / 2)
+        return midway.second_order(x.q, x.w, y.v) + midway.second_order(y.q, y.w, x.v)
 
     @property
     def reading_curvature(self) -> Array:

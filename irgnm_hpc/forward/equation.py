@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +16,12 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from ..errors import InputError
 from ..linalg.algebra import Assembler, Operator, assign, components, own_size, to_array
+from ..linalg.cell_forms import CellForm, MatrixAssembler, quadrature_degree
+from ..linalg.integrands import Unsupported
 from ..parallel import Array
 from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Dirichlet, Model
+from .many_states import WeightedOperator
 
 
 class Variables:
@@ -169,6 +173,24 @@ class Equation:
         self._variables.set(q=q, u=u)
         return self._parameter_jacobian.operator()
 
+    @cached_property
+    def has_source(self) -> bool:
+        return not self._at_rest(self.form).empty()
+
+    @cached_property
+    def source_has_parameter(self) -> bool:
+        return not self._at_rest(self.parameter_form).empty()
+
+    def operator_derivative(self, q: Array) -> WeightedOperator | None:
+        """A_uq of a linear equation, with the change of q as the weight. None if that is no `CellForm`."""
+        self._variables.set(q=q)
+        return self._operator_derivative and WeightedOperator(self._operator_derivative)
+
+    def operator_by_cell(self, q: Array) -> WeightedOperator | None:
+        """A_u of a linear equation, with a weight for each cell. None if that is no `CellForm`."""
+        self._variables.set(q=q)
+        return self._operator_by_cell and WeightedOperator(self._operator_by_cell)
+
     def second_order(self, q: Array, u: Array, dq: Array, w: Array, v: Array) -> Array:
         """A_uu(w, .)(v) + A_qu(dq, .)(v)."""
         if self._second_order is None:
@@ -187,12 +209,33 @@ class Equation:
         return Assembler(ufl.replace(self.form, {self.form.arguments()[0]: in_cell * v}), self._degree)
 
     @cached_property
-    def _state_jacobian(self) -> Assembler:
-        return Assembler(self.state_form, self._degree)
+    def _state_jacobian(self) -> MatrixAssembler:
+        return MatrixAssembler(self.state_form, self._degree)
 
     @cached_property
-    def _parameter_jacobian(self) -> Assembler:
-        return Assembler(self.parameter_form, self._degree)
+    def _parameter_jacobian(self) -> MatrixAssembler:
+        return MatrixAssembler(self.parameter_form, self._degree)
+
+    @cached_property
+    def _operator_derivative(self) -> CellForm | None:
+        return self._cell_form(_derivative(self.state_form, self._variables.q))
+
+    @cached_property
+    def _operator_by_cell(self) -> CellForm | None:
+        v = self.state_form.arguments()[0]
+        in_cell = fd.Argument(fd.FunctionSpace(v.function_space().mesh().unique(), "DG", 0), 2)
+        return self._cell_form(
+            ufl.Form([own.reconstruct(in_cell * own.integrand()) for own in self.state_form.integrals()])
+        )
+
+    def _cell_form(self, form: Any) -> CellForm | None:
+        with suppress(Unsupported):
+            return None if form.empty() else CellForm(form, quadrature_degree(form.integrals(), self._degree))
+        return None
+
+    def _at_rest(self, form: Any) -> Any:
+        u = self._variables.u
+        return expand_derivatives(ufl.replace(expand_derivatives(form), {u: ufl.zero(u.ufl_shape)}))
 
     @cached_property
     def _second_order(self) -> Assembler | None:

@@ -181,6 +181,7 @@ class Level:
         """How to solve in `space`, which `make_space(degree)` gives at other degrees."""
         choice, dimension = self.context.solver.pde, self.mesh.geometric_dimension
         few_loads = self.role == "check" or (self.enriched and self.context.quadratic)
+        few_loads = few_loads and len(self.context.plan.experiments) < 8
         limit = (ENRICHED_DIRECT_LIMIT if few_loads else DIRECT_LIMIT)[dimension]
         large = choice == "multigrid" or (choice == "auto" and space.dim() > limit)
         if not (large and len(space) == 1 and space.ufl_element().family() == "Lagrange"):

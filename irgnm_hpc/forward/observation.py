@@ -1,19 +1,23 @@
 """The sparse matrix that takes the states on one mesh to the linear readings."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import scipy.sparse
+from FIAT.quadrature import FacetQuadratureRule
+from FIAT.quadrature_schemes import create_quadrature
+from FIAT.reference_element import ufc_simplex
 from firedrake.petsc import PETSc
 
 from ..errors import InputError
-from ..linalg.algebra import Assembler, Operator, cell_dofs, components, own_size
+from ..geometry import measures
+from ..linalg import cellwise
+from ..linalg.algebra import cell_dofs, own_size
 from ..linalg.points import Located
 from ..parallel import Array, reduced
 from ..problem.observation_plan import Mean, ObservationPlan
-from ..problem.simplex import basis_values
+from ..problem.simplex import basis_values, cell_vertices
 
 
 class Observation:
@@ -25,7 +29,7 @@ class Observation:
             position = ", ".join(f"{value:.10g}" for value in plan.points[np.argmin(located.found)])
             raise InputError(f"The sensor at ({position}) is outside this mesh, which must cover the problem's own.")
         blocks = [] if located is None else [_point_rows(space, located, plan.point_components)]
-        blocks += _mean_rows(space, plan.means)
+        blocks += [_mean_rows(space, plan.means)] if plan.means else []
         self.functionals = scipy.sparse.vstack(blocks, format="csr")
         self._matrix = scipy.sparse.hstack([weights @ self.functionals for weights in plan.weights], format="csr")
 
@@ -52,32 +56,61 @@ def _point_rows(space: Any, located: Located, wanted: Array) -> scipy.sparse.csr
             columns[rows, : part_dofs.shape[1]] = part_dofs[located.cells[rows], :, component[rows]]
             entries[rows, : part_dofs.shape[1]] = basis_values(part, located.reference[rows])
         first += part.value_size
-    by_rank = Operator.from_rows(comm, columns, entries, own_size(space)).own_columns()
-    return by_rank[np.argsort(np.concatenate(comm.allgather(located.indices)))]
+    points = located.indices.repeat(shape[1])
+    return _own_columns(comm, points, columns.ravel(), entries.ravel(), (len(wanted), own_size(space)))
 
 
-def _mean_rows(space: Any, means: list[Mean]) -> list[scipy.sparse.csr_array]:
-    """One form serves all tags through an indicator function, since each `dx(tag)` would compile its own kernel."""
-    mesh, test = space.mesh().unique(), fd.TestFunction(space)
-    places = [place for _, place in components(space)]
-    integrals: dict[str, tuple[fd.Function, Assembler]] = {}
-    rows = []
-    for mean in means:
-        if mean.over not in integrals:
-            indicator = fd.Function(fd.FunctionSpace(mesh, "DG" if mean.over == "region" else "HDiv Trace", 0))
-            weighted = indicator * sum(test[index] for index in np.ndindex(test.ufl_shape))
-            form = weighted * fd.dx if mean.over == "region" else weighted * fd.ds + fd.avg(weighted) * fd.dS
-            integrals[mean.over] = indicator, Assembler(form, None)
-        indicator, integral = integrals[mean.over]
-        indicator.assign(0)
-        indicator.dat.data_with_halos[_tagged_nodes(indicator.function_space(), mean)] = 1
-        row = np.zeros(own_size(space))
-        row[places[mean.component]] = integral.vector()[places[mean.component]]
-        rows.append(scipy.sparse.csr_array(row[None] / reduced(mesh.comm, row.sum())))
-    return rows
+def _mean_rows(space: Any, means: list[Mean]) -> scipy.sparse.csr_array:
+    """A basis function's integral over a straight cell or facet is that on the reference cell, times the measure."""
+    mesh, dofs = space.mesh().unique(), cell_dofs(space)
+    marks, vertices, dimension = cellwise.marks(mesh), cell_vertices(mesh), mesh.geometric_dimension
+    parts = [
+        (part, own[:, :, i % own.shape[2]])
+        for part, own in zip(space, dofs, strict=True)
+        for i in range(part.value_size)
+    ]
+    on_boundary = np.zeros(vertices.shape[:2], dtype=bool)
+    on_boundary[tuple(marks["boundary"].T)] = True
+    shares = cache(lambda component: _basis_shares(parts[component][0], dimension))
+    entries = []
+    for number, mean in enumerate(means):
+        tagged = marks["cell_tags" if mean.over == "region" else "facet_tags"]
+        tagged = tagged[tagged[:, -1] == mean.tag]
+        cells = tagged[:, 0]
+        if mean.over == "region":
+            corners, omitted, counted = vertices[cells], np.full(len(cells), -1), 1.0
+        else:
+            omitted = tagged[:, 1]
+            corners = vertices[cells][np.arange(dimension + 1) != omitted[:, None]].reshape(-1, dimension, dimension)
+            counted = np.where(on_boundary[cells, omitted], 1.0, 0.5)  # an interior facet is listed from both sides
+        simplices = np.arange(corners.size // dimension).reshape(corners.shape[:2])
+        sizes = counted * measures(corners.reshape(-1, dimension), simplices)
+        weights = sizes[:, None] * shares(mean.component)[omitted]
+        entries.append((np.full(weights.size, number), parts[mean.component][1][cells].ravel(), weights.ravel()))
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    values = values / reduced(mesh.comm, np.bincount(rows, values, len(means)).astype(float))[rows]
+    return _own_columns(mesh.comm, rows, columns, values, (len(means), own_size(space)))
 
 
-def _tagged_nodes(space: Any, mean: Mean) -> Array:
-    if mean.over == "region":
-        return space.cell_node_map().values_with_halo[space.mesh().unique().cell_subset(mean.tag).indices, 0]
-    return fd.DirichletBC(space, 0, mean.tag).nodes
+def _basis_shares(space: Any, dimension: int) -> Array:
+    """The mean of each basis function over the facet opposite each corner, and in the last row over the cell."""
+    cell, degree = ufc_simplex(dimension), space.ufl_element().degree()
+    rules = [
+        FacetQuadratureRule(cell, dimension - 1, facet, create_quadrature(ufc_simplex(dimension - 1), degree))
+        for facet in range(dimension + 1)
+    ]
+    rules.append(create_quadrature(cell, degree))
+    means = np.array([np.average(basis_values(space, rule.get_points()), 0, rule.get_weights()) for rule in rules])
+    return np.where(np.abs(means) > 1e-13, means, 0.0)
+
+
+def _own_columns(
+    comm: Any, rows: Array, columns: Array, values: Array, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    """Send each entry to the rank that owns its global column."""
+    firsts, kept = np.cumsum([0, *comm.allgather(shape[1])]), values != 0
+    owners = np.searchsorted(firsts, columns, "right") - 1
+    chosen = [kept & (owners == rank) for rank in range(comm.size)]
+    received = comm.alltoall([(rows[own], columns[own], values[own]) for own in chosen])
+    rows, columns, values = map(np.concatenate, zip(*received, strict=True))
+    return scipy.sparse.csr_array((values, (rows, columns - firsts[comm.rank])), shape=shape)

@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import SolveError
-from ..linalg.algebra import Operator, own_size
+from ..linalg.algebra import own_size
 from ..linalg.linear import LinearSolver
 from ..parallel import Array
+from .coupling import Coupling, coupling_for
 from .level import Level
 from .newton import NonlinearProblem
 
@@ -86,10 +87,11 @@ class State:
         return State(self.level, self.q, u, {key: own for key, own in self._solvers.items() if equations[key].linear})
 
     @cached_property
-    def parameter_jacobians(self) -> list[Operator]:
-        """A_q for each state."""
+    def couplings(self) -> list[tuple[list[int], Coupling]]:
+        """A_q, for each group of states."""
         return [
-            equation.parameter_jacobian(self.q, u) for equation, u in zip(self.level.equations, self.u, strict=True)
+            (group, coupling_for([self.level.equations[state] for state in group], self.q, self.u[group]))
+            for group in self.level.groups
         ]
 
     def apply(self, w: Array, *, transposed: bool = False) -> Array:
@@ -108,11 +110,14 @@ class State:
 
     def coupling(self, dq: Array) -> Array:
         """A_q dq."""
-        return np.array([jacobian(dq) for jacobian in self.parameter_jacobians])
+        result = np.empty_like(self.u)
+        for group, coupling in self.couplings:
+            result[group] = coupling(dq)
+        return result
 
     def coupling_transposed(self, v: Array) -> Array:
         """The transpose of A_q, on the parameter's free degrees of freedom."""
-        total = sum(jacobian.transposed(row) for jacobian, row in zip(self.parameter_jacobians, v, strict=True))
+        total = sum(coupling.transposed(v[group]) for group, coupling in self.couplings)
         return np.where(self.level.parameter.fixed, 0.0, total)
 
     def linearised_state(self, dq: Array) -> Array:
@@ -141,8 +146,14 @@ class State:
 
     def cell_residuals(self, v: Array) -> Array:
         """Each cell's part of A(q, u)(v), summed over the states."""
-        rows = zip(self.level.equations, self.u, v, strict=True)
-        return np.sum([equation.cell_residuals(self.q, u, weight) for equation, u, weight in rows], axis=0)
+        return np.sum([coupling.cell_residuals(v[group]) for group, coupling in self.couplings], axis=0)
+
+    def second_order(self, dq: Array, w: Array, v: Array) -> Array:
+        """A_uu(w, .)(v) + A_qu(dq, .)(v)."""
+        result = np.empty_like(v)
+        for group, coupling in self.couplings:
+            result[group] = coupling.second_order(dq, w[group], v[group])
+        return result
 
     @property
     def positive(self) -> bool:

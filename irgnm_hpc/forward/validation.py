@@ -7,7 +7,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
@@ -184,9 +183,7 @@ def _superposes(level: Level) -> bool:
     equation: Equation = level.equation(0)
     if not (equation.linear and any(isinstance(group, Electrodes) for group in level.context.problem.data.groups)):
         return False
-    u = level.variables.u
-    source = expand_derivatives(ufl.replace(expand_derivatives(equation.form), {u: ufl.zero(u.ufl_shape)}))
-    return source.empty() and not reduced(level.comm, np.count_nonzero(equation.boundary[1]))
+    return not equation.has_source and not reduced(level.comm, np.count_nonzero(equation.boundary[1]))
 
 
 def _require_finite(level: Level, values: Array, who: str) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -94,14 +93,6 @@ class Operator:
     def diagonal(self) -> Array:
         self.matrix.getDiagonal(self._vectors[1])
         return self._vectors[1].array_r.copy()
-
-    def own_columns(self) -> scipy.sparse.csr_array:
-        """All rows, cut to this rank's columns."""
-        transpose = self.matrix.transpose(PETSc.Mat())
-        starts, rows, entries = transpose.getValuesCSR()
-        shape = transpose.getLocalSize()[0], transpose.getSize()[1]
-        transpose.destroy()
-        return scipy.sparse.csr_array((entries, rows, starts), shape=shape).T.tocsr()
 
 
 def by_rows(apply: Callable[[Any, Any], None], values: Array, source: PETSc.Vec, target: PETSc.Vec) -> Array:

@@ -88,11 +88,13 @@ def vertex_means(mesh: fd.MeshGeometry, at_corners: Array) -> Array:
 def _labelled(mesh: fd.MeshGeometry, label: str, points: Array) -> Array:
     """Rows of an index into `points` and a value of the label that this point carries."""
     plex = mesh.topology_dm
-    rows = [np.empty((0, points.ndim + 1), dtype=np.int64)]
-    for value in sorted(plex.getLabelIdIS(label).indices) if plex.hasLabel(label) else ():
-        if plex.getStratumSize(label, value):
-            found = np.argwhere(np.isin(points, plex.getStratumIS(label, value).indices))
-            rows.append(np.column_stack([found, np.full(len(found), value)]))
+    values = sorted(plex.getLabelIdIS(label).indices) if plex.hasLabel(label) else ()
+    strata = {value: plex.getStratumIS(label, value).indices for value in values if plex.getStratumSize(label, value)}
+    places = np.argwhere(np.isin(points, np.concatenate([np.empty(0, int), *strata.values()])))  # few, of facets
+    labelled, rows = points[tuple(places.T)], [np.empty((0, points.ndim + 1), dtype=np.int64)]
+    for value, stratum in strata.items():
+        found = places[np.isin(labelled, stratum)]
+        rows.append(np.column_stack([found, np.full(len(found), value)]))
     return np.concatenate(rows)
 
 

@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from ..parallel import Array
+from .simplex import inverses
 
 PADDING = 1e-4  # of a cell's size, for rounding
 POINTS_AT_ONCE = 20_000
@@ -26,7 +27,7 @@ def search_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
     low, high = low - PADDING * sizes, high + PADDING * sizes
     origin, octaves = low.min(axis=0), np.ceil(np.log2(1.001 * sizes[:, 0])).astype(int)
     in_reach = np.flatnonzero(((points >= origin) & (points <= high.max(axis=0))).all(axis=1))
-    to_reference = np.linalg.inv(vertices[:, 1:] - vertices[:, :1])
+    to_reference = inverses(vertices[:, 1:] - vertices[:, :1])
 
     for octave in np.unique(octaves):
         members, width = np.flatnonzero(octaves == octave), 2.0 ** (octave - 1)

@@ -31,6 +31,34 @@ def is_lagrange(space: Any) -> bool:
     return all(part.ufl_element().family() in ("Lagrange", "Discontinuous Lagrange") for part in space)
 
 
+def is_plain_lagrange(space: Any) -> bool:
+    """Whether each component has unknowns of its own, and is one polynomial in each cell."""
+    return is_lagrange(space) and all(
+        part.block_size == part.value_size and not _scalar_element(part).is_macroelement() for part in space
+    )
+
+
+def inverse_jacobians(mesh: fd.MeshGeometry) -> Array:
+    """The derivatives of the reference coordinates, by (own cell, axis, reference axis)."""
+    vertices = cell_vertices(mesh)[: mesh.cell_set.size]
+    return inverses(vertices[:, 1:] - vertices[:, :1])
+
+
+def inverses(matrices: Array) -> Array:
+    """Of many matrices of size 2 or 3, by Cramer's rule, which is several times as fast as LAPACK for each."""
+    if matrices.shape[1] == 2:
+        cofactors = matrices[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    else:
+        cofactors = np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
+    return cofactors.transpose(0, 2, 1) / np.einsum("ca,ca->c", matrices[:, 0], cofactors[:, 0])[:, None, None]
+
+
+def basis_gradients(space: Any, reference: Array) -> Array:
+    """As `basis_values`, by (point, reference axis, node)."""
+    tables = _scalar_element(space).tabulate(1, reference)
+    return np.stack([tables[tuple(axis)].T for axis in np.eye(reference.shape[1], dtype=int)], axis=1)
+
+
 def basis_values(space: Any, reference: Array) -> Array:
     """A scalar or blocked space's basis at reference points, by (point, node)."""
     element = _scalar_element(space)

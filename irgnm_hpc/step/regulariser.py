@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..forward.level import Level
 from ..linalg.algebra import Assembler, Operator, assign
+from ..linalg.cell_forms import MatrixAssembler
 from ..linalg.linear import LinearSolver
 from ..linalg.transfer import between_degrees
 from ..parallel import Array, dot, reduced
@@ -135,9 +136,9 @@ class Regulariser:
         return Assembler(expand_derivatives(fd.derivative(self.form(self._p), self._p)), self._degree)
 
     @cached_property
-    def _hessian(self) -> Assembler:
+    def _hessian(self) -> MatrixAssembler:
         space = self._unknown.space
-        return Assembler(self._hessian_form(fd.TrialFunction(space), fd.TestFunction(space)), self._degree)
+        return MatrixAssembler(self._hessian_form(fd.TrialFunction(space), fd.TestFunction(space)), self._degree)
 
     @cached_property
     def _constant_hessian(self) -> Metric:

@@ -15,6 +15,7 @@ from ..linalg.linear import LinearSolver
 from ..parallel import Array, first_index, on_root, reduced
 
 THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
+ADJOINTS_AT_ONCE = 64  # more make a block solve no faster
 NEGLIGIBLE = 1e-14  # of the largest eigenvalue
 
 
@@ -68,16 +69,13 @@ def sensitivities(state: State) -> Array:
     level = state.level
     weights, functionals = level.context.plan.weights, level.observation.functionals
     rows = np.zeros((len(state.reading_slope), len(state.q)))
-    batch = min(max(rows_in_budget(level, level.state_dofs) // 4, 1), 64)  # a solve holds about four copies
-    for group, solver in state.solvers():
-        used = _functionals_used(level, group)
-        for start in range(0, len(used), batch):
-            chosen = used[start : start + batch]
+    batch = max(rows_in_budget(level, level.state_dofs) // 4, 1)  # a solve holds about four copies
+    for (group, solver), (_, coupling) in zip(state.solvers(), state.couplings, strict=True):
+        used, count = _functionals_used(level, group), min(batch, max(len(group), ADJOINTS_AT_ONCE))
+        for start in range(0, len(used), count):
+            chosen = used[start : start + count]
             adjoints = solver.solve(functionals[chosen].toarray(), transposed=True)
-            for member in group:
-                combination = weights[member][:, chosen]
-                touched = np.flatnonzero(np.diff(combination.indptr))
-                rows[touched] -= combination[touched] @ state.parameter_jacobians[member].transposed(adjoints)
+            coupling.subtract_combined(rows, adjoints, [weights[member][:, chosen] for member in group])
     rows[:, level.parameter.fixed] = 0
     rows *= state.reading_slope[:, None]
     return rows

@@ -1,0 +1,83 @@
+"""How the equations of a group of states depend on the parameter: A_q, and the terms that the estimators add to it."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from ..linalg.algebra import Operator
+from ..parallel import Array
+from .equation import Equation
+from .many_states import WeightedOperator
+
+MANY_STATES = 8  # for fewer, a matrix each is as fast and takes little memory
+
+
+class Coupling:
+    """By a matrix for each state. The states u, and all others that the methods take, are rows."""
+
+    def __init__(self, equations: list[Equation], q: Array, u: Array) -> None:
+        self._equations, self._q, self._u = equations, q, u
+
+    @cached_property
+    def _matrices(self) -> list[Operator]:
+        return [equation.parameter_jacobian(self._q, u) for equation, u in zip(self._equations, self._u, strict=True)]
+
+    def __call__(self, dq: Array) -> Array:
+        return np.array([matrix(dq) for matrix in self._matrices])
+
+    def transposed(self, v: Array) -> Array:
+        return np.sum([matrix.transposed(row) for matrix, row in zip(self._matrices, v, strict=True)], axis=0)
+
+    def subtract_combined(self, rows: Array, adjoints: Array, weights: list[scipy.sparse.csr_array]) -> None:
+        """Take from the rows, for each state, its weights times the images of the adjoints under its A_q*."""
+        for matrix, own in zip(self._matrices, weights, strict=True):
+            touched, used = np.flatnonzero(np.diff(own.indptr)), np.unique(own.indices)
+            rows[touched] -= own[touched][:, used] @ matrix.transposed(adjoints[used])
+
+    def second_order(self, dq: Array, w: Array, v: Array) -> Array:
+        rows = zip(self._equations, self._u, w, v, strict=True)
+        return np.array([equation.second_order(self._q, u, dq, *others) for equation, u, *others in rows])
+
+    def cell_residuals(self, v: Array) -> Array:
+        rows = zip(self._equations, self._u, v, strict=True)
+        return np.sum([equation.cell_residuals(self._q, u, weight) for equation, u, weight in rows], axis=0)
+
+
+class SharedCoupling(Coupling):
+    """For many states under one linear operator, whose sources are free of the parameter."""
+
+    def __init__(self, equations: list[Equation], q: Array, u: Array, derivative: WeightedOperator) -> None:
+        super().__init__(equations, q, u)
+        self._derivative = derivative
+
+    def __call__(self, dq: Array) -> Array:
+        return self._derivative.times(dq, self._u)
+
+    def transposed(self, v: Array) -> Array:
+        return self._derivative.by_weight(v, self._u)
+
+    def subtract_combined(self, rows: Array, adjoints: Array, weights: list[scipy.sparse.csr_array]) -> None:
+        combinations = scipy.sparse.hstack(weights, format="csr")
+        touched = np.flatnonzero(np.diff(combinations.indptr))
+        rows[touched] -= self._derivative.combined(adjoints, self._u, combinations[touched])
+
+    def second_order(self, dq: Array, w: Array, v: Array) -> Array:
+        return self._derivative.times(dq, v, transposed=True)
+
+    def cell_residuals(self, v: Array) -> Array:
+        if (operator := self._equations[0].operator_by_cell(self._q)) is None:
+            return super().cell_residuals(v)
+        cells, at_rest = operator.by_weight(v, self._u), np.zeros(v.shape[1])
+        for equation in dict.fromkeys(self._equations):
+            if equation.has_source:
+                own = v[[other is equation for other in self._equations]].sum(axis=0)
+                cells += equation.cell_residuals(self._q, at_rest, own)
+        return cells
+
+
+def coupling_for(equations: list[Equation], q: Array, u: Array) -> Coupling:
+    """For a group of states that share the operator A_u."""
+    many = len(equations) >= MANY_STATES and not any(equation.source_has_parameter for equation in equations)
+    derivative = equations[0].operator_derivative(q) if many else None
+    return Coupling(equations, q, u) if derivative is None else SharedCoupling(equations, q, u, derivative)

@@ -1,0 +1,80 @@
+"""The coupling of many states to the parameter, where they share one linear operator K(q).
+
+A matrix A_q for each state would take gigabytes in 3D. Here each cell's part of K'(q) meets all states at once.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..linalg.cell_dofs import CellDofs, chunks
+from ..linalg.cell_forms import CellForm
+from ..parallel import Array
+
+LARGER_CHUNKS = 4  # where each chunk costs a sparse product too
+
+
+class WeightedOperator:
+    """The trilinear form (v, u, weight), at the coefficients that its functions hold now. States come as rows."""
+
+    def __init__(self, form: CellForm) -> None:
+        self._form, self._values = form, form.evaluated()
+        self._states, self._weights = CellDofs.of(form.spaces[0]), CellDofs.of(form.spaces[2])
+
+    def times(self, weight: Array, u: Array, *, transposed: bool = False) -> Array:
+        """The matrix for this weight, or its transpose, times each row of u."""
+        weights, local = self._weights.to_local(weight[None])[:, 0], self._states.to_local(u)
+        result = self._states.zeros(len(u))
+        for cells, rows, summing in self._states.summations(self._width(len(u)) // LARGER_CHUNKS):
+            matrices = self._form.matrices(self._values, cells, weights[self._weights.local[cells]])
+            products = (matrices.transpose(0, 2, 1) if transposed else matrices) @ self._in_cells(local, cells)
+            result[rows] += summing @ products.reshape(-1, len(u))
+        return self._states.summed(result)
+
+    def by_weight(self, v: Array, u: Array) -> Array:
+        """The sum over the rows of the form at (v, u, .)."""
+        tests, trials = self._states.to_local(v), self._states.to_local(u)
+        result = self._weights.zeros(1)
+        for cells in chunks(len(self._values), self._width(len(u))):
+            products = self._in_cells(tests, cells) @ self._in_cells(trials, cells).transpose(0, 2, 1)
+            own = self._form.by_weight(self._values, cells, products)
+            np.add.at(result[:, 0], self._weights.local[cells].ravel(), own.ravel())
+        return self._weights.summed(result)[0]
+
+    def combined(self, v: Array, u: Array, combinations: scipy.sparse.csr_array) -> Array:
+        """Combinations of the form at (v_i, u_j, .), whose columns are numbered j len(v) + i."""
+        tests, trials = self._states.to_local(v), self._states.to_local(u)
+        result, nodes = self._weights.zeros(combinations.shape[0]), np.eye(self._form.shape[2])
+        used = np.unique(combinations.indices)
+        combinations = combinations[:, used]
+        for unknowns, cells, node in self._patches:
+            size = max(len(u) * len(v), cells.shape[1] * self._width(max(len(u), len(v)))) // LARGER_CHUNKS
+            for part in chunks(len(unknowns), size):
+                own, count = cells[part].ravel(), len(unknowns[part])
+                matrices = self._form.matrices(self._values, own, nodes[node[part].ravel()])
+                images = (matrices @ self._in_cells(trials, own)).reshape(count, -1, len(u))
+                pairs = images.transpose(0, 2, 1) @ self._in_cells(tests, own).reshape(count, -1, len(v))
+                result[unknowns[part]] = (combinations @ pairs.reshape(count, -1).take(used, axis=1).T).T
+        return self._weights.summed(result)
+
+    @cached_property
+    def _patches(self) -> list[tuple[Array, Array, Array]]:
+        return list(_patches(self._weights.local))
+
+    def _in_cells(self, local: Array, cells: Any) -> Array:
+        return local.take(self._states.local[cells], axis=0)
+
+    def _width(self, states: int) -> int:
+        return self._form.shape[0] * max(states, self._form.shape[0])
+
+
+def _patches(dofs: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """The unknowns that lie in equally many cells, with those cells and the unknown's number in each."""
+    order, counts = np.argsort(dofs.ravel(), kind="stable"), np.bincount(dofs.ravel())
+    firsts = np.cumsum(counts) - counts
+    for count in np.unique(counts[counts > 0]):
+        unknowns = np.flatnonzero(counts == count)
+        yield unknowns, *np.divmod(order[firsts[unknowns, None] + np.arange(count)], dofs.shape[1])

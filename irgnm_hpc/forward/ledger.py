@@ -1,7 +1,7 @@
 """What any layer may add to a run's history: warnings, notes, counts of PDE solves, and times."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from firedrake.petsc import PETSc
@@ -10,9 +10,13 @@ from ..method.history import History
 
 
 class Ledger:
-    """Writes into a run's history. A phase's time leaves out the phases inside it; each is a PETSc log stage too."""
+    """Writes into a run's history. A phase's time leaves out the phases inside it; each is a PETSc log stage too.
 
-    def __init__(self, history: History) -> None:
+    `announce` hears the innermost phase whenever that changes, and None between phases.
+    """
+
+    def __init__(self, history: History, announce: Callable[[str | None], None] = lambda phase: None) -> None:
+        self._announce = announce
         self._solves, self._seconds = history.pde_solves, history.phase_seconds
         self._warnings, self._notes = history.warnings, history.notes
         self._open: list[str] = []
@@ -33,11 +37,13 @@ class Ledger:
         self._book()
         self._open.append(name)
         try:
+            self._announce(name)
             with PETSc.Log.Stage(f"irgnm {name}"):
                 yield
         finally:
             self._book()
             self._open.pop()
+            self._announce(self._open[-1] if self._open else None)
 
     def _book(self) -> None:
         now = time.perf_counter()

@@ -1,6 +1,6 @@
 """From a problem to an outcome: set a run up, let its method drive it, and draw the conclusions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -30,9 +30,15 @@ FEWEST_READINGS = 10  # with fewer, the interval of a found noise level spans an
 DRIVERS = {"irgnm": irgnm, "tikhonov": tikhonov}
 
 
-def prepare(problem: Problem, method: Method, solver: Solver, history: History) -> tuple[Level, Rules]:
+def prepare(
+    problem: Problem,
+    method: Method,
+    solver: Solver,
+    history: History,
+    announce: Callable[[str | None], None] = lambda phase: None,
+) -> tuple[Level, Rules]:
     """Check all input. Raises InputError."""
-    ledger, data = Ledger(history), problem.data
+    ledger, data = Ledger(history, announce), problem.data
     if not data.noise_is_known and method.mode == "certified":
         raise InputError('Certified mode needs a known noise level. Give sigma, or set method.mode = "practical".')
     if not data.noise_is_known and len(data) < FEWEST_READINGS:
@@ -58,10 +64,10 @@ def invert(
     width: float | None = None,
     samples: int = 0,
 ) -> Outcome:
-    """Raises InputError before any observer hears of the run. Every later failure is an outcome's status."""
+    """Raises InputError before any observer hears `started`. Every later failure is an outcome's status."""
     journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
     with petsc_options(solver.petsc):
-        level, rules = prepare(problem, method, solver, journal.history)
+        level, rules = prepare(problem, method, solver, journal.history, journal.entered)
         scan = DataScan(level)
         level = _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
         try:

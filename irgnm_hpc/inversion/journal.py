@@ -36,6 +36,10 @@ class Journal:
         for observer in self._observers:
             observer.stepped(snapshot)
 
+    def entered(self, phase: str | None) -> None:
+        for observer in self._observers:
+            observer.entered(phase)
+
     def tell_warnings(self) -> None:
         """Pass on those that the history has gained."""
         for message in self.history.warnings[self._warnings_told :]:

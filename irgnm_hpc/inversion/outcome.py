@@ -32,6 +32,9 @@ class Observer:
     def stepped(self, snapshot: Snapshot) -> None:
         """A Newton step has ended; it is the last in the history."""
 
+    def entered(self, phase: str | None) -> None:
+        """The work has moved to this phase, or lies between phases. Ranks need not pass here together."""
+
     def warned(self, message: str) -> None:
         """Something deserves the user's attention, but the run goes on."""
 

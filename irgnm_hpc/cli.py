@@ -37,7 +37,9 @@ def solve(options: argparse.Namespace) -> int:
         from .api.solving import Launch, run_case
 
         out, stem = (Path("results"), _short_name(options.case)) if options.out is None else (options.out, None)
-        start = Launch(out, options.resume, options.overwrite, not options.quiet, options.wall_time, began, stem)
+        start = Launch(
+            out, options.resume, options.overwrite, not options.quiet, options.wall_time, began, stem, owns_process=True
+        )
         result = run_case(options.case, options.set, comm, start)
     return {"converged": DONE, "interrupted": INTERRUPTED}.get(result.status, STOPPED_SHORT)
 

@@ -4,8 +4,8 @@ import dataclasses
 import os
 import signal
 import time
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,6 +28,7 @@ from ..results.progress import Progress
 from ..results.provenance import launch
 from ..results.recorder import Recorder
 from ..results.stored import history_in, read_summary
+from ..results.watchdog import watching
 from .destination import claimed, earlier_run
 from .result import Result, load
 
@@ -84,7 +85,9 @@ def solve(
         width,
         as_whole("samples", samples),
     )
-    return run(problem, settings, Launch(_path(out), resume, overwrite, progress, wall_time))
+    start = Launch(_path(out), resume, overwrite, progress, wall_time)
+    with _watched(problem.mesh.comm, start) as watched:
+        return run(problem, settings, start, watched)
 
 
 def solve_case(
@@ -156,6 +159,7 @@ class Launch(Observer):
     wall_time: float | None
     began: float = field(default_factory=time.monotonic)
     stem: str | None = None
+    owns_process: bool = False  # and so may end it, if no safe point follows SIGTERM soon
 
     def __post_init__(self) -> None:
         if self.resume and self.overwrite:
@@ -174,30 +178,42 @@ class Launch(Observer):
         return self.why_stop() is not None
 
 
+@contextmanager
+def _watched(comm: MPI.Comm, start: Launch) -> Iterator[Progress]:
+    """The progress lines of a run, which go on through its long phases. SIGUSR1 is heard from here on."""
+    with (
+        interrupts.listening(signal.SIGUSR1) if start.out else nullcontext(),
+        watching(comm, start.began, reminds=bool(start.progress), may_exit=start.owns_process) as watchdog,
+    ):
+        yield Progress(comm, start.progress, start.began, watchdog)
+
+
 @stop_annotating()
 def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch) -> Result:
     from ..cases.case import load_case
 
-    case = load_case(path, overrides, comm=comm)
-    output = case.output
-    settings = RunOptions(
-        case.method, case.refinement, case.solver, output.report, output.uncertainty, output.width, output.samples
-    )
-    return run(case.problem, settings, start, case)
+    with _watched(comm, start) as progress:
+        case = load_case(path, overrides, comm=comm)
+        output = case.output
+        settings = RunOptions(
+            case.method, case.refinement, case.solver, output.report, output.uncertainty, output.width, output.samples
+        )
+        return run(case.problem, settings, start, progress, case)
 
 
 @stop_annotating()  # a user's tape would keep every mesh alive, and cannot record all of our solves
-def run(problem: Problem, settings: RunOptions, start: Launch, case: "Case | None" = None) -> Result:
+def run(
+    problem: Problem, settings: RunOptions, start: Launch, progress: Progress, case: "Case | None" = None
+) -> Result:
     comm = problem.mesh.comm
-    progress = Progress(comm, start.progress, start.began)
-    signals = interrupts.listening(signal.SIGUSR1) if start.out else nullcontext()
-    with signals, claimed(comm, start.out, start.stem, progress) as folder:
+    with claimed(comm, start.out, start.stem, progress) as folder:
         record = _new_record(problem, settings, case, stored=folder is not None)
         earlier = None
         if folder is not None:
             inputs = case.inputs.values() if case else ()
             how = {"resume": start.resume, "overwrite": start.overwrite}
             earlier = on_root(comm, lambda: earlier_run(folder, record["fingerprint"], inputs, **how))
+        progress.stores_in(folder, has_checkpoint=bool(earlier))
         if folder is not None and earlier and _has_ended(comm, folder, earlier, record):
             progress.say("This run has ended already, and its settings are the same.")
             result = load(folder, comm=comm)
@@ -268,6 +284,7 @@ def _invert(
         samples=settings.samples,
     )
 
+    progress.entered("output")
     if recorder:
         recorder.store(outcome)
     causes = [cause for cause in comm.allgather(start.why_stop()) if cause and outcome.status == "interrupted"]
@@ -305,6 +322,7 @@ def _case_text(case: "Case | None") -> str | None:
 def _try_report(folder: Path, progress: Progress) -> None:
     if (folder / REPORT).exists():
         return
+    progress.entered("report")
     try:
         from ..report import write_report
 

@@ -14,12 +14,14 @@ from ..inversion.start import first_iterate
 from ..linalg.linear import petsc_options
 from ..method.history import History
 from ..parallel import on_root
+from ..results.watchdog import compiled_watchdog
 from .solving import solve
 
 
 def warm(case: Case) -> None:
     """Compile the kernels that a run needs, by storing its first step on the coarse mesh. No kernel knows the mesh."""
     comm = case.problem.mesh.comm
+    compiled_watchdog(comm)
     _warm_late_kernels(case)
     # On several nodes only the working directory is sure to be shared.
     folder = on_root(comm, lambda: tempfile.mkdtemp(prefix="irgnm-warm-", dir="." if comm.size > 1 else None))

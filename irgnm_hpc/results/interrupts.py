@@ -2,23 +2,29 @@
 
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-_received: list[int] = []
+_received: dict[int, float] = {}  # when each first came, in that order
 _heard: set[int] = set()
 
 
 def _note(number: int, frame: FrameType | None) -> None:
     if number == signal.SIGINT and number in _received:
         raise KeyboardInterrupt  # a second Ctrl-C will not wait
-    _received.append(number)
+    _received.setdefault(number, time.monotonic())
 
 
 def received() -> str | None:
     """The name of the first signal that this process has heard, if any."""
-    return signal.Signals(_received[0]).name if _received else None
+    return signal.Signals(list(_received)[0]).name if _received else None
+
+
+def seconds_since(number: int) -> float | None:
+    """How long ago this process first heard that signal, if it has."""
+    return time.monotonic() - _received[number] if number in _received else None
 
 
 @contextmanager

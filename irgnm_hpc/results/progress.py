@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..inversion.outcome import Observer, Snapshot
 from ..method.history import RefinementRecord
+from .watchdog import Watchdog
 
 _OUTLIERS_SHOWN = 5
 
@@ -19,9 +20,15 @@ _OUTLIERS_SHOWN = 5
 class Progress(Observer):
     """Speaks on the first rank only. Warnings are given even when `verbose` is off."""
 
-    def __init__(self, comm: MPI.Comm, verbose: bool, began: float) -> None:
-        self._comm, self._verbose, self._began = comm, verbose, began
+    def __init__(self, comm: MPI.Comm, verbose: bool, began: float, watchdog: Watchdog) -> None:
+        self._comm, self._verbose, self._began, self._watchdog = comm, verbose, began, watchdog
         self._warned: set[str] = set()
+        self._folder: Path | None = None
+
+    def stores_in(self, folder: Path | None, has_checkpoint: bool) -> None:
+        self._folder = folder
+        if has_checkpoint:
+            self._watchdog.checkpointed(folder)
 
     def say(self, line: str) -> None:
         if self._verbose:
@@ -29,6 +36,7 @@ class Progress(Observer):
 
     def _write(self, line: str) -> None:
         if self._comm.rank == 0:
+            self._watchdog.spoke()
             with suppress(OSError):  # a closed pipe or a full log must not cost the run
                 print(line, file=sys.stderr, flush=True)
 
@@ -39,6 +47,7 @@ class Progress(Observer):
         )
 
     def started(self, snapshot: Snapshot, misfit_over_noise: float, state_dofs: int) -> None:
+        self._watchdog.checkpointed(self._folder)  # the recorder hears of the start first
         if not math.isnan(misfit_over_noise):
             self._row("start", misfit_over_noise, "", state_dofs)
 
@@ -50,6 +59,9 @@ class Progress(Observer):
         step = snapshot.history.steps[-1]
         note = f"  (shortened to {step.step_length:.2g})" if step.step_length < 1 else "  (damped)" * step.damped
         self._row(f"step {step.step}", step.misfit_over_noise, f"beta {step.beta:.2e}", step.state_dofs, note)
+
+    def entered(self, phase: str | None) -> None:
+        self._watchdog.entered(phase or "inversion")
 
     def warned(self, message: str) -> None:
         if message not in self._warned:

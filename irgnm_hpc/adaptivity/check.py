@@ -25,6 +25,7 @@ CELLS_FOR_DATA = {2: 30_000, 3: 12_000}  # that may be added for known data, by 
 # agree by luck on where a jump lies, so the check's cells there must be much smaller.
 SHARPENING = {2: 4, 3: 2}
 MOST_DOFS = {2: 4_000_000, 3: 2_000_000}  # beyond these, memory allows refining only where the estimators point
+STATES_FOR_FREE = 8  # up to here, the mesh and its matrix cost more than the states
 UNRESOLVED_DATA = (
     "The known data have more fine detail than the final check could follow, so it sampled them. If narrow features "
     "matter, start from a mesh that is fine around them, or smooth the data."
@@ -41,7 +42,7 @@ class FinerSolve:
         self.complete = resolved.complete
         if not self.complete:
             plain.context.ledger.warn(UNRESOLVED_DATA)
-        if 2**dimension * plain.state_dofs <= MOST_DOFS[dimension]:
+        if 2**dimension * plain.state_dofs * max(len(plain.equations) / STATES_FOR_FREE, 1) <= MOST_DOFS[dimension]:
             mesh = refine_uniformly(resolved.mesh)
         else:
             mesh = refine(

@@ -10,8 +10,10 @@ from ..method.history import RefinementRecord
 from ..method.settings import Refinement
 from ..parallel import reduced
 from .enrichment import Estimate
-from .refinement import balanced, mark, refine
+from .refinement import balanced, mark, refine, refine_for
 from .runaway import RunawayWatch
+
+AIM = 0.6  # of its limit: what a refinement should bring an estimate to, so that the next step need not refine again
 
 REASONS = {
     "eta1": "the step is not resolved",
@@ -60,16 +62,20 @@ class MeshControl:
 
     def refine(self, level: Level, demand: Demand, steps: int) -> Refined | Exhausted:
         """Mark, refine and rebalance, after this many Newton steps."""
-        estimate, marks = demand.estimate, np.ones(len(demand.estimate.cells), dtype=bool)
-        if self.settings.strategy == "goal":
-            if runaway := self._watch.verdict(steps, estimate.name, level.state_dofs, estimate.size / demand.limit):
-                return Exhausted(runaway)
-            marks = mark(level.comm, estimate.cells, self.settings.fraction)
+        estimate, goal = demand.estimate, self.settings.strategy == "goal"
+        if goal and (
+            runaway := self._watch.verdict(steps, estimate.name, level.state_dofs, estimate.size / demand.limit)
+        ):
+            return Exhausted(runaway)
+        marks = mark(level.comm, estimate.cells, self.settings.fraction) if goal else np.ones(len(estimate.cells), bool)
         marked, cells = reduced(level.comm, np.array([marks.sum(), len(marks)]))
         if level.state_dofs * (1 + marked / cells) > self.settings.max_dofs:  # each marked cell is at least halved
             return Exhausted()
         self._watch_sensors(level, estimate)
-        return self.move(level, refine(level.mesh, marks), demand, steps)
+        if not goal:
+            return self.move(level, refine(level.mesh, marks), demand, steps)
+        wanted = AIM * demand.limit / estimate.size
+        return self.move(level, refine_for(level.mesh, estimate.cells, self.settings.fraction, wanted), demand, steps)
 
     def move(self, level: Level, mesh: fd.MeshGeometry, demand: Demand, steps: int) -> Refined | Exhausted:
         """To a refined mesh, unless it has too many unknowns."""

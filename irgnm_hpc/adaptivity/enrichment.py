@@ -68,17 +68,21 @@ class SpacePair:
         cancel. So only their sum counts. If it matters, `by_cell` tells for the plain weight where it arises.
         """
         comm, smooth = self._plain.mesh().unique().comm, self._down(weight)
-        cells = self.spread(residual * (weight - self.up(smooth)))
-        plain = self._plain_cells(np.atleast_2d(self.up.transposed(residual) * smooth).sum(axis=0))
+        cells = self.spread(residual, weight - self.up(smooth))
+        plain = self._plain_cells(_summed_products(self.up.transposed(residual), smooth))
         total, magnitude, others = reduced(comm, np.array([plain.sum(), np.abs(plain).sum(), np.abs(cells).sum()]))
         if by_cell is not None and abs(total) > QUADRATURE_SHARE * others:
             local = by_cell(smooth)
             cells, total = cells + local, total - reduced(comm, local.sum())
         return cells + total * np.abs(plain) / (magnitude or 1.0)
 
-    def spread(self, products: Array) -> Array:
-        """Products at enriched degrees of freedom that are local as they stand."""
-        return self.gathered(self._enriched_cells(np.atleast_2d(products).sum(axis=0)))
+    def spread(self, residual: Array, weight: Array) -> Array:
+        """Their products at the enriched degrees of freedom, if those are local as they stand."""
+        return self.gathered(self._enriched_cells(_summed_products(residual, weight)))
+
+
+def _summed_products(left: Array, right: Array) -> Array:
+    return np.einsum("sn,sn->n", np.atleast_2d(left), np.atleast_2d(right))
 
 
 def _sharing(space: Any) -> Operator:

@@ -9,7 +9,7 @@ up to terms of third order. Gradients are means of their plain and enriched valu
 is quadratic in the error: that one dominates once the fit is tight.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..forward.state import State, admissible_loads, lifted, reference_state, so
 from ..parallel import Array, reduced
 from ..step.gauss_newton import Step, StepProblem
 from ..step.kkt_matrix import KKTMatrix, KKTVector
-from .enrichment import Enrichment, Estimate
+from .enrichment import Enrichment, Estimate, SpacePair
 
 
 class StateEstimator:
@@ -43,22 +43,34 @@ class StateEstimator:
             cells = cells + (difference - total) * np.abs(cells) / (magnitude or 1.0)
         return Estimate.of(name, cells, self.comm)
 
-    def cells(self, by_residuals: Array, by_readings: Array | float = 0.0, load: Array | float = 0.0) -> Array:
+    def cells(self, by_residuals: Array, by_readings: Array | float = 0.0, load: Array | None = None) -> Array:
         """The error that this state, and the reference state if there is one, put into a goal with these gradients."""
         cells = self._own_cells(by_residuals, by_readings, load)
         if self.context.problem.data.reference is not None:
-            level = self.enrichment.level
-            reference = StateEstimator(reference_state(self.plain.level), self.enrichment, reference_state(level))
-            cells -= reference._own_cells(by_residuals, 0.0, 0.0)
+            cells -= self._reference._own_cells(by_residuals, 0.0, None)
         return cells
 
-    def _own_cells(self, by_residuals: Array, by_readings: Array | float, load: Array | float) -> Array:
-        slope = (self.plain.reading_slope + self.enriched.reading_slope) / 2
-        load = load + self.enrichment.level.observation.transposed(slope * by_residuals + by_readings)
-        adjoint = self.enriched.solve(load, transposed=True)
-        spaces = self.enrichment.states
-        lifting = spaces.spread(load * (self._lifted.u - self.embedded.u))
+    @cached_property
+    def _reference(self) -> "StateEstimator":
+        level = self.enrichment.level
+        return StateEstimator(reference_state(self.plain.level), self.enrichment, reference_state(level))
+
+    def _own_cells(self, by_residuals: Array, by_readings: Array | float, load: Array | None) -> Array:
+        level, spaces = self.enrichment.level, self.enrichment.states
+        weights = (self.plain.reading_slope + self.enriched.reading_slope) / 2 * by_residuals + by_readings
+        whole = level.observation.transposed(weights)
+        if load is not None:
+            whole += load
+        lifting = spaces.spread(whole, self._lifted.u - self.embedded.u) if self._has_boundary_values else 0.0
+        adjoint = (
+            self.enriched.adjoint_of_readings(weights) if load is None else self.enriched.solve(whole, transposed=True)
+        )
+        del whole, load
         return lifting - spaces.weigh(self._residual, adjoint, self._quadrature_errors)
+
+    @property
+    def _has_boundary_values(self) -> bool:
+        return any(equation.driven for equation in dict.fromkeys(self.enrichment.level.equations))
 
     def _quadrature_errors(self, weight: Array) -> Array:
         """Each cell's part of A(q, u)(weight), by the richer quadrature and known data, less that by the plain ones."""
@@ -78,7 +90,9 @@ class StateEstimator:
         """The derivative by u_old of the PDE's part of y K x: the terms with A_uu and A_qu."""
         linear = self.enrichment.level.linear
         midway = self.enriched if linear else self.enriched.at((self.embedded.u + self.enriched.u) / 2)
-        return midway.second_order(x.q, x.w, y.v) + midway.second_order(y.q, y.w, x.v)
+        terms = midway.second_order(x.q, x.w, y.v)
+        terms += midway.second_order(y.q, y.w, x.v)
+        return terms
 
     @property
     def reading_curvature(self) -> Array:
@@ -92,14 +106,15 @@ class StepEstimator:
     def __init__(self, step: Step, old: StateEstimator, enriched: StepProblem) -> None:
         self.plain, self.old, self._accuracy, self._regulariser = step, old, enriched.accuracy, enriched.regulariser
         self._context, self._level = old.context, old.enrichment.level
+        self.enriched = enriched.solve_beside(step, old.enrichment.parameters.up(step.p))
         self._x = self._embedded(step.x)
-        self.enriched = enriched.solve(start=self._x.q)
 
     @cached_property
     def eta1(self) -> Estimate:
         """I1 is the Lagrangian's value, so half the error itself is the weight and no KKT solve is needed."""
-        error = self.enriched.x.plus(self._x, -1)
-        weight = KKTVector(-error.q / 2, -error.w / 2, -error.v / 2 - self._x.v)
+        x, change = self._x, self.enriched.change.completed(self.enriched.state)
+        weight = KKTVector((x.q - self.enriched.p) / 2, (x.w - change.w) / 2, (x.v + change.v) / -2)
+        del change
         slope = mean(self._context.loss.gradient(step.residuals) for step in (self.plain, self.enriched))
         return self.old.estimate("eta1", self._cells(weight, slope), self.enriched.I1 - self.plain.I1)
 
@@ -112,7 +127,8 @@ class StepEstimator:
     def eta_dI2(self) -> Estimate:
         """i' is -f K^-1 f / beta with f = R'(p) / beta: an energy, whose own solution gives its weight."""
         old, kkt, beta = self.old, self.enriched.kkt, self.plain.beta
-        plain, enriched = self._embedded(self.plain.sensitivity), self.enriched.sensitivity
+        plain = self._embedded(self.plain.sensitivity.completed(self.plain.state))
+        enriched = self.enriched.sensitivity.completed(self.enriched.state)
         load = KKTVector(self._regulariser.gradient(self._x.q) / beta, 0 * plain.w, 0 * plain.v)
         residual = load.plus(KKTMatrix(old.embedded, kkt.weights, kkt.metric, beta).times(plain), -1)
         readings = self._level.observation(plain.w) * self._level.observation(enriched.w)
@@ -134,41 +150,37 @@ class StepEstimator:
         gradient = -length * midway.coupling_transposed(midway.solve(load, transposed=True))
         parameters = self.old.enrichment.parameters
         prior_error = self._level.parameter.prior - parameters.up(self.plain.state.level.parameter.prior)
-        cells = new.eta3.cells + self._goal_cells(gradient, 0 * slope) + parameters.spread(gradient * prior_error)
+        cells = new.eta3.cells + self._goal_cells(gradient, 0 * slope) + parameters.spread(gradient, prior_error)
         return self.old.estimate("eta4", cells, exact.misfit - new.plain.misfit)
 
     def _goal_cells(self, by_parameter: Array, by_residuals: Array) -> Array:
         kkt = self.enriched.kkt
         weight = kkt.solve(by_parameter, by_residuals, rtol=self._accuracy**0.5 / 10)
-        return self._cells(weight, by_residuals - kkt.weights * self.old.enriched.observe(weight.w))
+        return self._cells(weight.completed(kkt.state), by_residuals - kkt.weights * weight.image)
 
     def _cells(self, weight: KKTVector, by_residuals: Array) -> Array:
         """`by_residuals` is the derivative of J - y G by the linearised residuals."""
         old, observation = self.old, self._level.observation
         slope = self._context.loss.gradient(self.plain.residuals)
         by_readings = old.reading_curvature * (by_residuals * observation(self._x.w) - slope * observation(weight.w))
-        load = -old.second_order(self._x._replace(q=self._dq), weight)
-        return old.cells(by_residuals, by_readings, load) - self._weigh(self._residual, weight)
+        cells = old.cells(by_residuals, by_readings, -old.second_order(self._x._replace(q=self._dq), weight))
+        return cells - self._weigh(self._residuals(), weight)
 
     @property
     def _dq(self) -> Array:
         return self._x.q - self.old.enriched.p
 
-    @cached_property
-    def _residual(self) -> KKTVector:
-        """G at the plain solution, tested in the enriched spaces."""
+    def _residuals(self) -> Iterator[Array]:
+        """G at the plain solution, tested in the enriched spaces. Its parts are large, and come one at a time."""
         state, x = self.old.embedded, self._x
         slope = self._context.loss.gradient(self.plain.residuals)
-        return KKTVector(
-            self._regulariser.gradient(x.q) / self.plain.beta + state.coupling_transposed(x.v),
-            admissible_loads(self._level, state.observe_transposed(slope) + state.apply(x.v, transposed=True)),
-            admissible_loads(self._level, state.coupling(self._dq) + state.apply(x.w)),
-        )
+        yield self._regulariser.gradient(x.q) / self.plain.beta + state.coupling_transposed(x.v)
+        yield admissible_loads(self._level, state.observe_transposed(slope) + state.apply(x.v, transposed=True))
+        yield admissible_loads(self._level, state.coupling(self._dq) + state.apply(x.w))
 
-    def _weigh(self, residual: KKTVector, weight: KKTVector) -> Array:
+    def _weigh(self, residuals: Iterable[Array], weight: KKTVector) -> Array:
         states, parameters = self.old.enrichment.states, self.old.enrichment.parameters
-        pde = states.weigh(residual.w, weight.w) + states.weigh(residual.v, weight.v)
-        return pde + parameters.weigh(residual.q, weight.q)
+        return np.sum(list(map(SpacePair.weigh, (parameters, states, states), residuals, weight)), axis=0)
 
     def _embedded(self, x: KKTVector) -> KKTVector:
         states, parameters = self.old.enrichment.states, self.old.enrichment.parameters

@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..linalg.algebra import Assembler, Operator, assign, components, own_size, to_array
 from ..linalg.cell_forms import CellForm, MatrixAssembler, quadrature_degree
 from ..linalg.integrands import Unsupported
-from ..parallel import Array
+from ..parallel import Array, largest
 from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Dirichlet, Model
 from .many_states import WeightedOperator
@@ -176,6 +176,12 @@ class Equation:
     @cached_property
     def has_source(self) -> bool:
         return not self._at_rest(self.form).empty()
+
+    @cached_property
+    def driven(self) -> bool:
+        """Whether it has a source or a boundary value."""
+        comm = self._variables.u.function_space().mesh().unique().comm
+        return self.has_source or largest(comm, self.boundary[1]) != 0
 
     @cached_property
     def source_has_parameter(self) -> bool:

@@ -14,6 +14,7 @@ from ..linalg.points import Located, locate
 from ..linalg.transfer import between_degrees
 from ..parallel import Array, reduced
 from .context import Context
+from .coupling import MANY_STATES
 from .equation import Equation, Variables, on_mesh, residual_form
 from .observation import Observation
 from .parameter import DiscreteParameter
@@ -61,6 +62,10 @@ class Level:
     @property
     def cell_count(self) -> int:
         return reduced(self.comm, int(self.mesh.cell_set.size))
+
+    def rows_in_budget(self, length: int) -> int:
+        """How many distributed vectors of this global length fit into one dense block."""
+        return max(int(self.context.solver.memory_mb * 2**20 / 8 / (length / self.comm.size)), 1)
 
     @cached_property
     def linear(self) -> bool:
@@ -181,7 +186,7 @@ class Level:
         """How to solve in `space`, which `make_space(degree)` gives at other degrees."""
         choice, dimension = self.context.solver.pde, self.mesh.geometric_dimension
         few_loads = self.role == "check" or (self.enriched and self.context.quadratic)
-        few_loads = few_loads and len(self.context.plan.experiments) < 8
+        few_loads = few_loads and len(self.context.plan.experiments) < MANY_STATES
         limit = (ENRICHED_DIRECT_LIMIT if few_loads else DIRECT_LIMIT)[dimension]
         large = choice == "multigrid" or (choice == "auto" and space.dim() > limit)
         if not (large and len(space) == 1 and space.ufl_element().family() == "Lagrange"):

@@ -13,18 +13,23 @@ import numpy as np
 from ..errors import SolveError
 from ..linalg.algebra import own_size
 from ..linalg.linear import LinearSolver
-from ..parallel import Array
+from ..parallel import Array, reduced
 from .coupling import Coupling, coupling_for
 from .level import Level
 from .newton import NonlinearProblem
+from .responses import Responses, are_worthwhile, give_states
+
+ADJOINTS_AT_ONCE = 64  # more make a block solve no faster
 
 
 class State:
     """The PDE's operators at q and u, whose rows are the states. `solve_state` makes one that satisfies the PDE."""
 
-    def __init__(self, level: Level, q: Array, u: Array, solvers: dict[int, LinearSolver] | None = None) -> None:
+    def __init__(self, level: Level, q: Array, u: Array) -> None:
         self.level, self.q, self.u = level, q, u
-        self._solvers = solvers or {}  # by the first state of each group
+        self._solvers: dict[int, LinearSolver] = {}  # by the first state of each group
+        self._responses: dict[int, Responses] = {}  # likewise
+        self.sensitivities: Array | None = None  # the rows of T, once `find_sensitivities` has been called
 
     @cached_property
     def anchor(self) -> Array:
@@ -83,46 +88,51 @@ class State:
 
     def at(self, u: Array) -> "State":
         """The operators at the same q and other states, sharing what does not depend on those."""
-        equations = self.level.equations
-        return State(self.level, self.q, u, {key: own for key, own in self._solvers.items() if equations[key].linear})
+        twin = State(self.level, self.q, u)
+        twin._solvers = {first: own for first, own in self._solvers.items() if self.level.equations[first].linear}
+        twin._responses = self._responses
+        return twin
+
+    @cached_property
+    def responses(self) -> list[tuple[list[int], Responses]]:
+        """Those of every group, or none if they are not worthwhile."""
+        if not all(are_worthwhile(self.level, group) for group in self.level.groups):
+            return []
+        for group, solver in self.solvers():
+            if group[0] not in self._responses:
+                self._responses[group[0]] = Responses(self.level, group, solver)
+        return [(group, self._responses[group[0]]) for group in self.level.groups]
 
     @cached_property
     def couplings(self) -> list[tuple[list[int], Coupling]]:
         """A_q, for each group of states."""
         return [
-            (group, coupling_for([self.level.equations[state] for state in group], self.q, self.u[group]))
+            (group, coupling_for([self.level.equations[state] for state in group], self.q, _rows(self.u, group)))
             for group in self.level.groups
         ]
 
     def apply(self, w: Array, *, transposed: bool = False) -> Array:
         """A_u w."""
-        result = np.empty_like(w)
-        for group, solver in self.solvers():
-            result[group] = solver.apply(w[group], transposed=transposed)
-        return result
+        return _joined([(group, own.apply(_rows(w, group), transposed=transposed)) for group, own in self.solvers()])
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """The inverse of A_u."""
-        result = np.empty_like(loads)
-        for group, solver in self.solvers():
-            result[group] = solver.solve(loads[group], transposed=transposed)
-        return result
+        return _joined(
+            [(group, own.solve(_rows(loads, group), transposed=transposed)) for group, own in self.solvers()]
+        )
 
     def coupling(self, dq: Array) -> Array:
         """A_q dq."""
-        result = np.empty_like(self.u)
-        for group, coupling in self.couplings:
-            result[group] = coupling(dq)
-        return result
+        return _joined([(group, coupling(dq)) for group, coupling in self.couplings])
 
     def coupling_transposed(self, v: Array) -> Array:
         """The transpose of A_q, on the parameter's free degrees of freedom."""
-        total = sum(coupling.transposed(v[group]) for group, coupling in self.couplings)
+        total = sum(coupling.transposed(_rows(v, group)) for group, coupling in self.couplings)
         return np.where(self.level.parameter.fixed, 0.0, total)
 
     def linearised_state(self, dq: Array) -> Array:
         """w, the change of the states with q."""
-        return -self.solve(self.coupling(dq))
+        return self.solve(self.coupling(-dq))
 
     def observe(self, w: Array) -> Array:
         """The change of the residuals with the states."""
@@ -132,28 +142,72 @@ class State:
         """The transpose of `observe`."""
         return self.level.observation.transposed(self.reading_slope * weights)
 
+    def adjoint_of_readings(self, weights: Array) -> Array:
+        """The transpose of A_u, solved for the sum of the linear readings with these weights."""
+        if self.responses:
+            return _joined([(group, responses.adjoint_states(weights)) for group, responses in self.responses])
+        return self.solve(self.level.observation.transposed(weights), transposed=True)
+
     def adjoint_state(self, weights: Array) -> Array:
         """v, for the sum of the residuals with these weights."""
-        return -self.solve(self.observe_transposed(weights), transposed=True)
+        return self.adjoint_of_readings(-self.reading_slope * weights)
 
     def derivative(self, dq: Array) -> Array:
         """T dq."""
-        return self.observe(self.linearised_state(dq))
+        return self.derivative_and_states(dq)[0]
 
     def adjoint(self, weights: Array) -> Array:
         """T* weights."""
-        return self.coupling_transposed(self.adjoint_state(weights))
+        return self.adjoint_and_states(weights)[0]
+
+    def derivative_and_states(self, dq: Array) -> tuple[Array, Array | None]:
+        """T dq, and w if that was solved for on the way."""
+        if self.sensitivities is not None:
+            return reduced(self.level.comm, self.sensitivities @ dq), None
+        if not self.responses:
+            return self.observe(w := self.linearised_state(dq)), w
+        loads = self.coupling(-dq)
+        return self.reading_slope * sum(own.readings(_rows(loads, group)) for group, own in self.responses), None
+
+    def adjoint_and_states(self, weights: Array) -> tuple[Array, Array | None]:
+        """T* weights, and v if that was solved for on the way."""
+        if self.sensitivities is not None:
+            return weights @ self.sensitivities, None
+        v = self.adjoint_state(weights)
+        return self.coupling_transposed(v), None if self.responses else v
+
+    def find_sensitivities(self) -> Array:
+        """The rows of T, from one adjoint solve for each functional; states that share an operator share those."""
+        if self.sensitivities is None:
+            weights, rows = self.level.context.plan.weights, np.zeros((len(self.reading_slope), len(self.q)))
+            for number, (group, coupling) in enumerate(self.couplings):
+                for chosen, adjoints in self._adjoints_of_functionals(number):
+                    coupling.subtract_combined(rows, adjoints, [weights[state][:, chosen] for state in group])
+            rows[:, self.level.parameter.fixed] = 0
+            rows *= self.reading_slope[:, None]
+            self.sensitivities = rows
+        return self.sensitivities
+
+    def _adjoints_of_functionals(self, number: int) -> Iterator[tuple[Array, Array]]:
+        """For one of the groups, block by block."""
+        level, (group, solver) = self.level, list(self.solvers())[number]
+        if self.responses:
+            yield self.responses[number][1].functionals, self.responses[number][1].rows
+            return
+        used = level.context.plan.functionals_of(group)
+        count = min(max(level.rows_in_budget(level.state_dofs) // 4, 1), ADJOINTS_AT_ONCE)  # a solve holds four copies
+        for chosen in np.split(used, range(count, len(used), count)):
+            yield chosen, solver.solve(level.observation.functionals[chosen].toarray(), transposed=True)
 
     def cell_residuals(self, v: Array) -> Array:
         """Each cell's part of A(q, u)(v), summed over the states."""
-        return np.sum([coupling.cell_residuals(v[group]) for group, coupling in self.couplings], axis=0)
+        return np.sum([coupling.cell_residuals(_rows(v, group)) for group, coupling in self.couplings], axis=0)
 
     def second_order(self, dq: Array, w: Array, v: Array) -> Array:
         """A_uu(w, .)(v) + A_qu(dq, .)(v)."""
-        result = np.empty_like(v)
-        for group, coupling in self.couplings:
-            result[group] = coupling.second_order(dq, w[group], v[group])
-        return result
+        return _joined(
+            [(group, own.second_order(dq, _rows(w, group), _rows(v, group))) for group, own in self.couplings]
+        )
 
     @property
     def positive(self) -> bool:
@@ -162,29 +216,50 @@ class State:
 
     def equation_residuals(self) -> Array:
         """A(q, u) - f for each state. A linear equation that serves several states is assembled once."""
-        level, result = self.level, np.empty_like(self.u)
-        for group in level.groups:
-            first: dict[int, int] = {}
-            for state in group:
-                twin = first.setdefault(id(level.equations[state]), state)
-                if twin == state:
-                    result[state] = level.equations[state].residual(self.q, self.u[state])
-                else:
-                    solver = next(solver for members, solver in self.solvers() if members is group)
-                    result[state] = result[twin] + solver.apply(self.u[state] - self.u[twin])
-        return admissible_loads(level, result - level.observation.loads.toarray())
+        level, parts = self.level, []
+        for number, group in enumerate(level.groups):
+            equations, u = [level.equations[state] for state in group], _rows(self.u, group)
+            if len(set(equations)) == len(group):
+                parts.append(
+                    (group, np.array([own.residual(self.q, row) for own, row in zip(equations, u, strict=True)]))
+                )
+                continue
+            rows = list(self.solvers())[number][1].apply(u)
+            for equation in dict.fromkeys(equations):
+                members = [index for index, own in enumerate(equations) if own is equation]
+                rest = equation.residual(self.q, u[members[0]]) - rows[members[0]]
+                for index in members:
+                    rows[index] += rest
+            parts.append((group, rows))
+        result, loads = _joined(parts), level.observation.loads.tocoo()
+        result[loads.row, loads.col] -= loads.data
+        return admissible_loads(level, result)
+
+
+def _rows(states: Array, group: list[int]) -> Array:
+    return states if len(group) == len(states) else states[group]  # which spares a copy of many states
+
+
+def _joined(parts: list[tuple[list[int], Array]]) -> Array:
+    """The rows of all groups, in the order of the states."""
+    if len(parts) == 1:
+        return parts[0][1]
+    groups, rows = zip(*parts, strict=True)
+    return np.concatenate(rows)[np.argsort(np.concatenate(groups))]
 
 
 def admissible_loads(level: Level, loads: Array) -> Array:
-    """Loads without the reactions of the Dirichlet values and of the constraint that removes a null space."""
-    result = np.empty_like(loads)
-    for state, equation in enumerate(level.equations):
-        load, nullspace = np.where(equation.fixed, 0.0, loads[state]), level.nullspace(state)
-        result[state] = load if nullspace is None else nullspace.compatible(load)
-    return result
+    """Take out of the loads, in place, the reactions of the Dirichlet values and of a null space's constraint."""
+    for state, (equation, load) in enumerate(zip(level.equations, loads, strict=True)):
+        load[equation.fixed] = 0
+        if (nullspace := level.nullspace(state)) is not None:
+            load[:] = nullspace.compatible(load)
+    return loads
 
 
 def lifted(level: Level, u: Array) -> Array:
+    if not any(equation.fixed.any() for equation in dict.fromkeys(level.equations)):
+        return u
     return np.array([equation.lifted(row) for equation, row in zip(level.equations, u, strict=True)])
 
 
@@ -195,9 +270,7 @@ def solve_state(level: Level, q: Array, guess: Array | None = None, *, persisten
     the guess leads nowhere.
     """
     if level.linear:
-        u = lifted(level, np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess)
-        start = State(level, q, u)
-        state = start.at(u - start.solve(start.equation_residuals()))
+        state = _solve_linear(level, q, guess)
     else:
         rows = [None] * len(level.equations) if guess is None else lifted(level, guess)
         u = np.array([_solve_nonlinear(level, index, q, row, persistent) for index, row in enumerate(rows)])
@@ -205,6 +278,14 @@ def solve_state(level: Level, q: Array, guess: Array | None = None, *, persisten
     if not (np.isfinite(state.prediction).all() and np.isfinite(state.reading_slope).all()):
         raise SolveError("the observation's map is not finite at the computed state")
     return state
+
+
+def _solve_linear(level: Level, q: Array, guess: Array | None) -> State:
+    u = lifted(level, np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess)
+    start = State(level, q, u)
+    if all(give_states(level, group, solver) for group, solver in start.solvers()):
+        return start.at(_joined([(group, responses.states()) for group, responses in start.responses]))
+    return start.at(u - start.solve(start.equation_residuals()))
 
 
 def _solve_nonlinear(level: Level, state: int, q: Array, guess: Array | None, persistent: bool) -> Array:

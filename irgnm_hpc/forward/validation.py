@@ -181,9 +181,8 @@ def _check_portable(context: Context) -> None:
 
 def _superposes(level: Level) -> bool:
     equation: Equation = level.equation(0)
-    if not (equation.linear and any(isinstance(group, Electrodes) for group in level.context.problem.data.groups)):
-        return False
-    return not equation.has_source and not reduced(level.comm, np.count_nonzero(equation.boundary[1]))
+    electrodes = any(isinstance(group, Electrodes) for group in level.context.problem.data.groups)
+    return electrodes and equation.linear and not equation.driven
 
 
 def _require_finite(level: Level, values: Array, who: str) -> None:

@@ -82,7 +82,7 @@ class Iterate:
         """The Gauss-Newton step from here. If it has to iterate, it starts from the last that was asked for."""
         step = self._solved(self.state, beta, accuracy, self._last_p)
         if not self.level.context.quadratic:
-            self._last_p = step.x.q
+            self._last_p = step.p
         return step
 
     def damped_step(self, beta: float) -> Step:
@@ -109,7 +109,8 @@ class Iterate:
 
     def after(self, step: Step, length: float = 1.0) -> "Iterate":
         """The iterate that a step of this length leads to, on the same mesh."""
-        return Iterate(self.shared, self.state.q + length * (step.q - self.state.q), self.state.u + length * step.x.w)
+        guess = self.state.u if self.level.linear else self.state.u + length * step.x.w
+        return Iterate(self.shared, self.state.q + length * (step.q - self.state.q), guess)
 
     def on(self, level: Level) -> "Iterate":
         """The same function on a refinement of the mesh."""

@@ -106,7 +106,8 @@ class LinearSolver:
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """Solve for one load, or for each row of `loads`."""
-        loads, transposed = np.where(self._fixed, 0.0, loads), transposed and not self._symmetric
+        loads = np.where(self._fixed, 0.0, loads) if self._fixed.any() else loads
+        transposed = transposed and not self.symmetric
         nullspace = None if self._nullspace is None else self._nullspaces[transposed]
         if nullspace is not None:
             loads = nullspace.compatible(loads)
@@ -122,7 +123,7 @@ class LinearSolver:
         """Of the matrix and of its transpose. A load on a pin's spring moves the state along a null vector."""
         own = self._nullspace
         assert own is not None
-        if self._symmetric:
+        if self.symmetric:
             return own, own
         solve = self._solve_as_asked if self._has_options else self._solve
         left, right = (solve(own.pins, transposed) for transposed in (True, False))
@@ -189,7 +190,7 @@ class LinearSolver:
         return self.operator.matrix.createVecs()
 
     @cached_property
-    def _symmetric(self) -> bool:
+    def symmetric(self) -> bool:
         probe = np.random.default_rng(self.comm.rank).standard_normal(len(self._fixed))
         product = self.operator(probe)
         skew = product - self.operator.transposed(probe)
@@ -203,7 +204,7 @@ class LinearSolver:
             matrix, springs = matrix.copy(), matrix.createVecLeft()
             springs.array_w[:] = self._typical * self._nullspace.pins.sum(axis=0)
             matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         return matrix
 
     @cached_property
@@ -212,7 +213,7 @@ class LinearSolver:
 
     def _factorised(self, matrix: PETSc.Mat, prefix: str) -> Cholesky | None:
         """None leaves the matrix to PETSc, as does any option that the user has set for this solver."""
-        if not (self._symmetric and self.positive) or has_options(prefix):
+        if not (self.symmetric and self.positive) or has_options(prefix):
             return None
         return self._strategy.factoriser(matrix)
 
@@ -220,7 +221,7 @@ class LinearSolver:
     def _ksp(self) -> PETSc.KSP:
         attempts: list[Callable[[PETSc.KSP], dict[str, Any]]] = []
         attempts += [self._multigrid] if self.positive and not self._strategy.direct else []
-        attempts += [partial(self._direct, definite=True)] if self._symmetric and self.positive else []
+        attempts += [partial(self._direct, definite=True)] if self.symmetric and self.positive else []
         attempts += [partial(self._direct, definite=False)]
         for configure in attempts:
             ksp = PETSc.KSP().create(self.comm)
@@ -240,7 +241,7 @@ class LinearSolver:
         prefix = self._strategy.prefix
         if PETSc.Options(prefix).getString("pc_type", "lu") in ("lu", "cholesky"):
             return {}
-        method = "cg" if self._symmetric and self.positive else "gmres"
+        method = "cg" if self.symmetric and self.positive else "gmres"
         options = {"ksp_type": method, "ksp_rtol": self._strategy.rtol / 10, "ksp_atol": 0, "ksp_max_it": 2000}
         return {prefix + key: value for key, value in options.items()}
 
@@ -260,22 +261,22 @@ class LinearSolver:
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, prolongation)
         matrix, coarse = self._regular.ptap(prolongation), pc.getMGCoarseSolve()
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         coarse.setOperators(matrix)
         if matrix.getSize()[0] > DIRECT_LIMIT[self._strategy.dimension]:
             coarse_options = {"pc_type": "gamg"}
         elif (factors := self._factorised(matrix, self._strategy.prefix + "mg_coarse_")) is None:
-            coarse_options = self._direct(coarse, definite=self._symmetric)
+            coarse_options = self._direct(coarse, definite=self.symmetric)
         else:
             coarse_options = {}
             Shell(factors.solve).precondition(coarse)
         return {
-            "ksp_type": "cg" if self._symmetric else "gmres",
+            "ksp_type": "cg" if self.symmetric else "gmres",
             "ksp_rtol": self._strategy.rtol,
             "ksp_atol": 0,
             "ksp_max_it": 200,
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,
-            "mg_levels_pc_type": "sor" if self._symmetric else "bjacobi",
+            "mg_levels_pc_type": "sor" if self.symmetric else "bjacobi",
             **{f"mg_coarse_{key}": value for key, value in coarse_options.items()},
         }

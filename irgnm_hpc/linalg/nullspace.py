@@ -15,7 +15,7 @@ from ..errors import SolveError
 from ..parallel import Array, largest, reduced
 from ..problem.fields import bounding_box
 from ..problem.simplex import is_lagrange
-from .algebra import Assembler, Operator, components, own_size
+from .algebra import Assembler, Operator, assign, components, own_size
 from .points import node_coordinates
 
 
@@ -66,8 +66,12 @@ class Nullspace:
         self._comm, self.modes = space.mesh().unique().comm, modes
         self.rotates = any(is_rotation(mode, self._comm) for mode in modes)
         self._left = self._right = modes
-        mass = Assembler(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, None).operator()
-        weights = mass(modes)
+        mode = fd.Function(space)
+        mass = Assembler(fd.inner(mode, fd.TestFunction(space)) * fd.dx, None)
+        weights = np.zeros(modes.shape)
+        for weight, values in zip(weights, modes, strict=True):
+            assign(mode, values)
+            weight[:] = mass.vector()
         self._sinks = np.linalg.solve(reduced(self._comm, modes @ weights.T), weights)
         self.pins = np.zeros(modes.shape)
         remaining = modes.copy()

@@ -71,6 +71,10 @@ class ObservationPlan:
                 loads[number, index] += strength
         self.loads = loads.tocsr()
 
+    def functionals_of(self, states: list[int]) -> Array:
+        """The numbers of those that these states are read by."""
+        return np.unique(np.concatenate([self.weights[state].indices for state in states]))
+
     def _state(self, experiment: int, load: tuple[tuple[int, float], ...]) -> int:
         return self._states.setdefault((experiment, load), len(self._states))
 

@@ -10,14 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from ..errors import SolveError
 from ..forward.state import State
 from ..parallel import Array, dot
 from .bounds import Barrier
 from .kkt import KKT
-from .kkt_matrix import KKTVector
+from .kkt_matrix import KKTVector, Solution
 from .preconditioner import Preconditioner
 from .regulariser import Regulariser
 
@@ -42,86 +40,97 @@ class StepProblem:
         return self.state.level.context.loss.value(residuals) + self.regulariser.value(p) / self.beta
 
     def solve(self, start: Array | None = None) -> "Step":
-        """The minimiser, begun at p = `start` or else at the state's own p."""
-        return (self._quadratic if self.state.level.context.quadratic else self._convex)(start)
+        """The minimiser. If that takes several KKT solves, they begin at p = `start` or else at the state's own p."""
+        return self._quadratic() if self.state.level.context.quadratic else self._convex(start)
 
-    def _quadratic(self, start: Array | None) -> "Step":
-        p, w, r = self._linearised_at(start)
-        kkt, change = self._newton_update(p, r, self.regulariser.gradient(p) / self.beta)
-        return Step(self, KKTVector(p + change.q, w + change.w, change.v), r + self.state.observe(change.w), kkt)
+    def solve_beside(self, plain: "Step", start: Array) -> "Step":
+        """The minimiser on an enriched level, where `start` is the p of the `plain` step."""
+        if (range_space := self.preconditioner.range_space) is None:
+            return self.solve(start)
+        kkt, tolerance = self._system(self.state.p, self.state.residuals), self._tolerance(plain.I1)
+        return Step(self, range_space.step(kkt, plain.change.dual, tolerance, self.iterations), kkt)
+
+    def _quadratic(self) -> "Step":
+        p, r = self.state.p, self.state.residuals
+        kkt = self._system(p, r)
+        load, data_load = -self.regulariser.gradient(p) / self.beta, -self.state.level.context.loss.gradient(r)
+        return Step(self, kkt.solve(load, data_load, rtol=1e-8), kkt)
 
     def _convex(self, start: Array | None) -> "Step":
         state, penalty, loss = self.state, self.regulariser, self.state.level.context.loss
         barrier, dual = Barrier(state.level, state.anchor), None
-        p, w, r = self._linearised_at(start)
+        p, r = self._linearised_at(start)
         penalty.advance_dual(p, 0 * p)
         for _ in range(MAX_NEWTON_ITERATIONS):
             value, gradient = self.objective(p, r), penalty.gradient(p) / self.beta + barrier.gradient(p)
-            kkt, change = self._newton_update(p, r, gradient, dual, barrier.diagonal(p, self.beta))
-            slope, dr = loss.gradient(r), state.observe(change.w)
-            descent = -dot(state.level.comm, gradient, change.q) - float(slope @ dr)
+            kkt, slope = self._system(p, r, dual, barrier.diagonal(p, self.beta)), loss.gradient(r)
+            rtol = 1e-8 if self._quadratic_terms else 1e-4
+            change, dr, *_ = found = kkt.solve(-gradient, -slope, rtol=rtol, atol=self._tolerance(value))
+            descent = -dot(state.level.comm, gradient, change) - float(slope @ dr)
 
-            length, exact = barrier.longest_step(p, change.q), self._quadratic_terms and not barrier.engaged
+            length, exact = barrier.longest_step(p, change), self._quadratic_terms and not barrier.engaged
             if not exact:
                 length = _armijo(
-                    lambda t: self.objective(p + t * change.q, r + t * dr) + barrier.value(p + t * change.q),  # noqa: B023
+                    lambda t: self.objective(p + t * change, r + t * dr) + barrier.value(p + t * change),  # noqa: B023
                     length, value + barrier.value(p), descent,
                 )  # fmt: skip
-            if not barrier.engaged and barrier.violated(p + length * change.q):
-                p, w, r = self._linearised_at(barrier.engage(p, length * change.q, value))
+            if not barrier.engaged and barrier.violated(p + length * change):
+                p, r = self._linearised_at(barrier.engage(p, length * change, value))
                 continue
-            penalty.advance_dual(p, change.q)
-            dual = slope + kkt.weights * dr
-            gap_closed = barrier.advance(p, change.q, length, self.accuracy * value)
-            p, w, r = p + length * change.q, w + length * change.w, r + length * dr
+            penalty.advance_dual(p, change)
+            gap_closed = barrier.advance(p, change, length, self.accuracy * value)
+            p, r, dual = p + length * change, r + length * dr, found.dual
             if exact or (gap_closed and descent <= self.accuracy * value) or length == 0:
-                return Step(self, KKTVector(p, w, change.v), r, kkt)
+                return Step(self, Solution(p - state.p, r - state.residuals, dual), kkt)
         raise SolveError(f"the convex step at beta = {self.beta:.3g} did not converge")
 
     @property
     def _quadratic_terms(self) -> bool:
         return self.state.level.context.loss.quadratic and self.regulariser.quadratic
 
-    def _linearised_at(self, p: Array | None) -> tuple[Array, Array, Array]:
-        """p, the change of the states, and the linearised residuals."""
+    def _linearised_at(self, p: Array | None) -> tuple[Array, Array]:
+        """p, and the linearised residuals."""
         if p is None:
-            return self.state.p, np.zeros_like(self.state.u), self.state.residuals
-        w = self.state.linearised_state(p - self.state.p)
-        return p, w, self.state.residuals + self.state.observe(w)
+            return self.state.p, self.state.residuals
+        return p, self.state.residuals + self.state.derivative(p - self.state.p)
 
-    def _newton_update(
-        self, p: Array, r: Array, gradient: Array, dual: Array | None = None, barrier: Array | None = None
-    ) -> tuple[KKT, KKTVector]:
-        """`gradient` is that of all terms but the misfit, `dual` the misfit's, and `barrier` the bounds' Hessian."""
-        level, exact = self.state.level, self._quadratic_terms
-        weights, metric = level.context.loss.curvature(r, dual), self.regulariser.hessian(p, barrier)
-        kkt = KKT(self.state, weights, metric, self.beta, self.preconditioner, self.iterations)
-        # How much of the accuracy a KKT solve may use up: an enriched step only serves an estimate.
-        slack = 0.0 if self.accuracy == TIGHT else 1.0 if level.enriched else 0.0 if exact else 1e-2
-        atol = slack and slack * (self.accuracy * self.objective(p, r)) ** 0.5
-        return kkt, kkt.solve(-gradient, -level.context.loss.gradient(r), rtol=1e-8 if exact else 1e-4, atol=atol)
+    def _system(self, p: Array, r: Array, dual: Array | None = None, barrier: Array | None = None) -> KKT:
+        """`dual` stands for the misfit's gradient, and `barrier` is the bounds' Hessian."""
+        weights, metric = self.state.level.context.loss.curvature(r, dual), self.regulariser.hessian(p, barrier)
+        return KKT(self.state, weights, metric, self.beta, self.preconditioner, self.iterations)
+
+    def _tolerance(self, objective: float) -> float:
+        """How much of the accuracy a KKT solve may use up: an enriched step only serves an estimate."""
+        slack = 1.0 if self.state.level.enriched else 0.0 if self._quadratic_terms else 1e-2
+        return 0.0 if self.accuracy == TIGHT else slack * (self.accuracy * objective) ** 0.5
 
 
 @dataclass
 class Step:
-    """The minimiser: `x.q` is p = q - q0. `residuals` are the linearised ones, and `kkt` is the last system."""
+    """The minimiser p = q - q0, by its `change` from the state's. `residuals` are the linearised ones, and `kkt` is the
+    last system."""
 
     problem: StepProblem
-    x: KKTVector
-    residuals: Array
+    change: Solution
     kkt: KKT
 
     def __post_init__(self) -> None:
         self.state, self.beta = self.problem.state, self.problem.beta
+        self.p, self.residuals = self.state.p + self.change.q, self.state.residuals + self.change.image
 
     @property
     def q(self) -> Array:
-        return self.state.level.parameter.within_bounds(self.state.anchor + self.x.q)
+        return self.state.level.parameter.within_bounds(self.state.anchor + self.p)
+
+    @cached_property
+    def x(self) -> KKTVector:
+        """p with the linearised states and their adjoints."""
+        return self.change.completed(self.state)._replace(q=self.p)
 
     @cached_property
     def I1(self) -> float:
         """The objective."""
-        return self.problem.objective(self.x.q, self.residuals)
+        return self.problem.objective(self.p, self.residuals)
 
     @cached_property
     def I2(self) -> float:
@@ -129,14 +138,14 @@ class Step:
         return self.state.level.context.discrepancy.value(self.residuals)
 
     @cached_property
-    def sensitivity(self) -> KKTVector:
+    def sensitivity(self) -> Solution:
         """The derivative of x by log beta."""
-        return self.kkt.solve(self.problem.regulariser.gradient(self.x.q) / self.beta, rtol=self.problem.accuracy**0.5)
+        return self.kkt.solve(self.problem.regulariser.gradient(self.p) / self.beta, rtol=self.problem.accuracy**0.5)
 
     @cached_property
     def dI2_dbeta(self) -> float:
         slope = self.state.level.context.discrepancy.gradient(self.residuals)
-        return float(slope @ self.state.observe(self.sensitivity.w)) / self.beta
+        return float(slope @ self.sensitivity.image) / self.beta
 
 
 def _armijo(merit: Callable[[float], float], length: float, start: float, descent: float) -> float:

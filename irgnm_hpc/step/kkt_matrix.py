@@ -19,6 +19,27 @@ class KKTVector(NamedTuple):
         return KKTVector(*(mine + factor * theirs for mine, theirs in zip(self, other, strict=True)))
 
 
+class Solution(NamedTuple):
+    """q with its `image` T q, and the weights `dual` whose adjoint state is v. w and v are kept if they are at hand."""
+
+    q: Array
+    image: Array
+    dual: Array
+    w: Array | None = None
+    v: Array | None = None
+
+    def plus(self, other: "Solution", factor: float = 1.0) -> "Solution":
+        pairs = zip(self, other, strict=True)
+        return Solution(*(None if a is None or b is None else a + factor * b for a, b in pairs))  # type: ignore[arg-type]
+
+    def times(self, factor: float) -> "Solution":
+        return Solution(*(None if part is None else factor * part for part in self))  # type: ignore[arg-type]
+
+    def completed(self, state: State) -> KKTVector:
+        w = state.linearised_state(self.q) if self.w is None else self.w
+        return KKTVector(self.q, w, state.adjoint_state(self.dual) if self.v is None else self.v)
+
+
 @dataclass(frozen=True)
 class KKTMatrix:
     """At one state and one beta. `weights` is the misfit's Hessian W, and `metric` the penalty's."""

@@ -13,7 +13,7 @@ from ..linalg.algebra import Operator
 from ..linalg.linear import LinearSolver
 from ..parallel import Array, on_root, reduced
 from .range_space import RangeSpace
-from .spectrum import THRESHOLD, Eigenpairs, adjoint_count, gram_pairs, krylov_pairs, rows_in_budget, sensitivities
+from .spectrum import THRESHOLD, Eigenpairs, Inverse, adjoint_count, gram_pairs, krylov_pairs
 
 ROOT_THRESHOLD = 0.003  # of beta lambda: a new edge can make a direction about a hundred times cheaper
 CHEAP_READINGS = 500  # the Gram matrix of this many costs less than SLEPc's search
@@ -31,8 +31,6 @@ class Preconditioner:
         self._exact_state: Callable[[], Any] = _nothing
         self._exact_metric: Callable[[], Any] = _nothing
         self._exact_weights: Array | None = None
-        self._rows_state: Callable[[], Any] = _nothing
-        self._rows: Array | None = None
         self._factor: Array | None = None
         self._informed: Array | None = None  # as rows, combinations of the readings beyond which the rest matter little
         self._combined: tuple[Array, Array] | None = None  # weights, and those combinations of the rows of T
@@ -47,7 +45,7 @@ class Preconditioner:
             or 4 * len(self.pairs.values) > self.level.parameter.space.dim()
         ):
             return Preconditioner(level)
-        count = rows_in_budget(level, level.parameter.space.dim())
+        count = level.rows_in_budget(level.parameter.space.dim())
         finer = Preconditioner(level, self.pairs.leading(count).mapped(embedding))
         finer._factor = self._factor
         return finer
@@ -56,14 +54,20 @@ class Preconditioner:
         """For the enriched step beside the one that has just been solved at `state`."""
         if not level.context.quadratic:  # R'' and W change with every iteration
             enriched = Preconditioner(level)
-            if self.pairs is not None and self._rows is not None and self._rows_state() is state and uses_gram(level):
+            if self.pairs is not None and state.sensitivities is not None and uses_gram(level):
                 informed = self.pairs.vectors[beta * self.pairs.values > ROOT_THRESHOLD]
-                enriched._informed = self._images(state, informed) if 0 < 2 * len(informed) < len(self._rows) else None
+                enriched._informed = (
+                    self._images(state, informed) if 0 < 2 * len(informed) < len(state.residuals) else None
+                )
             return enriched
         return Preconditioner(level, range_space=RangeSpace(partial(self._data_factor, state, beta)))
 
-    def get(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Eigenpairs, int | None]:
-        """Pairs and, if they are old, the number of iterations that cost as much as fresh ones."""
+    def get(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Inverse, int | None]:
+        """An inverse and, if its pairs are old, the number of iterations that cost as much as fresh ones."""
+        pairs, patience = self._pairs(state, weights, metric, beta)
+        return pairs.inverse(metric, beta), patience
+
+    def _pairs(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Eigenpairs, int | None]:
         if not self.level.context.quadratic and (pairs := self._from_root(state, weights, metric, beta)):
             return pairs, max(self._fresh_cost(pairs) // 4, 25)
         if self.pairs is not None and self._exact_for(state, weights, metric):
@@ -79,7 +83,7 @@ class Preconditioner:
         self.pairs = self._factor = self._root = self._informed = None  # two sets need not be in memory at once
         with self.level.context.ledger.phase("spectrum"):
             if uses_gram(self.level):
-                self.pairs = gram_pairs(self._sensitivities(state), weights, metric)
+                self.pairs = gram_pairs(state.find_sensitivities(), weights, metric)
             else:
                 self.pairs = krylov_pairs(state, weights, metric, beta)
         self._exact_state, self._exact_metric, self._exact_weights = weakref.ref(state), weakref.ref(metric), weights
@@ -107,7 +111,7 @@ class Preconditioner:
             if self._combined is None or not np.array_equal(self._combined[0], weights):
                 root = np.sqrt(weights)
                 basis = on_root(self.level.comm, lambda: np.linalg.qr((self._informed * root).T)[0].T)
-                self._combined = weights, (basis * root) @ self._sensitivities(state)
+                self._combined = weights, (basis * root) @ state.find_sensitivities()
             return gram_pairs(self._combined[1], np.ones(len(self._combined[1])), metric)
 
     def exact(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs:
@@ -125,24 +129,18 @@ class Preconditioner:
         return pairs, self._factor
 
     def _images(self, state: State, vectors: Array) -> Array:
-        if self._rows is not None and self._rows_state() is state:
-            return reduced(self.level.comm, vectors @ self._rows.T)
+        if state.sensitivities is not None:
+            return reduced(self.level.comm, vectors @ state.sensitivities.T)
         with self.level.context.ledger.phase("spectrum"):
             return np.reshape([state.derivative(vector) for vector in vectors], (-1, len(state.residuals)))
-
-    def _sensitivities(self, state: State) -> Array:
-        if self._rows is None or self._rows_state() is not state:
-            self._rows = None
-            self._rows, self._rows_state = sensitivities(state), weakref.ref(state)
-        return self._rows
 
     def _data_factor(self, state: State, beta: float, fresh: bool) -> Array:
         """T times the eigenvectors. Where that takes multigrid solves, an old one serves unless `fresh` is set."""
         assert self.pairs is not None
-        if self._rows is not None and self._rows_state() is state:
+        if state.sensitivities is not None:
             self._factor = self._images(state, self.pairs.vectors)
         elif fresh or self._factor is None or self.level.strategy.direct:
-            count = rows_in_budget(self.level, len(state.reading_slope) * self.level.comm.size)
+            count = self.level.rows_in_budget(len(state.reading_slope) * self.level.comm.size)
             count = min(count, max(int(np.sum(beta * self.pairs.values > THRESHOLD)), 1))
             self._factor = self._images(state, self.pairs.vectors[:count])
         return self._factor
@@ -163,7 +161,7 @@ def uses_gram(level: Level) -> bool:
     if choice != "auto":
         return choice == "gram"
     sizes = level.parameter.space.dim(), readings * level.comm.size  # the rows of T, and the whole Gram matrix
-    fits = readings <= min(rows_in_budget(level, size) for size in sizes)
+    fits = readings <= min(level.rows_in_budget(size) for size in sizes)
     return fits and adjoint_count(level) <= CHEAP_READINGS * len(level.groups)
 
 

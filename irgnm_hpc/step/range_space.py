@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..parallel import Array, on_root
-from .kkt_matrix import KKTMatrix, KKTVector
+from .kkt_matrix import KKTMatrix, Solution
 
 RESTART = 25
 MOST_RESTARTS = 40
@@ -27,34 +27,44 @@ class RangeSpace:
 
     def solve(
         self, kkt: KKTMatrix, load: Array, data_load: Array | None, rtol: float, atol: float, iterations: list[int]
-    ) -> KKTVector:
+    ) -> Solution:
+        q, none = kkt.beta * kkt.metric.solver.solve(load), np.zeros_like(kkt.weights)
+        image, w = kkt.state.derivative_and_states(q)
+        start = Solution(q, image, none, w, None if w is None else np.zeros_like(w))
+        return self._iterate(kkt, start, none if data_load is None else data_load, rtol, atol, iterations)
+
+    def step(self, kkt: KKTMatrix, dual: Array, atol: float, iterations: list[int]) -> Solution:
+        """The change of q in a quadratic step, begun at the plain step's `dual`, the misfit's gradient at its end."""
+        start = self._response(kkt, dual, kkt.state.p)
+        return self._iterate(kkt, start, -kkt.weights * kkt.state.residuals, 0.0 if atol else 1e-8, atol, iterations)
+
+    def _response(self, kkt: KKTMatrix, dual: Array, origin: Array | float = 0.0) -> Solution:
+        gradient, v = kkt.state.adjoint_and_states(dual)
+        q = -kkt.beta * kkt.metric.solver.solve(gradient) - origin
+        image, w = kkt.state.derivative_and_states(q)
+        return Solution(q, image, dual, w, v)
+
+    def _iterate(
+        self, kkt: KKTMatrix, x: Solution, data_load: Array, rtol: float, atol: float, iterations: list[int]
+    ) -> Solution:
         """Generalised conjugate residuals, which bear with inexact PDE solves. The residual bounds the energy error."""
-        state, root = kkt.state, np.sqrt(kkt.weights)
-
-        def response(right_side: Array, v: Array) -> tuple[KKTVector, Array]:
-            dq = kkt.beta * kkt.metric.solver.solve(right_side)
-            w = state.linearised_state(dq)
-            return KKTVector(dq, w, v), root * state.observe(w)
-
-        x, residual = response(load, np.zeros_like(state.u))
-        if data_load is not None:
-            residual -= data_load / root
-        goal = max(atol, rtol * np.sqrt(residual @ self._precondition(kkt, residual)))
+        root = np.sqrt(kkt.weights)
+        residual = root * x.image - (data_load + x.dual) / root
+        goal = max(atol, rtol and rtol * np.sqrt(residual @ self._precondition(kkt, residual)))
         iterations.append(0)
         for _ in range(ROUGH_RESTARTS if atol else MOST_RESTARTS):
-            basis: list[tuple[KKTVector, Array]] = []
+            basis: list[tuple[Solution, Array]] = []
             while len(basis) < RESTART:
                 if kkt.state.level.comm.bcast(np.linalg.norm(residual) <= goal):
                     return x
                 direction = self._precondition(kkt, residual)
-                v = state.adjoint_state(root * direction)
-                change, image = response(-state.coupling_transposed(v), v)
-                image = direction - image
+                change = self._response(kkt, root * direction)
+                image = direction - root * change.image
                 for earlier, earlier_image in basis:
                     overlap = float(image @ earlier_image)
                     change, image = change.plus(earlier, -overlap), image - overlap * earlier_image
-                size = np.linalg.norm(image)
-                basis.append((KKTVector(*(part / size for part in change)), image / size))
+                size = float(np.linalg.norm(image))
+                basis.append((change.times(1 / size), image / size))
                 length = float(residual @ basis[-1][1])
                 x, residual = x.plus(basis[-1][0], length), residual - length * basis[-1][1]
                 iterations[-1] += 1

@@ -1,5 +1,6 @@
 """The leading eigenpairs of T* W T against the penalty's Hessian R, which precondition the KKT system."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,9 @@ from ..linalg.linear import LinearSolver
 from ..parallel import Array, first_index, on_root, reduced
 
 THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
-ADJOINTS_AT_ONCE = 64  # more make a block solve no faster
 NEGLIGIBLE = 1e-14  # of the largest eigenvalue
+
+Inverse = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -40,45 +42,23 @@ class Eigenpairs:
         floor = self.floor or min(self.values, default=0.0)  # the richer space has more pairs
         return Eigenpairs(self.values, embedding(self.vectors), floor)
 
-    def inverse(self, metric: LinearSolver, beta: float, load: Array) -> Array:
-        """Approximately (T* W T + R / beta)^-1 load. Projecting twice keeps it positive when beta lambda is huge."""
+    def inverse(self, metric: LinearSolver, beta: float) -> Inverse:
+        """Approximately that of T* W T + R / beta. Projecting twice keeps it positive when beta lambda is huge."""
         count = np.count_nonzero(beta * self.values > 1e-9)
         values, vectors = self.values[:count], self.vectors[:count]
-        along = reduced(metric.comm, vectors @ load)
-        rest = metric.solve(load - metric.apply(along @ vectors))
-        leak = reduced(metric.comm, vectors @ metric.apply(rest))
-        return beta * (rest + (along / (1 + beta * values) - leak) @ vectors)
 
+        def apply(load: Array) -> Array:
+            along = reduced(metric.comm, vectors @ load)
+            rest = metric.solve(load - metric.apply(along @ vectors))
+            leak = reduced(metric.comm, vectors @ metric.apply(rest))
+            return beta * (rest + (along / (1 + beta * values) - leak) @ vectors)
 
-def rows_in_budget(level: Level, space_size: int) -> int:
-    """How many distributed vectors of this global size fit into one dense block."""
-    return max(int(level.context.solver.memory_mb * 2**20 / 8 / (space_size / level.comm.size)), 1)
+        return apply
 
 
 def adjoint_count(level: Level) -> int:
-    """The PDE solves that `sensitivities` takes."""
-    return sum(len(_functionals_used(level, group)) for group in level.groups)
-
-
-def _functionals_used(level: Level, states: list[int]) -> Array:
-    return np.unique(np.concatenate([level.context.plan.weights[state].indices for state in states]))
-
-
-def sensitivities(state: State) -> Array:
-    """The rows of T, from one adjoint solve for each functional; states that share an operator share those."""
-    level = state.level
-    weights, functionals = level.context.plan.weights, level.observation.functionals
-    rows = np.zeros((len(state.reading_slope), len(state.q)))
-    batch = max(rows_in_budget(level, level.state_dofs) // 4, 1)  # a solve holds about four copies
-    for (group, solver), (_, coupling) in zip(state.solvers(), state.couplings, strict=True):
-        used, count = _functionals_used(level, group), min(batch, max(len(group), ADJOINTS_AT_ONCE))
-        for start in range(0, len(used), count):
-            chosen = used[start : start + count]
-            adjoints = solver.solve(functionals[chosen].toarray(), transposed=True)
-            coupling.subtract_combined(rows, adjoints, [weights[member][:, chosen] for member in group])
-    rows[:, level.parameter.fixed] = 0
-    rows *= state.reading_slope[:, None]
-    return rows
+    """The PDE solves that the rows of T take."""
+    return sum(len(level.context.plan.functionals_of(group)) for group in level.groups)
 
 
 def gram_pairs(rows: Array, weights: Array, metric: LinearSolver) -> Eigenpairs:
@@ -129,7 +109,7 @@ def krylov_pairs(
 
     level, size = state.level, len(state.q)
     free = level.parameter.free_count
-    most = min(rows_in_budget(level, level.parameter.space.dim()), len(weights), free - 1)
+    most = min(level.rows_in_budget(level.parameter.space.dim()), len(weights), free - 1)
     values, vectors = (np.empty(0), np.empty((0, size))) if known is None else (known.values, known.vectors)
 
     def hessian(dq: Array) -> Array:

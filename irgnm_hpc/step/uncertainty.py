@@ -21,7 +21,7 @@ from ..problem.fields import domain_size
 from ..problem.simplex import cell_vertices
 from .preconditioner import Preconditioner
 from .regulariser import Regulariser, h1_metric
-from .spectrum import Eigenpairs, rows_in_budget
+from .spectrum import Eigenpairs
 
 PROBES = {1: 100, 2: 500, 3: 1500}  # by dimension, for a width of a tenth of the domain
 
@@ -122,7 +122,7 @@ def local_variances(
     dimension = level.mesh.geometric_dimension - (level.context.problem.parameter.boundary is not None)
     wanted = PROBES[dimension] * max(default_width(level) / averaged.width, 1) ** dimension
     free, size = level.parameter.free_count, level.parameter.space.dim()
-    count = int(min(wanted, 4000, free + 10, max(rows_in_budget(level, size) // 4, 50)))
+    count = int(min(wanted, 4000, free + 10, max(level.rows_in_budget(size) // 4, 50)))
     probes = np.random.default_rng(level.comm.rank).standard_normal((count, len(level.parameter.prior)))
     probes *= np.sqrt(averaged.mass.operator.diagonal()) * ~level.parameter.fixed
     loads = averaged.transposed(probes)

@@ -9,7 +9,11 @@ import sys
 import time
 import traceback
 import warnings
+from contextlib import suppress
 from typing import TYPE_CHECKING, NoReturn
+
+from .deferred_imports import deferring_imports
+from .docstrings import skip_generated_docstrings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -43,7 +47,7 @@ def start_firedrake() -> "MPI.Comm":
         gc.disable()  # the imports make half a million objects and no garbage
         sys.modules["firedrake.pyplot"] = None  # type: ignore[assignment]  # optional, and half a second of matplotlib
         try:
-            import firedrake  # noqa: F401
+            _import_firedrake()
         finally:
             del sys.modules["firedrake.pyplot"]
             sys.argv = arguments
@@ -58,6 +62,15 @@ def start_firedrake() -> "MPI.Comm":
     from mpi4py import MPI
 
     return MPI.COMM_WORLD
+
+
+def _import_firedrake() -> None:
+    skip_generated_docstrings()
+    with deferring_imports():
+        import firedrake  # noqa: F401
+
+        with suppress(ImportError):  # refinement imports it later, and with it much of SciPy
+            import firedrake.netgen  # noqa: F401
 
 
 def fail_together(message: str, status: int) -> int:

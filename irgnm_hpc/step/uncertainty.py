@@ -11,6 +11,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.linalg
 from mpi4py import MPI
 
 from ..forward.level import Level
@@ -24,6 +25,7 @@ from .regulariser import Regulariser, h1_metric
 from .spectrum import Eigenpairs, rows_in_budget
 
 PROBES = {1: 100, 2: 500, 3: 1500}  # by dimension, for a width of a tenth of the domain
+_ROUNDING = 1e-12  # of the largest eigenvalue
 
 
 def wide_cells(mesh: fd.MeshGeometry, width: float) -> Array:
@@ -137,6 +139,17 @@ def local_variances(
 def _diagonal(comm: MPI.Comm, probes: Array, images: Array) -> Array:
     """The diagonal of a covariance, by Nyström's method from its images of random probes."""
     core = reduced(comm, probes @ images.T)
-    values, vectors = on_root(comm, lambda: np.linalg.eigh((core + core.T) / 2))
-    kept = values > 1e-12 * values[-1]
-    return np.sum(((vectors[:, kept] / np.sqrt(values[kept])).T @ images) ** 2, axis=0)
+    whitened = on_root(comm, lambda: _inverse_root((core + core.T) / 2)) @ images
+    return np.einsum("pn,pn->n", whitened, whitened)
+
+
+def _inverse_root(core: Array) -> Array:
+    """W for which W* W is the inverse, without the directions that are lost in rounding."""
+    factor, failed = scipy.linalg.lapack.dpotrf(core, lower=True)
+    if not failed:
+        root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+        if np.trace(core) * np.sum(root**2) < 1 / _ROUNDING:  # above the condition number, so none is lost
+            return root
+    values, vectors = np.linalg.eigh(core)
+    kept = values > _ROUNDING * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T

@@ -1,20 +1,21 @@
 """report.html: one file that holds its figures and needs nothing else."""
 
 import base64
-import io
+import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from ..results.folder import FIGURES, REPORT, replacing
 from ..results.stored import StoredRun
 from . import wording
 from .canvas import styled
 from .catalogue import DRAWINGS, failure
+from .png import as_png
 from .scene import Scene
 
 
@@ -28,6 +29,19 @@ class Picture:
     height: int = 0
 
 
+@contextmanager
+def _without_collecting_garbage() -> Iterator[None]:
+    """The figures' many small objects would set off searches through all that the solve has left."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collecting_garbage()
 def write_report(folder: str | os.PathLike[str]) -> Path:
     """Write the page, and each figure as a file, for a run that has ended, failed or is still going."""
     folder = Path(folder)
@@ -45,11 +59,11 @@ def _picture(name: str, scene: Scene) -> Picture | None:
         with styled():
             if (drawing := DRAWINGS[name](scene)) is None:
                 return None
-            FigureCanvasAgg(drawing.figure).print_png(png := io.BytesIO(), pil_kwargs={"compress_level": 3})
+            png = as_png(drawing.figure)
     except Exception as error:  # whatever it was, the rest of the page is still worth having
         return Picture(failure(name, error))
     width, height = (round(100 * inches) for inches in drawing.figure.get_size_inches())
-    return Picture(drawing.caption, png.getvalue(), width, height)
+    return Picture(drawing.caption, png, width, height)
 
 
 def _save(folder: Path, pictures: dict[str, Picture]) -> list[str]:

@@ -11,6 +11,8 @@ from .geometry import Array as Array
 
 Value = TypeVar("Value")
 
+_LARGE_PRIME = 1_000_003  # spreads keys that share a factor with the number of ranks
+
 
 def reduced(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
     """Reduce a number or an array over the ranks, all of which get the result."""
@@ -51,3 +53,41 @@ def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:
     if shared_failure is not None:
         raise failure or shared_failure
     return result
+
+
+class SharedKeys:
+    """Whole numbers that name things which several ranks may hold. A rank lists each of its own once.
+
+    The ranks that hold a key meet at a rank that the key itself names.
+    """
+
+    def __init__(self, comm: MPI.Comm, keys: Array) -> None:
+        self.comm, self._count = comm, len(keys)
+        if comm.size > 1:
+            meeting = keys % _LARGE_PRIME % comm.size
+            self._sent = [np.flatnonzero(meeting == rank) for rank in range(comm.size)]
+            received = comm.alltoall([keys[own] for own in self._sent])
+            self._met, self._places = np.unique(np.concatenate(received), return_inverse=True)
+            self._ends = np.cumsum([len(part) for part in received])[:-1]
+
+    def any(self, flags: Array) -> Array:
+        """Whether any rank has set each key's flag."""
+        return flags if self.comm.size == 1 else self._returned(self._any(flags))
+
+    def numbered(self, flags: Array) -> tuple[Array, int]:
+        """Numbers from 0 for the keys that are flagged, on which all ranks agree, and how many those are."""
+        met = flags if self.comm.size == 1 else self._any(flags)
+        numbers = first_index(self.comm, count := int(met.sum())) + np.cumsum(met) - 1
+        return numbers if self.comm.size == 1 else self._returned(numbers), reduced(self.comm, count)
+
+    def _any(self, flags: Array) -> Array:
+        met = np.zeros(len(self._met), dtype=bool)
+        met[self._places[np.concatenate(self.comm.alltoall([flags[own] for own in self._sent]))]] = True
+        return met
+
+    def _returned(self, values: Array) -> Array:
+        result = np.empty(self._count, values.dtype)
+        result[np.concatenate(self._sent)] = np.concatenate(
+            self.comm.alltoall(np.split(values[self._places], self._ends))
+        )
+        return result

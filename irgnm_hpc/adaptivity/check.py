@@ -7,6 +7,8 @@ on the cell size, or a space that ignores the degree. This solve shares none of 
 from functools import cached_property
 
 import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_type
 
 from ..errors import SolveError
 from ..forward.level import Level
@@ -15,9 +17,9 @@ from ..linalg.transfer import between_meshes
 from ..method.history import Check
 from ..method.stopping import NoiseLevel
 from ..problem.simplex import is_lagrange
-from .enrichment import Estimate, FinerMesh
+from .enrichment import Enrichment, Estimate, FinerMesh
 from .estimators import StateEstimator
-from .refinement import mark, parents, refine, refine_uniformly
+from .refinement import parents, refine_for, refine_uniformly
 from .scanning import DataScan
 
 CELLS_FOR_DATA = {2: 30_000, 3: 12_000}  # that may be added for known data, by dimension: seconds of refinement
@@ -25,11 +27,26 @@ CELLS_FOR_DATA = {2: 30_000, 3: 12_000}  # that may be added for known data, by 
 # agree by luck on where a jump lies, so the check's cells there must be much smaller.
 SHARPENING = {2: 4, 3: 2}
 MOST_DOFS = {2: 4_000_000, 3: 2_000_000}  # beyond these, memory allows refining only where the estimators point
+CHEAP_DOFS = {2: 4_000_000, 3: 100_000}  # beyond these, all cells are refined only for a model with blind spots
 STATES_FOR_FREE = 8  # up to here, the mesh and its matrix cost more than the states
 UNRESOLVED_DATA = (
     "The known data have more fine detail than the final check could follow, so it sampled them. If narrow features "
     "matter, start from a mesh that is fine around them, or smooth the data."
 )
+
+
+def _has_blind_spots(enrichment: Enrichment) -> bool:
+    """Whether the estimators can miss an error: a part of the space ignores the degree, or a form knows the mesh."""
+    plain = enrichment.plain
+    parts = zip(plain.state_space, enrichment.level.state_space, strict=True)
+    if any(richer.dim() <= part.dim() for part, richer in parts):
+        return True
+    harmless = plain.variables.q, plain.variables.u, ufl.SpatialCoordinate(plain.mesh), ufl.FacetNormal(plain.mesh)
+    return any(
+        not extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity)) <= set(harmless)
+        for equation in dict.fromkeys(plain.equations)
+        for expression, _, _ in equation.expressions()
+    )
 
 
 class FinerSolve:
@@ -42,12 +59,12 @@ class FinerSolve:
         self.complete = resolved.complete
         if not self.complete:
             plain.context.ledger.warn(UNRESOLVED_DATA)
-        if 2**dimension * plain.state_dofs * max(len(plain.equations) / STATES_FOR_FREE, 1) <= MOST_DOFS[dimension]:
+        size = 2**dimension * plain.state_dofs * max(len(plain.equations) / STATES_FOR_FREE, 1)
+        blind = resolved.mesh is not plain.mesh or _has_blind_spots(estimator.enrichment)
+        if size <= (MOST_DOFS if blind else CHEAP_DOFS)[dimension]:
             mesh = refine_uniformly(resolved.mesh)
         else:
-            mesh = refine(
-                resolved.mesh, mark(plain.comm, estimator.eta3.cells, 0.9)[parents(plain.mesh, resolved.mesh)]
-            )
+            mesh = refine_for(resolved.mesh, estimator.eta3.cells[parents(plain.mesh, resolved.mesh)], 0.9, 0.5)
         self._finer = FinerMesh(plain, Level(plain.context, mesh, checked=plain))
         guess = None
         if is_lagrange(plain.state_space) and not plain.linear:

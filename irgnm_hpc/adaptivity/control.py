@@ -13,7 +13,7 @@ from .enrichment import Estimate
 from .refinement import balanced, mark, refine, refine_for
 from .runaway import RunawayWatch
 
-AIM = 0.6  # of its limit: what a refinement should bring an estimate to, so that the next step need not refine again
+AIM = 0.7  # of its limit: what a refinement should bring an estimate to, so that the next step need not refine again
 
 REASONS = {
     "eta1": "the step is not resolved",

@@ -28,7 +28,10 @@ class StateEstimator:
         self.plain, self.enrichment = plain, enrichment
         self.context, self.comm = plain.level.context, plain.level.comm
         u = enrichment.states.up(plain.u)
-        self.enriched = enriched or solve_state(enrichment.level, enrichment.parameters.up(plain.q), u)
+        if enriched is None:
+            q, beneath = enrichment.parameters.up(plain.q), plain.as_plain_level(enrichment.states.up)
+            enriched = solve_state(enrichment.level, q, u, plain=beneath)
+        self.enriched = enriched
         self.embedded = self.enriched.at(u)
 
     @cached_property

@@ -5,25 +5,20 @@ from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
-from FIAT.reference_element import ufc_simplex
 from firedrake.adapt import ADAPT_LABEL, DM_ADAPT_REFINE
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
 from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..geometry import measures
 from ..parallel import Array, largest, reduced
 from ..problem.cell_search import search_cells
 from ..problem.simplex import cell_vertices
-from .bisection import bisect
+from .bisection import Tetrahedra
 
 IMBALANCE = 1.15  # the fullest rank's cells over the mean, above which a new mesh is spread anew
-# An edge of a tetrahedron may be split without a neighbouring one that is at most this much longer. On Gmsh's meshes
-# that adds 2.6 times fewer cells than the strict rule, and ten rounds leave their shapes as good.
-NEARLY_LONGEST = 1.2
-MOST_BISECTIONS = 3  # for one estimate: they halve a cell's width
-ERROR_ORDER = 2  # in the width, that of the step's error with a linear parameter
+ERROR_ORDER = 2  # in a cell's width: that of the step's error with a linear parameter, and the misfit's is higher
+MOST_ROUNDS = 8  # of bisection, for one estimate
 
 
 def mark(comm: MPI.Comm, indicators: Array, fraction: float) -> Array:
@@ -43,38 +38,33 @@ def refine(mesh: fd.MeshGeometry, marks: Array) -> fd.MeshGeometry:
     if reduced(mesh.comm, np.count_nonzero(marks == 0)) == 0:
         return refine_uniformly(mesh)
     if mesh.geometric_dimension == 2:
-        return _split_triangles(mesh, _edges_to_split(mesh, marks, longest_only=False))
-    # Splitting a tetrahedron in eight at once would add more cells than an estimate needs.
-    once = bisect(mesh, _edges_to_split(mesh, marks, longest_only=True))
-    return bisect(once, _edges_to_split(once, marks[parents(mesh, once)], longest_only=True))
+        return _split_triangles(mesh, _edges_to_split(mesh, marks))
+    once = Tetrahedra.of(mesh).bisected(marks)  # a split in eight would add more cells than an estimate needs
+    return once.bisected(marks[once.parents]).mesh()
 
 
 def refine_for(mesh: fd.MeshGeometry, indicators: Array, fraction: float, wanted: float) -> fd.MeshGeometry:
     """Refine so that the sum of the indicators may fall to the share `wanted` of what it is.
 
     Triangles are cheap, and those that hold `fraction` of it are split once. Tetrahedra are bisected in rounds, each
-    for the indicators that the last one should have left, and no more of them than is needed.
+    for the indicators that the last should have left, until they have gained enough or as much as that split would.
     """
-    comm, sizes = mesh.comm, np.abs(indicators)
-    if mesh.geometric_dimension == 2 or not (total := reduced(comm, sizes.sum())):
-        return refine(mesh, mark(comm, sizes, fraction))
-    goal, gain = total * max(wanted, 1 - 0.75 * fraction), 1 - 0.5 ** (ERROR_ORDER / 3)
-    for _ in range(MOST_BISECTIONS):
-        marks = mark(comm, sizes, min(1.5 * (1 - goal / total) / gain / 2, 0.75 * fraction))
-        coarse, mesh = mesh, bisect(mesh, _edges_to_split(mesh, marks, longest_only=True))
-        parent = parents(coarse, mesh)
-        sizes = sizes[parent] * (_volumes(mesh) / _volumes(coarse)[parent]) ** (1 + ERROR_ORDER / 3)
+    comm, first = mesh.comm, np.abs(indicators)
+    if mesh.geometric_dimension == 2 or not (total := reduced(comm, first.sum())):
+        return refine(mesh, mark(comm, first, fraction))
+    cells, sizes, goal = Tetrahedra.of(mesh), first, total * max(wanted, 1 - 0.75 * fraction)
+    for _ in range(MOST_ROUNDS):
+        cells = cells.bisected(mark(comm, sizes, min(1 - goal / total, fraction / 2)))
+        sizes = first[cells.parents] * cells.shares ** (1 + ERROR_ORDER / 3)
         if (total := reduced(comm, sizes.sum())) <= 1.1 * goal:
             break
-    return mesh
-
-
-def _volumes(mesh: fd.MeshGeometry) -> Array:
-    return measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
+    return cells.mesh()
 
 
 def parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Array:
     """The coarse cell that holds each own cell of a refinement that has not been rebalanced."""
+    if fine is coarse:
+        return np.arange(fine.cell_set.size)
     centres = cell_vertices(fine)[: fine.cell_set.size].mean(axis=1)
     return search_cells(cell_vertices(coarse)[: coarse.cell_set.size], centres)[0]
 
@@ -115,31 +105,21 @@ def _split_triangles(mesh: fd.MeshGeometry, split: Array) -> fd.MeshGeometry:
     return fine
 
 
-def _edges_to_split(mesh: fd.MeshGeometry, marks: Array, longest_only: bool) -> Array:
-    """The marked cells' edges or longest edges, and the longest edge of every face and cell that has a split one.
+def _edges_to_split(mesh: fd.MeshGeometry, marks: Array) -> Array:
+    """The marked triangles' edges, and the longest edge of every triangle that has a split one.
 
     PETSc would find these itself. But in 3.26 its queue of edges loses entries if it has to grow on the way, and the
     refinement then fails. Given all of them at the start, it never grows.
     """
-    plex, dimension, vertices = mesh.topology_dm, mesh.geometric_dimension, cell_vertices(mesh)
-    topology = ufc_simplex(dimension).get_topology()
-    ends = np.array([topology[1][number] for number in sorted(topology[1])])
-    edges = mesh.cell_closure[:, dimension + 1 :][:, : len(ends)]
-    first, second = vertices[:, ends[:, 0]], vertices[:, ends[:, 1]]
-    lengths = np.sqrt(np.sum((first - second) ** 2, axis=2))
-    keys = *np.moveaxis(first + second, 2, 0)[::-1], lengths
-    priority = np.lexsort(keys, axis=1).argsort(axis=1)  # by length, then by midpoint, as PETSc breaks ties
-    simplices = [corners for level in range(2, dimension + 1) for corners in topology[level].values()]
-    groups = [np.flatnonzero(np.isin(ends, corners).all(axis=1)) for corners in simplices]
-    longest = [np.take_along_axis(edges, own[priority[:, own].argmax(axis=1)][:, None], 1)[:, 0] for own in groups]
-    slack = NEARLY_LONGEST if dimension == 3 else 0.0
-    shorter = [slack * lengths[:, own] < lengths[:, own].max(axis=1, keepdims=True) for own in groups]
+    plex, vertices, edges = mesh.topology_dm, cell_vertices(mesh), mesh.cell_closure[:, 3:6]
+    first, second = vertices[:, [1, 0, 0]], vertices[:, [2, 2, 1]]  # edge i lies opposite corner i
+    keys = *np.moveaxis(first + second, 2, 0)[::-1], np.sqrt(np.sum((first - second) ** 2, axis=2))
+    longest = np.take_along_axis(edges, np.lexsort(keys, axis=1)[:, -1:], 1)[:, 0]  # PETSc breaks ties by midpoint too
 
     split, count = np.zeros(plex.getChart()[1], dtype=np.intc), -1
-    split[(longest[-1] if longest_only else edges)[np.flatnonzero(marks)]] = 1
+    split[edges[np.flatnonzero(marks)]] = 1
     while count != (count := reduced(mesh.comm, np.count_nonzero(split))):
-        for own, chosen, forcing in zip(groups, longest, shorter, strict=True):
-            split[chosen[(split[edges[:, own]] & forcing).any(axis=1)]] = 1
+        split[longest[split[edges].any(axis=1)]] = 1
         if mesh.comm.size > 1:
             shared, copy = plex.getPointSF(), split.copy()
             shared.reduceBegin(MPI.INT, copy, split, MPI.MAX)

@@ -40,9 +40,10 @@ def free_level_warnings(state: State, tolerance: float) -> list[str]:
     level, unbalanced, arbitrary = state.level, False, False
     for index in _free_states(state):
         modes, equation = level.nullspace(index).modes, level.equations[index]  # type: ignore[union-attr]
-        sink, load = equation.residual(state.q, state.u[index]), _load(state, index)
-        excess, total = reduced(level.comm, np.array([modes @ sink, np.abs(modes) @ np.abs(load)]))
-        unbalanced |= bool(np.any((np.abs(excess) > tolerance * total.max()) & (total.max() > 0)))
+        if equation.driven or not equation.linear:
+            sink, load = equation.residual(state.q, state.u[index]), _load(state, index)
+            excess, total = reduced(level.comm, np.array([modes @ sink, np.abs(modes) @ np.abs(load)]))
+            unbalanced |= bool(np.any((np.abs(excess) > tolerance * total.max()) & (total.max() > 0)))
         arbitrary |= any(_is_observed(state, index, mode) for mode in modes)
     return [warning for warning, holds in ((IMBALANCE, unbalanced), (ARBITRARY_LEVEL, arbitrary)) if holds]
 
@@ -73,9 +74,11 @@ def _load(state: State, index: int) -> Array:
 
 def _is_observed(state: State, index: int, mode: Array) -> bool:
     """Whether the readings change when the state moves along the mode and still solves the PDE."""
-    change = np.zeros_like(state.u)
-    change[index] = mode
-    if not state.level.linear:  # a coefficient that depends on u passes the level on to differences
-        change -= state.solve(state.apply(change))
-    weight = abs(state.level.context.plan.weights[index]).max()
-    return bool(np.abs(state.level.observation(change)).max() > 1e-6 * weight)
+    level, weights = state.level, state.level.context.plan.weights[index]
+    if level.linear:
+        readings = weights @ reduced(level.comm, level.observation.functionals @ mode)
+    else:  # a coefficient that depends on u passes the level on to differences
+        change = np.zeros_like(state.u)
+        change[index] = mode
+        readings = level.observation(change - state.solve(state.apply(change)))
+    return bool(np.abs(readings).max() > 1e-6 * abs(weights).max())

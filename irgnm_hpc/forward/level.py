@@ -12,6 +12,7 @@ from ..linalg.linear import DIRECT_LIMIT, ENRICHED_DIRECT_LIMIT, LinearSolver, S
 from ..linalg.nullspace import Nullspace, admissible, annihilated, candidate_modes, is_rotation
 from ..linalg.points import Located, locate
 from ..linalg.transfer import between_degrees
+from ..linalg.two_level import PlainLevel
 from ..parallel import Array, reduced
 from .context import Context
 from .coupling import MANY_STATES
@@ -140,14 +141,14 @@ class Level:
         del self._nullspaces[experiment]
         return True
 
-    def state_solver(self, state: int, q: Array, u: Array) -> LinearSolver:
+    def state_solver(self, state: int, q: Array, u: Array, plain: PlainLevel | None = None) -> LinearSolver:
         """A_u at (q, u). Where it depends on neither, one factorisation serves the level."""
         if state in self._constant_solvers:
             return self._constant_solvers[state]
         equation = self.equations[state]
         count = partial(self.context.ledger.count, self.role)
         solver = LinearSolver(
-            equation.state_jacobian(q, u), equation.fixed, self.strategy, self.nullspace(state), count
+            equation.state_jacobian(q, u), equation.fixed, self.strategy, self.nullspace(state), count, plain
         )
         self.context.ledger.count("operators")
         if equation.linear and self.variables.q not in equation.state_form.coefficients():

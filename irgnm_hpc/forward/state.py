@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import SolveError
-from ..linalg.algebra import own_size
+from ..linalg.algebra import Operator, own_size
 from ..linalg.linear import LinearSolver
+from ..linalg.two_level import PlainLevel
 from ..parallel import Array, reduced
 from .coupling import Coupling, coupling_for
 from .level import Level
@@ -25,8 +26,9 @@ ADJOINTS_AT_ONCE = 64  # more make a block solve no faster
 class State:
     """The PDE's operators at q and u, whose rows are the states. `solve_state` makes one that satisfies the PDE."""
 
-    def __init__(self, level: Level, q: Array, u: Array) -> None:
-        self.level, self.q, self.u = level, q, u
+    def __init__(self, level: Level, q: Array, u: Array, plain: dict[int, PlainLevel] | None = None) -> None:
+        """On an enriched level, `plain` can give for each state what its solves start from."""
+        self.level, self.q, self.u, self._plain = level, q, u, plain or {}
         self._solvers: dict[int, LinearSolver] = {}  # by the first state of each group
         self._responses: dict[int, Responses] = {}  # likewise
         self.sensitivities: Array | None = None  # the rows of T, once `find_sensitivities` has been called
@@ -82,13 +84,18 @@ class State:
 
     def solvers(self) -> Iterator[tuple[list[int], LinearSolver]]:
         for group in self.level.groups:
-            if group[0] not in self._solvers:
-                self._solvers[group[0]] = self.level.state_solver(group[0], self.q, self.u[group[0]])
-            yield group, self._solvers[group[0]]
+            if (first := group[0]) not in self._solvers:
+                self._solvers[first] = self.level.state_solver(first, self.q, self.u[first], self._plain.get(first))
+            yield group, self._solvers[first]
+
+    def as_plain_level(self, up: Operator) -> dict[int, PlainLevel]:
+        """For the enriched state, into whose space `up` leads. Only a factorisation is cheap enough to serve."""
+        solvers = self.solvers() if self.level.strategy.direct else ()
+        return {group[0]: PlainLevel(up, solver.precondition) for group, solver in solvers}
 
     def at(self, u: Array) -> "State":
         """The operators at the same q and other states, sharing what does not depend on those."""
-        twin = State(self.level, self.q, u)
+        twin = State(self.level, self.q, u, self._plain)
         twin._solvers = {first: own for first, own in self._solvers.items() if self.level.equations[first].linear}
         twin._responses = self._responses
         return twin
@@ -263,26 +270,33 @@ def lifted(level: Level, u: Array) -> Array:
     return np.array([equation.lifted(row) for equation, row in zip(level.equations, u, strict=True)])
 
 
-def solve_state(level: Level, q: Array, guess: Array | None = None, *, persistent: bool = False) -> State:
+def solve_state(
+    level: Level,
+    q: Array,
+    guess: Array | None = None,
+    *,
+    persistent: bool = False,
+    plain: dict[int, PlainLevel] | None = None,
+) -> State:
     """Solve the PDE for every state. Raises SolveError where that fails.
 
     Newton's method for a nonlinear PDE looks for its own start if there is no `guess`, or if it is `persistent` and
     the guess leads nowhere.
     """
     if level.linear:
-        state = _solve_linear(level, q, guess)
+        state = _solve_linear(level, q, guess, plain)
     else:
         rows = [None] * len(level.equations) if guess is None else lifted(level, guess)
         u = np.array([_solve_nonlinear(level, index, q, row, persistent) for index, row in enumerate(rows)])
-        state = State(level, q, u)
+        state = State(level, q, u, plain)
     if not (np.isfinite(state.prediction).all() and np.isfinite(state.reading_slope).all()):
         raise SolveError("the observation's map is not finite at the computed state")
     return state
 
 
-def _solve_linear(level: Level, q: Array, guess: Array | None) -> State:
+def _solve_linear(level: Level, q: Array, guess: Array | None, plain: dict[int, PlainLevel] | None) -> State:
     u = lifted(level, np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess)
-    start = State(level, q, u)
+    start = State(level, q, u, plain)
     if all(give_states(level, group, solver) for group, solver in start.solvers()):
         return start.at(_joined([(group, responses.states()) for group, responses in start.responses]))
     return start.at(u - start.solve(start.equation_residuals()))

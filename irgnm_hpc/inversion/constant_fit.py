@@ -38,7 +38,7 @@ class ConstantTrial:
     @cached_property
     def change(self) -> Array:
         """The residuals' derivative by the constant."""
-        return self.state.observe(self.state.linearised_state(np.where(self.state.level.parameter.fixed, 0.0, 1.0)))
+        return self.state.derivative(np.where(self.state.level.parameter.fixed, 0.0, 1.0))
 
     @property
     def sensitivity(self) -> float:

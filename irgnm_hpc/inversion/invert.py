@@ -48,7 +48,8 @@ def prepare(
         check_penalty(level)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
     c_s, nonsmooth = level.context.loss.c_s, problem.penalty.nonsmooth
-    return level, rules_for(method, len(data), delta_squared, c_s, nonsmooth_penalty=nonsmooth)
+    dimension = problem.mesh.geometric_dimension
+    return level, rules_for(method, len(data), delta_squared, c_s, nonsmooth_penalty=nonsmooth, dimension=dimension)
 
 
 def invert(

@@ -15,9 +15,10 @@ from ..parallel import Array, dot, first_index, reduced
 from .algebra import Operator, Shell, by_rows
 from .cholesky import Cholesky, Factoriser
 from .nullspace import Nullspace
+from .two_level import PlainLevel, TwoLevel
 
 DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
-ENRICHED_DIRECT_LIMIT = {2: 200_000, 3: 30_000}  # lower, since an enriched matrix serves few loads
+ENRICHED_DIRECT_LIMIT = {2: 50_000, 3: 10_000}  # lower, since an enriched matrix serves few loads
 MUMPS_MINIMUM_FILL = 2
 MOST_CORRECTIONS = 40  # of a solve with the user's options; each must at least halve the residual
 
@@ -84,9 +85,11 @@ class LinearSolver:
         strategy: Strategy,
         nullspace: Nullspace | None = None,
         count: Callable[[int], None] = lambda _: None,
+        plain: PlainLevel | None = None,
     ) -> None:
+        """With a `plain` level, iterative solves are only accurate beside that level's error."""
         self.operator, self._fixed, self._strategy = operator, fixed, strategy
-        self._nullspace, self._count = nullspace, count
+        self._nullspace, self._count, self._plain = nullspace, count, plain
         self._has_options = has_options(strategy.prefix)
         self.comm = operator.matrix.comm.tompi4py()
         diagonal = operator.diagonal()
@@ -106,12 +109,16 @@ class LinearSolver:
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """Solve for one load, or for each row of `loads`."""
+        self._count(int(np.prod(loads.shape[:-1])))
+        return self.precondition(loads, transposed=transposed)
+
+    def precondition(self, loads: Array, *, transposed: bool = False) -> Array:
+        """As `solve`, but as a part of another solve, so that it is not counted."""
         loads = np.where(self._fixed, 0.0, loads) if self._fixed.any() else loads
         transposed = transposed and not self.symmetric
         nullspace = None if self._nullspace is None else self._nullspaces[transposed]
         if nullspace is not None:
             loads = nullspace.compatible(loads)
-        self._count(int(np.prod(loads.shape[:-1])))
         solutions = self._solve_as_asked(loads, transposed) if self._has_options else self._solve(loads, transposed)
         if not np.isfinite(reduced(self.comm, solutions.sum())):
             raise SolveError("a linear system is singular")
@@ -158,6 +165,8 @@ class LinearSolver:
     def _solve(self, loads: Array, transposed: bool) -> Array:
         if self._strategy.direct and self._cholesky is not None:
             return self._cholesky.solve(loads)
+        if (solutions := self._beside_plain(loads)) is not None:
+            return solutions
         ksp = self._ksp
         if loads.ndim == 2 and len(loads) > 1 and ksp.getType() == "preonly" and not transposed:
             solutions = np.zeros_like(loads)
@@ -184,6 +193,17 @@ class LinearSolver:
         self._strategy = replace(self._strategy, from_linear=None)
         del self._ksp
         return self._solve(loads, transposed)
+
+    def _beside_plain(self, loads: Array) -> Array | None:
+        if self._plain is None or self._strategy.direct or self._has_options or not (self.symmetric and self.positive):
+            return None
+        method, solutions = TwoLevel(self.operator, self._plain), np.empty_like(loads)
+        for index in np.ndindex(loads.shape[:-1]):
+            if (solution := method.solve(loads[index])) is None:
+                self._plain = None
+                return None
+            solutions[index] = solution
+        return solutions
 
     @cached_property
     def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:

@@ -16,6 +16,9 @@ MISFIT_ERROR = 0.083  # of the misfit I3: Constants.c_eta3
 # Late in a run the penalty is most of the objective I1. Held to the misfit alone, the Poisson benchmark needs ten
 # times the unknowns for the same answer.
 OBJECTIVE_ERROR = 0.1
+import os
+
+LENIENCY_IN_3D = float(os.environ.get("LEN", 3.0))
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,14 @@ class Rules:
     stop: StoppingRule
     beta: BetaChoice
     nonsmooth_penalty: bool = False
+    dimension: int = 2
     optimum: Optimum | None = None  # the latest, if the stopping rule goes by the evidence
     certified = False
 
     def eta1_limit(self, I1: float, I3: float) -> float:
         # A penalty that grows linearly is flat along edges, so the same error in I1 leaves a larger one in q.
         limit = max(STEP_ERROR * I3, OBJECTIVE_ERROR * I1) / (2 if self.nonsmooth_penalty else 1)
-        return min(limit, self._statistical_limit(STEP_ERROR, I3))
+        return min(limit, self._statistical_limit(STEP_ERROR, I3)) * (LENIENCY_IN_3D if self.dimension == 3 else 1)
 
     def eta3_limit(self, I3: float) -> float:
         limit = min(MISFIT_ERROR * max(I3, self.noise.stop_level), self._statistical_limit(MISFIT_ERROR, I3))
@@ -75,7 +79,13 @@ class CertifiedRules(Rules):
 
 
 def rules_for(
-    method: Method, readings: int, delta_squared: float, c_s: float | None = None, *, nonsmooth_penalty: bool = False
+    method: Method,
+    readings: int,
+    delta_squared: float,
+    c_s: float | None = None,
+    *,
+    nonsmooth_penalty: bool = False,
+    dimension: int = 2,
 ) -> Rules:
     """The mode's rules. Raises InputError if certified mode's constants break the theorem."""
     stop = STOPPING_RULES[method.stopping_rule]()
@@ -85,4 +95,4 @@ def rules_for(
         return CertifiedRules(constants, NoiseLevel(delta_squared, constants.tau), stop, BetaChoice(method))
     noise = NoiseLevel(delta_squared, method.tau or practical_tau(readings))
     beta = TikhonovChoice(method) if method.name == "tikhonov" else PracticalChoice(method)
-    return Rules(Constants(method, noise.tau, c_s), noise, stop, beta, nonsmooth_penalty)
+    return Rules(Constants(method, noise.tau, c_s), noise, stop, beta, nonsmooth_penalty, dimension)

@@ -4,6 +4,7 @@ Firedrake's own search generates its C source anew for every mesh, which costs m
 needs. This one sorts the cells into grids, one for each octave of their size, so grading does not slow it.
 """
 
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -22,12 +23,12 @@ def search_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
     cells, reference, distance = np.zeros(len(points), int), np.zeros(points.shape), np.full(len(points), np.inf)
     if not len(vertices) or not len(points):
         return cells, reference, distance
-    low, high = vertices.min(axis=1), vertices.max(axis=1)
+    low, high = (reduce(extreme, vertices.transpose(1, 0, 2)) for extreme in (np.minimum, np.maximum))
     sizes = (high - low).max(axis=1, keepdims=True)
     low, high = low - PADDING * sizes, high + PADDING * sizes
     origin, octaves = low.min(axis=0), np.ceil(np.log2(1.001 * sizes[:, 0])).astype(int)
     in_reach = np.flatnonzero(((points >= origin) & (points <= high.max(axis=0))).all(axis=1))
-    to_reference = inverses(vertices[:, 1:] - vertices[:, :1])
+    corners, to_reference = vertices[:, 0].copy(), np.ascontiguousarray(inverses(vertices[:, 1:] - vertices[:, :1]))
 
     for octave in np.unique(octaves):
         members, width = np.flatnonzero(octaves == octave), 2.0 ** (octave - 1)
@@ -39,8 +40,8 @@ def search_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
             first, last = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, "right")
             point = np.repeat(chunk, last - first)
             cell = members[owners[np.arange(len(point)) + np.repeat(last - np.cumsum(last - first), last - first)]]
-            local = np.einsum("pa,pae->pe", points[point] - vertices[cell, 0], to_reference[cell])
-            outside = np.maximum(np.maximum(-local.min(axis=1), local.sum(axis=1) - 1), 0)
+            local = np.einsum("pa,pae->pe", points.take(point, 0) - corners.take(cell, 0), to_reference.take(cell, 0))
+            outside = reduce(np.maximum, -local.T, np.maximum(reduce(np.add, local.T) - 1, 0))  # short rows are slow
             near = np.flatnonzero((outside < distance[point]) & (outside < 100 * PADDING))
             near = near[np.argsort(outside[near], kind="stable")]
             best = near[np.unique(point[near], return_index=True)[1]]

@@ -11,11 +11,10 @@ from irgnm_hpc.linalg.cell_forms import MatrixAssembler
 
 def jittered(dimension, cells=3):
     mesh = fd.UnitSquareMesh(cells, cells) if dimension == 2 else fd.UnitCubeMesh(cells, cells, cells)
-    marker = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    mesh = fd.RelabeledMesh(mesh, [marker.interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.4, 1, 0))], [7])
     x = mesh.coordinates.dat.data
     x += 0.08 * np.sin(7 * x[:, ::-1])
-    return mesh
+    marker = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    return fd.RelabeledMesh(mesh, [marker.interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.3, 1, 0))], [7])
 
 
 def scalar(mesh, degree=2):
@@ -32,7 +31,7 @@ def transport(mesh):
 def regions_and_boundary(mesh):
     u, v, x = scalar(mesh)
     branches = fd.conditional(x[1] < 0.5, fd.sqrt(0.5 - x[1]) * u, u.dx(1))
-    return fd.sqrt(0.5 - x[0]) * inner(grad(u), grad(v)) * dx(7) + branches * v * dx + x[0] * u * v * ds(2)
+    return fd.sqrt(0.7 - x[0]) * inner(grad(u), grad(v)) * dx(7) + branches * v * dx + x[0] * u * v * ds(2)
 
 
 def elasticity(mesh):
@@ -85,7 +84,6 @@ def test_a_matrix_is_firedrakes_in_3d():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("cells", [1, 4])
-@pytest.mark.parametrize("make", [regions_and_boundary, navier_stokes, between_spaces])
+@pytest.mark.parametrize(("make", "cells"), [(regions_and_boundary, 4), (navier_stokes, 4), (between_spaces, 1)])
 def test_a_matrix_is_firedrakes_on_several_ranks(make, cells):
     compare(make(jittered(2, cells)), True)

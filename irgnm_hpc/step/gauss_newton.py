@@ -23,6 +23,7 @@ MAX_NEWTON_ITERATIONS = 150
 
 # A step's accuracy is the share of I1 that may be left to gain: for tests, for steps, and for estimates.
 TIGHT, WORKING, LOOSE = 1e-10, 1e-5, 3e-4
+SHARE_OF_GAIN = 0.08  # an enriched step that is this close, in twice its objective, has the estimate to within 4%
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,19 @@ class StepProblem:
     def solve_beside(self, plain: "Step", start: Array) -> "Step":
         """The minimiser on an enriched level, where `start` is the p of the `plain` step."""
         if (range_space := self.preconditioner.range_space) is None:
-            return self.solve(start)
-        kkt, tolerance = self._system(self.state.p, self.state.residuals), self._tolerance(plain.I1)
-        return Step(self, range_space.step(kkt, plain.change.dual, tolerance, self.iterations), kkt)
+            return self._convex(start, plain.I1)
+        p, r = self.state.p, self.state.residuals
+
+        def goal(x: Solution) -> float:
+            return self._enough(self.objective(p + x.q, r + x.image), plain.I1, plain.I1) ** 0.5
+
+        kkt = self._system(p, r)
+        return Step(self, range_space.step(kkt, plain.change.dual, goal, self.iterations), kkt)
+
+    def _enough(self, value: float, size: float, plain: float | None) -> float:
+        """The gain in the objective that may be left at this `value`. An estimate needs one digit of the whole gain."""
+        gained = plain - value if plain is not None and self.accuracy == LOOSE else 0.0
+        return max(self.accuracy * size, SHARE_OF_GAIN * gained)
 
     def _quadratic(self) -> "Step":
         p, r = self.state.p, self.state.residuals
@@ -56,7 +67,7 @@ class StepProblem:
         load, data_load = -self.regulariser.gradient(p) / self.beta, -self.state.level.context.loss.gradient(r)
         return Step(self, kkt.solve(load, data_load, rtol=1e-8), kkt)
 
-    def _convex(self, start: Array | None) -> "Step":
+    def _convex(self, start: Array | None, plain: float | None = None) -> "Step":
         state, penalty, loss = self.state, self.regulariser, self.state.level.context.loss
         barrier, dual = Barrier(state.level, state.anchor), None
         p, r = self._linearised_at(start)
@@ -78,9 +89,10 @@ class StepProblem:
                 p, r = self._linearised_at(barrier.engage(p, length * change, value))
                 continue
             penalty.advance_dual(p, change)
-            gap_closed = barrier.advance(p, change, length, self.accuracy * value)
+            enough = self._enough(value, value, plain)
+            gap_closed = barrier.advance(p, change, length, enough)
             p, r, dual = p + length * change, r + length * dr, found.dual
-            if exact or (gap_closed and descent <= self.accuracy * value) or length == 0:
+            if exact or (gap_closed and descent <= enough) or length == 0:
                 return Step(self, Solution(p - state.p, r - state.residuals, dual), kkt)
         raise SolveError(f"the convex step at beta = {self.beta:.3g} did not converge")
 

@@ -15,7 +15,7 @@ from .kkt_matrix import KKTMatrix, Solution
 
 RESTART = 25
 MOST_RESTARTS = 40
-ROUGH_RESTARTS = 3  # where an absolute tolerance asks only for an estimate's size
+ROUGH_RESTARTS = 3  # where only an estimate's size is asked for
 
 
 class RangeSpace:
@@ -31,12 +31,23 @@ class RangeSpace:
         q, none = kkt.beta * kkt.metric.solver.solve(load), np.zeros_like(kkt.weights)
         image, w = kkt.state.derivative_and_states(q)
         start = Solution(q, image, none, w, None if w is None else np.zeros_like(w))
-        return self._iterate(kkt, start, none if data_load is None else data_load, rtol, atol, iterations)
+        data_load = none if data_load is None else data_load
+        residual = self._residual(kkt, start, data_load)
+        goal = max(atol, rtol * np.sqrt(residual @ self._precondition(kkt, residual)))
+        return self._iterate(kkt, start, residual, lambda _: goal, bool(atol), iterations)
 
-    def step(self, kkt: KKTMatrix, dual: Array, atol: float, iterations: list[int]) -> Solution:
-        """The change of q in a quadratic step, begun at the plain step's `dual`, the misfit's gradient at its end."""
+    def step(self, kkt: KKTMatrix, dual: Array, goal: Callable[[Solution], float], iterations: list[int]) -> Solution:
+        """The change of q in a quadratic step, begun at the plain step's `dual`, the misfit's gradient at its end.
+
+        `goal` tells how small the error of an iterate has to be.
+        """
         start = self._response(kkt, dual, kkt.state.p)
-        return self._iterate(kkt, start, -kkt.weights * kkt.state.residuals, 0.0 if atol else 1e-8, atol, iterations)
+        residual = self._residual(kkt, start, -kkt.weights * kkt.state.residuals)
+        return self._iterate(kkt, start, residual, goal, True, iterations)
+
+    def _residual(self, kkt: KKTMatrix, x: Solution, data_load: Array) -> Array:
+        root = np.sqrt(kkt.weights)
+        return root * x.image - (data_load + x.dual) / root
 
     def _response(self, kkt: KKTMatrix, dual: Array, origin: Array | float = 0.0) -> Solution:
         gradient, v = kkt.state.adjoint_and_states(dual)
@@ -45,17 +56,21 @@ class RangeSpace:
         return Solution(q, image, dual, w, v)
 
     def _iterate(
-        self, kkt: KKTMatrix, x: Solution, data_load: Array, rtol: float, atol: float, iterations: list[int]
+        self,
+        kkt: KKTMatrix,
+        x: Solution,
+        residual: Array,
+        goal: Callable[[Solution], float],
+        rough: bool,
+        iterations: list[int],
     ) -> Solution:
         """Generalised conjugate residuals, which bear with inexact PDE solves. The residual bounds the energy error."""
         root = np.sqrt(kkt.weights)
-        residual = root * x.image - (data_load + x.dual) / root
-        goal = max(atol, rtol and rtol * np.sqrt(residual @ self._precondition(kkt, residual)))
         iterations.append(0)
-        for _ in range(ROUGH_RESTARTS if atol else MOST_RESTARTS):
+        for _ in range(ROUGH_RESTARTS if rough else MOST_RESTARTS):
             basis: list[tuple[Solution, Array]] = []
             while len(basis) < RESTART:
-                if kkt.state.level.comm.bcast(np.linalg.norm(residual) <= goal):
+                if kkt.state.level.comm.bcast(np.linalg.norm(residual) <= goal(x)):
                     return x
                 direction = self._precondition(kkt, residual)
                 change = self._response(kkt, root * direction)
@@ -70,7 +85,7 @@ class RangeSpace:
                 iterations[-1] += 1
             if not self._fresh:
                 self._fresh, self._modes = True, None
-        if atol:  # it is slow only if enrichment adds many informed directions, and then the estimate is large anyway
+        if rough:  # it is slow only if enrichment adds many informed directions, and then the estimate is large anyway
             return x
         raise SolveError(f"the enriched KKT system at beta = {kkt.beta:.3g} did not converge")
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -73,12 +74,14 @@ class Operator:
     @classmethod
     def from_rows(cls, comm: MPI.Comm, columns: Array, entries: Array, own_columns: int) -> "Operator":
         """This rank's rows, all of one length, by global column. Zero entries are dropped."""
-        order = np.argsort(columns, axis=1)
-        columns, entries = np.take_along_axis(columns, order, 1), np.take_along_axis(entries, order, 1)
-        kept = entries != 0
-        starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(PETSc.IntType)
+        kept = np.flatnonzero(entries.ravel() != 0)
+        starts = np.concatenate([[0], np.cumsum(np.bincount(kept // entries.shape[1], minlength=len(entries)))])
+        shape = len(entries), int(columns.max(initial=0)) + 1
+        rows = scipy.sparse.csr_array((entries.ravel()[kept], columns.ravel()[kept], starts), shape=shape)
+        rows.sort_indices()
+        csr = np.asarray(rows.indptr, PETSc.IntType), np.asarray(rows.indices, PETSc.IntType), rows.data
         sizes = (len(columns), None), (own_columns, None)
-        return cls(PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], entries[kept]), comm=comm))
+        return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
 
     @cached_property
     def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:

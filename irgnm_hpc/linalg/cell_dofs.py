@@ -51,6 +51,10 @@ class CellDofs:
             self._patterns[columns.ufl_element()] = Pattern(self, CellDofs.of(columns))
         return self._patterns[columns.ufl_element()]
 
+    @property
+    def first_components(self) -> Array:
+        return self.numbers[:, : self.numbers.shape[1] // self.block_size]
+
     def owns(self, numbers: Array) -> Array:
         return (numbers >= self.first) & (numbers < self.first + self.size)
 
@@ -107,38 +111,50 @@ class CellDofs:
 
 
 class Pattern:
-    """Where each entry of each cell's matrix belongs in this rank's rows of a sparse matrix.
+    """Where each entry of each cell's matrix belongs in this rank's rows of a sparse matrix, by blocks of components.
 
     Firedrake finds that by a hash table, and again for every matrix, which takes several times as long as the entries.
     """
 
     def __init__(self, rows: CellDofs, columns: CellDofs) -> None:
         self._comm, self._cells = rows.comm, len(rows.numbers)
-        self._sizes, self._block_sizes = (
-            ((rows.size, None), (columns.size, None)),
-            (rows.block_size, columns.block_size),
-        )
+        self._sizes, self._block = ((rows.size, None), (columns.size, None)), (rows.block_size, columns.block_size)
         # A cell that touches another rank's rows counts there too.
         cell, node = np.nonzero(~rows.owns(rows.numbers))
         owner = np.searchsorted(rows.firsts, rows.numbers[cell, node], "right") - 1
         self._lent = [np.unique(cell[owner == rank]) for rank in range(self._comm.size)]
         tests, trials = (
             np.concatenate([own, *self._comm.alltoall([own[lent] for lent in self._lent])])
-            for own in (rows.numbers, columns.numbers)
+            for own in (rows.first_components, columns.first_components)
         )
         tests = np.where(rows.owns(tests), tests - rows.first, rows.size)  # a spare last row takes what is not ours
-        self._starts, self._columns, self._places = _compressed(tests, trials, rows.size + 1)
+        height, width = self._block
+        self._starts, self._columns, self._places = _compressed(
+            tests // height, trials // width, rows.size // height + 1
+        )
 
     def operator(self, cell_matrices: Callable[[Any], Array]) -> Operator:
         """The sum of the cells' matrices, which the function gives for a slice or an array of cells."""
-        entries = np.zeros(len(self._columns))
-        for cells in chunks(self._cells, self._places.shape[1] * self._places.shape[2]):
-            np.add.at(entries, self._places[cells].ravel(), cell_matrices(cells).ravel())
+        blocks = np.zeros((len(self._columns), *self._block))
+        for cells in chunks(self._cells, int(np.prod([*self._places.shape[1:], *self._block]))):
+            self._add(blocks, cells, cell_matrices(cells))
         if self._comm.size > 1:
             lent = [cell_matrices(cells).ravel() if len(cells) else np.empty(0) for cells in self._lent]
-            np.add.at(entries, self._places[self._cells :].ravel(), np.concatenate(self._comm.alltoall(lent)))
-        rows = self._starts[:-1], self._columns[: self._starts[-2]], entries[: self._starts[-2]]
-        return Operator(PETSc.Mat().createAIJ(self._sizes, self._block_sizes, csr=rows, comm=self._comm))
+            self._add(blocks, slice(self._cells, None), np.concatenate(self._comm.alltoall(lent)))
+        starts, columns, entries = self._starts[:-1], self._columns[: self._starts[-2]], blocks[: self._starts[-2]]
+        if self._block != (1, 1):
+            shape = self._sizes[0][0], self._block[1] * (int(columns.max(initial=0)) + 1)
+            whole = scipy.sparse.bsr_array((entries, columns, starts), shape=shape).tocsr()
+            starts, columns, entries = whole.indptr, whole.indices, whole.data
+        rows = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), entries.ravel()
+        return Operator(PETSc.Mat().createAIJ(self._sizes, self._block, csr=rows, comm=self._comm))
+
+    def _add(self, blocks: Array, cells: slice, matrices: Array) -> None:
+        places, (height, width) = self._places[cells], self._block
+        if self._block != (1, 1):
+            within = np.arange(height * width).reshape(height, 1, width, 1)
+            places = places[:, None, :, None] * np.int64(within.size) + within
+        np.add.at(blocks.ravel(), places.ravel(), matrices.ravel())
 
 
 def _compressed(tests: Array, trials: Array, row_count: int) -> tuple[Array, Array, Array]:
@@ -163,4 +179,4 @@ def _compressed(tests: Array, trials: Array, row_count: int) -> tuple[Array, Arr
     ranks -= 1
     places = np.empty(len(columns), dtype=whole)
     places[by_row.data] = ranks[:-1]
-    return ranks[by_row.indptr].astype(PETSc.IntType), columns[new[:-1]], places.reshape(cells, height, width)
+    return ranks[by_row.indptr], columns[new[:-1]], places.reshape(cells, height, width)

@@ -21,7 +21,8 @@ def between_degrees(source: Any, target: Any) -> Operator:
     samples = []
     for source_part, target_part, dofs in zip(source, target, cell_dofs(source), strict=True):
         cells, numbers = node_owners(target_part)
-        samples.append((dofs[cells], basis_values(source_part, reference_nodes(target_part))[numbers]))
+        basis = basis_values(source_part, reference_nodes(target_part))
+        samples.append((dofs.take(cells, axis=0), basis.take(numbers, axis=0)))
     return _matrix(source, samples)
 
 

@@ -16,9 +16,9 @@ MISFIT_ERROR = 0.083  # of the misfit I3: Constants.c_eta3
 # Late in a run the penalty is most of the objective I1. Held to the misfit alone, the Poisson benchmark needs ten
 # times the unknowns for the same answer.
 OBJECTIVE_ERROR = 0.1
-import os
-
-LENIENCY_IN_3D = float(os.environ.get("LEN", 3.0))
+# In 3D a third of that error takes five times the cells. Simulated problems (docs/performance.md) were answered as well
+# with three times the limit. The misfit's limits, on which the verdict rests, are the same in any dimension.
+LENIENCY_IN_3D = 3.0
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..linalg.algebra import Operator
+from ..linalg.cell_dofs import CellMatrices
 from ..parallel import Array
 from .equation import Equation
 from .many_states import WeightedOperator
@@ -16,12 +17,13 @@ MANY_STATES = 8  # for fewer, a matrix each is as fast and takes little memory
 class Coupling:
     """By a matrix for each state. The states u, and all others that the methods take, are rows."""
 
-    def __init__(self, equations: list[Equation], q: Array, u: Array) -> None:
-        self._equations, self._q, self._u = equations, q, u
+    def __init__(self, equations: list[Equation], q: Array, u: Array, few_products: bool = False) -> None:
+        self._equations, self._q, self._u, self._few_products = equations, q, u, few_products
 
     @cached_property
-    def _matrices(self) -> list[Operator]:
-        return [equation.parameter_jacobian(self._q, u) for equation, u in zip(self._equations, self._u, strict=True)]
+    def _matrices(self) -> list[Operator | CellMatrices]:
+        jacobian = Equation.parameter_jacobian_for_few_products if self._few_products else Equation.parameter_jacobian
+        return [jacobian(equation, self._q, u) for equation, u in zip(self._equations, self._u, strict=True)]
 
     def __call__(self, dq: Array) -> Array:
         return np.array([matrix(dq) for matrix in self._matrices])
@@ -31,6 +33,8 @@ class Coupling:
 
     def subtract_combined(self, rows: Array, adjoints: Array, weights: list[scipy.sparse.csr_array]) -> None:
         """Take from the rows, for each state, its weights times the images of the adjoints under its A_q*."""
+        if self._few_products:
+            return Coupling(self._equations, self._q, self._u).subtract_combined(rows, adjoints, weights)
         for matrix, own in zip(self._matrices, weights, strict=True):
             touched, used = np.flatnonzero(np.diff(own.indptr)), np.unique(own.indices)
             rows[touched] -= own[touched][:, used] @ matrix.transposed(adjoints[used])
@@ -76,8 +80,10 @@ class SharedCoupling(Coupling):
         return cells
 
 
-def coupling_for(equations: list[Equation], q: Array, u: Array) -> Coupling:
+def coupling_for(equations: list[Equation], q: Array, u: Array, few_products: bool) -> Coupling:
     """For a group of states that share the operator A_u."""
     many = len(equations) >= MANY_STATES and not any(equation.source_has_parameter for equation in equations)
     derivative = equations[0].operator_derivative(q) if many else None
-    return Coupling(equations, q, u) if derivative is None else SharedCoupling(equations, q, u, derivative)
+    return (
+        Coupling(equations, q, u, few_products) if derivative is None else SharedCoupling(equations, q, u, derivative)
+    )

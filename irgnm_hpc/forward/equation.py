@@ -16,6 +16,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from ..errors import InputError
 from ..linalg.algebra import Assembler, Operator, assign, components, own_size, to_array
+from ..linalg.cell_dofs import CellMatrices
 from ..linalg.cell_forms import CellForm, MatrixAssembler, quadrature_degree
 from ..linalg.integrands import Unsupported
 from ..parallel import Array, largest
@@ -172,6 +173,10 @@ class Equation:
         """A_q, without boundary conditions."""
         self._variables.set(q=q, u=u)
         return self._parameter_jacobian.operator()
+
+    def parameter_jacobian_for_few_products(self, q: Array, u: Array) -> Operator | CellMatrices:
+        self._variables.set(q=q, u=u)
+        return self._parameter_jacobian.for_few_products()
 
     @cached_property
     def has_source(self) -> bool:

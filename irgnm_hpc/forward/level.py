@@ -64,6 +64,11 @@ class Level:
     def cell_count(self) -> int:
         return reduced(self.comm, int(self.mesh.cell_set.size))
 
+    @property
+    def few_products(self) -> bool:
+        """Whether each state's operators serve only a few solves and products, so that setting them up is the cost."""
+        return self.role == "check" or (self.enriched and self.context.quadratic)
+
     def rows_in_budget(self, length: int) -> int:
         """How many distributed vectors of this global length fit into one dense block."""
         return max(int(self.context.solver.memory_mb * 2**20 / 8 / (length / self.comm.size)), 1)
@@ -186,8 +191,7 @@ class Level:
     def strategy_for(self, prefix: str, space: Any, make_space: Any) -> Strategy:
         """How to solve in `space`, which `make_space(degree)` gives at other degrees."""
         choice, dimension = self.context.solver.pde, self.mesh.geometric_dimension
-        few_loads = self.role == "check" or (self.enriched and self.context.quadratic)
-        few_loads = few_loads and len(self.context.plan.experiments) < MANY_STATES
+        few_loads = self.few_products and len(self.context.plan.experiments) < MANY_STATES
         limit = (ENRICHED_DIRECT_LIMIT if few_loads else DIRECT_LIMIT)[dimension]
         large = choice == "multigrid" or (choice == "auto" and space.dim() > limit)
         if not (large and len(space) == 1 and space.ufl_element().family() == "Lagrange"):

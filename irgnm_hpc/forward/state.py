@@ -113,9 +113,10 @@ class State:
     @cached_property
     def couplings(self) -> list[tuple[list[int], Coupling]]:
         """A_q, for each group of states."""
+        level = self.level
         return [
-            (group, coupling_for([self.level.equations[state] for state in group], self.q, _rows(self.u, group)))
-            for group in self.level.groups
+            (group, coupling_for([level.equations[i] for i in group], self.q, _rows(self.u, group), level.few_products))
+            for group in level.groups
         ]
 
     def apply(self, w: Array, *, transposed: bool = False) -> Array:

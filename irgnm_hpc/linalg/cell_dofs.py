@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,6 +14,7 @@ from ..parallel import Array
 from .algebra import Operator, cell_dofs, own_size
 
 ENTRIES_AT_ONCE = 200_000  # of a work array, so that it stays in the processor's cache
+ROWS_AT_ONCE = 1024
 
 _NUMBERINGS: WeakKeyDictionary[Any, dict[Any, "CellDofs"]] = WeakKeyDictionary()
 
@@ -110,6 +112,28 @@ class CellDofs:
         return rows
 
 
+class CellMatrices:
+    """A matrix that is left as its cells' parts. A product costs a few times more, and there is no pattern to find."""
+
+    def __init__(self, rows: CellDofs, columns: CellDofs, cell_matrices: Callable[[Any], Array]) -> None:
+        self._rows, self._columns = rows, columns
+        self._matrices = np.empty((*rows.numbers.shape, columns.numbers.shape[1]))
+        for cells in chunks(len(rows.numbers), rows.numbers.shape[1] * columns.numbers.shape[1]):
+            self._matrices[cells] = cell_matrices(cells)
+
+    def __call__(self, values: Array) -> Array:
+        return self._product("cij,cj->ci", values, self._columns, self._rows)
+
+    def transposed(self, values: Array) -> Array:
+        return self._product("cij,ci->cj", values, self._rows, self._columns)
+
+    def _product(self, formula: str, values: Array, source: CellDofs, target: CellDofs) -> Array:
+        products = np.einsum(formula, self._matrices, source.to_local(values[None]).take(source.local))
+        result = target.zeros(1)
+        np.add.at(result.ravel(), target.local.ravel(), products.ravel())
+        return target.summed(result)[0]
+
+
 class Pattern:
     """Where each entry of each cell's matrix belongs in this rank's rows of a sparse matrix, by blocks of components.
 
@@ -127,21 +151,19 @@ class Pattern:
             np.concatenate([own, *self._comm.alltoall([own[lent] for lent in self._lent])])
             for own in (rows.first_components, columns.first_components)
         )
-        tests = np.where(rows.owns(tests), tests - rows.first, rows.size)  # a spare last row takes what is not ours
+        tests = np.where(rows.owns(tests), tests - rows.first, rows.size)
         height, width = self._block
-        self._starts, self._columns, self._places = _compressed(
-            tests // height, trials // width, rows.size // height + 1
-        )
+        self._starts, self._columns, self._places = _compressed(tests // height, trials // width, rows.size // height)
 
     def operator(self, cell_matrices: Callable[[Any], Array]) -> Operator:
         """The sum of the cells' matrices, which the function gives for a slice or an array of cells."""
-        blocks = np.zeros((len(self._columns), *self._block))
+        blocks = np.zeros((len(self._columns) + 1, *self._block))  # the last takes what is not ours
         for cells in chunks(self._cells, int(np.prod([*self._places.shape[1:], *self._block]))):
             self._add(blocks, cells, cell_matrices(cells))
         if self._comm.size > 1:
             lent = [cell_matrices(cells).ravel() if len(cells) else np.empty(0) for cells in self._lent]
             self._add(blocks, slice(self._cells, None), np.concatenate(self._comm.alltoall(lent)))
-        starts, columns, entries = self._starts[:-1], self._columns[: self._starts[-2]], blocks[: self._starts[-2]]
+        starts, columns, entries = self._starts, self._columns, blocks[:-1]
         if self._block != (1, 1):
             shape = self._sizes[0][0], self._block[1] * (int(columns.max(initial=0)) + 1)
             whole = scipy.sparse.bsr_array((entries, columns, starts), shape=shape).tocsr()
@@ -160,23 +182,26 @@ class Pattern:
 def _compressed(tests: Array, trials: Array, row_count: int) -> tuple[Array, Array, Array]:
     """The rows' starts and sorted columns, and the place among those of each (cell, test, trial).
 
-    Transposing a sparse matrix is a counting sort, so the entries are listed by column and then transposed.
+    Tests of `row_count` get the place -1. A run of rows is sorted at a time, by keys that hold an
+    entry's row, its column and its number as bits.
     """
     (cells, height), width = tests.shape, trials.shape[1]
-    whole = np.int32 if cells * height * width < 2**31 else np.int64
-    order = np.argsort(trials.ravel(), kind="stable").astype(whole)
-    cell, trial = np.divmod(order, width)
-    labels = (cell * height * width + trial)[:, None] + width * np.arange(height, dtype=whole)
-    starts = height * np.arange(len(order) + 1, dtype=whole)
-    listed = labels.ravel(), tests.take(cell, axis=0).ravel(), starts
-    by_row = scipy.sparse.csr_array(listed, shape=(len(order), row_count)).tocsc()
-    del labels, listed
-    columns = trials.ravel()[order][by_row.indices]
-    new = np.ones(len(columns) + 1, dtype=bool)
-    np.not_equal(columns[1:], columns[:-1], out=new[1:-1])
-    new[by_row.indptr] = True
-    ranks = np.cumsum(new, dtype=whole)
-    ranks -= 1
-    places = np.empty(len(columns), dtype=whole)
-    places[by_row.data] = ranks[:-1]
-    return ranks[by_row.indptr], columns[new[:-1]], places.reshape(cells, height, width)
+    order = np.argsort(tests.ravel(), kind="stable")
+    rows, column_bits = tests.ravel()[order].astype(np.int64), int(trials.max(initial=0)).bit_length()
+    places = np.full((cells * height, width), -1, np.int32 if cells * height * width < 2**31 else np.int64)
+    columns, lengths, count = [np.empty(0, trials.dtype)], np.zeros(row_count + 1, dtype=int), 0
+    firsts = [*range(0, row_count, ROWS_AT_ONCE), row_count]
+    for (first, end), (start, stop) in zip(pairwise(firsts), pairwise(np.searchsorted(rows, firsts)), strict=True):
+        keys = (
+            trials.take(order[start:stop] // height, axis=0) | (rows[start:stop, None] - first) << column_bits
+        ).ravel()
+        number_bits = len(keys).bit_length()
+        keys = np.sort(keys << number_bits | np.arange(len(keys)))
+        entries, new, own = keys >> number_bits, np.ones(len(keys), dtype=bool), np.empty(len(keys), places.dtype)
+        np.not_equal(entries[1:], entries[:-1], out=new[1:])
+        own[keys & (1 << number_bits) - 1] = np.cumsum(new, dtype=places.dtype) + (count - 1)
+        places[order[start:stop]], entries = own.reshape(-1, width), entries.compress(new)
+        columns.append((entries & (1 << column_bits) - 1).astype(trials.dtype))
+        lengths[first + 1 : end + 1] = np.diff(np.searchsorted(entries, np.arange(end - first + 1) << column_bits))
+        count += len(entries)
+    return np.cumsum(lengths), np.concatenate(columns), places.reshape(cells, height, width)

@@ -6,7 +6,7 @@ a table of products of the reference basis, so one matrix product serves thousan
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -20,7 +20,7 @@ from ufl.algorithms import expand_derivatives
 from ..parallel import Array
 from ..problem.simplex import basis_gradients, basis_values, inverse_jacobians, is_plain_lagrange
 from .algebra import Assembler, Operator
-from .cell_dofs import CellDofs
+from .cell_dofs import CellDofs, CellMatrices
 from .integrands import VALUE, Factor, Unsupported, expanded, merged
 
 MOST_COEFFICIENTS = 24  # at a quadrature point: with more, as in finite elasticity, Firedrake's kernel is as fast
@@ -155,11 +155,16 @@ class MatrixAssembler:
         if (form := self._cells) is None:
             assert rest is not None
             return rest
-        values = form.evaluated()
-        operator = CellDofs.of(form.spaces[0]).pattern(form.spaces[1]).operator(lambda own: form.matrices(values, own))
+        pattern = CellDofs.of(form.spaces[0]).pattern(form.spaces[1])
+        operator = pattern.operator(partial(form.matrices, form.evaluated()))
         if rest is not None:
             operator.matrix.axpy(1.0, rest.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return operator
+
+    def for_few_products(self) -> Operator | CellMatrices:
+        if (form := self._cells) is None or self._rest is not None:
+            return self.operator()
+        return CellMatrices(*map(CellDofs.of, form.spaces), partial(form.matrices, form.evaluated()))
 
 
 def quadrature_degree(integrals: Any, default: int) -> int:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, exp, grad, inner, sym
 
-from irgnm_hpc.linalg.algebra import Assembler, own_size, to_function
+from irgnm_hpc.linalg.algebra import Assembler, Operator, own_size, to_function
 from irgnm_hpc.linalg.cell_forms import MatrixAssembler
 
 
@@ -70,6 +70,10 @@ def compare(form, by_products):
     assert (ours._cells is not None) == by_products
     matrix, expected = ours.operator().matrix, Assembler(form, 4).operator().matrix
     size = expected.norm()
+    right, left = (np.random.default_rng(0).standard_normal(count) for count in expected.getLocalSize()[::-1])
+    unassembled = ours.for_few_products()
+    assert unassembled(right) == pytest.approx(Operator(expected)(right), abs=1e-12 * size)
+    assert unassembled.transposed(left) == pytest.approx(Operator(expected).transposed(left), abs=1e-12 * size)
     matrix.axpy(-1.0, expected)
     assert matrix.norm() < 1e-13 * size
 

@@ -4,11 +4,17 @@ import argparse
 import re
 from pathlib import Path
 
-from . import accuracy, large, methods, peer
-from .timing import CHECKOUT, Bench
+from . import accuracy, large, methods, peers, solids
+from .timing import CHECKOUT, Bench, NoReferenceData
 
 STUDIES = {
-    "peer": peer.compare,
+    "peer": peers.compare,
+    "script": peers.script,
+    "peer3d": peers.cube,
+    "survey": peers.survey,
+    "solids": solids.inversions,
+    "bisection": solids.bisection,
+    "sharp": solids.sharp,
     "methods": methods.compare,
     "accuracy": accuracy.variants,
     "step": large.step_cost,
@@ -27,7 +33,11 @@ def main() -> None:
         parser.error(f"there is no study {name!r}. Choose from {', '.join(STUDIES)}.")
     bench = Bench(arguments.out.absolute())
     for name in arguments.studies or STUDIES:
-        table = STUDIES[name](bench)
+        try:
+            table = STUDIES[name](bench)
+        except NoReferenceData:
+            print(f"## {name}\n\nLeft out: it needs measured data, in IRGNM_REFERENCE_DATA.\n", flush=True)
+            continue
         (bench.folder / f"{name}.md").write_text(table)
         print(f"## {name}\n\n{table}", flush=True)
         if arguments.docs:

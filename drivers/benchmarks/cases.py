@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,16 +47,20 @@ def cubic(bench: Bench) -> Path:
     return bench.simulated("cubic", text, _scattered(150, [0.05] * 2, [0.95] * 2), 3e-4)
 
 
-def solid(bench: Bench, name: str, gmsh_python: Path) -> Path:
+def solid(bench: Bench, name: str, gmsh_python: list[Any]) -> Path:
     """On tetrahedra from Gmsh: a conductivity in the `block`, or an absorption in the `drum`."""
     if not (mesh := bench.folder / f"{name}.msh").exists():
-        timed([gmsh_python, Path(__file__).with_name("gmsh_solids.py"), name, mesh])
-    bumps = "exp(-((x - 0.35)^2 + (y - 0.4)^2 + (z - 0.35)^2) / 0.03) - exp(-((x - 0.65)^2 + (y - 0.6)^2 + (z - 0.55)^2) / 0.02)"
+        timed([*gmsh_python, Path(__file__).with_name("gmsh_solids.py"), name, mesh])
+    bumps = (
+        "exp(-((x - 0.35)^2 + (y - 0.4)^2 + (z - 0.35)^2) / 0.03)"
+        " - exp(-((x - 0.65)^2 + (y - 0.6)^2 + (z - 0.55)^2) / 0.02)"
+    )
     if name == "block":
-        text, points = _text(DIFFUSION, 'file = "block.msh"', f"1.5 * ({bumps})"), _scattered(200, [0.1] * 3, [0.9, 0.9, 0.7])
-        return bench.simulated(name, text, points, 3e-4)
-    text = _text('name = "reaction"\nsource = 10', 'file = "drum.msh"', f"3 + 2 * ({bumps})") + "[parameter]\nprior = 3\n"
-    return bench.simulated(name, text, _scattered(150, [0.17, 0.17, 0.1], [0.83, 0.83, 0.9]), 2e-4)
+        text = _text(DIFFUSION, 'file = "block.msh"', f"1.5 * ({bumps})")
+        return bench.simulated(name, text, _scattered(200, [0.1] * 3, [0.9, 0.9, 0.7]), 3e-4)
+    text = _text('name = "reaction"\nsource = 10', 'file = "drum.msh"', f"3 + 2 * ({bumps})")
+    points = _scattered(150, [0.17, 0.17, 0.1], [0.83, 0.83, 0.9])
+    return bench.simulated(name, f"{text}[parameter]\nprior = 3\n", points, 2e-4)
 
 
 def inclusion(bench: Bench, sigma: float, readings: int = 60, reach: float = 0.6) -> Path:

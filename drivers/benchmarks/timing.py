@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import Any
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-RECHECK = """
-import sys, firedrake, numpy, irgnm_hpc
-from irgnm_hpc.cases.case import load_case
-problem = load_case(sys.argv[1], comm=firedrake.COMM_WORLD).problem
-predicted = irgnm_hpc.predict(problem, irgnm_hpc.load(sys.argv[2]).parameter, mesh=firedrake.UnitSquareMesh(256, 256))
-print("misfit", numpy.sqrt(numpy.mean(((predicted - problem.data.values) / problem.data.sigma) ** 2)))
-"""
+
+
+class NoReferenceData(Exception):  # noqa: N818
+    """A study needs other people's data, which the repository does not hold."""
+
+
+def reference_data() -> Path:
+    if not (folder := os.environ.get("IRGNM_REFERENCE_DATA")):
+        raise NoReferenceData
+    return Path(folder).absolute()
 
 
 @dataclass(frozen=True)
@@ -67,15 +70,16 @@ class Bench:
             "--out",
             self.last_run,
             "--overwrite",
-            *(f"--set={each}" for each in (*overrides, "output.report=false")),
+            *(f"--set={each}" for each in ("output.report=false", *overrides)),
         ]
         run = timed(words, (0, 3), **environment)
         print(case.name, *overrides, f"on {ranks}: {run.seconds:.1f} s", file=sys.stderr, flush=True)
         return run, json.loads((self.last_run / "summary.json").read_text())
 
-    def true_misfit(self, case: Path) -> float:
-        """The last run's misfit over the noise level, recomputed on a 256 x 256 mesh of the unit square."""
-        return float(timed([sys.executable, "-c", RECHECK, case, self.last_run]).output.split("misfit")[1].split()[0])
+    def true_misfit(self, case: Path, answer: Path | None = None) -> float:
+        """The misfit over the noise level of the last run, or of a peer's answer, on a fine uniform mesh."""
+        words = [sys.executable, Path(__file__).with_name("true_misfit.py"), case, answer or self.last_run]
+        return float(timed(words).output.split("misfit")[1].split()[0])
 
     def warm(self, case: Path, *overrides: str) -> None:
         timed(

@@ -27,7 +27,8 @@ NEARLY_LONGEST = 1.2
 _ENDS = np.array(list(combinations(range(4), 2)))
 _MIDPOINT = np.full((10, 10), -1)  # of two sites, if both are corners
 _MIDPOINT[_ENDS[:, 0], _ENDS[:, 1]] = _MIDPOINT[_ENDS[:, 1], _ENDS[:, 0]] = 4 + np.arange(6)
-_FACES = [np.flatnonzero((corner != _ENDS).all(axis=1)) for corner in range(4)]  # by their edges
+_CORNER_BITS = np.array([1, 2, 4, 8], dtype=np.uint8)
+_FACES = [np.flatnonzero(np.all(corner != _ENDS, axis=1)) for corner in range(4)]  # by their edges
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Tetrahedra:
         space, count = mesh.coordinates.function_space(), mesh.cell_set.size
         used, cells = np.unique(space.cell_node_map().values, return_inverse=True)
         points, numbers = mesh.coordinates.dat.data_ro_with_halos[used], space.dof_dset.lgmap.block_indices[used]
-        ancestry = np.arange(count), np.ones(count), np.tile(np.uint8([1, 2, 4, 8]), (count, 1))
+        ancestry = np.arange(count), np.ones(count), np.tile(_CORNER_BITS, (count, 1))
         return cls(mesh, cells.reshape(count, 4), points, numbers.astype(np.int64), space.dim() // 3, *ancestry)
 
     def bisected(self, marks: Array) -> "Tetrahedra":
@@ -112,7 +113,7 @@ class Tetrahedra:
         (cell, corner, tags), found = marks["facet_tags"].T, []
         for omitted in range(4):
             first, second, third = np.delete(self.supports, omitted, axis=1).T
-            lying, opposite = np.nonzero(((first | second | third)[:, None] & np.uint8([1, 2, 4, 8])) == 0)
+            lying, opposite = np.nonzero(((first | second | third)[:, None] & _CORNER_BITS) == 0)
             in_facet = 4 * self.parents[lying] + opposite
             tagged = np.isin(in_facet, 4 * cell + corner)
             facets = [plex.getCone(own)[3 - omitted] for own in lying[tagged].tolist()]  # PETSc's order of the faces
@@ -157,7 +158,7 @@ def _children(turns: Array) -> tuple[Array, Array, Array]:
         midpoints = _MIDPOINT[cells[:, _ENDS[:, 0]], cells[:, _ENDS[:, 1]]]
         waiting = np.where(midpoints < 0, 0, turns[parents[:, None], midpoints])
         going = waiting.any(axis=1)
-        done.append(np.column_stack([parents[~going], cells[~going], np.full(np.sum(~going), len(done) - 1)]))
+        done.append(np.column_stack([parents[~going], cells[~going], np.full(np.count_nonzero(~going), len(done) - 1)]))
         edge, rows, halves = waiting[going].argmax(axis=1), np.arange(going.sum()), (cells[going], cells[going])
         for end, half in enumerate(halves):
             half[rows, _ENDS[edge, end]] = midpoints[going][rows, edge]

@@ -195,12 +195,12 @@ class Equation:
     def operator_derivative(self, q: Array) -> WeightedOperator | None:
         """A_uq of a linear equation, with the change of q as the weight. None if that is no `CellForm`."""
         self._variables.set(q=q)
-        return self._operator_derivative and WeightedOperator(self._operator_derivative)
+        return None if self._operator_derivative is None else WeightedOperator(self._operator_derivative)
 
     def operator_by_cell(self, q: Array) -> WeightedOperator | None:
         """A_u of a linear equation, with a weight for each cell. None if that is no `CellForm`."""
         self._variables.set(q=q)
-        return self._operator_by_cell and WeightedOperator(self._operator_by_cell)
+        return None if self._operator_by_cell is None else WeightedOperator(self._operator_by_cell)
 
     def second_order(self, q: Array, u: Array, dq: Array, w: Array, v: Array) -> Array:
         """A_uu(w, .)(v) + A_qu(dq, .)(v)."""

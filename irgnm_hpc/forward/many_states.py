@@ -77,4 +77,5 @@ def _patches(dofs: Array) -> Iterator[tuple[Array, Array, Array]]:
     firsts = np.cumsum(counts) - counts
     for count in np.unique(counts[counts > 0]):
         unknowns = np.flatnonzero(counts == count)
-        yield unknowns, *np.divmod(order[firsts[unknowns, None] + np.arange(count)], dofs.shape[1])
+        cells, nodes = np.divmod(order[firsts[unknowns, None] + np.arange(count)], dofs.shape[1])
+        yield unknowns, cells, nodes

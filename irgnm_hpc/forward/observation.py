@@ -78,7 +78,7 @@ def _mean_rows(space: Any, means: list[Mean]) -> scipy.sparse.csr_array:
         tagged = tagged[tagged[:, -1] == mean.tag]
         cells = tagged[:, 0]
         if mean.over == "region":
-            corners, omitted, counted = vertices[cells], np.full(len(cells), -1), 1.0
+            corners, omitted, counted = vertices[cells], np.full(len(cells), -1), np.ones(len(cells))
         else:
             omitted = tagged[:, 1]
             corners = vertices[cells][np.arange(dimension + 1) != omitted[:, None]].reshape(-1, dimension, dimension)

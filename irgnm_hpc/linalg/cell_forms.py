@@ -151,7 +151,7 @@ class MatrixAssembler:
             self._rest = Assembler(ufl.Form(outside), degree)
 
     def operator(self) -> Operator:
-        rest = self._rest and self._rest.operator()
+        rest = None if self._rest is None else self._rest.operator()
         if (form := self._cells) is None:
             assert rest is not None
             return rest
@@ -164,7 +164,8 @@ class MatrixAssembler:
     def for_few_products(self) -> Operator | CellMatrices:
         if (form := self._cells) is None or self._rest is not None:
             return self.operator()
-        return CellMatrices(*map(CellDofs.of, form.spaces), partial(form.matrices, form.evaluated()))
+        rows, columns = map(CellDofs.of, form.spaces)
+        return CellMatrices(rows, columns, partial(form.matrices, form.evaluated()))
 
 
 def quadrature_degree(integrals: Any, default: int) -> int:

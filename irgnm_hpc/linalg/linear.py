@@ -19,6 +19,7 @@ from .two_level import PlainLevel, TwoLevel
 
 DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
 ENRICHED_DIRECT_LIMIT = {2: 50_000, 3: 10_000}  # lower, since an enriched matrix serves few loads
+LOADS_AT_ONCE = 16  # in an iterative solve, which holds several vectors for each
 MUMPS_MINIMUM_FILL = 2
 MOST_CORRECTIONS = 40  # of a solve with the user's options; each must at least halve the residual
 
@@ -197,13 +198,14 @@ class LinearSolver:
     def _beside_plain(self, loads: Array) -> Array | None:
         if self._plain is None or self._strategy.direct or self._has_options or not (self.symmetric and self.positive):
             return None
-        method, solutions = TwoLevel(self.operator, self._plain), np.empty_like(loads)
-        for index in np.ndindex(loads.shape[:-1]):
-            if (solution := method.solve(loads[index])) is None:
+        method, rows = TwoLevel(self.operator, self._plain), np.atleast_2d(loads)
+        solutions = np.empty(rows.shape)
+        for start in range(0, len(rows), LOADS_AT_ONCE):
+            if (block := method.solve(rows[start : start + LOADS_AT_ONCE])) is None:
                 self._plain = None
                 return None
-            solutions[index] = solution
-        return solutions
+            solutions[start : start + LOADS_AT_ONCE] = block
+        return solutions.reshape(loads.shape)
 
     @cached_property
     def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..parallel import Array, dot
+from ..parallel import Array, reduced
 from .algebra import Operator
 
 LEFT_OVER = 1e-3  # of the discretisation error's energy: 3% of its norm
@@ -33,39 +33,52 @@ class TwoLevel:
         self._operator, self._plain, self._comm = operator, plain, operator.matrix.comm.tompi4py()
         self._solution, self._load = operator.matrix.createVecs()
 
-    def solve(self, load: Array) -> Array | None:
-        """None if the iteration is too slow, or the matrix turns out not to be positive."""
-        solution = self._in_plain_space(load)
-        residual, direction = load - self._operator(solution), np.zeros_like(load)
-        product = last_gain = np.inf
-        gained, rounding = 0.0, 1e-24 * dot(self._comm, load, solution)
-        for _ in range(MOST_ITERATIONS):
-            correction = self._preconditioned(residual)
-            product, last_product = dot(self._comm, residual, correction), product
-            if abs(product) <= rounding:
-                return solution
-            direction = correction + product / last_product * direction
-            image = self._operator(direction)
-            if not min(product, curvature := dot(self._comm, direction, image)) > 0:
+    def solve(self, loads: Array) -> Array | None:
+        """For each row. None if the iteration is too slow, or the matrix turns out not to be positive."""
+        solutions = self._in_plain_space(loads)
+        residuals, directions = loads - self._operator(solutions), np.zeros_like(loads)
+        going, rounding = np.arange(len(loads)), 1e-24 * self._dots(loads, solutions)
+        gained, (products, last_gains) = np.zeros(len(loads)), np.full((2, len(loads)), np.inf)
+        for iteration in range(MOST_ITERATIONS):
+            corrections = self._preconditioned(residuals)
+            products, last_products = self._dots(residuals, corrections), products
+            exact = np.abs(products) <= rounding
+            directions = corrections + (products / last_products)[:, None] * directions
+            images = self._operator(directions)
+            curvatures = np.where(exact, np.inf, self._dots(directions, images))
+            if not np.all(exact | (np.minimum(products, curvatures) > 0)):
                 return None
-            solution += product / curvature * direction
-            residual -= product / curvature * image
-            gain = product**2 / curvature
-            gained += gain
-            # If the gains go on falling at this rate, gain^2 / (last_gain - gain) is left.
-            if gain < gained and gain**2 <= LEFT_OVER * gained * (last_gain - gain):
-                return solution
-            last_gain = gain
+            lengths = products / curvatures
+            solutions[going] += lengths[:, None] * directions
+            residuals -= lengths[:, None] * images
+            gained += (gains := lengths * products)
+            # If the gains go on falling at this rate, gain^2 / (last gain - gain) is left.
+            left = ~exact & (gains**2 > LEFT_OVER * gained * (last_gains - gains) if iteration else True)
+            if not left.any():
+                return solutions
+            each = going, residuals, directions, products, gains, gained, rounding
+            going, residuals, directions, products, last_gains, gained, rounding = (
+                each if left.all() else (own[left] for own in each)
+            )
         return None
+
+    def _dots(self, left: Array, right: Array) -> Array:
+        return reduced(self._comm, np.einsum("sn,sn->s", left, right))
 
     def _in_plain_space(self, load: Array) -> Array:
         return self._plain.up(self._plain.solve(self._plain.up.transposed(load)))
 
-    def _preconditioned(self, residual: Array) -> Array:
-        matrix, sweeps = self._operator.matrix, PETSc.Mat.SORType
-        self._load.array_w[:] = residual
-        matrix.SOR(self._load, self._solution, sortype=sweeps.LOCAL_FORWARD_SWEEP | sweeps.ZERO_INITIAL_GUESS)
-        correction = self._in_plain_space(residual - self._operator(self._solution.array_r))
-        self._solution.array[:] += correction
-        matrix.SOR(self._load, self._solution, sortype=sweeps.LOCAL_BACKWARD_SWEEP)
-        return self._solution.array_r.copy()
+    def _preconditioned(self, residuals: Array) -> Array:
+        sweeps, corrections = PETSc.Mat.SORType, np.zeros_like(residuals)
+        self._sweep(residuals, corrections, sweeps.LOCAL_FORWARD_SWEEP | sweeps.ZERO_INITIAL_GUESS)
+        corrections += self._in_plain_space(residuals - self._operator(corrections))
+        self._sweep(residuals, corrections, sweeps.LOCAL_BACKWARD_SWEEP)
+        return corrections
+
+    def _sweep(self, loads: Array, solutions: Array, kind: int) -> None:
+        for load, solution in zip(loads, solutions, strict=True):
+            self._load.placeArray(load)
+            self._solution.placeArray(solution)
+            self._operator.matrix.SOR(self._load, self._solution, sortype=kind)
+            self._load.resetArray()
+            self._solution.resetArray()

@@ -1,0 +1,134 @@
+"""Against hIPPYlib, scikit-fem and pyGIMLi."""
+
+import json
+import shutil
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from . import cases
+from .timing import Bench, Timed, profile, reference_data, table, timed
+
+FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
+FAIR_CUBE = 16
+REPEATS = {"1e-2": 5, "1e-3": 5, "1e-4": 3}  # short runs scatter more
+PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]
+# The peers bring their own PETSc and Python, which must not meet ours.
+APART = ["env", "-u", "PYTHONPATH", "-u", "PETSC_DIR", "-u", "SLEPC_DIR", "-u", "PYTHONHOME"]
+HERE = Path(__file__).parent
+
+
+def _apt_install(*packages: str) -> None:
+    timed(["apt-get", "update"])
+    timed(["apt-get", "install", "-y", "--no-install-recommends", *packages], DEBIAN_FRONTEND="noninteractive")
+
+
+def _environment(folder: Path, maker: list[str], packages: list[str]) -> list[Any]:
+    """The words that start its Python."""
+    python = [*APART, folder / "bin" / "python"]
+    if not (folder / "ready").exists():
+        timed([*APART, *maker, folder])
+        timed([*python, "-m", "pip", "install", *packages])
+        (folder / "ready").touch()
+    return python
+
+
+def hippylib(bench: Bench) -> list[Any]:
+    """hIPPYlib 3.2.0 on Debian's FEniCS. Installing that needs root."""
+    if timed([*APART, "/usr/bin/python3", "-c", "import dolfin, ensurepip, matplotlib, scipy"], (0, 1)).output:
+        _apt_install(*PACKAGES)
+    maker = ["/usr/bin/python3", "-m", "venv", "--system-site-packages"]
+    return [*_environment(bench.folder / "peer", maker, ["--no-deps", "hippylib==3.2.0"]), HERE / "hippylib_poisson.py"]
+
+
+def tools(bench: Bench) -> list[Any]:
+    """A Python with scikit-fem, pyGIMLi and Gmsh."""
+    packages = ["scikit-fem", "pygimli==1.6.1", "gmsh"]
+    return _environment(bench.folder / "tools", [sys.executable, "-m", "venv"], packages)
+
+
+def _found(run: Timed) -> dict[str, Any]:
+    return json.loads(next(line for line in run.output.splitlines() if line.startswith("{")))
+
+
+def _median(runs: list[Timed]) -> float:
+    return statistics.median(run.seconds for run in runs)
+
+
+def compare(bench: Bench) -> str:
+    peer, rows = hippylib(bench), []
+    with tempfile.TemporaryDirectory() as empty:
+        caches = {"FIREDRAKE_CACHE_DIR": f"{empty}/ours", "DIJITSO_CACHE_DIR": f"{empty}/theirs"}
+        for sigma, cells in FAIR_MESHES.items():
+            case = cases.poisson(bench, sigma)
+            theirs = [*peer, case.with_suffix(".csv"), cells]
+            if not rows:
+                cold = bench.solve(case, **caches)[0].seconds, timed(theirs, **caches).seconds
+            pairs = [(bench.solve(case, **caches), timed(theirs, **caches)) for _ in range(REPEATS[sigma])]
+            ours, other = _median([run for (run, _), _ in pairs]), _median([run for _, run in pairs])
+            ratios = [theirs.seconds / run.seconds for (run, _), theirs in pairs]
+            (run, summary), peer_run = sorted(pairs, key=lambda pair: pair[0][0].seconds)[len(pairs) // 2]
+            found = _found(peer_run)
+            rows.append([
+                sigma, f"{ours:.1f}", f"{other:.1f}", f"**{other / ours:.2f}**",
+                f"{min(ratios):.1f} to {max(ratios):.1f}",
+                f"{summary['state_dofs']:,} / {found['state_dofs']:,}",
+                f"{summary['relative_error']:.3f} / {found['relative_error']:.3f}",
+                f"{bench.true_misfit(case):.2f}", f"{run.megabytes:.0f}",
+            ])  # fmt: skip
+    header = ["sigma", "ours, s", "hIPPYlib, s", "ratio", "of single pairs", "unknowns, ours / theirs"]
+    header += ["error, ours / theirs", "our misfit on 256x256, in delta", "our MB"]
+    return (
+        table(header, rows)
+        + f"\nWith empty compiler caches, the first row takes {cold[0]:.1f} s and {cold[1]:.1f} s.\n"
+        + f"The last row's time by phase: {profile(summary, run.seconds)}.\n"
+    )
+
+
+def script(bench: Bench) -> str:
+    case = cases.poisson(bench, "1e-4")
+    theirs = [*tools(bench), HERE / "skfem_poisson.py", case.with_suffix(".csv"), FAIR_MESHES["1e-4"]]
+    bench.solve(case, "output.report=true")
+    rounds = [(bench.solve(case)[0], bench.solve(case, "output.report=true")[0], timed(theirs)) for _ in range(5)]
+    ours, reported, other = map(_median, map(list, zip(*rounds, strict=True)))
+    return (
+        f"At sigma = 1e-4 it takes {other:.1f} s, and we take {ours:.1f} s: a ratio of **{other / ours:.2f}**. "
+        f"Our report adds {reported - ours:.1f} s, or {reported / ours - 1:.0%}.\n"
+    )
+
+
+def cube(bench: Bench) -> str:
+    case, answer = cases.inclusion(bench, 1e-3), bench.folder / "answer.npy"
+    peer = [*hippylib(bench), case.with_suffix(".csv")]
+    timed([*peer, 2])  # compiles its forms
+    bench.solve(case)
+    theirs, (run, summary) = timed([*peer, FAIR_CUBE, answer]), bench.solve(case)
+    found = _found(theirs)
+    row = [
+        f"{run.seconds:.1f}", f"{theirs.seconds:.0f}", f"**{theirs.seconds / run.seconds:.0f}**",
+        f"{summary['state_dofs']:,} / {found['state_dofs']:,}",
+        f"{summary['relative_error']:.3f} / {found['relative_error']:.3f}",
+        f"{bench.true_misfit(case):.2f} / {bench.true_misfit(case, answer):.2f}",
+    ]  # fmt: skip
+    header = ["ours, s", "hIPPYlib, s", "ratio", "unknowns, ours / theirs", "error", "misfit on 32x32x32, in delta"]
+    return table(header, [row]) + f"\nOur time by phase: {profile(summary, run.seconds)}.\n"
+
+
+def survey(bench: Bench) -> str:
+    folder = reference_data() / "surveys"
+    if not shutil.which("tetgen"):
+        _apt_install("tetgen")
+    bench.warm(case := folder / "gallery3d-meshed" / "case.toml")
+    run, summary = bench.solve(case)
+    theirs = timed([*tools(bench), HERE / "pygimli_grid.py", folder / "gallery3d.dat"])
+    misfits = summary["checked_misfit_over_noise"], _found(theirs)["chi2"] ** 0.5
+    rows = [
+        [name, f"{own.seconds:.0f}", f"{own.megabytes:.0f}", f"{misfit:.2f}"]
+        for name, own, misfit in zip((f"ours, {summary['status']}", "pyGIMLi"), (run, theirs), misfits, strict=True)
+    ]
+    return (
+        table(["run", "s", "MB", "misfit, in delta"], rows)
+        + f"\nWe end with {summary['state_dofs']:,} unknowns. By phase: {profile(summary, run.seconds)}.\n"
+    )

@@ -64,16 +64,14 @@ class StateEstimator:
         whole = level.observation.transposed(weights)
         if load is not None:
             whole += load
-        lifting = spaces.spread(whole, self._lifted.u - self.embedded.u) if self._has_boundary_values else 0.0
+        lifting: Array | float = 0.0
+        if any(equation.driven for equation in level.equations):
+            lifting += spaces.spread(whole, self._lifted.u - self.embedded.u)
         adjoint = (
             self.enriched.adjoint_of_readings(weights) if load is None else self.enriched.solve(whole, transposed=True)
         )
         del whole, load
         return lifting - spaces.weigh(self._residual, adjoint, self._quadrature_errors)
-
-    @property
-    def _has_boundary_values(self) -> bool:
-        return any(equation.driven for equation in dict.fromkeys(self.enrichment.level.equations))
 
     def _quadrature_errors(self, weight: Array) -> Array:
         """Each cell's part of A(q, u)(weight), by the richer quadrature and known data, less that by the plain ones."""

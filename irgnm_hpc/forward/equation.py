@@ -180,16 +180,18 @@ class Equation:
 
     @cached_property
     def has_source(self) -> bool:
+        """Of a linear equation."""
         return not self._at_rest(self.form).empty()
 
     @cached_property
     def driven(self) -> bool:
-        """Whether it has a source or a boundary value."""
+        """False only for a linear equation without a source or a boundary value."""
         comm = self._variables.u.function_space().mesh().unique().comm
-        return self.has_source or largest(comm, self.boundary[1]) != 0
+        return not self.linear or self.has_source or largest(comm, self.boundary[1]) != 0
 
     @cached_property
     def source_has_parameter(self) -> bool:
+        """Of a linear equation."""
         return not self._at_rest(self.parameter_form).empty()
 
     def operator_derivative(self, q: Array) -> WeightedOperator | None:

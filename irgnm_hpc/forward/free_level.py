@@ -40,7 +40,7 @@ def free_level_warnings(state: State, tolerance: float) -> list[str]:
     level, unbalanced, arbitrary = state.level, False, False
     for index in _free_states(state):
         modes, equation = level.nullspace(index).modes, level.equations[index]  # type: ignore[union-attr]
-        if equation.driven or not equation.linear:
+        if equation.driven:
             sink, load = equation.residual(state.q, state.u[index]), _load(state, index)
             excess, total = reduced(level.comm, np.array([modes @ sink, np.abs(modes) @ np.abs(load)]))
             unbalanced |= bool(np.any((np.abs(excess) > tolerance * total.max()) & (total.max() > 0)))

@@ -182,7 +182,7 @@ def _check_portable(context: Context) -> None:
 def _superposes(level: Level) -> bool:
     equation: Equation = level.equation(0)
     electrodes = any(isinstance(group, Electrodes) for group in level.context.problem.data.groups)
-    return electrodes and equation.linear and not equation.driven
+    return electrodes and not equation.driven
 
 
 def _require_finite(level: Level, values: Array, who: str) -> None:

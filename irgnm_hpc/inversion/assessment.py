@@ -85,7 +85,8 @@ def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> A
     sound = model.without(numbers := np.array(list(wild), dtype=int))
     residuals = np.zeros(len(model.data))
     residuals[np.delete(np.arange(len(residuals)), numbers)] = sound.residuals((white := sound.optimum(None)).beta)
-    factor = inflation(residuals, neighbouring_pairs(context.problem.data))
+    # Where the readings are too few to show any noise, a pattern in these residuals may well be signal.
+    factor = inflation(residuals, neighbouring_pairs(context.problem.data)) if sound.noise_interval[0] else 1.0
     found = sound.optimum(None, factor)
     if factor > 1 and found.misfit < iterate.I3 <= UNATTAINED * found.misfit:
         # A linearised model fits some of the model's error that the PDE cannot. That part counts as error too.

@@ -91,7 +91,8 @@ class Run:
     @property
     def finished(self) -> bool:
         """Whether the iterate is the answer, if its mesh can be trusted."""
-        return self._settled or (not self.course.owes_step and self.rules.stop.is_met(self.progress))
+        explained = self.iterate.I3 <= self.rules.noise.stop_level  # no rule may call more than that converged
+        return self._settled or (explained and not self.course.owes_step and self.rules.stop.is_met(self.progress))
 
     @property
     def progress(self) -> Progress:

@@ -151,6 +151,10 @@ TAYLOR_CASES = {
     "reaction": {"model": irgnm.Model(reaction.residual)},
     "cubic": {"model": irgnm.Model(source.residual, options={"cubic": 500.0}), "parameter": irgnm.Parameter(prior=5.0)},
     "quasilinear": {"model": irgnm.Model(conducts_more_when_hot)},
+    "division by the state": {
+        "model": irgnm.Model(lambda q, u, v: (fd.exp(q) / u * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx),
+        "dirichlet": {"all": 1.0},
+    },
     "logarithmic readings": {"transform": fd.ln},
     "robin": {
         "model": irgnm.Model(robin.residual, options={"boundary": [2, 4]}),

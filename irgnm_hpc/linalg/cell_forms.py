@@ -72,6 +72,7 @@ class CellForm:
         assembler, nodes = self._at_points
         return assembler.vector().reshape(-1, len(self._coefficients)).take(nodes, axis=0)
 
+    @np.errstate(all="ignore")  # a wild step can overflow a coefficient, and the solver then refuses the matrix
     def matrices(self, values: Array, cells: Any, weight: Array | None = None) -> Array:
         """By (cell, test, trial). The `weight` is given by its unknowns in each of these cells."""
         values = values[cells] if weight is None else values[cells] * (weight @ self._weight_basis.T)[:, :, None]

@@ -6,7 +6,7 @@ import pytest
 from judge import also_on_ranks
 from mpi4py import MPI
 
-from irgnm_hpc.adaptivity.refinement import balanced, refine
+from irgnm_hpc.adaptivity.refinement import balanced, refine, refine_for
 from irgnm_hpc.problem.simplex import cell_vertices
 
 
@@ -43,3 +43,33 @@ def test_ten_bisections_around_a_point(ranks):
     x, y, z = fd.SpatialCoordinate(mesh)
     quadratic = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(x * y + z**2)
     assert fd.assemble(quadratic * fd.dx) == pytest.approx(7 / 12)
+
+
+def errors_near_a_point(mesh):
+    """Of second order in the width."""
+    corners = cell_vertices(mesh)[: mesh.cell_set.size]
+    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    return volumes ** (5 / 3) * np.exp(-4 * np.sum((corners.mean(axis=1) - 0.3) ** 2, axis=1))
+
+
+@also_on_ranks
+def test_a_mesh_grows_by_what_the_estimate_needs(ranks):
+    mesh = tagged_cube()
+    counts, before = [], mesh.comm.allreduce(errors_near_a_point(mesh).sum())
+    for wanted in (0.75, 0.45):
+        fine = refine_for(mesh, errors_near_a_point(mesh), 0.8, wanted)
+        assert 0.7 * wanted < mesh.comm.allreduce(errors_near_a_point(fine).sum()) / before < 1.15 * wanted
+        counts.append(mesh.comm.allreduce(fine.cell_set.size))
+    assert counts[0] < 1.7 * 216 and counts[1] < 3.5 * 216
+
+
+@pytest.mark.mpi
+def test_the_ranks_make_the_same_tetrahedra():
+    def centres(comm):
+        mesh = fd.UnitCubeMesh(3, 2, 2, comm=comm)
+        mesh = refine_for(mesh, errors_near_a_point(mesh), 0.8, 0.4)
+        return sorted(
+            np.concatenate(comm.allgather(cell_vertices(mesh)[: mesh.cell_set.size].mean(1))).round(9).tolist()
+        )
+
+    assert centres(fd.COMM_WORLD) == centres(fd.COMM_SELF)

@@ -4,10 +4,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.sparse
+from judge import also_on_ranks
 from problems import scattered, start_of, tilt
 
 import irgnm_hpc as irgnm
+from irgnm_hpc.forward import coupling, responses
 from irgnm_hpc.forward.coupling import MANY_STATES, Coupling, SharedCoupling
+from irgnm_hpc.models import electrodes
 
 
 def drifting(q, u, v, source):
@@ -45,8 +48,8 @@ def compare(mesh):
 
     weights = [scipy.sparse.random_array((9, 5), density=0.1, format="csr", rng=seed) for seed in range(len(v))]
     rows = np.zeros((2, 9, len(dq)))
-    for coupling, own in zip((shared, separate), rows, strict=True):
-        coupling.subtract_combined(own, v[:5], weights)
+    for way, own in zip((shared, separate), rows, strict=True):
+        way.subtract_combined(own, v[:5], weights)
     assert rows[0] == pytest.approx(rows[1], abs=1e-12)
 
 
@@ -62,3 +65,36 @@ def test_many_states_are_coupled_as_each_alone_on_several_ranks(cells):
 
 def test_a_source_with_the_parameter_in_it_gets_a_matrix_for_each_state():
     assert type(state_of(fd.UnitSquareMesh(4, 3), heated_by_q).couplings[0][1]) is Coupling
+
+
+def ring_of_electrodes():
+    """Twelve facets around a square, in all neighbouring pairs. The last only drives."""
+    mesh = fd.UnitSquareMesh(3, 3)
+    x, facets = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    middles = [place for t in (1 / 6, 1 / 2, 5 / 6) for place in ((t, 0), (1, t), (1 - t, 1), (0, 1 - t))]
+    near = (fd.conditional(fd.dot(x - fd.Constant(at), x - fd.Constant(at)) < 1e-6, 1, 0) for at in middles)
+    mesh = fd.RelabeledMesh(mesh, [fd.Function(facets).interpolate(own) for own in near], list(range(11, 23)))
+    a, m = np.array([(a, m) for a in range(11, 22) for m in range(11, 21)]).T
+    sensors = irgnm.Electrodes(np.r_[a, a[:20]], np.r_[a + 1, a[:20] + 5], np.r_[m, m[:20]], np.r_[m + 1, m[:20] + 1])
+    data = irgnm.Data(sensors, np.zeros(len(sensors)), 1e3)
+    return irgnm.Problem(mesh, irgnm.Model(electrodes.residual), data, parameter=irgnm.Parameter(prior=tilt))
+
+
+@also_on_ranks
+def test_electrodes_are_their_own_adjoint_states(monkeypatch, ranks):
+    posed = ring_of_electrodes()
+
+    def linearisation():
+        state = start_of(posed).state
+        rng = np.random.default_rng(0)
+        dq, weights = rng.standard_normal(len(state.q)), np.random.default_rng(1).standard_normal(len(state.residuals))
+        return state, [state.prediction, state.derivative(dq), state.adjoint(weights), state.find_sensitivities()]
+
+    state, found = linearisation()
+    assert state.u is state.responses[0][1].rows
+    for module in (coupling, responses):
+        monkeypatch.setattr(module, "MANY_STATES", 100)
+    state, expected = linearisation()
+    assert not state.responses
+    for own, other in zip(found, expected, strict=True):
+        assert own == pytest.approx(other, abs=1e-12)

@@ -13,6 +13,7 @@ from problems import bump, problem, scattered, solve, square, true_misfit, with_
 
 import irgnm_hpc as irgnm
 from drivers.noise import trials
+from irgnm_hpc.method import stopping
 
 SIGMA = 3e-3
 
@@ -103,6 +104,18 @@ def test_a_pattern_in_the_residuals_is_called_model_error():
     result = solve(without_sigma(plan, values))
     assert result.converged and said(result, "an error of the model")
     assert 200 < result.summary["effective_readings"] < 450
+
+
+def test_signal_that_few_readings_leave_unfitted_is_not_called_model_error():
+    grid = np.array([(i, j) for i in range(1, 10) for j in range(1, 10)]) / 10
+    result = solve(problem(square(8), sensors=irgnm.Points(grid), sigma=3e-4))
+    assert result.converged and not said(result, "an error of the model")
+
+
+def test_no_stopping_rule_can_accept_more_than_noise_explains(monkeypatch):
+    monkeypatch.setattr(stopping.DiscrepancyPrinciple, "is_met", lambda self, progress: True)
+    result = solve(noisy(30), method=irgnm.Method(tau=1.1))
+    assert result.converged and result.summary["misfit_over_noise"] <= 1.1
 
 
 @pytest.mark.parametrize(

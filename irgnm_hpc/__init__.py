@@ -14,14 +14,16 @@ if TYPE_CHECKING:
     from .method.settings import Method, Refinement, Solver
     from .problem.data import Data, Electrodes, Means, Points
     from .problem.fields import ByRegion
+    from .problem.loads import PointLoad
     from .problem.misfit import Misfit
     from .problem.model import Experiment, Model
+    from .problem.parameter import Parameter
     from .problem.penalty import Penalty
-    from .problem.problem import Parameter, Problem
+    from .problem.problem import Problem
 
 __all__ = [
     "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter",
-    "Penalty", "Points", "Problem", "Refinement", "Result", "Solver",
+    "Penalty", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver",
     "estimate", "load", "predict", "read_field", "simulate", "solve", "solve_case", "taylor_test",
 ]  # fmt: skip
 
@@ -36,7 +38,9 @@ _HOMES = {
     "problem.misfit": ("Misfit",),
     "problem.model": ("Experiment", "Model"),
     "problem.penalty": ("Penalty",),
-    "problem.problem": ("Parameter", "Problem"),
+    "problem.loads": ("PointLoad",),
+    "problem.parameter": ("Parameter",),
+    "problem.problem": ("Problem",),
     "api.tasks": ("estimate", "predict", "simulate", "taylor_test"),
 }
 

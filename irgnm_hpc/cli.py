@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from .api import process
+from .cases.starter import starter_names
 from .errors import InputError, SolveError
-from .models import NAMES
 from .results import interrupts
 from .results.folder import REPORT, OutputError, to_json
 from .version import __version__
@@ -45,7 +45,7 @@ def solve(options: argparse.Namespace) -> int:
 
 
 def sample(options: argparse.Namespace) -> int:
-    """Print the parameter at a table of points, as CSV."""
+    """Print the parameters at a table of points, as CSV."""
     comm = process.start_firedrake()
     from .api.result import load, sample_table
 
@@ -241,8 +241,8 @@ def _parser() -> argparse.ArgumentParser:
     own.add_argument("--warm", action="store_true", help="also compile the kernels that solve will need")
     command(report, "the results folder")
     own = command(new, "the folder to write in")
-    models = f"{', '.join(NAMES)} (default: %(default)s)"
-    own.add_argument("--model", metavar="NAME", choices=NAMES, default="diffusion", help=models)
+    models = f"{', '.join(starter_names())} (default: %(default)s)"
+    own.add_argument("--model", metavar="NAME", choices=starter_names(), default="diffusion", help=models)
     return parser
 
 

@@ -3,6 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.sparse.linalg
 
 import irgnm_hpc as irgnm
 
@@ -73,3 +75,40 @@ class Judge:
         assert (true := self.true_misfit(result.parameter)) <= HOLDS_UP
         assert result.summary["checked_misfit_over_noise"] == pytest.approx(true, abs=0.1)
         return result
+
+
+class Aquifer:
+    """storage u_t - div(exp(q) grad u) = a unit source at each well from t = 0, with u = 0 on the sides of the square.
+
+    It takes no time steps. The responses to a range of decay rates span a small space, where the solution is exact.
+    """
+
+    def __init__(self, cells=64):
+        self._mesh = fd.UnitSquareMesh(cells, cells, comm=fd.COMM_SELF)
+        self._space = fd.FunctionSpace(self._mesh, "CG", 2)
+        self._inner = np.setdiff1d(np.arange(self._space.dim()), fd.DirichletBC(self._space, 0, "on_boundary").nodes)
+        self._linear = fd.FunctionSpace(self._mesh, "CG", 1)
+        self.vertices = self._mesh.coordinates.dat.data_ro.copy()
+
+    def _matrix(self, form):
+        return scipy.sparse.csr_array(fd.assemble(form, mat_type="aij").petscmat.getValuesCSR()[::-1])
+
+    def _at(self, points):
+        cloud = fd.VertexOnlyMesh(self._mesh, points)
+        order = np.linalg.norm(np.array(points)[:, None] - cloud.coordinates.dat.data_ro, axis=2).argmin(axis=1)
+        values = fd.assemble(fd.interpolate(fd.TrialFunction(self._space), fd.FunctionSpace(cloud, "DG", 0)), mat_type="aij")
+        return values.petscmat[:, :][order][:, self._inner]
+
+    def responses(self, q, storage, wells, points, times):
+        """By well, point and time. q is a function of x, or values at the `vertices`."""
+        q = q(fd.SpatialCoordinate(self._mesh)) if callable(q) else fd.Function(self._linear, val=q)
+        u, v = fd.TrialFunction(self._space), fd.TestFunction(self._space)
+        forms = fd.exp(q) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx(degree=4), u * v * fd.dx
+        stiffness, mass = (self._matrix(form)[self._inner][:, self._inner] for form in forms)
+        loads, times = self._at(wells).T, np.maximum(times, 0)
+        rates = storage * np.geomspace(0.3 / times.max(), 10 / times[times > 0].min(), 10)
+        columns = np.hstack([scipy.sparse.linalg.splu((stiffness + rate * mass).tocsc()).solve(loads) for rate in rates])
+        basis = np.linalg.qr(columns)[0]
+        decays, modes = scipy.linalg.eigh(basis.T @ (stiffness @ basis), storage * basis.T @ (mass @ basis))
+        modes, growth = basis @ modes, -np.expm1(-np.outer(decays, times)) / decays[:, None]
+        return np.einsum("mw,pm,mt->wpt", modes.T @ loads, self._at(points) @ modes, growth)

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from irgnm_hpc import load
+from irgnm_hpc.cases.starter import starter_names
 from irgnm_hpc.cli import main
-from irgnm_hpc.models import NAMES
 from irgnm_hpc.results.folder import Claim
 from irgnm_hpc.results.stored import StoredRun
 
@@ -63,7 +63,7 @@ def table(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
-@pytest.mark.parametrize("model", NAMES)
+@pytest.mark.parametrize("model", starter_names())
 def test_each_starter_converges_towards_its_truth(run, model):
     run("new", "a demo", "--model", model)
     printed = run("solve", "a demo/case.toml", *NO_REPORT)
@@ -78,7 +78,7 @@ def test_each_starter_converges_towards_its_truth(run, model):
     assert len(stored.readings["residuals"]) == len(stored.readings["lines"]) == summary["readings"]
     assert len(stored.in_cells["eta3"]) == len(stored.mesh.cells) == sum(summary["cells_per_rank"])
     lives = stored.mesh.vertices[:, 1] == 0 if model == "robin" else np.full(len(stored.mesh.vertices), True)
-    assert np.array_equal(np.isfinite(stored.at_vertices["parameter"]), lives)
+    assert np.array_equal(np.isfinite(stored.at_vertices["lam" if model == "lame" else "parameter"]), lives)
     if model == "robin":
         Path("points.csv").write_text("x,y\n0.5,0\n0.5,0.5\n")
         assert "line 3: the point (0.5, 0.5) is off the boundary" in run("sample", folder, "points.csv", status=2).err

@@ -24,6 +24,9 @@ FEATURES = {
     "robin": {(0.495, 0.495): (0.3, 0.8), (-0.7, 0): (1, 1.4), (0, -0.7): (1.9, 2.1)},
     "elasticity": {(0.55, 0.45): (-1.2, -0.8), (0.2, 0.8): (-0.1, 0.1)},
     "electrodes": {(13, -3): (-3.2, -2.1), (26, -3): (-4.1, -3.7)},
+    "pumping": {(0.5, 0.5): (-1.4, -0.7), (0.85, 0.85): (-0.2, 0.2)},
+    "tracer": {(0.3, 0.35): (0.7, 1.1), (0.25, 0.75): (0.25, 0.7), (0.75, 0.4): (-0.15, 0.15)},
+    "lame": {(0.6, 0.5): (0.7, 1.2), (0.2, 0.8): (-0.1, 0.1)},
     "sparse": {(0.8, 0.2): (-1, 1), (0.5, 0.5): (-1, 1)},  # its sources have a test of their own
 }
 SOURCES = {(0.26, 0.72): 400, (0.73, 0.61): 300, (0.47, 0.27): -350}
@@ -43,9 +46,9 @@ def solved(name):
 
 def misfit_on_a_finer_mesh(problem, result):
     """Over the noise level."""
-    data, mesh = problem.data, result.parameter.function_space().mesh()
-    readings = irgnm_hpc.predict(problem, result.parameter, refinements=1)
+    data, readings = problem.data, irgnm_hpc.predict(problem, result.parameters, refinements=1)
     if data.reference is not None:
+        mesh = result.parameter.function_space().mesh()
         readings += data.reference - irgnm_hpc.predict(problem, result.history.fitted_prior, mesh=mesh, refinements=1)
     return np.linalg.norm((readings - data.values) / data.sigma) / result.summary["delta"]
 
@@ -59,7 +62,7 @@ def test_a_driver_finds_its_truth_and_its_misfit_holds_up(name):
     problem, result = solved(name)
     assert result.converged, result.message
     assert misfit_on_a_finer_mesh(problem, result) <= 1.045 * result.summary["tau"]
-    found = result.sample(list(FEATURES[name]))
+    found = result.sample(list(FEATURES[name]), next(iter(result.parameters)))
     low, high = np.transpose(list(FEATURES[name].values()))
     assert ((low < found) & (found < high)).all(), found
 

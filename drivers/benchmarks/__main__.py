@@ -11,6 +11,8 @@ STUDIES = {
     "peer": peers.compare,
     "script": peers.script,
     "peer3d": peers.cube,
+    "heating": peers.heating,
+    "series": large.long_series,
     "survey": peers.survey,
     "solids": solids.inversions,
     "bisection": solids.bisection,

@@ -46,6 +46,12 @@ def many_readings(bench: Bench) -> str:
     return _runs([bench.solve(case, ranks=2) for case in problems])
 
 
+def long_series(bench: Bench) -> str:
+    problems = [cases.heating(bench, times) for times in (4, 40)]
+    bench.warm(problems[0])
+    return _runs([bench.solve(case) for case in problems])
+
+
 def cube(bench: Bench) -> str:
     case = cases.inclusion(bench, 2.5e-5, readings=300, reach=0.9)
     bench.warm(case)

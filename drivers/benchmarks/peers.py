@@ -13,6 +13,7 @@ from .timing import Bench, Timed, profile, reference_data, table, timed
 
 FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
 FAIR_CUBE = 16
+FAIR_HEATING = [16, 8]  # cells along a side, and time steps
 REPEATS = {"1e-2": 5, "1e-3": 5, "1e-4": 3}  # short runs scatter more
 PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]
 # The peers bring their own PETSc and Python, which must not meet ours.
@@ -100,11 +101,20 @@ def script(bench: Bench) -> str:
 
 
 def cube(bench: Bench) -> str:
-    case, answer = cases.inclusion(bench, 1e-3), bench.folder / "answer.npy"
-    peer = [*hippylib(bench), case.with_suffix(".csv")]
-    timed([*peer, 2])  # compiles its forms
+    return _one_pair(bench, cases.inclusion(bench, 1e-3), hippylib(bench), [2], [FAIR_CUBE])
+
+
+def heating(bench: Bench) -> str:
+    peer = [*hippylib(bench)[:-1], HERE / "hippylib_heating.py"]
+    return _one_pair(bench, cases.heating(bench), peer, [2, 4], FAIR_HEATING)
+
+
+def _one_pair(bench: Bench, case: Path, peer: list[Any], tiny: list[int], fair: list[int]) -> str:
+    """The peer compiles its forms at the `tiny` size, and is timed at the `fair` one."""
+    peer, answer = [*peer, case.with_suffix(".csv")], bench.folder / "answer.npy"
+    timed([*peer, *tiny, answer], FEW_ITERATIONS=1)
     bench.solve(case)
-    theirs, (run, summary) = timed([*peer, FAIR_CUBE, answer]), bench.solve(case)
+    theirs, (run, summary) = timed([*peer, *fair, answer]), bench.solve(case)
     found = _found(theirs)
     row = [
         f"{run.seconds:.1f}", f"{theirs.seconds:.0f}", f"**{theirs.seconds / run.seconds:.0f}**",
@@ -112,7 +122,7 @@ def cube(bench: Bench) -> str:
         f"{summary['relative_error']:.3f} / {found['relative_error']:.3f}",
         f"{bench.true_misfit(case):.2f} / {bench.true_misfit(case, answer):.2f}",
     ]  # fmt: skip
-    header = ["ours, s", "hIPPYlib, s", "ratio", "unknowns, ours / theirs", "error", "misfit on 32x32x32, in delta"]
+    header = ["ours, s", "hIPPYlib, s", "ratio", "unknowns, ours / theirs", "error", "true misfit, in delta"]
     return table(header, [row]) + f"\nOur time by phase: {profile(summary, run.seconds)}.\n"
 
 

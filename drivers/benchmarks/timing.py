@@ -86,13 +86,13 @@ class Bench:
             ["irgnm-hpc", "check", case, "--warm", *(f"--set={each}" for each in (*overrides, "output.report=false"))]
         )
 
-    def simulated(self, name: str, text: str, points: Any, sigma: float) -> Path:
+    def simulated(self, name: str, text: str, points: Any, sigma: float, columns: str = "xyz") -> Path:
         """A case with this text, whose data are simulated at the points once."""
         case, data = self.folder / f"{name}.toml", self.folder / f"{name}.csv"
         case.write_text(f'{text}\n[data]\nfile = "{data.name}"\nsigma = {sigma}\n')
         if not data.exists():
             positions = self.folder / "positions.csv"
-            rows = ["xyz"[: len(points[0])], *([f"{value:.6f}" for value in point] for point in points)]
+            rows = [columns[: len(points[0])], *([f"{value:.6f}" for value in point] for point in points)]
             positions.write_text("".join(",".join(row) + "\n" for row in rows))
             timed(["irgnm-hpc", "simulate", case, f"--set=data.file={positions}", "--out", data, "--seed", 1])
         return case

@@ -1,4 +1,7 @@
-"""Print an answer's misfit on 256 x 256 squares, or 32 x 32 x 32 cubes. usage: true_misfit.py CASE FOLDER|ANSWER.npy"""
+"""Print an answer's misfit on 256 x 256 squares, 96 x 96 in time, or 32 x 32 x 32 cubes.
+
+usage: true_misfit.py CASE FOLDER|ANSWER.npy
+"""
 
 import sys
 
@@ -10,13 +13,21 @@ import irgnm_hpc
 from irgnm_hpc.cases.case import load_case
 
 problem = load_case(sys.argv[1], comm=fd.COMM_WORLD).problem
-if sys.argv[2].endswith(".npy"):  # from hippylib_poisson.py in 3D, whose cubes are split as Firedrake's are
+dimension = problem.mesh.geometric_dimension
+
+
+def uniform(cells: int) -> fd.MeshGeometry:
+    """Split as FEniCS splits them."""
+    return fd.UnitSquareMesh(cells, cells, diagonal="right") if dimension == 2 else fd.UnitCubeMesh(*[cells] * 3)
+
+
+if sys.argv[2].endswith(".npy"):
     vertices = np.load(sys.argv[2])
-    coarse = fd.UnitCubeMesh(*[round(len(vertices) ** (1 / 3)) - 1] * 3)
-    values = vertices[KDTree(vertices[:, :3]).query(coarse.coordinates.dat.data_ro)[1], 3]
+    coarse = uniform(round(len(vertices) ** (1 / dimension)) - 1)
+    values = vertices[KDTree(vertices[:, :-1]).query(coarse.coordinates.dat.data_ro)[1], -1]
     answer = fd.Function(fd.FunctionSpace(coarse, "CG", 1), val=values)
 else:
     answer = irgnm_hpc.load(sys.argv[2]).parameter
-mesh = fd.UnitSquareMesh(256, 256) if problem.mesh.geometric_dimension == 2 else fd.UnitCubeMesh(32, 32, 32)
+mesh = uniform(32 if dimension == 3 else 96 if problem.time_dependent else 256)
 residuals = (irgnm_hpc.predict(problem, answer, mesh=mesh) - problem.data.values) / problem.data.sigma
 print("misfit", np.sqrt(np.mean(residuals**2)))

@@ -4,6 +4,7 @@ The estimators compare two degrees on one mesh. They cannot see known data that 
 on the cell size, or a space that ignores the degree. This solve shares none of those blind spots.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +13,13 @@ from ufl.algorithms.analysis import extract_type
 
 from ..errors import SolveError
 from ..forward.level import Level
-from ..forward.state import solve_state
-from ..linalg.transfer import between_meshes
+from ..forward.solution import solve_state
+from ..forward.state import State
 from ..method.history import Check
 from ..method.stopping import NoiseLevel
 from ..problem.simplex import is_lagrange
 from .enrichment import Enrichment, Estimate, FinerMesh
-from .estimators import StateEstimator
+from .estimation import Estimator, estimator_for
 from .refinement import parents, refine_for, refine_uniformly
 from .scanning import DataScan
 
@@ -29,6 +30,7 @@ SHARPENING = {2: 4, 3: 2}
 MOST_DOFS = {2: 4_000_000, 3: 2_000_000}  # beyond these, memory allows refining only where the estimators point
 CHEAP_DOFS = {2: 4_000_000, 3: 100_000}  # beyond these, all cells are refined only for a model with blind spots
 STATES_FOR_FREE = 8  # up to here, the mesh and its matrix cost more than the states
+PARTS_OF_A_STEP = 3  # not two, as for the estimators, so that the check sees the known data at other times
 UNRESOLVED_DATA = (
     "The known data have more fine detail than the final check could follow, so it sampled them. If narrow features "
     "matter, start from a mesh that is fine around them, or smooth the data."
@@ -41,10 +43,10 @@ def _has_blind_spots(enrichment: Enrichment) -> bool:
     parts = zip(plain.state_space, enrichment.level.state_space, strict=True)
     if any(richer.dim() <= part.dim() for part, richer in parts):
         return True
-    harmless = plain.variables.q, plain.variables.u, ufl.SpatialCoordinate(plain.mesh), ufl.FacetNormal(plain.mesh)
+    harmless = ufl.SpatialCoordinate(plain.mesh), ufl.FacetNormal(plain.mesh)
     return any(
-        not extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity)) <= set(harmless)
-        for equation in dict.fromkeys(plain.equations)
+        not extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity)) <= {*harmless, *x.q, x.u, x.u_t}
+        for x, equation in plain.distinct_equations
         for expression, _, _ in equation.expressions()
     )
 
@@ -52,7 +54,7 @@ def _has_blind_spots(enrichment: Enrichment) -> bool:
 class FinerSolve:
     """Creating one solves the PDE, and raises SolveError if that fails."""
 
-    def __init__(self, estimator: StateEstimator, scan: DataScan) -> None:
+    def __init__(self, estimator: Estimator, scan: DataScan) -> None:
         self._estimator, self._checked, self._scan = estimator, estimator.plain, scan
         plain, dimension = self._checked.level, self._checked.level.mesh.geometric_dimension
         resolved = scan.resolved(plain.mesh, CELLS_FOR_DATA[dimension], SHARPENING[dimension])
@@ -61,7 +63,8 @@ class FinerSolve:
             plain.context.ledger.warn(UNRESOLVED_DATA)
         size = 2**dimension * plain.state_dofs * max(len(plain.equations) / STATES_FOR_FREE, 1)
         blind = resolved.mesh is not plain.mesh or _has_blind_spots(estimator.enrichment)
-        if size <= (MOST_DOFS if blind else CHEAP_DOFS)[dimension]:
+        sweep = len(plain.times) if plain.times and dimension == 3 and not blind else 1  # costs time, not memory
+        if size * sweep <= (MOST_DOFS if blind else CHEAP_DOFS)[dimension]:
             mesh = refine_uniformly(resolved.mesh)
         else:
             mesh = refine_for(resolved.mesh, estimator.eta3.cells[parents(plain.mesh, resolved.mesh)], 0.9, 0.5)
@@ -69,9 +72,10 @@ class FinerSolve:
         guess = None
         if is_lagrange(plain.state_space) and not plain.linear:
             guess = self._finer.states.up(self._checked.u)
-        q = between_meshes(plain.parameter.space, self._finer.level.parameter.space)(self._checked.q)
+        level = self._finer.level.with_times(plain.times.divided(PARTS_OF_A_STEP)) if plain.times else self._finer.level
         try:
-            self.state = solve_state(self._finer.level, q, guess, persistent=True)
+            q = plain.parameter.embedding(level.parameter)(self._checked.q)
+            self.state = solve_state(level, q, guess, persistent=True)
             self.misfit = self.state.misfit
         except SolveError as error:
             raise SolveError(f"on the finer mesh that checks the misfit, {error}") from None
@@ -87,7 +91,7 @@ class FinerSolve:
 
         What the enrichment sees of the error falls faster than that, so it is not doubled in the residuals.
         """
-        I3, unseen = self._checked.misfit, self.state.residuals - self._estimator.enriched.residuals
+        I3, unseen = self._checked.misfit, self.state.residuals - self._estimator.residuals
         extrapolated = self.state.level.context.discrepancy.value(self.state.residuals + unseen)
         return max(I3 + 2 * max(self.misfit - I3, 0), extrapolated)
 
@@ -100,8 +104,17 @@ class FinerSolve:
     def estimate(self, size: float) -> Estimate:
         """The difference of the misfits, by the cells that cause it. This takes an adjoint solve."""
         plain = self._checked
-        cells = np.ones(plain.level.mesh.cell_set.size)  # other elements cannot be carried between meshes
-        if is_lagrange(plain.level.state_space):
-            with plain.level.context.ledger.phase("check"):
-                cells = StateEstimator(plain, self._finer, self.state).eta3.cells
-        return Estimate("check", cells, self.misfit - plain.misfit, size)
+        with plain.level.context.ledger.phase("check"):
+            if is_lagrange(plain.level.state_space):
+                found = estimator_for(plain, self._finer, self._at_the_same_times()).eta3
+            else:  # other elements cannot be carried between meshes
+                found = replace(self._estimator.eta3, cells=np.ones(plain.level.mesh.cell_set.size))
+        steps, in_time = found.steps, found.in_time * size / (found.size or 1.0)
+        if steps is not None and found.size < abs(self.misfit - plain.misfit) / 2:  # halved steps missed something
+            steps, in_time = np.ones(len(steps)), size
+        return Estimate("check", found.cells, self.misfit - plain.misfit, size, steps, in_time)
+
+    def _at_the_same_times(self) -> State:
+        if self.state.level is self._finer.level:
+            return self.state
+        return solve_state(self._finer.level, self.state.q, self.state.u)

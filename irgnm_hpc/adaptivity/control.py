@@ -8,12 +8,16 @@ import numpy as np
 from ..forward.level import Level
 from ..method.history import RefinementRecord
 from ..method.settings import Refinement
+from ..method.time_grid import TimeGrid
 from ..parallel import reduced
 from .enrichment import Estimate
 from .refinement import balanced, mark, refine, refine_for
 from .runaway import RunawayWatch
 
 AIM = 0.7  # of its limit: what a refinement should bring an estimate to, so that the next step need not refine again
+# Of a limit. An error in time is cheap to remove: its order is 3, and the cost grows only as the number of steps.
+TIME_IS_TO_BLAME, AIM_IN_TIME = 0.35, 0.15
+MOST_TIME_STEPS = 20_000
 
 REASONS = {
     "eta1": "the step is not resolved",
@@ -23,6 +27,10 @@ REASONS = {
     "check": "a solve on a finer mesh gives another misfit",
     "data": "the mesh misses a narrow feature of the known data",
 }
+TOO_MANY_STEPS = (
+    "No finer time steps can be taken, and the error in time is still too large. The likely cause is a state that "
+    "oscillates fast, is unstable or blows up, or a reading at a time when the state jumps."
+)
 SENSOR_WARNING = (
     "Refinement piles up at the sensors while the objective keeps falling: with this penalty, point values may leave "
     'the problem without a solution. Use penalty.kind = "h1", or observe means over small regions.'
@@ -54,6 +62,20 @@ class Exhausted:
     runaway: str | None = None
 
 
+def finer_times(level: Level, demand: Demand, goal: bool = True) -> TimeGrid | None:
+    """The level's own time steps, unless they are to blame for an unmet demand."""
+    estimate, times = demand.estimate, level.times
+    if times is None or estimate.steps is None or estimate.in_time <= TIME_IS_TO_BLAME * demand.limit:
+        return times
+    return (
+        times.refined_for(estimate.steps, AIM_IN_TIME * demand.limit / estimate.in_time) if goal else times.divided(2)
+    )
+
+
+def blames_cells(demand: Demand) -> bool:
+    return demand.estimate.size - demand.estimate.in_time > (1 - TIME_IS_TO_BLAME) * demand.limit
+
+
 class MeshControl:
     """It remembers the demands of a run, to notice refinement that leads nowhere."""
 
@@ -67,26 +89,40 @@ class MeshControl:
             runaway := self._watch.verdict(steps, estimate.name, level.state_dofs, estimate.size / demand.limit)
         ):
             return Exhausted(runaway)
+        times = finer_times(level, demand, goal)
+        if times is not None and times is not level.times:
+            if not len(level.times or ()) < len(times) <= MOST_TIME_STEPS:
+                return Exhausted(TOO_MANY_STEPS)
+            if not blames_cells(demand):
+                return self._refined(level.with_times(times), demand, steps, False, " in time")
         marks = mark(level.comm, estimate.cells, self.settings.fraction) if goal else np.ones(len(estimate.cells), bool)
         marked, cells = reduced(level.comm, np.array([marks.sum(), len(marks)]))
         if level.state_dofs * (1 + marked / cells) > self.settings.max_dofs:  # each marked cell is at least halved
             return Exhausted()
         self._watch_sensors(level, estimate)
         if not goal:
-            return self.move(level, refine(level.mesh, marks), demand, steps)
-        wanted = AIM * demand.limit / estimate.size
-        return self.move(level, refine_for(level.mesh, estimate.cells, self.settings.fraction, wanted), demand, steps)
+            return self.move(level, refine(level.mesh, marks), demand, steps, times)
+        wanted = AIM * demand.limit / (estimate.size - estimate.in_time)
+        mesh = refine_for(level.mesh, estimate.cells, self.settings.fraction, wanted)
+        return self.move(level, mesh, demand, steps, times)
 
-    def move(self, level: Level, mesh: fd.MeshGeometry, demand: Demand, steps: int) -> Refined | Exhausted:
+    def move(
+        self, level: Level, mesh: fd.MeshGeometry, demand: Demand, steps: int, times: TimeGrid | None = None
+    ) -> Refined | Exhausted:
         """To a refined mesh, unless it has too many unknowns."""
-        finer, name = Level(level.context, balanced(mesh)), demand.estimate.name
+        finer = Level(level.context, balanced(mesh), times or level.times)
         if finer.state_dofs > self.settings.max_dofs:
             return Exhausted()
-        size = finer.state_dofs, finer.cell_count, finer.mesh is not mesh
-        return Refined(finer, RefinementRecord(steps, name, REASONS[name], demand.estimate.value, demand.limit, *size))
+        return self._refined(finer, demand, steps, finer.mesh is not mesh)
+
+    def _refined(self, finer: Level, demand: Demand, steps: int, rebalanced: bool, where: str = "") -> Refined:
+        name, size = demand.estimate.name, (finer.state_dofs, finer.cell_count, rebalanced)
+        cause = steps, name, REASONS[name] + where, demand.estimate.value, demand.limit
+        return Refined(finer, RefinementRecord(*cause, *size, len(finer.times) if finer.times else None))
 
     def _watch_sensors(self, level: Level, estimate: Estimate) -> None:
-        if estimate.name != "eta1" or level.located is None or "h1" in level.context.problem.penalty.kinds:
+        smooth = all("h1" in part.stated.penalty.kinds for part in level.parameter.fields if part.stated.penalty)
+        if estimate.name != "eta1" or level.located is None or smooth:
             return
         vertices = level.mesh.coordinates.cell_node_map().values_with_halo
         near = np.isin(vertices[: len(estimate.cells)], vertices[level.located.cells]).sum(axis=1) > 0

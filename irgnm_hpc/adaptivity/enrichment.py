@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from ..forward.level import Level
+from ..forward.parameter import DiscreteParameter
+from ..forward.unknowns import FieldUnknown
 from ..linalg.algebra import Operator, cell_dofs, own_size
 from ..linalg.transfer import between_degrees, between_meshes
 from ..parallel import Array, reduced
@@ -27,11 +29,25 @@ class Estimate:
     size: float
     """What limits are held against: at least the size that the sum of these cell terms would have with random signs.
     A signed sum far below that is luck, and would not survive the estimator's own error."""
+    steps: Array | None = None  # in time, the share in each time step besides
+    in_time: float = 0.0  # the part of the size that is theirs: errors in space and in time cancel by luck too
+
+    @property
+    def value_in_time(self) -> float:
+        return 0.0 if self.steps is None else float(self.steps.sum())
 
     @classmethod
-    def of(cls, name: str, cells: Array, comm: MPI.Comm) -> "Estimate":
+    def of(cls, name: str, cells: Array, comm: MPI.Comm, steps: Array | None = None) -> "Estimate":
         value, squares = reduced(comm, np.array([cells.sum(), cells @ cells]))
-        return cls(name, cells, float(value), float(max(abs(value), np.sqrt(squares))))
+        total, in_time = (0.0, 0.0) if steps is None else (steps.sum(), max(abs(steps.sum()), np.linalg.norm(steps)))
+        size = max(abs(value), np.sqrt(squares)) + in_time
+        return cls(name, cells, float(value + total), float(size), steps, float(in_time))
+
+
+def summing_to(total: float, cells: Array, comm: MPI.Comm) -> Array:
+    """These terms, with what they lack of a known total shared out in proportion to their magnitudes."""
+    own, magnitude, count = reduced(comm, np.array([cells.sum(), np.abs(cells).sum(), len(cells)]))
+    return cells + (total - own) * (np.abs(cells) / magnitude if magnitude else 1 / count)
 
 
 class SpacePair:
@@ -67,18 +83,58 @@ class SpacePair:
         rough, that leaves residuals of both signs at neighbouring nodes, whose products with the weight are large and
         cancel. So only their sum counts. If it matters, `by_cell` tells for the plain weight where it arises.
         """
-        comm, smooth = self._plain.mesh().unique().comm, self._down(weight)
-        cells = self.spread(residual, weight - self.up(smooth))
-        plain = self._plain_cells(_summed_products(self.up.transposed(residual), smooth))
+        smooth = self._down(weight)
+        return self.in_cells(self.products(residual, weight, smooth), by_cell and partial(by_cell, smooth))
+
+    def products(self, residual: Array, weight: Array, smooth: Array | None = None) -> Array:
+        """The first half of `weigh`, which can be summed over time steps: the products at the degrees of freedom, for
+        the enriched space and then for the plain one."""
+        smooth = self._down(weight) if smooth is None else smooth
+        parts = (residual, weight - self.up(smooth)), (self.up.transposed(residual), smooth)
+        return np.concatenate([_summed_products(*part) for part in parts])
+
+    def beyond_plain(self, values: Array) -> Array:
+        return values - self.up(self._down(values))
+
+    def in_cells(self, products: Array, by_cell: Callable[[], Array] | None = None) -> Array:
+        """The second half."""
+        comm, size = self._plain.mesh().unique().comm, own_size(self._enriched)
+        cells, plain = self.gathered(self._enriched_cells(products[:size])), self._plain_cells(products[size:])
         total, magnitude, others = reduced(comm, np.array([plain.sum(), np.abs(plain).sum(), np.abs(cells).sum()]))
         if by_cell is not None and abs(total) > QUADRATURE_SHARE * others:
-            local = by_cell(smooth)
+            local = by_cell()
             cells, total = cells + local, total - reduced(comm, local.sum())
         return cells + total * np.abs(plain) / (magnitude or 1.0)
 
     def spread(self, residual: Array, weight: Array) -> Array:
         """Their products at the enriched degrees of freedom, if those are local as they stand."""
         return self.gathered(self._enriched_cells(_summed_products(residual, weight)))
+
+
+class ParameterPair:
+    """A `SpacePair` for each field among the unknowns. Numbers have no error of their own."""
+
+    def __init__(self, plain: DiscreteParameter, enriched: DiscreteParameter) -> None:
+        self._cells = plain.parts[0].mesh.cell_set.size
+        pairs = [
+            SpacePair(part.space, richer.space) if isinstance(part, FieldUnknown) else None  # type: ignore[attr-defined]
+            for part, richer in zip(plain.parts, enriched.parts, strict=True)
+        ]
+        self.up = plain.mapping([pair.up if pair else np.asarray for pair in pairs])
+        self._fields = [(pair, part.place) for pair, part in zip(pairs, enriched.parts, strict=True) if pair]
+
+    def weigh(self, residual: Array, weight: Array) -> Array:
+        return sum((own.weigh(residual[at], weight[at]) for own, at in self._fields), np.zeros(self._cells))
+
+    def spread(self, residual: Array, weight: Array) -> Array:
+        return sum((own.spread(residual[at], weight[at]) for own, at in self._fields), np.zeros(self._cells))
+
+    def beyond_plain(self, q: Array) -> Array:
+        """The part of an enriched q that the plain spaces cannot hold."""
+        rest = np.zeros_like(q)
+        for own, at in self._fields:
+            rest[at] = own.beyond_plain(q[at])
+        return rest
 
 
 def _summed_products(left: Array, right: Array) -> Array:
@@ -111,8 +167,14 @@ class Enrichment:
         return SpacePair(self.plain.state_space, self.level.state_space)
 
     @cached_property
-    def parameters(self) -> SpacePair:
-        return SpacePair(self.plain.parameter.space, self.level.parameter.space)
+    def parameters(self) -> ParameterPair:
+        return ParameterPair(self.plain.parameter, self.level.parameter)
+
+    @cached_property
+    def in_time(self) -> Level:
+        """The plain level, with every time step halved."""
+        assert self.plain.times is not None
+        return self.plain.with_times(self.plain.times.divided(2))
 
 
 class FinerMesh(Enrichment):

@@ -9,30 +9,45 @@ up to terms of third order. Gradients are means of their plain and enriched valu
 is quadratic in the error: that one dominates once the fit is tight.
 """
 
+import operator
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..forward.state import State, admissible_loads, lifted, reference_state, solve_state
-from ..parallel import Array, reduced
+from ..forward.steady import SteadyState, admissible_loads, lifted
+from ..parallel import Array
 from ..step.gauss_newton import Step, StepProblem
 from ..step.kkt_matrix import KKTMatrix, KKTVector
-from .enrichment import Enrichment, Estimate, SpacePair
+from .enrichment import Enrichment, Estimate, summing_to
 
 
 class StateEstimator:
     """A state beside the enriched state at the same parameter."""
 
-    def __init__(self, plain: State, enrichment: Enrichment, enriched: State | None = None) -> None:
+    def __init__(self, plain: SteadyState, enrichment: Enrichment, enriched: SteadyState | None = None) -> None:
         self.plain, self.enrichment = plain, enrichment
         self.context, self.comm = plain.level.context, plain.level.comm
         u = enrichment.states.up(plain.u)
         if enriched is None:
             q, beneath = enrichment.parameters.up(plain.q), plain.as_plain_level(enrichment.states.up)
-            enriched = solve_state(enrichment.level, q, u, plain=beneath)
+            enriched = SteadyState.solved(enrichment.level, q, u, plain=beneath).observable()
         self.enriched = enriched
         self.embedded = self.enriched.at(u)
+
+    @property
+    def prediction(self) -> Array:
+        """The best at hand, as are the residuals."""
+        return self.enriched.prediction
+
+    @property
+    def residuals(self) -> Array:
+        return self.enriched.residuals
+
+    def weighted(self, by_residuals: Array) -> Estimate:
+        """The error in this sum of the residuals."""
+        return Estimate.of("eta3", self.cells(by_residuals), self.comm)
 
     @cached_property
     def eta3(self) -> Estimate:
@@ -41,10 +56,9 @@ class StateEstimator:
 
     def estimate(self, name: str, cells: Array, difference: float) -> Estimate:
         """Where S or R has kinks, the terms of third order are not small. Their sum is known, and is shared out."""
-        if not self.context.quadratic:
-            total, magnitude = reduced(self.comm, np.array([cells.sum(), np.abs(cells).sum()]))
-            cells = cells + (difference - total) * np.abs(cells) / (magnitude or 1.0)
-        return Estimate.of(name, cells, self.comm)
+        return Estimate.of(
+            name, cells if self.context.quadratic else summing_to(difference, cells, self.comm), self.comm
+        )
 
     def cells(self, by_residuals: Array, by_readings: Array | float = 0.0, load: Array | None = None) -> Array:
         """The error that this state, and the reference state if there is one, put into a goal with these gradients."""
@@ -55,8 +69,7 @@ class StateEstimator:
 
     @cached_property
     def _reference(self) -> "StateEstimator":
-        level = self.enrichment.level
-        return StateEstimator(reference_state(self.plain.level), self.enrichment, reference_state(level))
+        return StateEstimator(self.plain.reference, self.enrichment, self.enriched.reference)
 
     def _own_cells(self, by_residuals: Array, by_readings: Array | float, load: Array | None) -> Array:
         level, spaces = self.enrichment.level, self.enrichment.states
@@ -79,7 +92,7 @@ class StateEstimator:
         return spaces.gathered(self._lifted.cell_residuals(spaces.up(weight))) - self.plain.cell_residuals(weight)
 
     @cached_property
-    def _lifted(self) -> State:
+    def _lifted(self) -> SteadyState:
         """With the enriched Dirichlet values, so that the rest of the error vanishes on the boundary."""
         return self.enriched.at(lifted(self.enrichment.level, self.embedded.u))
 
@@ -144,10 +157,10 @@ class StepEstimator:
     def eta4(self, new: StateEstimator, length: float = 1.0) -> Estimate:
         """`new` belongs to the parameter after a step of this length. Its own error, plus that which q brings."""
         q = self.old.enriched.q + length * (self.enriched.q - self.old.enriched.q)
-        exact = solve_state(self._level, q, new.enriched.u)
+        exact = SteadyState.solved(self._level, q, new.enriched.u).observable()
         slope = mean(self._context.discrepancy.gradient(state.residuals) for state in (new.enriched, exact))
         load = self._level.observation.transposed(slope * (new.enriched.reading_slope + exact.reading_slope) / 2)
-        midway = State(self._level, (q + new.enriched.q) / 2, (new.enriched.u + exact.u) / 2)
+        midway = SteadyState(self._level, (q + new.enriched.q) / 2, (new.enriched.u + exact.u) / 2)
         gradient = -length * midway.coupling_transposed(midway.solve(load, transposed=True))
         parameters = self.old.enrichment.parameters
         prior_error = self._level.parameter.prior - parameters.up(self.plain.state.level.parameter.prior)
@@ -181,7 +194,8 @@ class StepEstimator:
 
     def _weigh(self, residuals: Iterable[Array], weight: KKTVector) -> Array:
         states, parameters = self.old.enrichment.states, self.old.enrichment.parameters
-        return np.sum(list(map(SpacePair.weigh, (parameters, states, states), residuals, weight)), axis=0)
+        weighings: Any = parameters.weigh, states.weigh, states.weigh
+        return np.sum(list(map(operator.call, weighings, residuals, weight)), axis=0)
 
     def _embedded(self, x: KKTVector) -> KKTVector:
         states, parameters = self.old.enrichment.states, self.old.enrichment.parameters

@@ -26,6 +26,7 @@ SMALLEST_FEATURE = {2: 1 / 500, 3: 1 / 50}  # of the domain's extent, by dimensi
 COVERING_RADIUS = {2: 3**-0.5, 3: (3 / 8) ** 0.5}  # no point is further from a simplex lattice, in its spacings
 OSCILLATION = 0.03  # of a term's size: a cell in which it strays further from a quadratic does not resolve it
 UNSEEN = 0.25  # of a term's range in a cell: a feature is hidden if that much lies beyond the values at the corners
+MOMENTS = 8  # at which a term is scanned that moves, and so is no product of functions of position and of time
 _POINTS_AT_ONCE = 200_000
 
 
@@ -44,6 +45,7 @@ class _Place:
     term: KnownTerm
     integral_type: str
     tags: Any
+    time: float
     size: tuple[float, float] | None = None  # its range, and its mean magnitude if it comes near zero
 
 
@@ -55,13 +57,20 @@ class DataScan:
         low, high = bounding_box(level.mesh)
         self._extent, self._feature = high - low, SMALLEST_FEATURE[self._dimension]
         found = {
-            (part, integral_type, tags): None
-            for equation in dict.fromkeys(level.equations)
+            (part, integral_type, tags): x.t if x is level.variables and level.evolves else None
+            for x, equation in level.distinct_equations
             for expression, integral_type, tags in equation.expressions()
-            for part in known_parts(expression)
+            for part in known_parts(expression, x.t if x is level.variables else None)
         }
-        places = [_Place(KnownTerm(part), integral_type, tags) for part, integral_type, tags in found]
-        self._places = [place for place in places if np.isfinite(place.term.spacing)]
+        terms = [(KnownTerm(part, t), *where) for (part, *where), t in found.items()]
+        moments = (np.arange(MOMENTS) + 0.5) / MOMENTS * (level.times.nodes[-1] if level.times else 0)
+        self._places = [
+            _Place(term, *where, time)
+            for term, *where in terms
+            if np.isfinite(term.spacing)
+            for time in (moments if term.varies_in_time else [0.0])
+        ]
+        self._loads = [load for load in level.context.plan.placed if np.isfinite(load.gap)]
 
     @property
     def smallest_feature(self) -> float | None:
@@ -76,7 +85,7 @@ class DataScan:
         first_count = reduced(self._comm, mesh.cell_set.size)
         rounds_left = np.full(mesh.cell_set.size, sharpening)
         suspects = np.ones(mesh.cell_set.size, dtype=bool)
-        while self._places:
+        while self._places or self._loads:
             rough, hidden = self._survey(mesh, suspects)
             marks = hidden | (rough & (rounds_left > 0))
             cells, all_marked, all_hidden = reduced(self._comm, np.array([len(marks), marks.sum(), hidden.sum()]))
@@ -98,7 +107,7 @@ class DataScan:
             cells, corners = cells[suspects[cells]], corners[suspects[cells]]
             diameters = _diameters(corners / self._extent)
             spacing = max(self._feature / COVERING_RADIUS[self._dimension], place.term.spacing / self._extent.max()) / 2
-            least, most, magnitude, oscillation, unseen = _statistics(place.term, corners, diameters / spacing)
+            least, most, magnitude, oscillation, unseen = _statistics(place, corners, diameters / spacing)
             if place.size is None:
                 place.size = self._size(corners, least, most, magnitude)
             whole_range, floor = place.size
@@ -107,7 +116,16 @@ class DataScan:
             own = oscillation > np.maximum(OSCILLATION * scale, rounding)
             rough[cells[own]] = True
             hidden[cells[own & (unseen > UNSEEN * (most - least)) & (diameters > self._feature / 2)]] = True
-        return rough, hidden
+        return rough, hidden | self._between_loads_and_sensors(mesh)
+
+    def _between_loads_and_sensors(self, mesh: fd.MeshGeometry) -> Array:
+        """The cells by a point load that are too wide to part it from its nearest sensor. There, no degree would
+        come near the singular state, so two degrees could agree."""
+        corners = cell_vertices(mesh)[: mesh.cell_set.size]
+        found, widths, centres = np.zeros(len(corners), dtype=bool), _diameters(corners), corners.mean(axis=1)
+        for load in self._loads:
+            found |= (widths > load.gap) & (np.linalg.norm(centres - load.position, axis=1) < 0.7 * widths)
+        return found
 
     def _size(self, corners: Array, least: Array, most: Array, magnitude: Array) -> tuple[float, float]:
         """A coefficient counts against its local size. A term that comes near zero, as a source does, has no such."""
@@ -139,13 +157,13 @@ def _diameters(corners: Array) -> Array:
     return np.linalg.norm(edges, axis=2).max(axis=0)
 
 
-def _statistics(term: KnownTerm, corners: Array, intervals: Array) -> Array:
+def _statistics(place: _Place, corners: Array, intervals: Array) -> Array:
     """Rows by simplex: the least and the largest value, the mean magnitude, the largest distance from the quadratic
     fit, and how far the values go beyond those at the corners. `intervals` is how many each edge needs."""
     result = np.zeros((5, len(corners)))
     for members, (lattice, at_corners, basis) in _batches(corners.shape[1] - 1, intervals):
         points = physical_points(corners[members], lattice)
-        values = term.at(points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
+        values = place.term.at(points.reshape(-1, points.shape[2]), place.time).reshape(points.shape[:2])
         least, most, seen = values.min(axis=1), values.max(axis=1), values[:, at_corners]
         oscillation = np.abs(values - (values @ basis) @ basis.T).max(axis=1)
         unseen = np.maximum(most - seen.max(axis=1), seen.min(axis=1) - least)

@@ -1,5 +1,6 @@
 """The answer of a run, fresh or loaded from its folder."""
 
+import itertools
 import os
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,10 @@ from pyadjoint import stop_annotating
 
 from ..errors import InputError, require_type
 from ..geometry import AXES
-from ..method.history import History
+from ..method.history import History, field_name
 from ..parallel import Array, on_root
 from ..results.checkpoint import read_functions
+from ..results.layout import Layout
 from ..results.sampling import sample
 from ..results.stored import history_in, read_record, read_summary
 from ..words import counted
@@ -35,14 +37,14 @@ class Result:
         summary: dict[str, Any],
         history: History,
         functions: dict[str, fd.Function],
-        boundary: Any,
+        layout: Layout,
         folder: Path | None,
     ) -> None:
         self.summary = summary
         self.history = history
         self.folder = folder and folder.absolute()
         self._functions = functions
-        self._boundary = boundary
+        self._layout = layout
 
     @property
     def status(self) -> str:
@@ -62,21 +64,33 @@ class Result:
     @property
     def parameter(self) -> fd.Function:
         """The parameter on the final mesh. If it lives on a boundary, its other values mean nothing."""
-        return self._functions["parameter"]
+        return self._functions[self._only_name]
+
+    @property
+    def parameters(self) -> dict[str, fd.Function]:
+        """Each of several parameters by its name. The summary's `constants` have the numbers, with their error bars."""
+        return {name: self._functions[name] for name in self._layout.names}
+
+    @property
+    def _only_name(self) -> str:
+        name, *others = self._layout.names
+        if others:
+            raise InputError(f"This result has several parameters: {', '.join(self._layout.names)}. Name one of them.")
+        return name
 
     @property
     def std(self) -> fd.Function | None:
         """The standard deviation of the parameter's local average, if the run computed it."""
-        return self._functions.get("std")
+        return self._functions.get(field_name(self._only_name, "std"))
 
     @property
     def samples(self) -> list[fd.Function]:
         """The draws from the linearised posterior, as many as the run was asked for."""
-        return [self._functions[name] for name in self._sample_names]
+        return [self._functions[name] for name in self._sample_names(self._only_name)]
 
-    @property
-    def _sample_names(self) -> list[str]:
-        return [f"sample_{number}" for number in range(sum(name.startswith("sample_") for name in self._functions))]
+    def _sample_names(self, parameter: str) -> list[str]:
+        names = (field_name(parameter, f"sample_{number}") for number in itertools.count())
+        return list(itertools.takewhile(self._functions.__contains__, names))
 
     @stop_annotating()
     def sample(self, points: ArrayLike, field: str = "parameter") -> Array:
@@ -85,17 +99,18 @@ class Result:
         Args:
             points: A row of coordinates for each.
             field: `"parameter"`, or if the run computed them `"resolution"`, `"average"`, `"std"`, `"sample_0"`, ...
+                Of several parameters, `"NAME"`, `"NAME.std"` and so on.
         """
         if field not in self._functions:
             raise InputError(f"This result has no field {field!r}. It has {', '.join(self._functions)}.")
-        dimension = self.parameter.function_space().mesh().geometric_dimension
+        dimension = self._functions[field].function_space().mesh().geometric_dimension
         try:
             coordinates = np.array(points, dtype=float)
         except (TypeError, ValueError):
             coordinates = np.empty(())
         if coordinates.ndim != 2 or coordinates.shape[1] != dimension or not np.isfinite(coordinates).all():
             raise InputError(f"The points must be an array with {dimension} finite coordinates in each row.")
-        return sample(self._functions[field], coordinates, self._boundary)
+        return sample(self._functions[field], coordinates, self._layout.boundary_of(field))
 
     def figures(self) -> Any:
         """The report's Matplotlib figures by name."""
@@ -125,25 +140,29 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
         steps = len(history.steps)
         message = f"The run is still going, or was killed. This is its checkpoint after {counted(steps, 'step')}."
         summary = {"status": "unfinished", "message": message, "newton_steps": steps, "seconds": record["seconds"]}
-    return Result(summary, history, read_functions(path, comm), record["parameter_boundary"], path)
+    return Result(summary, history, read_functions(path, comm), Layout.of(record), path)
 
 
 def sample_table(result: Result, path: Path, posterior: bool) -> tuple[list[str], Array]:
     """The header and the rows that `irgnm-hpc sample` prints for a table of points."""
     from ..formats.tables.table import read_points
 
-    mesh = result.parameter.function_space().mesh()
+    names = result._layout.names
+    mesh = result.parameters[names[0]].function_space().mesh()
     points, lines = on_root(mesh.comm, lambda: read_points(path, mesh.geometric_dimension))
-    columns = {"parameter": result.sample(points)}
-    if len(missed := np.flatnonzero(np.isnan(columns["parameter"]))):
+    columns = {name: result.sample(points, name) for name in names}
+    if len(missed := np.flatnonzero(np.isnan(list(columns.values())).all(axis=0))):
         others = f" (and {len(missed) - 1} more)" if len(missed) > 1 else ""
-        where = "outside the mesh" if result._boundary is None else "off the boundary on which the parameter lives"
+        inside = any(result._layout.boundary_of(name) is None for name in names)
+        where = "outside the mesh" if inside else "off the boundary on which the parameter lives"
         point = tuple(points[missed[0]].tolist())
         raise InputError(
             f"{path}, line {lines[missed[0]]}{others}: the point {point} is {where}. Correct or remove it."
         )
-    if result.std is not None:
-        columns["std"] = result.sample(points, "std")
-    if posterior:
-        columns |= {name: result.sample(points, name) for name in ("average", *result._sample_names)}
+    for name in names:
+        wanted = [field_name(name, "std")] if field_name(name, "std") in result._functions else []
+        if posterior:
+            is_field = result._layout.named is None or result._layout.named[name]["kind"] == "field"
+            wanted += [*([field_name(name, "average")] if is_field else []), *result._sample_names(name)]
+        columns |= {field: result.sample(points, field) for field in wanted}
     return [*AXES[: points.shape[1]], *columns], np.column_stack([points, *columns.values()])

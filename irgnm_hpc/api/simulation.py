@@ -1,84 +1,91 @@
 """Readings of a known parameter, which is evaluated at quadrature points."""
 
-import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..adaptivity.check import CELLS_FOR_DATA
+from ..adaptivity.control import MOST_TIME_STEPS, Demand, blames_cells, finer_times
 from ..adaptivity.enrichment import Enrichment
-from ..adaptivity.estimators import StateEstimator
+from ..adaptivity.estimation import estimator_for
 from ..adaptivity.refinement import mark, refine, refine_uniformly
 from ..adaptivity.scanning import DataScan
 from ..forward.context import Context
 from ..forward.ledger import Ledger
 from ..forward.level import Level
-from ..forward.state import solve_state
+from ..forward.solution import solve_state
 from ..forward.validation import first_level
 from ..linalg.transfer import between_meshes
 from ..method.history import History
 from ..method.settings import Solver
 from ..parallel import Array
 from ..problem.fields import Field, bounding_box
+from ..problem.parameter import Parameter
 from ..problem.penalty import Penalty
-from ..problem.problem import Parameter, Problem
+from ..problem.problem import Problem
 
 TOLERANCE = 0.3  # rms, in sigma, between the two degrees; the higher one is what is returned
+RELATIVE_IN_TIME = 1e-3  # of the largest reading, where the sigmas are no guide
 MOST_DOFS = 120_000  # of the lower degree
 
 
-def forward_context(problem: Problem, parameter: Field, degree: int | None = None) -> Context:
-    """A problem whose state at q = 0 is this problem's at `parameter`."""
+def forward_context(problem: Problem, known: Mapping[str, Field], degree: int | None = None) -> Context:
+    """A problem whose state at q = 0 is this problem's at the `known` parameters, which are given by name."""
     model, degree = problem.model, degree or problem.model.degree
-
-    def residual(q: Any, u: Any, v: Any, *, _known: Any, **options: Any) -> Any:
-        return model.residual(q + _known, u, v, **options)
-
-    residual.__signature__ = inspect.signature(model.residual)  # type: ignore[attr-defined]
-    known = replace(
-        model,
-        residual=residual,
-        options={**model.options, "_known": parameter},
-        degree=degree,
-        quadrature_degree=max(model.quadrature_degree or 0, 2 * degree + 2),
+    plain = replace(
+        problem,
+        model=replace(model, degree=degree, quadrature_degree=max(model.quadrature_degree or 0, 2 * degree + 2)),
+        data=replace(problem.data, reference=None, offsets=None),
+        parameter=Parameter(),
+        parameters=problem.parameters and dict.fromkeys(problem.parameters, Parameter()),
+        penalty=Penalty(),
     )
-    data = replace(problem.data, reference=None)
-    plain = replace(problem, model=known, data=data, parameter=Parameter(), penalty=Penalty())
-    return first_level(plain, Solver(), Ledger(History())).context
+    return first_level(plain, Solver(), Ledger(History()), known=known).context
 
 
 def readings_on(context: Context, mesh: fd.MeshGeometry) -> Array:
+    """Time steps are halved until that hardly changes the readings."""
     level = Level(context, mesh)
-    return solve_state(level, level.parameter.prior).prediction
+    readings = solve_state(level, level.parameter.prior).prediction
+    while level.times and 2 * len(level.times) <= MOST_TIME_STEPS:
+        level, last = level.with_times(level.times.divided(2)), readings
+        readings = solve_state(level, level.parameter.prior).prediction
+        allowed = np.minimum(TOLERANCE * context.problem.data.sigma, RELATIVE_IN_TIME * np.abs(readings).max())
+        if np.all(np.abs(readings - last) <= allowed):
+            break
+    return readings
 
 
-def accurate_readings(problem: Problem, parameter: Field, noise: Callable[[Array], Array]) -> Array:
-    """One degree higher, on a mesh of its own that is refined until its error is well below the noise."""
-    context, dimension = forward_context(problem, parameter), problem.mesh.geometric_dimension
-    mesh = _unrelated_refinement(problem.mesh)
+def accurate_readings(problem: Problem, known: Mapping[str, Field], noise: Callable[[Array], Array]) -> Array:
+    """One degree higher, on a mesh and time steps of its own, refined until their error is well below the noise."""
+    context, dimension = forward_context(problem, known), problem.mesh.geometric_dimension
+    mesh, times = _unrelated_refinement(problem.mesh), context.first_times and context.first_times.divided(3)
     scan = DataScan(Level(context, problem.mesh))
     if dimension == 2 and mesh.comm.allreduce(mesh.cell_set.size) < 8000:  # or small features could go unseen
         mesh = refine_uniformly(mesh)
     mesh = scan.resolved(mesh, CELLS_FOR_DATA[dimension]).mesh
     while True:
-        level = Level(context, mesh)
-        error = StateEstimator(solve_state(level, level.parameter.prior), Enrichment(level))
-        sigma = noise(error.enriched.prediction)
-        gap = (error.enriched.prediction - error.plain.prediction) / sigma
+        level = Level(context, mesh, times)
+        error = estimator_for(solve_state(level, level.parameter.prior), Enrichment(level))
+        sigma = noise(error.prediction)
+        gap = (error.prediction - error.plain.prediction) / sigma
         size = float(np.sqrt(np.mean(gap**2)))
-        if size <= TOLERANCE or 2 * level.state_dofs > MOST_DOFS:
+        if size <= TOLERANCE or 2 * level.state_dofs > MOST_DOFS or 2 * len(times or ()) > MOST_TIME_STEPS:
             break
-        mesh = refine(mesh, mark(level.comm, error.cells(gap * context.problem.data.sigma / sigma), 0.9))
+        estimate = error.weighted(gap * context.problem.data.sigma / sigma)
+        demand = Demand(estimate, estimate.size * TOLERANCE / size)
+        times = finer_times(level, demand)
+        if blames_cells(demand) or len(times or ()) == len(level.times or ()):
+            mesh = refine(mesh, mark(level.comm, estimate.cells, 0.9))
     if size > 1 and level.comm.rank == 0:
         message = (
             f"The simulation's own error may be up to {size:.2g} sigma. Use a mesh that follows the truth's jumps."
         )
         warnings.warn(message, stacklevel=2)
-    return error.enriched.prediction
+    return error.prediction
 
 
 def _unrelated_refinement(mesh: fd.MeshGeometry) -> fd.MeshGeometry:

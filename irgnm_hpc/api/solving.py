@@ -24,6 +24,7 @@ from ..results import interrupts
 from ..results.checkpoint import read_functions
 from ..results.fingerprint import file_digest, fingerprint
 from ..results.folder import FORMAT, REPORT, plain
+from ..results.layout import Layout
 from ..results.progress import Progress
 from ..results.provenance import launch
 from ..results.recorder import Recorder
@@ -236,6 +237,8 @@ def _new_record(problem: Problem, settings: RunOptions, case: "Case | None", sto
         "settings": dataclasses.asdict(settings),
         "inputs": {role: {"name": path.name, "hash": hashes.get(str(path))} for role, path in inputs.items()},
         "parameter_boundary": problem.parameter.boundary,
+        "parameters": problem.parameters
+        and {name: {"kind": own.kind, "boundary": own.boundary} for name, own in problem.parameters.items()},
     }
     if stored:
         check_mesh(problem)
@@ -261,7 +264,8 @@ def _invert(
     comm = problem.mesh.comm
     snapshot, began, launches = None, start.began, []
     if folder is not None and earlier:
-        snapshot = Snapshot(read_functions(folder, comm)["parameter"], history_in(earlier, folder))
+        functions = read_functions(folder, comm)
+        snapshot = Snapshot({name: functions[name] for name in problem.unknowns}, history_in(earlier, folder))
         began, launches, record["start"] = began - earlier["seconds"], earlier["launches"], earlier.get("start")
         progress.say(f"Going on from step {len(snapshot.history.steps)} of the run in {folder}.")
     record["launches"] = [*launches, launch(comm.size, len(snapshot.history.steps) if snapshot else 0)]
@@ -291,7 +295,7 @@ def _invert(
     summary = comm.bcast(plain(_summary(outcome, record, case, time.monotonic() - began, next(iter(causes), None))))
     if recorder:
         recorder.finish(summary)
-    return Result(summary, outcome.snapshot.history, outcome.fields, problem.parameter.boundary, folder)
+    return Result(summary, outcome.snapshot.history, outcome.fields, Layout.of(record), folder)
 
 
 def _summary(

@@ -1,6 +1,6 @@
 """What can be asked of a problem besides its inversion."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -13,14 +13,15 @@ from ..adaptivity.control import MeshControl
 from ..adaptivity.refinement import refine_uniformly
 from ..adaptivity.scanning import DataScan
 from ..errors import InputError, SolveError, as_number, as_whole, require_positive, require_type
-from ..forward.state import solve_state
-from ..forward.validation import check_scalar
+from ..forward.parameter_checks import check_scalar
+from ..forward.solution import solve_state
 from ..inversion.invert import prepare
 from ..inversion.iterate import Discretisation, Iterate
 from ..inversion.scales import find_scales
 from ..inversion.start import first_iterate, seeing_the_data
+from ..inversion.units import with_units
 from ..linalg.linear import petsc_options
-from ..method.history import History
+from ..method.history import UNNAMED, History
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, dot, largest
 from ..problem.conditions import as_field
@@ -39,8 +40,8 @@ def _start(problem: Problem, solver: Solver, *, as_given: bool = False) -> Itera
     require_type("solver", solver, Solver, "a Solver(...)")
     with petsc_options(solver.petsc), _solvable():
         level, _ = prepare(problem, Method(), solver, History())
-        if as_given and not isinstance(problem.parameter.prior, str):
-            yield Iterate(Discretisation(level), level.parameter.start)
+        if as_given and not any(isinstance(own.prior, str) for own in problem.unknowns.values()):
+            yield with_units(Iterate(Discretisation(level), level.parameter.start))
         else:
             yield first_iterate(
                 level if as_given else seeing_the_data(level, DataScan(level), MeshControl(Refinement()), History())
@@ -68,24 +69,26 @@ def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> 
     """
     require_positive("beta", beta := as_number("beta", beta))
     with _start(problem, solver or Solver(), as_given=True) as old:
-        if problem.penalty.nonsmooth:
+        if problem.nonsmooth_penalty:
             old = old.with_smoothing(find_scales(old.state).smoothing)
         step = old.step(beta, TIGHT)
         error, new = old.step_estimator(step, TIGHT), old.after(step)
         values = {"I1": step.I1, "I2": step.I2, "I3": old.I3, "I4": new.I3, "dI2_dbeta": step.dI2_dbeta}
-        estimates = error.eta1, error.eta2, old.eta3, error.eta4(new.estimator), error.eta_dI2
+        estimates = error.eta1, error.eta2, old.eta3, error.eta4(new.estimator), error.eta_dI2  # type: ignore[arg-type]
+        in_time = {f"{eta.name}_in_time": eta.value_in_time for eta in estimates if eta.steps is not None}
         return {
             "beta": beta,
             **values,
             **{eta.name: eta.value for eta in estimates},
             "state_dofs": old.level.state_dofs,
+            **(in_time | {"time_steps": len(old.level.times)} if old.level.times else {}),
         }
 
 
 @stop_annotating()
 def predict(
     problem: Problem,
-    parameter: Field,
+    parameter: "Field | Mapping[str, Field]",
     *,
     mesh: fd.MeshGeometry | None = None,
     refinements: int = 0,
@@ -95,20 +98,28 @@ def predict(
 
     Args:
         problem: It gives the PDE and the sensors.
-        parameter: A field.
+        parameter: A field, or one for each of several parameters by its name.
         mesh: By default the parameter's own if that is a Function, and else the problem's.
-        refinements: How often that mesh is refined uniformly.
+        refinements: How often that mesh is refined uniformly. Time steps are chosen so that their error is negligible.
         degree: That of the state. By default the model's.
     """
     require_type("The problem", problem, Problem, "a Problem")
     require_type("mesh", mesh, fd.MeshGeometry | None, "a Firedrake mesh")
-    parameter, refinements = as_field("The parameter", parameter), as_whole("refinements", refinements)
-    if callable(parameter):
-        check_scalar("The parameter", parameter, problem.mesh if mesh is None else mesh)
+    given = parameter if isinstance(parameter, Mapping) else {UNNAMED: parameter}
+    if set(given) != set(problem.unknowns):
+        raise InputError(f"The parameter must be a dictionary with just these keys: {', '.join(problem.unknowns)}.")
+    known, refinements = (
+        {name: as_field("The parameter", own) for name, own in given.items()},
+        as_whole("refinements", refinements),
+    )
+    for field in filter(callable, known.values()):
+        check_scalar("The parameter", field, problem.mesh if mesh is None else mesh)
     if mesh is None:
-        mesh = parameter.function_space().mesh() if isinstance(parameter, fd.Function) else problem.mesh
+        mesh = next(
+            (own.function_space().mesh() for own in known.values() if isinstance(own, fd.Function)), problem.mesh
+        )
     with _solvable():
-        return readings_on(forward_context(problem, parameter, degree), refine_uniformly(mesh, refinements))
+        return readings_on(forward_context(problem, known, degree), refine_uniformly(mesh, refinements))
 
 
 @stop_annotating()
@@ -121,8 +132,10 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
         noise: Maps the exact readings to their sigma. By default the data's own is used.
     """
     require_type("The problem", problem, Problem, "a Problem")
-    if problem.truth is None:
-        raise InputError("There is no truth to simulate from. Set truth.parameter.")
+    truths = {name: own.truth for name, own in problem.unknowns.items() if own.truth is not None}
+    for name in [name for name in problem.unknowns if name not in truths]:
+        key = "truth.parameter" if name == UNNAMED else f"parameters.{name}.truth"
+        raise InputError(f"There is no truth to simulate from. Set {key}.")
     if as_number("The seed", seed) < 0:
         raise InputError(f"The seed must not be negative, as {seed} is.")
     seed = as_whole("The seed", seed)
@@ -133,10 +146,11 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
         raise InputError("There is no sigma to simulate the noise with. Give one to Data, or pass noise.")
     sigma_for = noise or (lambda _: data.sigma)
     with _solvable():
-        exact = accurate_readings(problem, problem.truth, sigma_for)
+        exact = accurate_readings(problem, truths, sigma_for)
     if data.reference is not None:
         with _start(problem, Solver(), as_given=True) as start:
-            exact += data.reference - accurate_readings(problem, start.level.context.prior, sigma_for)
+            priors = {name: start.level.context.prior(name) for name in truths}
+            exact += data.reference - accurate_readings(problem, priors, sigma_for)
     return exact + sigma_for(exact) * np.random.default_rng(seed).standard_normal(len(exact))
 
 
@@ -170,7 +184,9 @@ def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None
         state, level, data = start.state, start.level, problem.data
         weights = np.random.default_rng(as_whole("The seed", seed)).standard_normal(len(data))
         gradient = state.adjoint(weights)
-        direction = h1_metric(level).solve(gradient)
+        direction, units = h1_metric(level).solve(gradient), level.parameter.units
+        for part in level.parameter.parts if len(level.parameter.parts) > 1 else ():  # so that each of them counts
+            direction[part.place] /= largest(level.comm, (direction / units)[part.place]) or 1.0
         change = state.derivative(direction)
         if not change.any():
             raise InputError("The readings do not depend on the parameter at its start. Check the sensors and sources.")
@@ -179,8 +195,9 @@ def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None
         # The parameter's scale is unknown, so the first step is one that moves the readings by a hundredth.
         scale = np.linalg.norm(state.prediction / data.sigma) or np.linalg.norm(data.values / data.sigma) or 1.0
         first = 0.01 * scale / np.linalg.norm(change)
-        if level.variables.q in level.equations[0].parameter_form.coefficients():  # such as exp(q): stay near
-            first = min(first, 0.05 * max(largest(level.comm, state.q), 1.0) / largest(level.comm, direction))
+        if any(x.has_parameter(form) for x, own in level.distinct_equations for form in own.parameter_forms):
+            size = max(largest(level.comm, state.q), 1.0) if len(level.parameter.parts) == 1 else 1.0
+            first = min(first, 0.05 * size / largest(level.comm, direction / units))  # as for exp(q): stay near
         lengths = first / 2.0 ** np.arange(4)
         moved = [solve_state(level, state.q + t * direction, state.u).residuals - state.residuals for t in lengths]
         remainders = np.linalg.norm(moved - np.outer(lengths, change), axis=1)

@@ -9,6 +9,7 @@ from ..adaptivity.check import FinerSolve
 from ..adaptivity.scanning import DataScan
 from ..cases.case import Case
 from ..errors import SolveError
+from ..forward.steady import SteadyState
 from ..inversion.invert import prepare
 from ..inversion.start import first_iterate
 from ..linalg.linear import petsc_options
@@ -48,4 +49,5 @@ def _warm_late_kernels(case: Case) -> None:
         finer = FinerSolve(start.estimator, DataScan(level))
         finer.estimate(1.0)
         for state in (start.state, start.estimator.enriched, finer.state):
-            state.cell_residuals(state.u)
+            if isinstance(state, SteadyState):
+                state.cell_residuals(state.u)

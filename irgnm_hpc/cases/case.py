@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,7 +15,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from .. import models
-from ..errors import InputError, require_positive
+from ..errors import InputError, require_one_of, require_positive
 from ..formats.meshes.mesh import read_mesh, unit_mesh
 from ..formats.meshes.tags import whole_number
 from ..formats.text import listed, quoted, suggestion
@@ -23,8 +25,9 @@ from ..problem.data import Data, noise_kind
 from ..problem.fields import domain_size
 from ..problem.misfit import Misfit
 from ..problem.model import Experiment, Model
+from ..problem.parameter import Parameter
 from ..problem.penalty import Penalty
-from ..problem.problem import Parameter, Problem
+from ..problem.problem import Problem
 from . import formula
 from .entries import Entries
 from .model_file import ModelFile, PythonFile
@@ -89,7 +92,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     petsc = {key.lstrip("-"): value for key, value in tables["petsc"].items()}
     method, refinement = _build(document, "method", Method), _build(document, "refinement", Refinement)
     solver, output = _build(document, "solver", Solver, petsc=petsc), _build(document, "output", Output)
-    own = {name: PythonFile(file, f"{name} file", comm) for name, file in inputs.items() if name in _OWN_KINDS}
+    own = {name: PythonFile(file, f"{name} file", comm) for name, file in inputs.items() if name.endswith(_OWN_KINDS)}
     penalty = _build(document, "penalty", Penalty, **_own_kind(own, "penalty"))
     misfit = _build(document, "misfit", Misfit, **_own_kind(own, "misfit"))
     model_file = ModelFile(inputs["model"], comm)
@@ -102,19 +105,23 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     entries = Entries(document, mesh, tags, model_file, fields)
     space: dict[str, Any] = {"state_space": model_file.state_space} if model_file.state_space else {}
     state = tables["state"] | {"guess": entries.guess()}
-    model = Model(model_file.residual, options=entries.options(tables["model"], "model"), **space, **state)
+    options, loads = entries.options(tables["model"], "model"), entries.loads(tables["model"], "model")
+    model = Model(model_file.residual, options=options, loads=loads, **space, **state)
     experiments = [
         Experiment(
             options=entries.options(table, f"experiment.{number}"),
             dirichlet=entries.dirichlet(table, f"experiment.{number}"),
+            loads=entries.loads(table, f"experiment.{number}"),
         )
         for number, table in enumerate(tables["experiment"])
     ]
     dirichlet = entries.dirichlet(tables["boundary"], "boundary")
-    parameter = _build(document, "parameter", Parameter, **entries.parameter())
+    parameter = _build(document, "parameter", Parameter, **entries.parameter(tables["parameter"], "parameter"))
+    named = {name: _named_parameter(entries, name, own) for name in tables["parameters"]}
+    initial = entries.initial()
     truth = entries.field(tables["truth"].get("parameter"), "truth.parameter")
 
-    frame = SensorFrame(mesh.geometric_dimension, domain_size(mesh), tags, names)
+    frame = SensorFrame(mesh.geometric_dimension, domain_size(mesh), tags, names, initial is not None)
     readings = on_root(
         comm, lambda: read_readings(inputs["data"], inputs.get("reference"), frame, values_needed=values_needed)
     )
@@ -130,6 +137,8 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         penalty=penalty,
         misfit=misfit,
         truth=truth,
+        parameters=named or None,
+        initial=initial,
     )
     return Case(
         problem=problem,
@@ -152,6 +161,9 @@ def _inputs(document: Document) -> dict[str, Path]:
     inputs = {"case": Path(os.path.abspath(document.path))}
     with_file = {name: tables[name] for name in TABLES if "file" in TABLES[name] and name != "fields"}
     with_file |= {f"field {name}": table for name, table in tables["fields"].items()}
+    with_file |= {
+        f"parameters.{name}.penalty": table.get("penalty", {}) for name, table in tables["parameters"].items()
+    }
     inputs |= {role: Path(table["file"]) for role, table in with_file.items() if "file" in table}
     if "reference" in tables["data"]:
         inputs["reference"] = Path(tables["data"]["reference"])
@@ -169,42 +181,63 @@ def _inputs(document: Document) -> dict[str, Path]:
 
 def _build(document: Document, name: str, settings: Callable[..., Built], **converted: Any) -> Built:
     """The dataclass of a table."""
-    given = {key: value for key, value in document.tables[name].items() if key != "file"}
-    with _placed(document):
-        return settings(**given | converted)
+    table = reduce(getitem, name.split("."), document.tables)
+    with _placed(document, name):
+        return settings(**{key: value for key, value in table.items() if key != "file"} | converted)
+
+
+def _named_parameter(entries: Entries, name: str, files: dict[str, PythonFile]) -> Parameter:
+    document, prefix = entries.document, f"parameters.{name}"
+    converted = entries.parameter(table := document.tables["parameters"][name], prefix)
+    if "penalty" in table:
+        converted["penalty"] = _build(document, f"{prefix}.penalty", Penalty, **_own_kind(files, f"{prefix}.penalty"))
+    return _build(document, prefix, Parameter, **converted)
 
 
 @contextmanager
-def _placed(document: Document) -> Iterator[None]:
-    """Add the file to an error that begins with its key."""
+def _placed(document: Document, table: str = "") -> Iterator[None]:
+    """Add the file to an error that begins with its key. The keys of a nested `table` get their whole path."""
     try:
         yield
     except InputError as error:
         key = str(error).partition(" ")[0]
-        raise InputError(document.place(key) + str(error).removeprefix(key)) from None
+        whole = f"{table}.{key.partition('.')[2]}" if "." in table and "." in key else key
+        raise InputError(document.place(whole) + str(error).removeprefix(key)) from None
 
 
 def _own_kind(files: dict[str, PythonFile], name: str) -> dict[str, Any]:
     if (file := files.get(name)) is None:
         return {}
     return {
-        "kind": file.function(name, "p", returns=ufl.form.BaseForm) if name == "penalty" else file.function(name, "r")
+        "kind": file.function(name, "r")
+        if name == "misfit"
+        else file.function("penalty", "p", returns=ufl.form.BaseForm)
     }
+
+
+def _time_arguments(document: Document) -> tuple[str, ...]:
+    """Those of the model's arguments that are no options."""
+    return ("u_t", "t") if document.tables["time"] else ()
 
 
 def _check_options(document: Document, model_file: ModelFile) -> None:
     shared = document.tables["model"]
+    if document.tables["time"] and "u_t" not in model_file.defaults:
+        cure = "It needs a residual(q, u, v, u_t)" + (", as diffusion has." if model_file.built_in else ".")
+        raise InputError(
+            f"{document.place('time')} makes the case time-dependent, but {model_file.title} is not. {cure}"
+        )
     experiments = {f"experiment.{number}": table for number, table in enumerate(document.tables["experiment"])}
     for prefix, table in {"model": shared, **experiments}.items():
         own_keys = tuple(TABLES[prefix.partition(".")[0]])
         for option in table:
             place = document.place(f"{prefix}.{option}")
-            if option not in own_keys:
+            if option not in own_keys and not (option == "loads" and model_file.gets_point_loads(table)):
                 model_file.require_known(option, place, own_keys)
             if option == model_file.boundary_option and prefix != "model":
                 raise InputError(f"{place}: all experiments share the parameter and its boundary. Move it to [model].")
     for prefix, table in (experiments or {"model": {}}).items():
-        model_file.require_complete(shared | table, document.place(prefix))
+        model_file.require_complete(dict.fromkeys(_time_arguments(document)) | shared | table, document.place(prefix))
 
 
 def _experiment_names(document: Document) -> list[str | None]:
@@ -268,6 +301,8 @@ def _data(document: Document, readings: Readings, noise: Noise, model_file: Mode
     if vanishing.any():
         place = f"{table['file']}, line {readings.lines[vanishing].min()}"
         raise InputError(f"{place}: sigma must be positive, but it is relative to a value of 0. Set data.sigma too.")
+    if "offsets" in table:
+        require_one_of(document.place("data.offsets"), table["offsets"], ("experiment", "sensor"))
     return Data(
         readings.sensors[0] if len(readings.sensors) == 1 else readings.sensors,
         readings.values,
@@ -278,6 +313,8 @@ def _data(document: Document, readings: Readings, noise: Noise, model_file: Mode
         source=table["file"],
         lines=readings.lines,
         noise=kind,
+        times=readings.times,
+        offsets=table.get("offsets"),
     )
 
 
@@ -287,6 +324,8 @@ def _resolved(document: Document, model_file: ModelFile) -> dict[str, Any]:
         name: default
         for name, default in model_file.defaults.items()
         if (type(default) is bool or type(default) in (int, float) and is_number(default))
-        and name not in (*TABLES["model"], *tables["model"])
+        and name not in (*TABLES["model"], *tables["model"], *_time_arguments(document))
     }
+    if tables.get("parameters"):
+        del tables["parameter"]
     return tables | {"model": tables["model"] | defaults}

@@ -1,8 +1,9 @@
 """The entries of a case that need the mesh: formulas, tags and the model's options."""
 
 import inspect
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +15,7 @@ from ..formats.text import quoted
 from ..geometry import AXES
 from ..parallel import Array, reduced
 from ..problem.fields import ByRegion
+from ..problem.loads import PointLoad
 from ..problem.simplex import cell_vertices
 from . import formula
 from .model_file import ModelFile
@@ -45,6 +47,40 @@ class Entries:
             if bad and (at_every_vertex or not good):
                 where = f"at {bad} of the mesh's vertices" if good else "throughout the mesh"
                 raise InputError(f"{place} = {quoted(value)} is infinite or undefined {where}. Correct the formula.")
+        return parsed
+
+    @property
+    def _in_time(self) -> bool:
+        return bool(self.document.tables["time"])
+
+    def timed_field(self, value: Any, key: str) -> Any:
+        """As `field`, or in a time-dependent case a function of x and t."""
+        parsed = self._using(value, key, ["t"] if self._in_time else [])
+        return self.field(value, key) if parsed is None else lambda x, t: _given(parsed, {"t": t})(x)
+
+    def initial(self) -> Any:
+        """Its formulas may use q, or the names of several parameters."""
+        value, named = self.document.tables["time"].get("initial"), list(self.document.tables["parameters"])
+        if value is None or value == "steady":
+            return value
+
+        def entry(own: Any) -> Any:
+            own = re.sub(r"\bq\.(?=[A-Za-z])", "", own) if named and isinstance(own, str) else own
+            if (parsed := self._using(own, "time.initial", named or ["q"])) is None:
+                return self.field(own, "time.initial")
+            return lambda x, q: _given(parsed, {name: q[name] for name in named} or {"q": q})(x)
+
+        return list(map(entry, value)) if isinstance(value, list) else entry(value)
+
+    def _using(self, value: Any, key: str, names: Sequence[str]) -> formula.Formula | None:
+        """The formula, if it uses any of these names besides the position and the known fields."""
+        if not (names and isinstance(value, str)):
+            return None
+        known, axes = self.fields.by_name, AXES[: self.mesh.geometric_dimension]
+        parsed = formula.parse(value, self.document.place(key), axes, {**known, **dict.fromkeys(names)})
+        if not isinstance(parsed, formula.Formula) or set(names).isdisjoint(parsed.fields):
+            return None
+        self.fields.used |= set(parsed.fields) & set(known)
         return parsed
 
     def _finite(self, parsed: formula.Formula, at_vertices_only: bool) -> Array:
@@ -86,12 +122,12 @@ class Entries:
             if tag in conditions:
                 raise InputError(f"{self.document.place(key)}: boundary {tag} already has a value. Keep one of them.")
             if isinstance(value, list):
-                conditions[tag] = [None if entry == "free" else self.field(entry, key) for entry in value]
+                conditions[tag] = [None if entry == "free" else self.timed_field(entry, key) for entry in value]
             elif value == "free":
                 why = '"free" is for one entry of a list. A boundary that is not listed is free already.'
                 raise InputError(f"{self.document.place(key)}: {why}")
             else:
-                conditions[tag] = self.field(value, key)
+                conditions[tag] = self.timed_field(value, key)
         return conditions
 
     def options(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
@@ -100,6 +136,8 @@ class Entries:
             key = f"{prefix}.{name}"
             if name == self.model_file.boundary_option:
                 options[name] = self.boundary(value, key)
+            elif name == "loads" and self.model_file.gets_point_loads(table):
+                continue
             elif name not in TABLES[prefix.partition(".")[0]]:
                 options[name] = self._option(value, key, _is_numeric(self.model_file.defaults.get(name)))
         return options
@@ -115,7 +153,7 @@ class Entries:
         if tag is not None:
             return tag
         try:
-            return self.field(value, key)
+            return self.timed_field(value, key)
         except formula.NotAFormula as error:
             if numeric:
                 raise
@@ -123,21 +161,46 @@ class Entries:
                 self.model_file.hints[value] = f"The model got text that is no physical name, since {error}"
             return value
 
-    def parameter(self) -> dict[str, Any]:
+    def loads(self, table: Mapping[str, Any], prefix: str) -> list[PointLoad] | None:
+        if not self.model_file.gets_point_loads(table):
+            return None
+        loads = []
+        for number, entry in enumerate(table["loads"] if isinstance(table["loads"], list) else [table["loads"]]):
+            place = self.document.place(f"{prefix}.loads.{number}")
+            if not isinstance(entry, dict) or set(entry) != {"at", "strength"} or not isinstance(entry["at"], list):
+                raise InputError(
+                    f"{place} must be a table such as {{ at = [0.3, 0.5], strength = -1 }}, not {quoted(entry)}."
+                )
+            at = [formula.parse(own, f"{place}.at") if isinstance(own, str) else own for own in entry["at"]]
+            strength = self._strength(entry["strength"], f"{place}.strength")
+            try:
+                loads.append(PointLoad(at, strength))  # type: ignore[arg-type]
+            except InputError as error:
+                raise InputError(f"{place}: {error}") from None
+        return loads
+
+    def _strength(self, value: Any, place: str) -> Any:
+        if isinstance(value, list):
+            return [self._strength(entry, place) for entry in value]
+        return formula.parse(value, place, ("t",) if self._in_time else ()) if isinstance(value, str) else value
+
+    def parameter(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
         """The arguments of `Parameter` that differ from the table's entries."""
-        table = self.document.tables["parameter"]
-        boundary = self._parameter_boundary()
+        boundary = table.get("boundary")
+        boundary = None if boundary is None else self.boundary(boundary, f"{prefix}.boundary")
+        boundary = self._implied_boundary(boundary) if prefix == "parameter" else boundary
         converted = {
-            name: self.field(table.get(name), f"parameter.{name}", at_every_vertex=boundary is None)
-            for name in ("prior", "start")
+            name: self.field(table.get(name), f"{prefix}.{name}", at_every_vertex=boundary is None and name != "truth")
+            for name in ("prior", "start", "truth")
             if (name, table.get(name)) != ("prior", "fit")
         }
-        return converted | {"boundary": boundary}
+        fixed = table.get("fixed", [])
+        place = self.document.place(f"{prefix}.fixed")
+        regions = [self.tags.region.resolve(tag, place) for tag in (fixed if isinstance(fixed, list) else [fixed])]
+        return converted | {"boundary": boundary, "fixed": regions}
 
-    def _parameter_boundary(self) -> Any:
+    def _implied_boundary(self, stated: Any) -> Any:
         tables, option = self.document.tables, self.model_file.boundary_option
-        stated = tables["parameter"].get("boundary")
-        stated = None if stated is None else self.boundary(stated, "parameter.boundary")
         implied = tables["model"].get(option, self.model_file.defaults.get(option))
         if implied is None or implied is inspect.Parameter.empty:
             return stated
@@ -146,6 +209,12 @@ class Entries:
             place = self.document.place("parameter.boundary")
             raise InputError(f"{place} differs from model.{option}, where this model's parameter lives. Remove it.")
         return implied
+
+
+def _given(parsed: formula.Formula, values: Mapping[str, Any]) -> formula.Formula:
+    """With UFL expressions for these of its names."""
+    known = {name: lambda _, value=value: value for name, value in values.items() if name in parsed.fields}
+    return replace(parsed, fields={**parsed.fields, **known})
 
 
 def _is_numeric(default: Any) -> bool:

@@ -102,6 +102,8 @@ class PythonFile:
             return reason
         if isinstance(error, NameError) and error.name and hasattr(sys.modules.get("firedrake"), error.name):
             reason += f" Add 'from firedrake import {error.name}'."
+        if "Named" in reason:
+            reason += " With [parameters.NAME], q holds them all, so the model must be a file that uses q.NAME."
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(self.path)]
         place = f"{self.path}, line {frames[-1].lineno}" if frames else str(self.path)
         if self.built_in:
@@ -131,6 +133,15 @@ class ModelFile(PythonFile):
             found = quoted(self.boundary_option)
             raise InputError(f"{path}: PARAMETER_BOUNDARY must be the name of an option of residual, not {found}.")
 
+    def gets_point_loads(self, table: Mapping[str, Any]) -> bool:
+        """Whether the table's `loads` are that. A model that has an option of this name gets it as any other."""
+        if "loads" not in table or "loads" in self.defaults:
+            return False
+        entries = table["loads"] if isinstance(table["loads"], list) else [table["loads"]]
+        return not self.takes_any_option or all(
+            isinstance(own, dict) and set(own) == {"at", "strength"} for own in entries
+        )
+
     def _takes(self, option: Any) -> bool:
         return isinstance(option, str) and (self.takes_any_option or option in self.defaults)
 
@@ -143,4 +154,8 @@ class ModelFile(PythonFile):
     def require_complete(self, options: Mapping[str, Any], place: str) -> None:
         for name, default in self.defaults.items():
             if default is inspect.Parameter.empty and name not in options:
+                if name == "u_t":
+                    raise InputError(
+                        f"{place}: {self.title} takes u_t, so it depends on time. Add [time], with initial."
+                    )
                 raise InputError(f"{place}.{name} is missing: {self.title} has no default for it. Add it.")

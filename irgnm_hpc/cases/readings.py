@@ -22,7 +22,7 @@ _KINDS = ("point", "region", "boundary", "electrodes")
 _POINT, _REGION, _BOUNDARY, _ELECTRODES = range(4)
 _SENSOR = np.dtype(
     [("kind", int), ("position", float, 3), ("tag", int), ("electrodes", int, 4), ("current", float)]
-    + [("component", int), ("experiment", int)]
+    + [("component", int), ("experiment", int), ("t", float)]
 )
 
 
@@ -34,6 +34,7 @@ class SensorFrame:
     size: float
     tags: MeshTags
     experiments: Sequence[str | None]
+    in_time: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,15 @@ class Readings:
     reference: Array | None
     lines: Array
     warnings: list[str]
+    times: Array | None = None
 
 
 def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, values_needed: bool) -> Readings:
-    table = read_table(path)
+    also = ("t",) if frame.in_time else ()
+    table = read_table(path, also=also)
     warnings = _column_warnings(table)
+    if "t" in table and not frame.in_time:
+        warnings.append(f"{table.source}: the column 't' is not used, since the case has no [time].")
     if values_needed:
         values = _values(table)
         keep = ~np.isnan(values)
@@ -60,7 +65,7 @@ def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, val
     baseline = None
     left_out = [(table, ~keep)]
     if reference is not None:
-        other = read_table(reference)
+        other = read_table(reference, also=also)
         baseline = _values(other)
         other_keep = ~np.isnan(baseline)
         if len(other) == len(table):
@@ -87,6 +92,7 @@ def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, val
         None if baseline is None else baseline[order],
         table.lines[order],
         warnings,
+        sensors["t"][order] if frame.in_time else None,
     )
 
 
@@ -186,6 +192,8 @@ def _sensors(table: Table, frame: SensorFrame) -> Array:
     """One record for each row, so that tables can be compared whatever their columns and spelling."""
     sensors = np.zeros(len(table), dtype=_SENSOR)
     sensors["kind"] = _kinds(table)
+    if frame.in_time:
+        sensors["t"] = _times(table)
     for kind in np.unique(sensors["kind"]):
         chosen = sensors["kind"] == kind
         rows = table.rows(chosen)
@@ -200,6 +208,13 @@ def _sensors(table: Table, frame: SensorFrame) -> Array:
         if _filled(rows, "component").any():
             sensors["component"][chosen] = _translated(rows, "component", _component)
     return sensors
+
+
+def _times(table: Table) -> Array:
+    table.require("t")
+    times = table.numbers("t")
+    table.refuse(np.isnan(times), "t is missing. Give the time of the reading, or remove the row.")
+    return times
 
 
 def _electrodes(table: Table, frame: SensorFrame) -> tuple[Array, Array]:
@@ -219,7 +234,7 @@ def _electrodes(table: Table, frame: SensorFrame) -> tuple[Array, Array]:
 def _require_same(table: Table, sensors: Array, other: Table, others: Array, size: float) -> None:
     count = min(len(sensors), len(others))
     ours, theirs = sensors[:count], others[:count]
-    tolerance = {"position": 1e-5 * size, "current": 1e-5 * np.abs(ours["current"])}
+    tolerance = {"position": 1e-5 * size, "current": 1e-5 * np.abs(ours["current"]), "t": 1e-5 * np.abs(ours["t"])}
     differs = {
         name: (np.abs(ours[name] - theirs[name]) > tolerance.get(name, 0)).any(axis=tuple(range(1, ours[name].ndim)))
         for name in _SENSOR.names or ()
@@ -266,12 +281,12 @@ def write_readings(path: str | Path, problem: Problem, values: ArrayLike, sigma:
             columns |= {name: getattr(group, name) for name, needed in indexed.items() if needed}
         cells = zip(*(column.tolist() for column in columns.values()), strict=True)
         rows += [dict(zip(columns, row, strict=True)) for row in cells]
-    for name, numbers in (("value", values), ("sigma", sigma)):
+    for name, numbers in (("value", values), ("sigma", sigma), *([] if data.times is None else [("t", data.times)])):
         for row, number in zip(rows, np.broadcast_to(numbers, len(rows)).tolist(), strict=True):
             row[name] = number
     try:
         with Path(path).open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, sorted(set().union(*rows), key=KNOWN.index), lineterminator="\n")
+            writer = csv.DictWriter(file, sorted(set().union(*rows), key=("t", *KNOWN).index), lineterminator="\n")
             writer.writeheader()
             writer.writerows(rows[index] for index in np.argsort(data.lines, kind="stable"))
     except OSError as error:

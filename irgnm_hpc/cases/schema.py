@@ -15,8 +15,8 @@ from ..geometry import AXES
 from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
 from ..problem.misfit import Misfit
 from ..problem.model import Model
+from ..problem.parameter import Parameter, require_name
 from ..problem.penalty import Penalty
-from ..problem.problem import Parameter
 from . import formula
 
 MAX_BYTES = 4 * MEGABYTE
@@ -105,6 +105,9 @@ _petsc_option = _kind("a number, text, true or false", lambda value: _is_field(v
 _boundary_value = _kind("a finite number, a formula in quotes or a list of those", _one_or_list(_is_field))
 _words = _kind("a word in quotes, or a list of those", _one_or_list(lambda value: isinstance(value, str)))
 _numbers = _kind("a list of numbers", lambda value: isinstance(value, list) and all(map(is_number, value)))
+_regions = _kind(
+    "a list of regions, by tag or physical name", lambda value: value == [] or _one_or_list(_is_tag)(value)
+)
 tag_list = _kind('a tag, a physical name, a list of those or "all"', _one_or_list(_is_tag))
 
 
@@ -137,16 +140,25 @@ def _keys(settings: Any, *, without: Sequence[str] = (), **kinds: Kind) -> dict[
     }
 
 
+_PARAMETER = _keys(
+    Parameter,
+    without=("kind", "fixed", "penalty", "truth"),
+    prior=_field,
+    start=_field,
+    degree=_whole(1, 8),
+    boundary=tag_list,
+) | {"kind": Key(_word), "fixed": Key(_regions)}
 TABLES: dict[str, dict[str, Key]] = {
     "model": {"name": Key(_word), "file": Key(_path)},
     "state": _keys(
         Model,
-        without=("residual", "options", "state_space"),
+        without=("residual", "options", "state_space", "loads"),
         degree=_whole(1, 8),
         quadrature_degree=_whole(1, 40),
         guess=_boundary_value,
     ),
     "fields": {"file": Key(_path), "array": Key(_word), "regions": Key(_by_region)},
+    "time": {"initial": Key(_boundary_value)},
     "boundary": {"dirichlet": Key(_dirichlet)},
     "experiment": {"name": Key(_word), "dirichlet": Key(_dirichlet)},
     "mesh": {"square": Key(_whole(1, 4096)), "cube": Key(_whole(1, 256)), "file": Key(_path)},
@@ -159,8 +171,10 @@ TABLES: dict[str, dict[str, Key]] = {
         "noise": Key(_word),
         "delta": Key(_number),
         "transform": Key(_word),
+        "offsets": Key(_word),
     },
-    "parameter": _keys(Parameter, prior=_field, start=_field, degree=_whole(1, 8), boundary=tag_list),
+    "parameter": _PARAMETER,
+    "parameters": _PARAMETER | {"penalty": Key(lambda value, place: value), "truth": Key(_field)},
     "penalty": _keys(Penalty, kind=_words, weights=_numbers) | {"file": Key(_path)},
     "misfit": _keys(Misfit, kind=_word) | {"file": Key(_path)},
     "method": _keys(Method),
@@ -213,10 +227,15 @@ def read_document(path: Path, overrides: Sequence[str]) -> Document:
     tables: dict[str, Any] = {
         name: _checked(document, name, name, given.get(name, {}))
         for name in TABLES
-        if name not in ("experiment", "fields")
+        if name not in ("experiment", "fields", "parameters")
     }
     fields = _table(given.get("fields", {}), document.place("fields"))
     tables["fields"] = {name: _checked_field(document, name, table) for name, table in fields.items()}
+    tables["parameters"] = _checked_parameters(document, tables["fields"])
+    if "time" in given and "initial" not in tables["time"]:
+        raise InputError(
+            f'{document.place("time")} needs initial, the state at t = 0: a number, a formula or "steady".'
+        )
     for name, example in _REQUIRED.items():
         choices = _ALTERNATIVES.get(name, ("file",))
         if not any(key in tables[name] for key in choices):
@@ -240,6 +259,29 @@ def _checked_field(document: Document, name: str, given: Any) -> dict[str, Any]:
     if "file" not in table and ("regions" not in table or "array" in table):
         raise InputError(f'{place} needs file = "...", perhaps with array, or else regions = {{ ... }} alone.')
     return table
+
+
+def _checked_parameters(document: Document, fields: Mapping[str, Any]) -> dict[str, Any]:
+    given, tables = document.tables, {}
+    for name, table in _table(given.get("parameters", {}), document.place("parameters")).items():
+        place = document.place(prefix := f"parameters.{name}")
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{place} must be a table. Head each of several with [parameters.NAME], or one with [parameter]."
+            )
+        require_name(name, place)
+        if name in (*fields, "steady", *formula.CONSTANTS, *formula.FUNCTIONS):
+            raise InputError(f"{place}: {name} has another meaning in this case's formulas. Choose another name.")
+        tables[name] = own = _checked(document, "parameters", prefix, table)
+        if "penalty" in own:
+            penalty = own["penalty"] if isinstance(own["penalty"], dict) else {"kind": own["penalty"]}
+            own["penalty"] = _checked(document, "penalty", f"{prefix}.penalty", penalty)
+    for name in ("parameter", "truth"):
+        if tables and given.get(name):
+            raise InputError(
+                f"{document.place(name)} is for a lone parameter. Move its keys to each [parameters.NAME]."
+            )
+    return tables
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
@@ -267,7 +309,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 
 
 def _home_of(key: str) -> str:
-    homes = [f"[{name}]" for name, keys in TABLES.items() if key in keys]
+    homes = [f"[{name}]" for name, keys in TABLES.items() if key in keys and name != "parameters"]
     return f" It belongs under {' or '.join(homes)}." if homes else ""
 
 
@@ -299,7 +341,7 @@ def _absolute(path: Path) -> str:
 
 def _override(document: Document, override: str) -> None:
     key, equals, text = (part.strip() for part in override.partition("="))
-    parts = key.split(".", 3 if key.startswith(("experiment.", "fields.")) else 2)
+    parts = key.split(".", 3 if key.startswith(("experiment.", "fields.", "parameters.")) else 2)
     if not equals or not all(parts):
         raise InputError(f"--set {quoted(override)}: write KEY=VALUE, as in --set method.tau=1.2.")
     try:

@@ -1,4 +1,4 @@
-"""Starter cases, one for each built-in model."""
+"""Starter cases, for the built-in models."""
 
 import os
 import shutil
@@ -7,6 +7,10 @@ from pathlib import Path
 from ..errors import InputError
 
 STARTERS = Path(__file__).with_name("starters")
+
+
+def starter_names() -> list[str]:
+    return sorted(case.parent.name for case in STARTERS.glob("*/case.toml"))
 
 
 def write_starter(folder: Path, model: str) -> Path:

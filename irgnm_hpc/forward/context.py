@@ -1,8 +1,12 @@
 """What all meshes of a run share."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from ..method.history import Found
 from ..method.settings import Solver
+from ..method.time_grid import TimeGrid
 from ..problem.fields import Field
 from ..problem.loss import Loss, TrimmedSquares
 from ..problem.observation_plan import ObservationPlan
@@ -21,16 +25,23 @@ class Context:
     loss: Loss  # S, which a step minimises
     discrepancy: Loss | TrimmedSquares  # the misfit that beta and the stop go by: I2, I3 and I4
     transform: Pointwise | None
-    prior_jumps: bool
+    jumping_priors: frozenset[str]  # the parameters whose prior jumps along mesh lines
+    known: Mapping[str, Field] = field(default_factory=dict)  # is added to each parameter, to predict its readings
     plan: ObservationPlan = None  # type: ignore[assignment]  # it needs an equation, so it is added to a first context
-    fitted_prior: float | None = None
-    prior_shift: float = 0.0  # the constant that was added to a poor prior
-    null_modes: dict[int, list[int]] = field(default_factory=dict)  # a cache: by experiment, among the candidates
+    first_times: TimeGrid | None = None  # of a time-dependent problem; added likewise
+    found: dict[str, Found] = field(default_factory=dict)  # by unknown
+    # A cache: the numbers among the candidates, by experiment and by whether it is for the initial state.
+    null_modes: dict[tuple[int, bool], list[int]] = field(default_factory=dict)
 
-    @property
-    def prior(self) -> Field:
-        prior = self.problem.parameter.prior
-        return (self.fitted_prior or 0.0) if isinstance(prior, str) else prior
+    def found_for(self, name: str) -> Found:
+        return self.found.get(name, Found())
+
+    def having_found(self, name: str, **findings: Any) -> "Context":
+        return replace(self, found={**self.found, name: replace(self.found_for(name), **findings)})
+
+    def prior(self, name: str) -> Field:
+        prior = self.problem.unknowns[name].prior
+        return (self.found_for(name).fitted_prior or 0.0) if isinstance(prior, str) else prior
 
     @property
     def trimmed(self) -> bool:
@@ -39,4 +50,4 @@ class Context:
     @property
     def quadratic(self) -> bool:
         """Whether a step is one linear solve."""
-        return self.problem.penalty.quadratic and self.loss.quadratic and not self.problem.parameter.bounded
+        return self.problem.quadratic_penalty and self.loss.quadratic and not self.problem.bounded

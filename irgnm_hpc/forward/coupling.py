@@ -5,11 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from ..linalg.algebra import Operator
-from ..linalg.cell_dofs import CellMatrices
 from ..parallel import Array
+from .by_parameter import OperatorDerivative, ParameterJacobian
 from .equation import Equation
-from .many_states import WeightedOperator
 
 MANY_STATES = 8  # for fewer, a matrix each is as fast and takes little memory
 
@@ -21,9 +19,9 @@ class Coupling:
         self._equations, self._q, self._u, self._few_products = equations, q, u, few_products
 
     @cached_property
-    def _matrices(self) -> list[Operator | CellMatrices]:
-        jacobian = Equation.parameter_jacobian_for_few_products if self._few_products else Equation.parameter_jacobian
-        return [jacobian(equation, self._q, u) for equation, u in zip(self._equations, self._u, strict=True)]
+    def _matrices(self) -> list[ParameterJacobian]:
+        pairs = zip(self._equations, self._u, strict=True)
+        return [equation.parameter_jacobian(self._q, u, self._few_products) for equation, u in pairs]
 
     def __call__(self, dq: Array) -> Array:
         return np.array([matrix(dq) for matrix in self._matrices])
@@ -51,7 +49,7 @@ class Coupling:
 class SharedCoupling(Coupling):
     """For many states under one linear operator, whose sources are free of the parameter."""
 
-    def __init__(self, equations: list[Equation], q: Array, u: Array, derivative: WeightedOperator) -> None:
+    def __init__(self, equations: list[Equation], q: Array, u: Array, derivative: OperatorDerivative) -> None:
         super().__init__(equations, q, u)
         self._derivative = derivative
 

@@ -14,8 +14,7 @@ from ..errors import InputError
 from ..parallel import largest, reduced
 from ..problem.fields import expression
 from ..problem.user_code import blamed
-from .equation import own_boundary_nodes
-from .tags import require_tags
+from .tags import own_boundary_nodes, require_tags
 
 
 def check_dirichlet(dirichlet: Mapping[Any, Any], space: Any, state_form: ufl.Form) -> Iterator[str]:

@@ -1,7 +1,6 @@
 """One experiment's PDE on one mesh. UFL derives every operator here from the user's residual."""
 
-import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -9,99 +8,20 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from FIAT.reference_element import ufc_simplex
-from finat.quadrature import make_quadrature
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from ..errors import InputError
-from ..linalg.algebra import Assembler, Operator, assign, components, own_size, to_array
-from ..linalg.cell_dofs import CellMatrices
+from ..linalg.algebra import Assembler, Operator, components, own_size, to_array
 from ..linalg.cell_forms import CellForm, MatrixAssembler, quadrature_degree
 from ..linalg.integrands import Unsupported
 from ..parallel import Array, largest
-from ..problem.fields import Sample, SampledField, expression
-from ..problem.model import Dirichlet, Model
+from ..problem.model import Dirichlet
+from .by_parameter import OperatorDerivative, ParameterJacobian
+from .forms import Variables, on_mesh, sampled_at_quadrature_points
 from .many_states import WeightedOperator
+from .tags import own_boundary_nodes
 
 
-class Variables:
-    """The functions that a level's forms are written in. Arrays are copied into them before each assembly."""
-
-    def __init__(self, parameter_space: Any, state_space: Any) -> None:
-        self.quadrature_samples: dict[tuple[SampledField, int], Sample] = {}
-        self.q, self.dq = (fd.Function(parameter_space) for _ in range(2))
-        self.u, self.w, self.v = (fd.Function(state_space) for _ in range(3))
-        self.zero = fd.Constant(0.0)
-
-    def set(self, **arrays: Array) -> None:
-        for name, values in arrays.items():
-            assign(getattr(self, name), values)
-
-
-def on_mesh(option: Any, mesh: fd.MeshGeometry) -> Any:
-    """A model's option, with the functions of position in it made expressions."""
-    if isinstance(option, list | tuple):
-        return type(option)(on_mesh(entry, mesh) for entry in option)
-    return expression(option, mesh) if callable(option) else option  # UFL expressions are callable too
-
-
-def residual_form(model: Model, variables: Variables, options: Mapping[str, Any], offset: Any = None) -> ufl.Form:
-    """The model's residual in these variables. Its parameter is q plus the `offset`."""
-    parameter = variables.q if offset is None else variables.q + offset
-    arguments = parameter, variables.u, fd.TestFunction(variables.u.function_space())
-    try:
-        form = model.residual(*arguments, **options)
-    except ValueError as error:
-        # A plain zero drops its term, which may make the PDE linear. But UFL refuses an integral of zero alone.
-        defaults = {name: own.default for name, own in inspect.signature(model.residual).parameters.items()}
-        zeros = {
-            name: _symbolic(value, variables.zero) for name, value in {**defaults, **options}.items() if _is_zero(value)
-        }
-        if not zeros or "integration domain" not in str(error):
-            raise
-        form = model.residual(*arguments, **{**options, **zeros})
-    if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
-        raise InputError("The residual must return a UFL form that is linear in v, such as (u - q) * v * dx.")
-    return form
-
-
-def _sampled_at_quadrature_points(form: ufl.Form, variables: Variables, default_degree: int) -> ufl.Form:
-    """Look fields up where the cell integrals use them. An interpolant could overshoot, and is alike at all degrees."""
-    if not any(isinstance(known, Sample) for known in form.coefficients()):
-        return form
-    integrals, samples = [], variables.quadrature_samples
-    for integral in expand_derivatives(form).integrals():
-        degree, mesh = integral.metadata().get("quadrature_degree", default_degree), integral.ufl_domain()
-        differentiated = {
-            known for node in extract_type(integral, ufl.classes.Grad) for known in extract_coefficients(node)
-        }
-        chosen = [
-            own for own in extract_coefficients(integral) if isinstance(own, Sample) and own not in differentiated
-        ]
-        if chosen and integral.integral_type() == "cell" and "quadrature_rule" not in integral.metadata():
-            element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
-            points = make_quadrature(ufc_simplex(mesh.geometric_dimension), degree).point_set.points
-            for known in chosen:
-                if (known.source, degree) not in samples:
-                    samples[known.source, degree] = known.source.sample(mesh, element, np.asarray(points))
-            integrand = ufl.replace(integral.integrand(), {known: samples[known.source, degree] for known in chosen})
-            integral = integral.reconstruct(integrand=integrand)
-        integrals.append(integral)
-    return ufl.Form(integrals)
-
-
-def _is_zero(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return bool(value) and all(map(_is_zero, value))
-    return isinstance(value, int | float) and not isinstance(value, bool) and value == 0
-
-
-def _symbolic(value: Any, zero: fd.Constant) -> Any:
-    return type(value)(_symbolic(entry, zero) for entry in value) if isinstance(value, list | tuple) else zero
-
-
-def _derivative(form: Any, *arguments: Any) -> Any:
+def derivative(form: Any, *arguments: Any) -> Any:
     return form if form.empty() else expand_derivatives(fd.derivative(form, *arguments))
 
 
@@ -110,14 +30,17 @@ class Equation:
 
     def __init__(self, form: Any, variables: Variables, dirichlet: Dirichlet, quadrature_degree: int) -> None:
         self._variables, self._degree, self._dirichlet = variables, quadrature_degree, dirichlet
-        self.form = form = _sampled_at_quadrature_points(form, variables, quadrature_degree)
-        self.state_form = _derivative(form, variables.u)
-        self.parameter_form = _derivative(form, variables.q)
+        self.form = form = sampled_at_quadrature_points(form, variables, quadrature_degree)
+        self.state_form = derivative(form, variables.u)
+        self.parameter_forms = [derivative(form, q) for q in variables.q]
         self.linear = variables.u not in self.state_form.coefficients()
 
     @cached_property
     def boundary(self) -> tuple[Array, Array]:
         """The mask of fixed degrees of freedom, and their values. Single tags win over "all"."""
+        return self._boundary_now()
+
+    def _boundary_now(self) -> tuple[Array, Array]:
         space = self._variables.u.function_space()
         fixed, lift = np.zeros(own_size(space), dtype=bool), np.zeros(own_size(space))
         for tag, value in sorted(self._dirichlet.items(), key=lambda entry: entry[0] != "all"):
@@ -169,14 +92,30 @@ class Equation:
         self._variables.set(q=q, u=u)
         return self._state_jacobian.operator()
 
-    def parameter_jacobian(self, q: Array, u: Array) -> Operator:
+    def null_tests(self, q: Array, u: Array) -> Iterator[Operator]:
+        """The matrices that must all map a mode to zero, if the PDE leaves it free."""
+        yield self.state_jacobian(q, u)
+
+    def parameter_jacobian(self, q: Array, u: Array, few_products: bool = False) -> ParameterJacobian:
         """A_q, without boundary conditions."""
         self._variables.set(q=q, u=u)
-        return self._parameter_jacobian.operator()
+        assemble = MatrixAssembler.for_few_products if few_products else MatrixAssembler.operator
+        matrices = [own and assemble(own) for own in self._parameter_jacobians]
+        return ParameterJacobian(self._variables.parameter, matrices, len(u))
 
-    def parameter_jacobian_for_few_products(self, q: Array, u: Array) -> Operator | CellMatrices:
-        self._variables.set(q=q, u=u)
-        return self._parameter_jacobian.for_few_products()
+    @property
+    def has_parameter(self) -> bool:
+        return not all(form.empty() for form in self.parameter_forms)
+
+    @property
+    def operator_has_parameter(self) -> bool:
+        return self._variables.has_parameter(self.state_form)
+
+    @property
+    def affine(self) -> bool:
+        """Whether it is linear in the state and the parameter together."""
+        curved = any(map(self._variables.has_parameter, self.parameter_forms))
+        return self.linear and not self.operator_has_parameter and not curved
 
     @cached_property
     def has_source(self) -> bool:
@@ -192,12 +131,15 @@ class Equation:
     @cached_property
     def source_has_parameter(self) -> bool:
         """Of a linear equation."""
-        return not self._at_rest(self.parameter_form).empty()
+        return not all(self._at_rest(form).empty() for form in self.parameter_forms)
 
-    def operator_derivative(self, q: Array) -> WeightedOperator | None:
+    def operator_derivative(self, q: Array) -> OperatorDerivative | None:
         """A_uq of a linear equation, with the change of q as the weight. None if that is no `CellForm`."""
+        return self._weighted(q, self._operator_derivative)
+
+    def _weighted(self, q: Array, forms: list[CellForm | None] | None) -> OperatorDerivative | None:
         self._variables.set(q=q)
-        return None if self._operator_derivative is None else WeightedOperator(self._operator_derivative)
+        return None if forms is None else OperatorDerivative(self._variables.parameter, forms)
 
     def operator_by_cell(self, q: Array) -> WeightedOperator | None:
         """A_u of a linear equation, with a weight for each cell. None if that is no `CellForm`."""
@@ -226,12 +168,18 @@ class Equation:
         return MatrixAssembler(self.state_form, self._degree)
 
     @cached_property
-    def _parameter_jacobian(self) -> MatrixAssembler:
-        return MatrixAssembler(self.parameter_form, self._degree)
+    def _parameter_jacobians(self) -> list[MatrixAssembler | None]:
+        return [None if form.empty() else MatrixAssembler(form, self._degree) for form in self.parameter_forms]
 
     @cached_property
-    def _operator_derivative(self) -> CellForm | None:
-        return self._cell_form(_derivative(self.state_form, self._variables.q))
+    def _operator_derivative(self) -> list[CellForm | None] | None:
+        return self._by_each_parameter(self.state_form)
+
+    def _by_each_parameter(self, operator: Any) -> list[CellForm | None] | None:
+        """None stands for a derivative of zero, and for the whole list if any other is no `CellForm`."""
+        forms = [derivative(operator, q) for q in self._variables.q]
+        found = list(map(self._cell_form, forms))
+        return found if all(own or form.empty() for own, form in zip(found, forms, strict=True)) else None
 
     @cached_property
     def _operator_by_cell(self) -> CellForm | None:
@@ -247,21 +195,20 @@ class Equation:
         return None
 
     def _at_rest(self, form: Any) -> Any:
-        u = self._variables.u
-        return expand_derivatives(ufl.replace(expand_derivatives(form), {u: ufl.zero(u.ufl_shape)}))
+        rest = {own: ufl.zero(own.ufl_shape) for own in (self._variables.u, self._variables.u_t)}
+        return form if form.empty() else expand_derivatives(ufl.replace(expand_derivatives(form), rest))
+
+    def _along_dq(self, start: Any = 0) -> Any:
+        """`start` plus A_q dq."""
+        pairs = zip(self.parameter_forms, self._variables.dq, strict=True)
+        return sum((ufl.action(form, dq, True) for form, dq in pairs if not form.empty()), start)
 
     @cached_property
     def _second_order(self) -> Assembler | None:
         x = self._variables
-        linearised = ufl.action(self.state_form, x.w, True) + ufl.action(self.parameter_form, x.dq, True)
-        form = _derivative(ufl.action(linearised, x.v, True), x.u)
+        linearised = self._along_dq(ufl.action(self.state_form, x.w, True))
+        form = derivative(ufl.action(linearised, x.v, True), x.u)
         return None if form.empty() else Assembler(form, self._degree)
-
-
-def own_boundary_nodes(space: Any, tags: Any) -> Array:
-    """This rank's own nodes on the facets with these tags, or on "all" of the boundary."""
-    nodes = fd.DirichletBC(space, 0, "on_boundary" if tags == "all" else tags).nodes
-    return nodes[nodes < space.node_set.size]
 
 
 def _per_component(value: Any, count: int, mesh: fd.MeshGeometry) -> list[Any]:

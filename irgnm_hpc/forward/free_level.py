@@ -5,6 +5,8 @@ import numpy as np
 from ..errors import InputError
 from ..parallel import Array, largest, reduced
 from .state import State
+from .steady import SteadyState
+from .transient import TransientState
 
 # The share of a load that may be out of balance. On a first mesh, quadrature alone can cause a tenth.
 ROUGH_BALANCE, FINE_BALANCE = 0.2, 0.01
@@ -15,15 +17,22 @@ IMBALANCE = (
 )
 ARBITRARY_LEVEL = (
     "The readings depend on the level of the state, which the PDE leaves free, so the data must use the same level. "
-    "Add a boundary value that fixes it, or observe differences."
+    'Add a boundary value that fixes it, observe differences, or set data.offsets = "experiment" to fit the level.'
 )
 
 
-def _free_states(state: State) -> list[int]:
+def steady_part(state: State) -> SteadyState:
+    """In time, only the initial state can have a free level that the readings see."""
+    steady = state.initial if isinstance(state, TransientState) else state
+    assert isinstance(steady, SteadyState)
+    return steady
+
+
+def _free_states(state: SteadyState) -> list[int]:
     return [index for index in range(len(state.u)) if state.level.nullspace(index) is not None]
 
 
-def free_level_note(state: State) -> str | None:
+def free_level_note(state: SteadyState) -> str | None:
     level = state.level
     if not (free := _free_states(state)):
         return None
@@ -35,28 +44,29 @@ def free_level_note(state: State) -> str | None:
     )
 
 
-def free_level_warnings(state: State, tolerance: float) -> list[str]:
+def free_level_warnings(state: SteadyState, tolerance: float) -> list[str]:
     """`tolerance` is the share of the load that may be out of balance."""
     level, unbalanced, arbitrary = state.level, False, False
     for index in _free_states(state):
         modes, equation = level.nullspace(index).modes, level.equations[index]  # type: ignore[union-attr]
-        if equation.driven:
-            sink, load = equation.residual(state.q, state.u[index]), _load(state, index)
+        if equation.driven or level.context.plan.placed:
+            points = level.observation.loads[[index]].toarray()[0]
+            sink, load = equation.residual(state.q, state.u[index]) - points, _load(state, index) - points
             excess, total = reduced(level.comm, np.array([modes @ sink, np.abs(modes) @ np.abs(load)]))
             unbalanced |= bool(np.any((np.abs(excess) > tolerance * total.max()) & (total.max() > 0)))
-        arbitrary |= any(_is_observed(state, index, mode) for mode in modes)
+        arbitrary |= not level.parameter.offsets and any(_is_observed(state, index, mode) for mode in modes)
     return [warning for warning, holds in ((IMBALANCE, unbalanced), (ARBITRARY_LEVEL, arbitrary)) if holds]
 
 
-def require_driven(state: State) -> None:
+def require_driven(state: SteadyState) -> None:
     """Refuse a problem whose whole load goes into the sink, so that the state is flat whatever the parameter."""
     level = state.level
-    if len(_free_states(state)) < len(state.u) or level.context.plan.loads.nnz:
+    if level.at_start or len(_free_states(state)) < len(state.u) or level.context.plan.loads.nnz:
         return
     for index, equation in enumerate(level.equations):
         load, flat = _load(state, index), equation.lifted(np.zeros_like(state.u[index]))
         left = level.nullspace(index).compatible(load)  # type: ignore[union-attr]
-        coupling = equation.parameter_jacobian(state.q, flat).matrix.norm()
+        coupling = sum(own.matrix.norm() for own in equation.parameter_jacobian(state.q, flat).matrices if own)
         if largest(level.comm, left) > 1e-9 * largest(level.comm, load) or coupling != 0:
             return
     raise InputError(
@@ -65,14 +75,14 @@ def require_driven(state: State) -> None:
     )
 
 
-def _load(state: State, index: int) -> Array:
+def _load(state: SteadyState, index: int) -> Array:
     """The residual of the state's free modes alone, which is minus the load."""
     level, u = state.level, state.u[index]
     flat = u - level.nullspace(index).centred(u)  # type: ignore[union-attr]
     return level.equations[index].residual(state.q, flat if not level.linear else level.equations[index].lifted(0 * u))
 
 
-def _is_observed(state: State, index: int, mode: Array) -> bool:
+def _is_observed(state: SteadyState, index: int, mode: Array) -> bool:
     """Whether the readings change when the state moves along the mode and still solves the PDE."""
     level, weights = state.level, state.level.context.plan.weights[index]
     if level.linear:

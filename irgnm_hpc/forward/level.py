@@ -1,6 +1,8 @@
 """One problem on one mesh, at one polynomial degree."""
 
+from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -13,12 +15,17 @@ from ..linalg.nullspace import Nullspace, admissible, annihilated, candidate_mod
 from ..linalg.points import Located, locate
 from ..linalg.transfer import between_degrees
 from ..linalg.two_level import PlainLevel
+from ..method.time_grid import TimeGrid
 from ..parallel import Array, reduced
+from ..problem.arguments import arguments_of, given
 from .context import Context
 from .coupling import MANY_STATES
-from .equation import Equation, Variables, on_mesh, residual_form
+from .equation import Equation
+from .forms import Variables, model_parameter, on_mesh, projection_form, residual_form
 from .observation import Observation
 from .parameter import DiscreteParameter
+from .schedule import Schedule
+from .stage import StageEquation
 
 PROBED_STATES = (0.37, 1e3, 1e6)  # no special number, in small, middling and large units
 MULTIGRID_TOLERANCE = {
@@ -29,10 +36,20 @@ MULTIGRID_TOLERANCE = {
 
 
 class Level:
-    """The spaces and operators on a mesh. An `enriched` level is one degree higher in state and parameter."""
+    """The spaces and operators on a mesh. An `enriched` level is one degree higher in state and parameter.
+
+    In a time-dependent problem the equations are those of a stage of the `times`' steps. A stationary twin, the
+    `initial` level, has those of the initial state.
+    """
 
     def __init__(
-        self, context: Context, mesh: fd.MeshGeometry, *, base: "Level | None" = None, checked: "Level | None" = None
+        self,
+        context: Context,
+        mesh: fd.MeshGeometry,
+        times: TimeGrid | None = None,
+        *,
+        base: "Level | None" = None,
+        checked: "Level | None" = None,
     ) -> None:
         """With a `base`, this is the enrichment of that level. With `checked`, it is the final check of that one."""
         problem, plain = context.problem, base or checked
@@ -40,21 +57,60 @@ class Level:
         self.role = "enriched" if self.enriched else "plain" if checked is None else "check"
         self.degree = problem.model.degree + self.enriched
         self.state_space = problem.model.state_space(mesh, self.degree)
-        degree = problem.parameter.degree + self.enriched
-        self.parameter: DiscreteParameter = DiscreteParameter(context, mesh, degree, plain.parameter if plain else None)
-        self.variables = Variables(self.parameter.space, self.state_space)
+        self.parameter: DiscreteParameter = DiscreteParameter(context, mesh, self.enriched, plain and plain.parameter)
+        self.times: TimeGrid | None = times or (plain.times if plain else context.first_times)
+        self.at_start = False
+        self._forget_equations()
+        if base is not None:
+            self.located = base.located
+
+    def _forget_equations(self) -> None:
+        self.variables = Variables(self.parameter, self.state_space)
         self._equations: dict[int, Equation] = {}
         self._nullspaces: dict[int, Nullspace | None] = {}
         self._constant_solvers: dict[int, LinearSolver] = {}
-        self.reference: Any = None  # the State at the prior, in difference imaging; made by `state.reference_state`
-        if base is not None:
-            self.located = base.located
+        self.reference: Any = None  # the State at the prior, in difference imaging; made by `State.reference`
+        self.steppers: dict[int, Any] = {}  # by group, those that do not depend on q
+        for name in ("equations", "groups", "linear", "observation", "_options"):
+            vars(self).pop(name, None)
 
     def in_context(self, context: Context) -> "Level":
         """The same equations and operators, for a context in which something has been found."""
         twin = copy(self)
         twin.context, twin.parameter, twin.reference = context, self.parameter.in_context(context), None
+        vars(twin).pop("initial", None)
         return twin
+
+    def with_times(self, times: TimeGrid | None) -> "Level":
+        """The same equations and operators, for other time steps."""
+        twin = copy(self)
+        twin.times, twin.reference = times, None
+        vars(twin).pop("schedule", None)
+        return twin
+
+    @cached_property
+    def initial(self) -> "Level":
+        twin, context = self.with_times(None), self.context
+        twin.at_start = True
+        twin.context = replace(context, plan=context.plan and context.plan.at_start(context.problem.starts_steady))
+        twin._forget_equations()
+        vars(twin).pop("strategy", None)
+        return twin
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        assert self.times is not None
+        return Schedule(self.context.plan, self.times, self.context.problem.data.times, self.observation, self.groups)
+
+    @property
+    def evolves(self) -> bool:
+        return self.context.problem.time_dependent and not self.at_start
+
+    @property
+    def distinct_equations(self) -> list[tuple[Variables, Equation]]:
+        """With those of the initial state, and each with the variables that it is written in."""
+        own = [(self.variables, equation) for equation in dict.fromkeys(self.equations)]
+        return own + (self.initial.distinct_equations if self.evolves else [])
 
     @property
     def state_dofs(self) -> int:
@@ -67,7 +123,7 @@ class Level:
     @property
     def few_products(self) -> bool:
         """Whether each state's operators serve only a few solves and products, so that setting them up is the cost."""
-        return self.role == "check" or (self.enriched and self.context.quadratic)
+        return not self.evolves and (self.role == "check" or (self.enriched and self.context.quadratic))
 
     def rows_in_budget(self, length: int) -> int:
         """How many distributed vectors of this global length fit into one dense block."""
@@ -94,12 +150,25 @@ class Level:
     def equation(self, experiment: int) -> Equation:
         if experiment not in self._equations:
             problem, x = self.context.problem, self.variables
-            own = problem.experiments[experiment]
-            options = {**self._options, **{key: on_mesh(value, self.mesh) for key, value in own.options.items()}}
-            form = residual_form(problem.model, x, options, self.parameter.offset)
+            own, q = problem.experiments[experiment], model_parameter(self.context, x)
+            if self.at_start and not problem.starts_steady:
+                form = projection_form(problem.initial, x, q)
+            else:
+                form = residual_form(problem.model, x, q, {**self._options, **self._on_mesh(own.options)})
             degree = (problem.model.quadrature_degree or 2 * problem.model.degree) + 2 * (self.role != "plain")
-            self._equations[experiment] = Equation(form, x, {**problem.dirichlet, **own.dirichlet}, degree)
+            self._equations[experiment] = (StageEquation if self.evolves else Equation)(
+                form, x, self.dirichlet(experiment), degree
+            )
         return self._equations[experiment]
+
+    def dirichlet(self, experiment: int) -> dict[Any, Any]:
+        problem = self.context.problem
+        values = {**problem.dirichlet, **problem.experiments[experiment].dirichlet}
+        return {tag: self.at_own_time(value) for tag, value in values.items()}
+
+    def at_own_time(self, field: Any) -> Any:
+        """A function of x and t as one of x, at whatever time the variables hold."""
+        return given(field, t=self.variables.t) if self.context.problem.time_dependent else field
 
     @cached_property
     def equations(self) -> list[Equation]:
@@ -123,9 +192,9 @@ class Level:
     def nullspace(self, state: int) -> Nullspace | None:
         experiment = self.context.plan.experiments[state]
         if experiment not in self._nullspaces:
-            if experiment not in self.context.null_modes:
-                self.context.null_modes[experiment] = self._find_null_modes(self.equations[state])
-            modes = self.context.null_modes[experiment]
+            if (key := (experiment, self.at_start)) not in self.context.null_modes:
+                self.context.null_modes[key] = self._find_null_modes(self.equations[state])
+            modes = self.context.null_modes[key]
             space = self.state_space
             self._nullspaces[experiment] = Nullspace(space, candidate_modes(space)[modes]) if modes else None
         return self._nullspaces[experiment]
@@ -138,11 +207,11 @@ class Level:
         if self.nullspace(state) is None:
             return False
         experiment, equation = self.context.plan.experiments[state], self.equations[state]
-        modes, assumed = candidate_modes(self.state_space), self.context.null_modes[experiment]
+        modes, assumed = candidate_modes(self.state_space), self.context.null_modes[experiment, self.at_start]
         real = annihilated(modes, assumed, equation.state_jacobian(q, u), equation.fixed, self.comm)
         if all(index in real or is_rotation(modes[index], self.comm) for index in assumed):
             return False
-        self.context.null_modes[experiment] = real
+        self.context.null_modes[experiment, self.at_start] = real
         del self._nullspaces[experiment]
         return True
 
@@ -151,18 +220,26 @@ class Level:
         if state in self._constant_solvers:
             return self._constant_solvers[state]
         equation = self.equations[state]
-        count = partial(self.context.ledger.count, self.role)
-        solver = LinearSolver(
-            equation.state_jacobian(q, u), equation.fixed, self.strategy, self.nullspace(state), count, plain
-        )
-        self.context.ledger.count("operators")
-        if equation.linear and self.variables.q not in equation.state_form.coefficients():
+        solver = self.solver_for(state, equation.state_jacobian(q, u), plain)
+        if equation.linear and not equation.operator_has_parameter:
             self._constant_solvers[state] = solver
         return solver
 
+    def solver_for(self, state: int, matrix: Operator, plain: PlainLevel | None = None) -> LinearSolver:
+        """Under this state's boundary conditions. It takes the matrix over."""
+        self.context.ledger.count("operators")
+        count = partial(self.context.ledger.count, self.role)
+        return LinearSolver(matrix, self.equations[state].fixed, self.strategy, self.nullspace(state), count, plain)
+
     @cached_property
     def _options(self) -> dict[str, Any]:
-        return {key: on_mesh(value, self.mesh) for key, value in self.context.problem.model.options.items()}
+        problem = self.context.problem
+        in_time = {name: getattr(self.variables, name) for name in ("u_t", "t") if problem.time_dependent}
+        taken = arguments_of(problem.model.residual)
+        return {name: own for name, own in in_time.items() if name in taken} | self._on_mesh(problem.model.options)
+
+    def _on_mesh(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: on_mesh(self.at_own_time(value), self.mesh) for key, value in options.items()}
 
     def _same_operator(self, first: Equation, second: Equation) -> bool:
         one, other = first.state_form, second.state_form
@@ -181,11 +258,9 @@ class Level:
         probed = False
         # At q = 0 or u = 0, terms such as q u or u^4 vanish by accident. Units decide how large u must be to show them.
         for size in PROBED_STATES[: 1 if equation.linear else None]:
-            jacobian = equation.state_jacobian(
-                self.parameter.prior + PROBED_STATES[0], np.full(len(equation.fixed), size)
-            )
-            if np.isfinite(jacobian.matrix.norm()):
-                possible, probed = annihilated(modes, possible, jacobian, equation.fixed, self.comm), True
+            for matrix in equation.null_tests(self.parameter.prior + PROBED_STATES[0], np.full(modes.shape[1], size)):
+                if np.isfinite(matrix.matrix.norm()):
+                    possible, probed = annihilated(modes, possible, matrix, equation.fixed, self.comm), True
         return possible if probed else []
 
     def strategy_for(self, prefix: str, space: Any, make_space: Any) -> Strategy:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..linalg.algebra import Operator
 from ..linalg.cell_dofs import CellDofs, chunks
 from ..linalg.cell_forms import CellForm
 from ..parallel import Array
@@ -33,6 +34,11 @@ class WeightedOperator:
             products = (matrices.transpose(0, 2, 1) if transposed else matrices) @ self._in_cells(local, cells)
             result[rows] += summing @ products.reshape(-1, len(u))
         return self._states.summed(result)
+
+    def matrix(self, weight: Array) -> Operator:
+        weights, cells = self._weights.to_local(weight[None])[:, 0], self._weights.local
+        pattern = self._states.pattern(self._form.spaces[1])
+        return pattern.operator(lambda own: self._form.matrices(self._values, own, weights[cells[own]]))
 
     def by_weight(self, v: Array, u: Array) -> Array:
         """The sum over the rows of the form at (v, u, .)."""
@@ -59,6 +65,29 @@ class WeightedOperator:
                 pairs = images.transpose(0, 2, 1) @ self._in_cells(tests, own).reshape(count, -1, len(v))
                 result[unknowns[part]] = (combinations @ pairs.reshape(count, -1).take(used, axis=1).T).T
         return self._weights.summed(result)
+
+    def pair_sums(self, v: Array, u: Array) -> Array:
+        """The sum over s of the form at (v[s, i], u[s, j], .), by j and i."""
+        (terms, count), states, (size, _, nodes) = v.shape[:2], u.shape[1], self._form.shape
+        tests, trials = (self._states.to_local(own.reshape(terms * own.shape[1], own.shape[2])) for own in (v, u))
+        result = self._weights.zeros(states * count)
+        for cells, rows, summing in self._weights.summations(2 ** (size * terms * count).bit_length() // LARGER_CHUNKS):
+            images = self._by_node[cells] @ self._in_cells(trials, cells)
+            images = images.reshape(-1, nodes, size * terms, states).transpose(0, 1, 3, 2)
+            tested = self._in_cells(tests, cells).reshape(-1, size * terms, count)
+            pairs = images.reshape(-1, nodes * states, size * terms) @ tested
+            result[rows] += summing @ pairs.reshape(-1, states * count)
+        return self._weights.summed(result).reshape(states, count, self._weights.size)
+
+    @cached_property
+    def _by_node(self) -> Array:
+        """By cell, the matrices for each of the weight's basis functions, one above the other."""
+        size, _, nodes = self._form.shape
+        stacked = np.empty((len(self._values), nodes, size, size))
+        for cells in chunks(len(self._values), size * size):
+            for node, weight in enumerate(np.eye(nodes)):
+                stacked[cells, node] = self._form.matrices(self._values, cells, weight[None])
+        return stacked.reshape(-1, nodes * size, size)
 
     @cached_property
     def _patches(self) -> list[tuple[Array, Array, Array]]:

@@ -1,5 +1,6 @@
-"""The unknown on one mesh. All layers above know it as one flat array, and ask this class what the entries mean."""
+"""All unknowns on one mesh. The layers above know them as one flat array q, and ask here what its entries mean."""
 
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -7,103 +8,115 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError
-from ..linalg.algebra import own_size, to_array, to_function
-from ..linalg.transfer import between_meshes
 from ..parallel import Array, reduced
-from ..problem.fields import Field, nodal_values
 from .context import Context
-from .equation import own_boundary_nodes
-from .offset import extremes, one_sided
+from .unknowns import FieldUnknown, ModelUnknown, ReadingOffsets, Unknown, ZonedUnknown
 
 
 class DiscreteParameter:
-    """q in a Lagrange `space`. It lives on `measure`, in the cells or on a boundary; its other entries are `fixed`."""
+    """Each rank's array holds its share of the `parts`, one after another: those `in_model`, then the `offsets`."""
 
-    def __init__(self, context: Context, mesh: fd.MeshGeometry, degree: int, plain: "DiscreteParameter | None") -> None:
-        """An enriched or checking discretisation holds the same jumps of the prior as its `plain` one."""
-        self._context, self._stated, self._mesh = context, context.problem.parameter, mesh
-        self.space = fd.FunctionSpace(mesh, "CG", degree)
-        boundary = self._stated.boundary
-        self.fixed = np.full(own_size(self.space), boundary is not None)
-        self.measure = fd.dx(domain=mesh)
-        if boundary is not None:
-            tags = boundary if np.ndim(boundary) == 0 else tuple(boundary)  # type: ignore[arg-type]
-            self.measure = fd.ds(domain=mesh) if tags == "all" else fd.ds(tags, domain=mesh)
-            self.fixed[own_boundary_nodes(self.space, tags)] = False
-        if plain is not None:
-            self.offset = plain.offset if plain.offset is None or plain._mesh is mesh else self._carried(plain.offset)
+    def __init__(
+        self, context: Context, mesh: fd.MeshGeometry, enriched: bool, plain: "DiscreteParameter | None"
+    ) -> None:
+        self.comm, self._bounded = mesh.comm, context.problem.bounded
+        self.in_model: list[ModelUnknown] = [
+            FieldUnknown(context, mesh, name, enriched, plain and plain.in_model[number])
+            if stated.kind == "field"
+            else ZonedUnknown(context, mesh, name)
+            for number, (name, stated) in enumerate(context.problem.unknowns.items())
+        ]
+        self.offsets = ReadingOffsets(context, mesh) if context.problem.data.offsets else None
+        end = 0
+        for part in self.parts:
+            part.place = slice(end, end := end + len(part.fixed))
+        self.fixed = joined([part.fixed for part in self.parts])
+        self.count, self.free_count = map(int, reduced(self.comm, np.array([end, np.count_nonzero(~self.fixed)])))
 
     def in_context(self, context: Context) -> "DiscreteParameter":
-        """The same discretisation, for a prior that may differ by a constant."""
+        """The same discretisation, for priors that may differ by constants, or for other scales."""
         twin = copy(self)
-        twin._context = context
+        twin.in_model = [part.in_context(context) for part in self.in_model]
+        twin.offsets = self.offsets and self.offsets.in_context(context)
         vars(twin).pop("prior", None)
         return twin
 
-    @cached_property
-    def offset(self) -> fd.Function | None:
-        """The prior, if it jumps along mesh lines. The model's parameter is then q plus this."""
-        return one_sided(self._context.prior, self._mesh, self._stated.degree) if self._context.prior_jumps else None
+    @property
+    def parts(self) -> list[Unknown]:
+        return [*self.in_model, *filter(None, [self.offsets])]
+
+    @property
+    def fields(self) -> list[FieldUnknown]:
+        return [part for part in self.in_model if isinstance(part, FieldUnknown)]
 
     @cached_property
     def prior(self) -> Array:
         """The q at which the penalty is least."""
-        return self.nodal(self._context.prior if self.offset is None else 0.0) + self._context.prior_shift
+        return joined([part.prior for part in self.parts])
 
     @property
     def start(self) -> Array:
-        start = self._stated.start
-        return self.prior if start is None else np.where(self.fixed, self.prior, self._less_offset(start))
+        return joined([part.start for part in self.parts])
 
-    @cached_property
-    def bounds(self) -> tuple[Array | None, Array | None]:
-        """The lower and the upper bound on q at each node."""
-        least = most = self.nodal(0.0)
-        if self.offset is not None and self._stated.bounded:
-            least, most = extremes(self.offset, self.space.ufl_element().degree())
-        lower = None if self._stated.lower is None else self._stated.lower - least
-        upper = None if self._stated.upper is None else self._stated.upper - most
-        if lower is not None and upper is not None and reduced(self._mesh.comm, np.count_nonzero(lower >= upper)):
-            raise InputError("parameter.prior jumps by more than the bounds are apart. Widen them, or correct it.")
-        return lower, upper
-
-    def within_bounds(self, q: Array) -> Array:
-        return np.clip(q, *self.bounds) if self._stated.bounded else q
+    def unit_of(self, part: Unknown) -> float:
+        """What makes a change of this part comparable with those of the others."""
+        return (part.scale or 1.0) if len(self.parts) > 1 else 1.0
 
     @property
-    def free_count(self) -> int:
-        return int(reduced(self._mesh.comm, np.count_nonzero(~self.fixed)))
+    def units(self) -> Array:
+        return joined([np.full(len(part.fixed), self.unit_of(part)) for part in self.parts])
 
-    def grad(self, p: Any) -> Any:
-        """The gradient within the place where the parameter lives."""
-        gradient, normal = fd.grad(p), fd.FacetNormal(self._mesh)
-        return gradient if self._stated.boundary is None else gradient - fd.dot(gradient, normal) * normal
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower and the upper bound on each entry, as rows. They are infinite where there is none."""
+        return joined([np.array(part.bounds) for part in self.parts])
 
-    def nodal(self, field: Field) -> Array:
-        return nodal_values(field, self.space)
+    def within_bounds(self, q: Array) -> Array:
+        return np.clip(q, *self.bounds) if self._bounded else q
 
-    def as_function(self, q: Array) -> fd.Function:
-        """The model's parameter for this q."""
-        function = to_function(self.space, q, "parameter")
-        if self.offset is None:
-            return function
-        return fd.Function(self._broken_space(self._mesh), name="parameter").interpolate(function + self.offset)
+    def only(self, part: Unknown, values: Array) -> Array:
+        """The q that has these values in one part, and zero in the others."""
+        q = np.zeros(len(self.fixed))
+        q[part.place] = values
+        return q
 
-    def as_array(self, function: fd.Function) -> Array:
-        """Undo `as_function`. Format 1 stored a continuous function even where the prior jumps."""
-        if self.offset is None:
-            return to_array(function)
-        continuous = function.ufl_element().family() == "Lagrange"
-        return self._less_offset(function) if continuous else self.nodal(function - self.offset)
+    def in_spaces(self, q: Array) -> list[Array]:
+        """The degrees of freedom of each function that the model uses."""
+        return [part.in_space(q[part.place]) for part in self.in_model]
 
-    def _less_offset(self, field: Field) -> Array:
-        return self.nodal(field) - (0.0 if self.offset is None else self.nodal(self._context.prior))
+    def from_loads(self, loads: Sequence[Array | None], rows: tuple[int, ...] = ()) -> Array:
+        """The transpose of `in_spaces`, for `rows` of loads. None stands for zeros."""
+        padded = [*loads, None][: len(self.parts)]
+        return joined([
+            np.zeros((*rows, len(part.fixed))) if own is None else part.from_loads(own)  # type: ignore[attr-defined]
+            for part, own in zip(self.parts, padded, strict=True)
+        ])  # fmt: skip
 
-    def _broken_space(self, mesh: fd.MeshGeometry) -> Any:
-        """Its nodes lie inside the cells, so each belongs to one cell of a coarser mesh."""
-        return fd.FunctionSpace(mesh, "DG", self._stated.degree, variant="spectral")
+    def mapping(self, maps: Sequence[Callable[[Array], Array]]) -> Callable[[Array], Array]:
+        """The map of q, or of each of its rows, that consists of one for each part."""
+        places = [part.place for part in self.parts]
+        return lambda q: joined([own(q[..., place]) for own, place in zip(maps, places, strict=True)])
 
-    def _carried(self, offset: fd.Function) -> fd.Function:
-        source, target = self._broken_space(offset.function_space().mesh()), self._broken_space(self._mesh)
-        return to_function(target, between_meshes(source, target)(to_array(fd.Function(source).interpolate(offset))))
+    def embedding(self, finer: "DiscreteParameter") -> Callable[[Array], Array]:
+        """Into the parameter on a refined mesh."""
+        return self.mapping([part.embedding(other) for part, other in zip(self.parts, finer.parts, strict=True)])
+
+    def as_functions(self, q: Array) -> dict[str, fd.Function]:
+        """The model's parameters by name."""
+        return {part.name: part.as_function(q[part.place]) for part in self.in_model}
+
+    def offsets_in(self, q: Array) -> list[float]:
+        return self.offsets.whole(q[self.offsets.place]).tolist() if self.offsets else []
+
+    def as_array(self, functions: Mapping[str, fd.Function], offsets: Any) -> Array:
+        """Undo `as_functions` and `offsets_in`."""
+        own = (
+            [self.offsets.own(np.array(offsets, dtype=float)) if offsets else self.offsets.prior]
+            if self.offsets
+            else []
+        )
+        return joined([*(part.as_array(functions[part.name]) for part in self.in_model), *own])
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)

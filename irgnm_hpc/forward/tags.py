@@ -34,6 +34,12 @@ def require_tags(mesh: fd.MeshGeometry, kind: str, wanted: Iterable[Any], who: s
             raise InputError(f"{who} names the {kind} tag {tag!r}, which the mesh lacks. {known_tags(mesh, kind)}")
 
 
+def own_boundary_nodes(space: Any, tags: Any) -> Array:
+    """This rank's own nodes on the facets with these tags, or on "all" of the boundary."""
+    nodes = fd.DirichletBC(space, 0, "on_boundary" if tags == "all" else tags).nodes
+    return nodes[nodes < space.node_set.size]
+
+
 def facet_kinds(mesh: fd.MeshGeometry, tag: int) -> set[str]:
     """Which of "exterior_facet" and "interior_facet" carry a tag."""
     first, last = mesh.topology_dm.getHeightStratum(1)

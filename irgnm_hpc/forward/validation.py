@@ -7,13 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
-from ..linalg.algebra import own_size
 from ..linalg.option_trials import check_options
 from ..method.settings import Solver
-from ..parallel import Array, reduced
+from ..problem.arguments import arguments_of, given
 from ..problem.data import Electrodes
 from ..problem.fields import expression
 from ..problem.loss import Loss, TrimmedSquares
@@ -24,26 +22,30 @@ from ..problem.user_code import FormMaker, SpaceMaker, blamed
 from .context import Context
 from .dirichlet_checks import check_dirichlet
 from .equation import Equation
+from .first_times import first_time_grid, varies_in_time
 from .ledger import Ledger
 from .level import Level
-from .offset import jumps_on_mesh_lines
+from .load_checks import placed_loads
+from .parameter_checks import check_parameters, check_priors, evaluated, jumping_priors, require_finite
 from .sensor_checks import check_sensors, require_same_data, snapped_points
-from .tags import check_measures, facet_kinds, require_tags
+from .stage import StageEquation
+from .tags import check_measures
 
 
-def first_level(problem: Problem, solver: Solver, ledger: Ledger, *, trimmed: bool = False) -> Level:
+def first_level(
+    problem: Problem, solver: Solver, ledger: Ledger, *, trimmed: bool = False, known: Mapping[str, Any] | None = None
+) -> Level:
     """The problem on its own mesh, once it has passed every check.
 
-    With `trimmed`, a robust misfit has the trimmed sum of squares as its discrepancy.
+    With `trimmed`, a robust misfit has the trimmed sum of squares as its discrepancy. `known` is for the context.
     """
     check_mesh(problem)
     require_same_data(problem)
     check_options(problem.mesh.comm, solver)
     problem, loss, data = _guarded(problem), Loss(problem.misfit), problem.data
-    _check_parameter_boundary(problem)
-    _check_fields(problem)
-    with blamed("parameter.prior"):
-        prior_jumps = jumps_on_mesh_lines(problem.parameter.prior, problem.mesh)
+    check_parameters(problem)
+    _check_rate(problem)
+    _check_options(problem)
     context = Context(
         problem=problem,
         solver=solver,
@@ -51,7 +53,8 @@ def first_level(problem: Problem, solver: Solver, ledger: Ledger, *, trimmed: bo
         loss=loss,
         discrepancy=TrimmedSquares(len(data)) if trimmed and not loss.quadratic else loss,
         transform=None if data.transform is None else Pointwise(data.transform),
-        prior_jumps=prior_jumps,
+        jumping_priors=jumping_priors(problem),
+        known=known or {},
     )
     level = Level(context, problem.mesh)
     if any(part.ufl_element().family() == "Real" for part in level.state_space):
@@ -60,12 +63,24 @@ def first_level(problem: Problem, solver: Solver, ledger: Ledger, *, trimmed: bo
     for number in range(len(problem.experiments)):
         for warning in _check_experiment(level, number):
             ledger.warn(warning)
+    _require_every_parameter(level)
     _check_portable(context)
     check_sensors(problem, level.state_space)
-    _require_finite(level, level.parameter.nodal(context.prior), "parameter.prior")
-    with blamed("parameter.start"):
-        _require_finite(level, level.parameter.start, "parameter.start")
-    return level.in_context(replace(context, plan=ObservationPlan(data, snapped_points(problem), _superposes(level))))
+    check_priors(level.parameter)
+    points = snapped_points(problem)
+    plan = ObservationPlan(data, points, _superposes(level), placed_loads(problem, level.state_space, points))
+    level = level.in_context(replace(context, plan=plan))
+    return _with_first_times(level) if level.evolves else level
+
+
+def _with_first_times(level: Level) -> Level:
+    if level.context.problem.starts_steady and not varies_in_time(level):
+        level.context.ledger.warn(
+            "The initial state is steady under the loads of t = 0, and nothing depends on t, so it never changes. "
+            "To switch a source on at the start, multiply it by (t > 0)."
+        )
+    times = first_time_grid(level)
+    return level.in_context(replace(level.context, first_times=times)).with_times(times)
 
 
 def check_mesh(problem: Problem) -> None:
@@ -80,52 +95,38 @@ def check_mesh(problem: Problem) -> None:
 
 
 def _guarded(problem: Problem) -> Problem:
-    model, penalty = problem.model, problem.penalty
+    model = problem.model
     if not isinstance(model.residual, FormMaker):
         model = replace(model, residual=FormMaker(model.residual, "The residual", problem.mesh))
     if not isinstance(model.state_space, SpaceMaker):
         model = replace(model, state_space=SpaceMaker(model.state_space))
-    kinds = [
-        FormMaker(kind, "The penalty", problem.mesh) if callable(kind) and not isinstance(kind, FormMaker) else kind
-        for kind in penalty.kinds
-    ]
-    return replace(problem, model=model, penalty=replace(penalty, kind=kinds))
+
+    def with_penalty(owner: Any) -> Any:
+        kinds = [
+            FormMaker(own, "The penalty", problem.mesh) if callable(own) and not isinstance(own, FormMaker) else own
+            for own in (owner.penalty.kinds if owner.penalty else ())
+        ]
+        return replace(owner, penalty=replace(owner.penalty, kind=kinds)) if kinds else owner
+
+    named = problem.parameters and {name: with_penalty(own) for name, own in problem.parameters.items()}
+    return with_penalty(replace(problem, model=model, parameter=with_penalty(problem.parameter), parameters=named))
 
 
-def _check_parameter_boundary(problem: Problem) -> None:
-    boundary = problem.parameter.boundary
-    tags = [] if boundary is None or boundary == "all" else np.atleast_1d(boundary).tolist()
-    require_tags(problem.mesh, "boundary", tags, "parameter.boundary")
-    if any("exterior_facet" not in facet_kinds(problem.mesh, tag) for tag in tags):
-        raise InputError("parameter.boundary must name tags on the outer boundary, not on interior facets.")
+def _check_rate(problem: Problem) -> None:
+    rate = arguments_of(problem.model.residual).get("u_t")
+    is_option = any("u_t" in own.options for own in (problem.model, *problem.experiments))  # type: ignore[attr-defined]
+    if problem.time_dependent and (rate is None or is_option):
+        raise InputError("The problem is time-dependent, so its model must take the rate: residual(q, u, v, u_t).")
+    if not problem.time_dependent and rate is not None and rate.default is rate.empty and not is_option:
+        raise InputError("The model takes u_t, but the problem is stationary. Give it an initial state.")
 
 
-def check_scalar(who: str, field: Any, mesh: fd.MeshGeometry) -> None:
-    if shape := _evaluated(who, field, mesh).ufl_shape:
-        raise InputError(f"{who} must be a scalar, but has the shape {shape}. The parameter is one scalar field.")
-
-
-def _evaluated(who: str, field: Any, mesh: fd.MeshGeometry, advice: str = "") -> Any:
-    with blamed(who, advice or "A function here takes the position x, and returns a UFL expression in x[0] and x[1]."):
-        value = expression(field, mesh)
-    if isinstance(value, ufl.classes.Condition):
-        raise InputError(f"{who} is a comparison. Write conditional(comparison, 1, 0) to make it a number.")
-    if not isinstance(value, ufl.core.expr.Expr) or extract_type(value, ufl.Argument):
-        raise InputError(f"{who} must be a known field, with no test function, trial function or integral in it.")
-    return value
-
-
-def _check_fields(problem: Problem) -> None:
-    parameter = problem.parameter
-    fields = {"parameter.prior": parameter.prior, "parameter.start": parameter.start, "truth": problem.truth}
-    for who, field in fields.items():
-        if callable(field):
-            check_scalar(who, field, problem.mesh)
+def _check_options(problem: Problem) -> None:
     advice = "An option that can be called is taken for a function of x. Bind others with functools.partial."
     for options in (problem.model.options, *(experiment.options for experiment in problem.experiments)):
         for name, field in _callables(options):
             with blamed(f"The option {name!r}", advice):
-                expression(field, problem.mesh)
+                expression(given(field, t=fd.Constant(1.0)) if problem.time_dependent else field, problem.mesh)
 
 
 def _callables(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -139,13 +140,13 @@ def _callables(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 def _check_guess(level: Level) -> None:
     guess, count = level.context.problem.model.guess, level.state_space.value_size
     if guess is not None:
-        shape = _evaluated("model.guess", guess, level.mesh).ufl_shape
+        shape = evaluated("model.guess", guess, level.mesh).ufl_shape
         if shape and np.prod(shape) != count:
             raise InputError(f"model.guess has {np.prod(shape)} entries, but the state has {count}.")
 
 
 def _check_experiment(level: Level, number: int) -> Iterator[str]:
-    problem, u = level.context.problem, level.variables.u
+    u = level.variables.u
     with blamed("The residual"):
         equation = level.equation(number)
     check_measures(equation.form, level.mesh, "The residual")
@@ -157,17 +158,36 @@ def _check_experiment(level: Level, number: int) -> Iterator[str]:
     ]
     if any(part is not u and part is own for part in parts for own in equation.form.coefficients()):
         raise InputError("The residual must take u apart with split(u) or u[i]: u.sub(i) has no derivative by u.")
-    for form, name in ((equation.parameter_form, "the parameter q"), (equation.state_form, "the state u")):
-        if form.empty():
-            raise InputError(
-                f"The residual does not depend on {name}, so there is nothing to infer. Use it in the form."
-            )
-    dirichlet = {**problem.dirichlet, **problem.experiments[number].dirichlet}
+    if equation.state_form.empty():
+        raise InputError(
+            "The residual does not depend on the state u, so there is nothing to infer. Use it in the form."
+        )
+    if isinstance(equation, StageEquation) and equation.mass_form.empty():
+        raise InputError("The problem is time-dependent, but its residual does not depend on u_t. Use it in the form.")
     with blamed("A Dirichlet value"):
-        yield from check_dirichlet(dirichlet, level.state_space, equation.state_form)
-        _require_finite(level, equation.boundary[1], "A Dirichlet value")
+        yield from check_dirichlet(level.dirichlet(number), level.state_space, equation.state_form)
+        require_finite(level.comm, equation.boundary[1], "A Dirichlet value")
+    q = np.zeros(len(level.parameter.fixed))
     with blamed("The residual"):  # UFL finds some mistakes only when it compiles
-        equation.residual(np.zeros(own_size(level.parameter.space)), equation.boundary[1])
+        equation.residual(q, equation.boundary[1])
+    if level.evolves:
+        with blamed("The initial state"):
+            level.initial.equation(number).residual(q, equation.boundary[1])
+
+
+def _require_every_parameter(level: Level) -> None:
+    levels, numbers = (
+        [level, level.initial] if level.evolves else [level],
+        range(len(level.context.problem.experiments)),
+    )
+    for index, part in enumerate(level.parameter.in_model):
+        if all(own.equation(number).parameter_forms[index].empty() for own in levels for number in numbers):
+            name = f"q.{part.name}" if level.context.problem.parameters else "q"
+            where = ", or in the initial state" if level.evolves else ""
+            raise InputError(
+                f"The residual does not depend on the parameter {name}, so there is nothing to infer. "
+                f"Use it in the form{where}."
+            )
 
 
 def _check_portable(context: Context) -> None:
@@ -182,9 +202,4 @@ def _check_portable(context: Context) -> None:
 def _superposes(level: Level) -> bool:
     equation: Equation = level.equation(0)
     electrodes = any(isinstance(group, Electrodes) for group in level.context.problem.data.groups)
-    return electrodes and not equation.driven
-
-
-def _require_finite(level: Level, values: Array, who: str) -> None:
-    if reduced(level.comm, np.count_nonzero(~np.isfinite(values))):
-        raise InputError(f"{who} is not finite at some nodes of the mesh. Check its formula.")
+    return electrodes and not (level.evolves or equation.driven or level.context.problem.loads_in(0))

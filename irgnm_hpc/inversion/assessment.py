@@ -40,9 +40,9 @@ class Assessment:
 def assess(iterate: Iterate, variance: float | None, beta: float) -> Assessment:
     """For noise of this variance, or of an unknown one. The search for eigenpairs starts at `beta`."""
     found, level = _under_penalty(iterate, iterate.shared.regulariser, variance, beta), iterate.level
-    if level.context.problem.penalty.nonsmooth and found.optimum.inflation == 1 and variance is None:
+    if level.context.problem.nonsmooth_penalty and found.optimum.inflation == 1 and variance is None:
         # Each spike that such a penalty grows on the noise makes the next cheaper, so the level it finds can run away.
-        smooth = _under_penalty(iterate, Regulariser(level, Penalty("h1")), None, beta)
+        smooth = _under_penalty(iterate, Regulariser(level, penalty=Penalty("h1")), None, beta)
         if found.optimum.variance < smooth.noise_interval[0] ** 2:
             found = _under_penalty(iterate, iterate.shared.regulariser, smooth.optimum.variance, beta)
             return replace(found, noise_interval=smooth.noise_interval)

@@ -62,6 +62,6 @@ def _search(run: Run, band: Band, highest: float, after: Step | None = None) -> 
     start = scale
     if last is not None and last.beta > 1e-3 * scale and last.dI2_dbeta is not None:
         start = newton_update(last.beta, last.I2, last.dI2_dbeta, band.target)
-    lowest = scale / (FIRST_RANGE if context.problem.penalty.quadratic else LARGEST_GROWTH)
+    lowest = scale / (FIRST_RANGE if context.problem.quadratic_penalty else LARGEST_GROWTH)
     with context.ledger.phase("step"):
         return search_beta(run.iterate.step, band, start, lowest, highest)

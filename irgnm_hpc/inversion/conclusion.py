@@ -1,26 +1,32 @@
 """The end of a run: its status, its outcome and the summary."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from ..adaptivity.enrichment import Estimate
 from ..errors import SolveError
-from ..forward.free_level import FINE_BALANCE, free_level_warnings
+from ..forward.free_level import FINE_BALANCE, free_level_warnings, steady_part
 from ..forward.level import Level
+from ..forward.transient import TransientState
 from ..linalg.algebra import to_function
 from ..method.audit import audit, in_words
 from ..method.history import History
 from ..method.rules import Rules
+from ..parallel import Array
 from ..step.uncertainty import Request
 from .journal import Journal
 from .noise_findings import noise_findings
 from .outcome import Outcome, Snapshot
-from .posterior import posterior
+from .posterior import constants, posterior
 from .run import Run, Stop
-from .truth import Truth
+from .truth import distances_to_truth
 from .verdict import beyond_mending, supported_noise, unsolvable_start, verdict
+
+MOST_FRAMES = 25  # for ParaView. They are spread over the time steps, and so are dense where much happens.
 
 
 def conclude(
@@ -33,17 +39,15 @@ def conclude(
         stop = Stop("mesh_limit")
     status, message = (stop.status if stop else "converged"), verdict(run, stop, eta3)
 
-    for warning in () if interrupted else free_level_warnings(iterate.state, FINE_BALANCE):
+    for warning in () if interrupted else free_level_warnings(steady_part(iterate.state), FINE_BALANCE):
         run.ledger.warn(warning)
     summary = _summary(level, rules, run.journal.history, status, message, iterate.I3, eta3)
     if stop is not None and stop.status == "cannot_fit":
         summary["supported_noise_factor"] = supported_noise(run, stop)
     if status in ("converged", "cannot_fit"):
         summary |= noise_findings(run)
-    if level.context.problem.truth is not None:
-        truth = Truth(level, level.context.problem.truth)
-        summary["relative_error"] = truth.relative_error(iterate.state.q)
-        summary["bregman_distance"] = truth.bregman_distance(iterate.state.q, iterate.shared.regulariser)
+    beta = run.course.last_beta if run.course.last_regular and not interrupted else 0.0
+    summary |= distances_to_truth(iterate) | constants(iterate, beta, _calibration(run)[0])
 
     run.journal.tell_warnings()
     cells = fd.FunctionSpace(level.mesh, "DG", 0)
@@ -51,14 +55,14 @@ def conclude(
         status,
         message,
         run.snapshot,
-        states=[to_function(level.state_space, u, "state") for u in iterate.state.u],
+        states=[] if level.evolves else _as_functions(level, iterate.state.u),
         indicators={name: to_function(cells, values, name) for name, values in sorted(run.indicators.items())},
         residuals=iterate.state.residuals,
         summary=summary,
+        frames=_frames(iterate.state) if isinstance(iterate.state, TransientState) and not interrupted else (),
     )
     if (spectrum or uncertainty or samples) and not interrupted:
         with run.ledger.phase("uncertainty"):
-            beta = run.course.last_beta if run.course.last_regular else 0.0
             try:
                 outcome = replace(
                     outcome,
@@ -69,6 +73,17 @@ def conclude(
     return outcome
 
 
+def _as_functions(level: Level, states: Array) -> list[fd.Function]:
+    return [to_function(level.state_space, u, "state") for u in states]
+
+
+def _frames(state: TransientState) -> Iterator[tuple[float, list[fd.Function]]]:
+    times = state.level.schedule.grid.nodes
+    nodes = np.unique(np.linspace(0, len(times) - 1, MOST_FRAMES).round().astype(int))
+    for node, u in zip(nodes, state.frames(nodes), strict=True):
+        yield float(times[node]), _as_functions(state.level, u)
+
+
 def _calibration(run: Run) -> tuple[float, bool]:
     """The variance of the errors in units of the stated one, and whether the evidence chose beta."""
     optimum = run.assessment.optimum if run.assessment else None
@@ -77,7 +92,7 @@ def _calibration(run: Run) -> tuple[float, bool]:
 
 def failed_start(level: Level, resume: Snapshot | None, rules: Rules, error: SolveError, journal: Journal) -> Outcome:
     """The outcome when not even the first state could be solved."""
-    snapshot = resume or Snapshot(level.parameter.as_function(level.parameter.start), journal.history)
+    snapshot = resume or Snapshot(level.parameter.as_functions(level.parameter.start), journal.history)
     journal.started(snapshot, float("nan"), level.state_dofs)
     message = unsolvable_start(level, error)
     summary = _summary(level, rules, journal.history, "forward_failed", message, None, None)
@@ -139,4 +154,6 @@ def _summary(
         "warnings": history.warnings,
         "pde_solves": history.pde_solves,
         "phase_seconds": history.phase_seconds,
+        **({"unknowns": history.unknowns} if history.unknowns else {}),
+        **({"time_nodes": history.time_nodes, "eta3_in_time": eta3 and eta3.value_in_time} if level.evolves else {}),
     }

@@ -1,5 +1,6 @@
-"""The constant that, added to a parameter, fits the data best, or the reference where there is one."""
+"""The constants that, added to the parameters, fit the data best, or the reference where there is one."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,8 @@ from mpi4py import MPI
 
 from ..errors import SolveError
 from ..forward.level import Level
-from ..forward.state import State, solve_state
+from ..forward.solution import solve_state
+from ..forward.state import State
 from ..parallel import Array, reduced
 
 SOLVABLE_GUESSES = (1.0, 10.0, -10.0, -1.0, 30.0, -30.0, 1e3, 1e6)  # for a logarithm, or a coefficient itself
@@ -18,17 +20,31 @@ PLATEAU = 0.1  # of the residuals: where a unit change of the constant moves the
 SAME_FIT = 0.01  # of the change that a step makes in the residuals: a shorter step that is this close does as well
 FADED = 0.1  # of the sensitivity before a step: if less is left after it, the step may have overshot
 MOST_HALVINGS = 200  # a Gauss-Newton step for a logarithm can be too long by as many orders as its start is off
+MOST_ROUNDS, SETTLED = 8, 0.05  # over several constants, until a round gains less than this share of the misfit
+
+
+def less_offsets(state: State, residuals: Array) -> Array:
+    """Without what the readings' offsets can explain, if those are fitted."""
+    if (offsets := state.level.parameter.offsets) is None:
+        return residuals
+    return residuals - state.reading_slope * offsets.best_for(residuals, state.reading_slope)[offsets.numbers]
+
+
+def raw_residuals(state: State) -> Array:
+    """Against the reference, where there is one."""
+    data = state.level.context.problem.data
+    return (state.prediction - (data.values if data.reference is None else data.reference)) / data.sigma
 
 
 @dataclass(frozen=True, eq=False)
 class ConstantTrial:
     constant: float
     state: State
+    direction: Array
 
     @cached_property
     def residuals(self) -> Array:
-        data = self.state.level.context.problem.data
-        return (self.state.prediction - (data.values if data.reference is None else data.reference)) / data.sigma
+        return less_offsets(self.state, raw_residuals(self.state))
 
     @cached_property
     def misfit(self) -> float:
@@ -38,7 +54,7 @@ class ConstantTrial:
     @cached_property
     def change(self) -> Array:
         """The residuals' derivative by the constant."""
-        return self.state.derivative(np.where(self.state.level.parameter.fixed, 0.0, 1.0))
+        return less_offsets(self.state, self.state.derivative(self.direction))
 
     @property
     def sensitivity(self) -> float:
@@ -53,20 +69,20 @@ class ConstantTrial:
 
 
 class ConstantFit:
-    """Gauss-Newton in the one unknown c, for the parameter `base` + c."""
+    """Gauss-Newton in the one unknown c, for the parameter `base` + c `direction`."""
 
-    def __init__(self, level: Level, base: Array) -> None:
-        self._level, self._base = level, base
-        lower, upper = level.parameter.bounds
-        self._lowest = -np.inf if lower is None else reduced(level.comm, (lower - base).min(initial=np.inf), MPI.MIN)
-        self._highest = np.inf if upper is None else reduced(level.comm, (upper - base).max(initial=-np.inf), MPI.MAX)
+    def __init__(self, level: Level, base: Array, direction: Array) -> None:
+        self._level, self._base, self._direction, moving = level, base, direction, direction != 0
+        ends = (level.parameter.bounds - base)[:, moving] / direction[moving]  # beyond them all, no entry moves
+        self._lowest = reduced(level.comm, ends.min(initial=np.inf), MPI.MIN)
+        self._highest = reduced(level.comm, ends.max(initial=-np.inf), MPI.MAX)
 
     def at(self, constant: float, near: ConstantTrial | None = None) -> ConstantTrial:
         """Raises SolveError."""
         constant = self._clipped(constant)
-        q = self._level.parameter.within_bounds(self._base + constant)
+        q = self._level.parameter.within_bounds(self._base + constant * self._direction)
         guess = None if near is None or self._level.linear else near.state.u
-        return ConstantTrial(constant, solve_state(self._level, q, guess))
+        return ConstantTrial(constant, solve_state(self._level, q, guess), self._direction)
 
     def solvable(self) -> ConstantTrial | None:
         """Any constant but 0 at which the PDE can be solved."""
@@ -77,13 +93,13 @@ class ConstantFit:
 
     def best(self, start: ConstantTrial, tolerance: float) -> ConstantTrial:
         """Stops where less than the share `tolerance` of the misfit is left to gain."""
-        found = self._descend(start, tolerance)
+        found = self.descend(start, tolerance)
         if not found.on_plateau:
             return found
         probed = found
         for offset in (sign * size for size in PLATEAU_PROBES for sign in (1, -1)):
             probed = self._better(found.constant + offset, probed) or probed
-        probed = found if probed is found else self._descend(probed, tolerance)
+        probed = found if probed is found else self.descend(probed, tolerance)
         return probed if probed.misfit < 0.99 * found.misfit else found
 
     def _clipped(self, constant: float) -> float:
@@ -96,7 +112,7 @@ class ConstantFit:
                 return trial
         return None
 
-    def _descend(self, current: ConstantTrial, tolerance: float) -> ConstantTrial:
+    def descend(self, current: ConstantTrial, tolerance: float) -> ConstantTrial:
         loss = self._level.context.loss
         for _ in range(100):
             residuals, change = current.residuals, current.change
@@ -116,9 +132,9 @@ class ConstantFit:
     def _rounding_scale(self, trial: ConstantTrial) -> float:
         """The sensitivity if the constant scaled the readings. Where it cancels, rounding leaves a share of that."""
         level = self._level
-        if all(level.variables.q not in equation.state_form.coefficients() for equation in level.equations):
+        if not any(equation.operator_has_parameter for equation in level.equations):
             return 0.0
-        size = max(reduced(level.comm, np.abs(trial.state.q).max(initial=0.0), MPI.MAX), 1.0)
+        size = max(reduced(level.comm, np.abs(trial.state.q[self._direction != 0]).max(initial=0.0), MPI.MAX), 1.0)
         return float(np.hypot.reduce(trial.state.reading_slope * trial.state.readings)) / size
 
     def _along(self, start: ConstantTrial, step: float) -> ConstantTrial | None:
@@ -137,3 +153,33 @@ class ConstantFit:
             if not halvings and best.misfit < 0.5 * start.misfit and best.sensitivity > FADED * start.sensitivity:
                 break
         return None if best is start else best
+
+
+def best_constants(start: ConstantTrial, directions: Array, tolerance: float) -> tuple[Array, State]:
+    """One for each row of `directions`, to be added to the start, and the state there.
+
+    Each is fitted in turn, since each may lie on a plateau of its own. A joint step then follows the valleys.
+    """
+    constants, state = np.zeros(len(directions)), start.state
+
+    def move(weights: Array, search: Callable[[ConstantFit, ConstantTrial, float], ConstantTrial]) -> None:
+        nonlocal state
+        fit = ConstantFit(state.level, state.q, direction := weights @ directions)
+        trial = search(fit, ConstantTrial(0.0, state, direction), tolerance)
+        constants[:], state = constants + trial.constant * weights, trial.state
+
+    misfit = start.misfit
+    for _ in range(MOST_ROUNDS):
+        for weights in np.eye(len(directions)):
+            move(weights, ConstantFit.best)
+        if len(directions) == 1:
+            break
+        trials = [ConstantTrial(0.0, state, own) for own in directions]
+        sizes = np.array([trial.sensitivity or np.inf for trial in trials])
+        columns = np.transpose([trial.change for trial in trials]) / sizes
+        if (weights := np.linalg.lstsq(columns, -trials[0].residuals, rcond=1e-4)[0] / sizes).any():
+            move(weights / np.abs(weights).max(), ConstantFit.descend)
+        before, misfit = misfit, ConstantTrial(0.0, state, directions[0]).misfit
+        if misfit >= (1 - SETTLED) * before:
+            break
+    return constants, state

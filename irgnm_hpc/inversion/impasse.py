@@ -9,14 +9,16 @@ from mpi4py import MPI
 from ..adaptivity.control import Demand
 from ..errors import SolveError
 from ..forward.level import Level
+from ..forward.solution import solve_state
+from ..method.history import UNNAMED
 from ..parallel import reduced
 from ..step.gauss_newton import Step
 from .checking import demand_of
-from .constant_fit import ConstantFit
+from .constant_fit import ConstantTrial, best_constants
 from .iterate import Discretisation, Iterate
 from .line_search import LostPositivity, Move, require_sound
+from .priors import ROUGH_FIT, shift_directions, with_shifted_priors
 from .run import Run, Stop
-from .start import ROUGH_FIT, with_shifted_prior
 
 STALL = 0.02  # of the misfit: at this gain a step, the default 60 steps would not even quarter it
 WORTHWHILE = 0.05  # of the misfit: the least gain that keeps a stalled run going, well clear of a stall
@@ -85,28 +87,38 @@ def _from_shifted_prior(run: Run, jammed: bool) -> Iterate | None:
     level = run.iterate.level
     if level.context.problem.data.reference is None:
         with suppress(SolveError), level.context.ledger.phase("state"):
-            fit = ConstantFit(level, level.parameter.prior)
-            best = fit.best(given := fit.at(0.0), ROUGH_FIT)
-            enough = (1 - WORTHWHILE) * given.state.misfit if jammed else _enough(run)
-            if best.constant and best.state.misfit <= enough:
-                level = with_shifted_prior(level, best.constant, "The steps from the prior led nowhere")
-                return Iterate(Discretisation(level, run.iterate.smoothing), level.parameter.prior, best.state.u)
+            given, directions = (
+                solve_state(level, level.parameter.within_bounds(level.parameter.prior)),
+                shift_directions(level),
+            )
+            constants, best = best_constants(ConstantTrial(0.0, given, directions[0]), directions, ROUGH_FIT)
+            enough = (1 - WORTHWHILE) * given.misfit if jammed else _enough(run)
+            if constants.any() and best.misfit <= enough:
+                level = with_shifted_priors(level, constants, "The steps from the prior led nowhere")
+                return Iterate(Discretisation(level, run.iterate.smoothing), level.parameter.prior, best.u)
     return None
 
 
 def _kept_positive(run: Run) -> Iterate | None:
-    """The same iterate under a lower bound, if the parameter has none and seems to be a positive coefficient itself."""
-    old = run.iterate
-    context, stated = old.level.context, old.level.context.problem.parameter
-    lower = FLOOR * reduced(old.level.comm, old.level.parameter.prior.min(initial=np.inf), MPI.MIN)
-    if stated.bounded or stated.degree > 1 or context.prior_jumps or lower <= 0:
+    """The same iterate under a lower bound on each parameter that has none and seems to be a positive coefficient."""
+    old, context, bounded = run.iterate, run.iterate.level.context, {}
+    for part in old.level.parameter.in_model:
+        least, now = (
+            reduced(part.comm, own.min(initial=np.inf), MPI.MIN) for own in (part.prior, old.state.q[part.place])
+        )
+        suspect = part.name == UNNAMED or now < least / 2
+        if suspect and least > 0 and not (part.stated.bounded or part.stated.degree > 1 or part.offset is not None):
+            subject = "the parameter" if part.name == UNNAMED else part.name
+            bounded[part.name] = replace(part.stated, lower=FLOOR * least)
+            context.ledger.warn(
+                f"Steps kept making a coefficient negative, so {subject} is held above {FLOOR * least:.3g}. "
+                f"Set {part.key}.lower to choose that bound, or write the coefficient as exp(q)."
+            )
+    if not bounded:
         return None
-    context.ledger.warn(
-        f"Steps kept making a coefficient negative, so the parameter is held above {lower:.3g}. "
-        "Set parameter.lower to choose that bound, or write the coefficient as exp(q)."
-    )
-    problem = replace(context.problem, parameter=replace(stated, lower=lower))
-    level = Level(replace(context, problem=problem), old.level.mesh)
+    named = context.problem.parameters
+    problem = replace(context.problem, **{"parameters": {**named, **bounded}} if named else bounded)  # type: ignore[arg-type]
+    level = Level(replace(context, problem=problem), old.level.mesh, old.level.times)
     return Iterate(Discretisation(level, old.smoothing), old.state.q, old.state.u, persistent=True)
 
 

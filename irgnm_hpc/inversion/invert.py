@@ -47,7 +47,7 @@ def prepare(
         level = first_level(problem, solver, ledger, trimmed=method.mode == "practical")
         check_penalty(level)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
-    c_s, nonsmooth = level.context.loss.c_s, problem.penalty.nonsmooth
+    c_s, nonsmooth = level.context.loss.c_s, problem.nonsmooth_penalty
     dimension = problem.mesh.geometric_dimension
     return level, rules_for(method, len(data), delta_squared, c_s, nonsmooth_penalty=nonsmooth, dimension=dimension)
 
@@ -82,12 +82,13 @@ def invert(
 
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
-    context = replace(first.context, fitted_prior=stored.history.fitted_prior, prior_shift=stored.history.prior_shift)
-    return Level(context, stored.parameter.function_space().mesh())
+    times = first.times and first.times.with_nodes(stored.history.time_nodes)
+    return Level(replace(first.context, found=stored.history.found), stored.mesh, times)
 
 
 def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:
-    return Iterate(Discretisation(level, stored.history.smoothing), level.parameter.as_array(stored.parameter))
+    q = level.parameter.as_array(stored.parameters, stored.history.offsets)
+    return Iterate(Discretisation(level, stored.history.smoothing), q)
 
 
 def _drive(run: Run) -> Stop | None:

@@ -1,15 +1,22 @@
 """A parameter on a mesh, with everything that the iteration asks about it. Each answer is computed once."""
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 
 from ..adaptivity.enrichment import Enrichment, Estimate
+from ..adaptivity.estimation import Estimator, estimator_for
 from ..adaptivity.estimators import StateEstimator, StepEstimator
+from ..adaptivity.transient_estimators import TransientStepEstimator
+from ..errors import SolveError
+from ..forward.context import Context
 from ..forward.level import Level
-from ..forward.state import State, solve_state
+from ..forward.solution import solve_state
+from ..forward.state import State
 from ..linalg.transfer import between_meshes
 from ..parallel import Array
 from ..problem.loss import Loss
@@ -31,11 +38,11 @@ class Discretisation:
     ) -> None:
         self.level, self.smoothing = level, smoothing
         self.preconditioner, self.enrichment = preconditioner or Preconditioner(level), enrichment or Enrichment(level)
-        self.regulariser = Regulariser(level, level.context.problem.penalty, smoothing)
+        self.regulariser = Regulariser(level, smoothing)
 
     @cached_property
     def enriched_regulariser(self) -> Regulariser:
-        return Regulariser(self.enrichment.level, self.regulariser.penalty, self.smoothing)
+        return Regulariser(self.enrichment.level, self.smoothing)
 
 
 class Iterate:
@@ -50,11 +57,12 @@ class Iterate:
             self.I3 = self.state.misfit
         self.kkt_iterations: list[int] = []
         self._last_p: Array | None = None
-        self._step_estimator: StepEstimator | None = None
+        self._step_estimator: StepEstimator | TransientStepEstimator | None = None
+        self._ahead: tuple[Step, Iterate] | None = None
 
     @property
-    def parameter(self) -> fd.Function:
-        return self.level.parameter.as_function(self.state.q)
+    def parameters(self) -> dict[str, fd.Function]:
+        return self.level.parameter.as_functions(self.state.q)
 
     @property
     def smoothing(self) -> float | None:
@@ -69,9 +77,9 @@ class Iterate:
         return self.level.context.loss.value(self.state.residuals) + self.penalty / beta
 
     @cached_property
-    def estimator(self) -> StateEstimator:
+    def estimator(self) -> Estimator:
         with self._phase("estimators"):
-            return StateEstimator(self.state, self.shared.enrichment)
+            return estimator_for(self.state, self.shared.enrichment)
 
     @property
     def eta3(self) -> Estimate:
@@ -98,32 +106,50 @@ class Iterate:
     def _anchored(self) -> State:
         return self.state.anchored_here()
 
-    def step_estimator(self, step: Step, accuracy: float = LOOSE) -> StepEstimator:
+    def step_estimator(self, step: Step, accuracy: float = LOOSE) -> StepEstimator | TransientStepEstimator:
         if self._step_estimator is None or self._step_estimator.plain is not step:
             with self._phase("estimators"):
                 shared, state = self.shared, self.estimator.enriched
                 preconditioner = shared.preconditioner.enriched(state.level, self.state, step.beta)
                 enriched = StepProblem(state, step.beta, shared.enriched_regulariser, preconditioner, accuracy, [])
-                self._step_estimator = StepEstimator(step, self.estimator, enriched)
+                if isinstance(self.estimator, StateEstimator):
+                    self._step_estimator = StepEstimator(step, self.estimator, enriched)
+                else:
+                    self._step_estimator = None  # so that two states ahead are not in memory at once
+                    self._step_estimator = TransientStepEstimator(
+                        step, self.estimator, enriched, self._estimator_after(step)
+                    )
         return self._step_estimator
+
+    def _estimator_after(self, step: Step) -> Any:
+        """Or this iterate's own, if the step leads nowhere. The line search will want the same state."""
+        self._ahead = None
+        with suppress(SolveError):
+            self._ahead = step, self.after(step)
+            return self._ahead[1].estimator
+        return self.estimator
 
     def after(self, step: Step, length: float = 1.0) -> "Iterate":
         """The iterate that a step of this length leads to, on the same mesh."""
-        guess = self.state.u if self.level.linear else self.state.u + length * step.x.w
+        if self._ahead and self._ahead[0] is step and length == 1:
+            return self._ahead[1]
+        guess = self.state.u if self.level.linear or self.level.evolves else self.state.u + length * step.x.w
         return Iterate(self.shared, self.state.q + length * (step.q - self.state.q), guess)
 
     def on(self, level: Level) -> "Iterate":
-        """The same function on a refinement of the mesh."""
+        """The same function on a refinement of the mesh, or of the time steps."""
         old, guess = self.level, None
-        embedding = between_meshes(old.parameter.space, level.parameter.space)
+        embedding = old.parameter.embedding(level.parameter)
         if is_lagrange(old.state_space) and not old.linear:
             guess = between_meshes(old.state_space, level.state_space)(self.state.u)
         shared = Discretisation(level, self.smoothing, self.shared.preconditioner.refined(level, embedding))
         return Iterate(shared, embedding(self.state.q), guess, persistent=True)
 
     def with_loss(self, loss: Loss) -> "Iterate":
-        level = self.level.in_context(replace(self.level.context, loss=loss))
-        return Iterate(Discretisation(level, self.smoothing), self.state.q, self.state.u)
+        return self.in_context(replace(self.level.context, loss=loss))
+
+    def in_context(self, context: Context) -> "Iterate":
+        return Iterate(Discretisation(self.level.in_context(context), self.smoothing), self.state.q, self.state.u)
 
     def with_smoothing(self, smoothing: float | None) -> "Iterate":
         twin = copy(self)

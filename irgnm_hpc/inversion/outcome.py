@@ -1,5 +1,6 @@
 """What a run tells its observers, and what it hands back."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,13 +12,17 @@ from ..parallel import Array
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A point from which a run can go on. The parameter's mesh is the current one, with the coarse mesh's tags.
+    """A point from which a run can go on. The parameters' mesh is the current one, with the coarse mesh's tags.
 
-    The parameter is a Lagrange function, which is discontinuous if the prior jumps on mesh lines.
+    Each is a Lagrange function, which is discontinuous if it has zones, or if its prior jumps on mesh lines.
     """
 
-    parameter: fd.Function
+    parameters: dict[str, fd.Function]
     history: History
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        return next(iter(self.parameters.values())).function_space().mesh()
 
 
 class Observer:
@@ -50,7 +55,7 @@ class Outcome:
     status: str  # converged, step_limit, mesh_limit, cannot_fit, forward_failed or interrupted
     message: str  # the verdict in plain words, with what to change if the run stopped short
     snapshot: Snapshot  # the best iterate
-    states: list[fd.Function]  # one per experiment; none if the first forward solve failed
+    states: list[fd.Function]  # one per experiment; none in time, or if the first forward solve failed
     indicators: dict[str, fd.Function]  # cell fields on the final mesh by estimator, such as "eta3"
     residuals: Array | None  # (prediction - data) / sigma in the data's order, on every rank
     summary: dict[str, Any]  # for summary.json, with the history's findings added; see docs/results.md
@@ -59,12 +64,13 @@ class Outcome:
     coefficients along the matching directions, in sigma), informed (count with beta lambda > 1), complete, width."""
     posterior: dict[str, fd.Function] = field(default_factory=dict)
     """If asked for and applicable: `resolution`, the share of a local average's prior variance that the data remove;
-    that `average` and its `std`; and `sample_0`, `sample_1`, ... of q."""
+    that `average` and its `std`; and `sample_0`, `sample_1`, ... of q. See `field_name`."""
     uncertainty_note: str | None = None  # what the above assume, or why they do not apply
+    frames: Iterable[tuple[float, list[fd.Function]]] = ()  # in time: the states at some times, made as they are read
 
     def __post_init__(self) -> None:
         self.summary.update(self.snapshot.history.findings())
 
     @property
     def fields(self) -> dict[str, fd.Function]:
-        return {"parameter": self.snapshot.parameter, **self.posterior}
+        return self.snapshot.parameters | self.posterior

@@ -1,19 +1,24 @@
 """The discretisation on which the answer's spectrum and uncertainty are computed."""
 
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..adaptivity.refinement import refine
+from ..errors import SolveError
 from ..forward.level import Level
+from ..forward.unknowns import FieldUnknown, ModelUnknown, Numbers
 from ..linalg.algebra import to_function
 from ..linalg.transfer import between_meshes
+from ..method.history import field_name
 from ..parallel import Array, reduced
 from ..step.preconditioner import Preconditioner
-from ..step.uncertainty import Request, analyse, default_width, wide_cells
+from ..step.uncertainty import Request, analyse, covariance, default_width, wide_cells
 from .iterate import Iterate
 
+MOST_NUMBERS = 200  # that get error bars: each takes a KKT solve, and their correlations are stored
 SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard deviation costs little
 
 
@@ -24,34 +29,65 @@ def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
     no wider than the average where that is cheap.
     """
     context, fine = answer.level.context, answer
-    if not context.problem.penalty.quadratic:
+    if not context.problem.quadratic_penalty:
         return {"uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so the l2 or the h1 penalty."}
     if not request.beta:
         return {"uncertainty_note": "No step was taken, so no beta gives the prior a scale and the answer a variance."}
     if not request.std:
         state, tools = answer.state, (answer.shared.regulariser, answer.shared.preconditioner)
     else:
-        while fine.level.state_dofs <= SMALL_MESH:
+        while fine.level.state_dofs <= SMALL_MESH and fine.level.parameter.fields:
             marks = wide_cells(fine.level.mesh, request.width or default_width(answer.level))
             if not reduced(fine.level.comm, np.count_nonzero(marks)):
                 break
-            fine = fine.on(Level(context, refine(fine.level.mesh, marks)))
+            fine = fine.on(Level(context, refine(fine.level.mesh, marks), fine.level.times))
         state = fine.estimator.enriched
         tools = fine.shared.enriched_regulariser, Preconditioner(state.level)
     found = analyse(state, *tools, request)
-    found["posterior"] = _on_answers_mesh(found.pop("fields"), state.level, answer.level)
+    fields, found["posterior"] = found.pop("fields"), {}
+    for part, own in zip(state.level.parameter.in_model, answer.level.parameter.in_model, strict=True):
+        on_mesh = _on_answers_mesh(
+            {kind: values for (name, kind), values in fields.items() if name == part.name}, part, own
+        )
+        found["posterior"] |= {field_name(part.name, kind): function for kind, function in on_mesh.items()}
     return found
 
 
-def _on_answers_mesh(fields: dict[str, Array], level: Level, answer: Level) -> dict[str, fd.Function]:
+def _on_answers_mesh(fields: dict[str, Array], unknown: ModelUnknown, answer: ModelUnknown) -> dict[str, fd.Function]:
     """Results share one mesh, on which a higher degree holds the detail. Values of q get the prior's jumps back."""
-    space, offset = level.parameter.space, answer.parameter.offset
-    if level.mesh is not answer.mesh:
+    if not isinstance(unknown, FieldUnknown):
+        return {name: answer.as_function(values) for name, values in fields.items()}
+    space, offset = unknown.space, answer.offset
+    if unknown.mesh is not answer.mesh:
         space = fd.FunctionSpace(answer.mesh, "CG", space.ufl_element().degree() + 2)
-        at_nodes = between_meshes(level.parameter.space, space)
+        at_nodes = between_meshes(unknown.space, space)
         fields = {name: at_nodes(values) for name, values in fields.items()}
     functions = {name: to_function(space, values, name) for name, values in fields.items()}
     for name in sorted(set(functions) - {"resolution", "std"}) if offset is not None else ():
         broken = fd.FunctionSpace(answer.mesh, "DG", space.ufl_element().degree())
         functions[name] = fd.Function(broken, name=name).interpolate(functions[name] + offset)
     return functions
+
+
+def constants(answer: Iterate, beta: float, variance: float) -> dict[str, Any]:
+    """The summary's entries on the unknowns that are numbers. Without a `beta` they have no error bars."""
+    level, state, found, free = answer.level, answer.state, {}, {}
+    for part in level.parameter.parts:
+        if isinstance(part, Numbers):
+            values, entries = (part.whole(own[part.place]) for own in (state.q, np.arange(len(state.q))))
+            for label, value, entry, fixed in zip(part.labels, values, entries, part.whole(part.fixed), strict=True):
+                found[label] = {"value": float(value), "std": 0.0 if fixed else None}
+                if not fixed and len(free) < MOST_NUMBERS:
+                    free[label] = entry
+    if not found:
+        return {}
+    correlations = None
+    if beta:
+        with suppress(SolveError):  # the answer stands without them
+            tools = answer.shared.regulariser, answer.shared.preconditioner
+            matrix = variance * covariance(state, *tools, beta, np.array(list(free.values())))
+            deviations = np.sqrt(matrix.diagonal())
+            for label, deviation in zip(free, deviations, strict=True):
+                found[label]["std"] = float(deviation)
+            correlations = {"names": list(free), "matrix": (matrix / np.outer(deviations, deviations)).tolist()}
+    return {"constants": found, "correlations": correlations}

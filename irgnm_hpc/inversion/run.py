@@ -20,6 +20,7 @@ from .journal import Journal, step_record
 from .line_search import Move
 from .outcome import Snapshot
 from .scales import find_scales
+from .units import with_units
 
 NEAR_THE_END = 3.0  # times the noise's misfit: one more step can get there
 
@@ -101,7 +102,7 @@ class Run:
 
     @property
     def snapshot(self) -> Snapshot:
-        return Snapshot(self.iterate.parameter, self.journal.history)
+        return Snapshot(self.iterate.parameters, self.journal.history)
 
     def first_unmet(self, *demands: Demand) -> Demand | None:
         """The demand to refine for. There is none once the mesh may not be refined."""
@@ -155,6 +156,7 @@ class Run:
         if self._assessed or far or (known and not rules.stop.uses_evidence):
             return
         self._find_scales()
+        context = self.iterate.level.context
         beta = self.assessment.optimum.beta if self.assessment else self.course.last_beta
         self.assessment = assess(self.iterate, rules.noise.delta_squared / count if known else None, 2 * beta)
         optimum = self.assessment.optimum
@@ -171,6 +173,8 @@ class Run:
         self._find_scales()
 
     def _find_scales(self) -> None:
+        if (scaled := with_units(self.iterate)) is not self.iterate:
+            self._move_to(scaled)
         if not self.course.beta_scale:
             scales = find_scales(self.iterate.state)
             self.course = replace(self.course, beta_scale=scales.beta)
@@ -194,6 +198,8 @@ class Run:
     def _move_to(self, iterate: Iterate) -> None:
         self.iterate, self.confirmed = iterate, False  # by the final check
         self._assessed = self._settled = False
-        history, context = self.journal.history, iterate.level.context
-        history.check, history.fitted_prior, history.prior_shift = None, context.fitted_prior, context.prior_shift
+        history, level = self.journal.history, iterate.level
+        history.check, history.found = None, level.context.found
+        history.offsets = level.parameter.offsets_in(iterate.state.q)
+        history.time_nodes = level.times.nodes.tolist() if level.times else []
         history.smoothing, history.beta_scale = iterate.smoothing, self.course.beta_scale or None

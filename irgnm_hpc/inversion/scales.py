@@ -1,12 +1,13 @@
 """The sizes of beta and of the penalty's smoothing that suit a problem, whatever its units."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import SolveError
 from ..forward.state import State
-from ..parallel import dot, largest
+from ..parallel import Array, dot, largest
 from ..step.regulariser import Regulariser, h1_metric
 
 SMOOTHING_SHARE = 0.05  # of the size of a first guess at p: small beside an edge, and large enough for Newton's method
@@ -27,19 +28,31 @@ def find_scales(state: State) -> Scales:
 
     That step has the units of p, and at the returned beta its penalty equals its gain.
     """
-    level, loss, penalty = state.level, state.level.context.loss, state.level.context.problem.penalty
+    level, problem = state.level, state.level.context.problem
     residuals = state.residuals if state.residuals.any() else np.ones(len(state.residuals))
-    slope = loss.gradient(residuals)
-    gradient = state.adjoint(slope)
+    gradient = state.adjoint(level.context.loss.gradient(residuals))
     direction = h1_metric(level).solve(gradient)
-    curvature = float(loss.curvature(residuals, 0 * slope) @ state.derivative(direction) ** 2)
-    if not curvature > 0:
-        raise Insensitive
-    descent = dot(level.comm, gradient, direction)
-    step = -descent / curvature * direction
-    smoothing = penalty.smoothing or SMOOTHING_SHARE * largest(level.comm, step) if penalty.nonsmooth else None
-    regulariser = Regulariser(level, penalty, smoothing)
+    step, gain = _line_search(state, residuals, gradient, direction)
+    smoothing = None
+    if problem.nonsmooth_penalty and len(level.parameter.parts) == 1:
+        smoothing = problem.penalties[0].smoothing or SMOOTHING_SHARE * largest(level.comm, step)
+    elif problem.nonsmooth_penalty:  # that step is mostly in the numbers, and says little of the fields
+        of_fields = sum(level.parameter.only(part, direction[part.place]) for part in level.parameter.fields)
+        smoothing = SMOOTHING_SHARE
+        with suppress(Insensitive):
+            own = _line_search(state, residuals, gradient, of_fields)[0] / level.parameter.units  # type: ignore[arg-type]
+            smoothing *= min(largest(level.comm, own), 1.0)
+    regulariser = Regulariser(level, smoothing)
     cost = regulariser.value(step) - regulariser.value(0 * step)
     if not cost > 0:
         raise SolveError("the penalty does not grow away from p = 0")
-    return Scales(cost / (descent**2 / curvature / 2), smoothing)
+    return Scales(cost / gain, smoothing)
+
+
+def _line_search(state: State, residuals: Array, gradient: Array, direction: Array) -> tuple[Array, float]:
+    """The best step along the direction, and its gain."""
+    curvature = float(state.level.context.loss.curvature(residuals, 0 * residuals) @ state.derivative(direction) ** 2)
+    if not curvature > 0:
+        raise Insensitive
+    descent = dot(state.level.comm, gradient, direction)
+    return -descent / curvature * direction, descent**2 / curvature / 2

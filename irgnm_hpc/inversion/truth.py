@@ -9,46 +9,62 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
-from ..forward.level import Level
+from ..forward.unknowns import ModelUnknown
 from ..linalg.algebra import Assembler, assign, to_function
 from ..parallel import Array
 from ..problem.fields import Field, expression
-from ..step.regulariser import Regulariser
+from ..step.field_penalty import FieldPenalty
+from .iterate import Iterate
 
 QUADRATURE_DEGREE = {2: 10, 3: 6}
 
 
 class Truth:
-    def __init__(self, level: Level, truth: Field) -> None:
-        self._level, self._q = level, fd.Function(level.parameter.space)
-        self._truth = expression(truth, level.mesh)
-        self._offset = 0.0 if level.parameter.offset is None else level.parameter.offset
-        self._degree = QUADRATURE_DEGREE[level.mesh.geometric_dimension]
+    """Of one unknown, whose own values the methods take."""
+
+    def __init__(self, unknown: ModelUnknown, truth: Field) -> None:
+        self._unknown, self._q = unknown, fd.Function(unknown.space)
+        self._truth = expression(truth, unknown.mesh)
+        self._offset = 0.0 if unknown.offset is None else unknown.offset
+        self._degree = QUADRATURE_DEGREE[unknown.mesh.geometric_dimension]
 
     def relative_error(self, q: Array) -> float | None:
-        assign(self._q, q)
+        assign(self._q, self._unknown.in_space(q))
         error = self._squared_error.number()
-        if self._level.parameter.offset is None:
-            assign(self._q, 0 * q)
+        if self._unknown.offset is None:
+            self._q.dat.data_wo[:] = 0
             norm = self._squared_error.number()
         else:
-            norm = Assembler((self._truth**2 + fd.Constant(0.0)) * self._level.parameter.measure, self._degree).number()
+            norm = Assembler((self._truth**2 + fd.Constant(0.0)) * self._unknown.measure, self._degree).number()
         return float(np.sqrt(error / norm)) if norm > 0 and np.isfinite(error) else None
 
-    def bregman_distance(self, q: Array, regulariser: Regulariser) -> float | None:
+    def bregman_distance(self, q: Array, penalty: FieldPenalty) -> float | None:
         """R(q) - R(truth) - R'(truth)(q - truth). None if R takes a gradient and the truth may jump."""
-        if set(regulariser.penalty.kinds) - {"l2", "l1"} and has_type(self._truth, ufl.classes.Conditional):
+        if set(penalty.penalty.kinds) - {"l2", "l1"} and has_type(self._truth, ufl.classes.Conditional):
             return None
-        p = fd.Function(self._level.parameter.space)
-        direction = fd.Function(self._level.parameter.space)
-        form = regulariser.form(p)
+        space, prior = self._unknown.space, self._unknown.prior
+        p, direction = fd.Function(space), fd.Function(space)
+        form = penalty.form(p)
         tangent = expand_derivatives(form + fd.derivative(form, p, direction))
         assign(self._q, q)
-        true_p = self._truth - self._offset - to_function(self._level.parameter.space, self._level.parameter.prior)
+        true_p = self._truth - self._offset - to_function(space, prior)
         at_truth: Any = ufl.replace(tangent, {p: true_p, direction: self._q + self._offset - self._truth})
-        assign(p, q - self._level.parameter.prior)
+        assign(p, q - prior)
         return Assembler(form - at_truth, self._degree).number()
 
     @cached_property
     def _squared_error(self) -> Assembler:
-        return Assembler((self._q + self._offset - self._truth) ** 2 * self._level.parameter.measure, self._degree)
+        return Assembler((self._q + self._offset - self._truth) ** 2 * self._unknown.measure, self._degree)
+
+
+def distances_to_truth(answer: Iterate) -> dict[str, Any]:
+    """Entries for the summary. Of several parameters, `relative_error` is that of the first with a truth."""
+    errors, found, parts = {}, {}, answer.level.parameter.in_model
+    for part, penalty in zip(parts, answer.shared.regulariser.penalties, strict=False):
+        if part.stated.truth is not None:
+            truth, q = Truth(part, part.stated.truth), answer.state.q[part.place]
+            errors[part.name] = truth.relative_error(q)
+            if len(parts) == 1 and isinstance(penalty, FieldPenalty):
+                found["bregman_distance"] = truth.bregman_distance(q, penalty)
+    named = {"relative_errors": errors} if answer.level.context.problem.parameters else {}
+    return {**found, "relative_error": next(iter(errors.values()), None), **named}

@@ -5,6 +5,7 @@ import numpy as np
 from ..adaptivity.enrichment import Estimate
 from ..errors import SolveError
 from ..forward.level import Level
+from ..method.history import UNNAMED
 from ..parallel import largest, reduced
 from ..words import counted
 from .run import Run, Stop
@@ -44,7 +45,8 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None) -> str:
     if stop is None:
         if not run.journal.history.steps:
             return f"Converged without a step: at the starting parameter {fit}, so the data ask for no change."
-        return f"Converged: {fit}, and the mesh is fine enough to trust that."
+        grids = "the mesh and the time steps are" if run.iterate.level.evolves else "the mesh is"
+        return f"Converged: {fit}, and {grids} fine enough to trust that."
     if stop.status == "interrupted":
         return f"Interrupted after {counted(run.course.steps, 'step')}, when {fit}."
     if stop.status == "step_limit":
@@ -110,16 +112,15 @@ def _sigma_note(run: Run, stop: Stop) -> str:
 
 
 def _bounds_note(run: Run) -> str:
-    level, free = run.iterate.level, ~run.iterate.level.parameter.fixed
-    q = run.iterate.state.q[free]
-    for name, bound in zip(("lower", "upper"), level.parameter.bounds, strict=True):
-        if bound is not None:
-            distance = np.abs(q - bound[free])
-            reach = largest(level.comm, q) + largest(level.comm, bound)
-            touching, total = reduced(level.comm, np.array([np.count_nonzero(distance <= 0.01 * reach), len(q)]))
-            if touching:
-                return (
-                    f"The parameter sits at its {name} bound in {touching / total:.0%} of the nodes, so the bounds "
-                    "may exclude every fit: widen them first. "
-                )
+    for part in run.iterate.level.parameter.in_model:
+        q = run.iterate.state.q[part.place][~part.fixed]
+        for name, bound in zip(("lower", "upper"), part.bounds, strict=True):
+            if getattr(part.stated, name) is not None:
+                near = np.abs(q - bound[~part.fixed]) <= 0.01 * (largest(part.comm, q) + largest(part.comm, bound))
+                touching, total = reduced(part.comm, np.array([np.count_nonzero(near), len(q)]))
+                if touching:
+                    subject = "The parameter" if part.name == UNNAMED else f"The parameter {part.name}"
+                    where = f" in {touching / total:.0%} of the nodes" if part.stated.kind == "field" else ""
+                    cure = "so the bounds may exclude every fit: widen them first"
+                    return f"{subject} sits at its {name} bound{where}, {cure}. "
     return ""

@@ -169,11 +169,12 @@ class LinearSolver:
         if (solutions := self._beside_plain(loads)) is not None:
             return solutions
         ksp = self._ksp
-        if loads.ndim == 2 and len(loads) > 1 and ksp.getType() == "preonly" and not transposed:
+        if loads.ndim == 2 and len(loads) > 1 and ksp.getType() == "preonly" and not (transposed and self._has_options):
+            loads = np.ascontiguousarray(loads)
             solutions = np.zeros_like(loads)
             sizes = (loads.shape[1], None), (None, len(loads))
             blocks = [PETSc.Mat().createDense(sizes, array=rows.T, comm=self.comm) for rows in (loads, solutions)]
-            ksp.matSolve(*blocks)
+            (ksp.matSolveTranspose if transposed else ksp.matSolve)(*blocks)
             for block in blocks:
                 block.destroy()
             return solutions

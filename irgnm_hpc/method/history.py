@@ -3,6 +3,13 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+UNNAMED, OFFSETS = "parameter", "offset"  # what stands for the name of a lone parameter, and of the readings' offsets
+
+
+def field_name(parameter: str, kind: str) -> str:
+    """What the results call a field that belongs to a parameter, such as its "std"."""
+    return kind if parameter == UNNAMED else f"{parameter}.{kind}"
+
 
 @dataclass
 class StepRecord:
@@ -40,7 +47,7 @@ class StepRecord:
 
 @dataclass
 class RefinementRecord:
-    """One new mesh."""
+    """One new mesh, or new time steps, or both."""
 
     step: int  # Newton steps taken before it
     estimator: str  # an eta; "check" if the final check disagreed; "data" if known data were not resolved
@@ -50,6 +57,7 @@ class RefinementRecord:
     state_dofs: int  # of the new mesh
     cells: int
     rebalanced: bool
+    time_steps: int | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,15 @@ class Check:
     state_dofs: int  # of that mesh
     cells: int
     smallest_feature: float | None  # the length that was sure to be seen; None without formulas of position
+
+
+@dataclass(frozen=True)
+class Found:
+    """What a run has settled about one unknown."""
+
+    fitted_prior: Any = None  # a number; for the readings' offsets, one for each
+    prior_shift: float = 0.0  # the constant that was added to a poor prior
+    scale: float | None = None  # what counts as a large change, beside the other unknowns
 
 
 @dataclass
@@ -77,6 +94,20 @@ class History:
     beta_scale: float | None = None  # below it a step stays near the prior
     pde_solves: dict[str, int] = field(default_factory=dict)  # by kind
     phase_seconds: dict[str, float] = field(default_factory=dict)
+    unknowns: dict[str, dict[str, Any]] = field(default_factory=dict)  # each `Found`, if there are names or offsets
+    offsets: list[float] = field(default_factory=list)  # of the readings, at the latest iterate
+    time_nodes: list[float] = field(default_factory=list)  # where the time steps begin and end
+
+    @property
+    def found(self) -> dict[str, Found]:
+        named = {name: Found(**own) for name, own in self.unknowns.items()}
+        return named or {UNNAMED: Found(self.fitted_prior, self.prior_shift)}
+
+    @found.setter
+    def found(self, found: dict[str, Found]) -> None:
+        lone = found.get(UNNAMED, Found())
+        self.fitted_prior, self.prior_shift = lone.fitted_prior, lone.prior_shift
+        self.unknowns = {name: asdict(own) for name, own in found.items()} if set(found) - {UNNAMED} else {}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "History":

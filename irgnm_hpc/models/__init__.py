@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-NAMES = ("diffusion", "source", "reaction", "robin", "elasticity", "electrodes")
+NAMES = ("diffusion", "source", "reaction", "robin", "elasticity", "electrodes", "tracer", "lame")
 
 
 def path(name: str) -> Path:

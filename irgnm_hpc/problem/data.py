@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, as_number, require_one_of, require_positive, require_type, settle_numbers, shown
 from ..parallel import Array
+from .additions import added
 from .user_code import require_function
 
 
@@ -154,6 +155,9 @@ class Data:
         lines: Each reading's line in that file.
         noise: `"known"`, or `"estimate"`: the sigmas are then only weights, and the run finds their common factor. That
             is the default if there is no sigma.
+        times: When each reading was taken, in a time-dependent problem. That starts at t = 0.
+        offsets: Fit a constant that is added to the readings: one for each `"experiment"` and component, as for a state
+            whose level is free, or one for each `"sensor"`.
     """
 
     sensors: Sensors | Sequence[Sensors]
@@ -166,6 +170,8 @@ class Data:
     source: str | None = None
     lines: Any = None
     noise: str | None = None
+    times: Any = added(None)
+    offsets: str | None = added(None)
 
     def __post_init__(self) -> None:
         if isinstance(self.sensors, Iterator | ValuesView):
@@ -183,7 +189,7 @@ class Data:
             object.__setattr__(self, "lines", _per_reading("lines", self.lines, len(self), int))
         if self.transform is not None:
             require_function("data.transform", self.transform, "a function of one reading, such as firedrake.ln")
-        for name in ("values", "sigma", "reference"):
+        for name in ("values", "sigma", "reference", "times"):
             if getattr(self, name) is not None:
                 numbers = _per_reading(name, getattr(self, name), len(self), float)
                 self.refuse(~np.isfinite(numbers), f"{name} must be finite. Correct or remove the reading.")
@@ -194,6 +200,36 @@ class Data:
         self.refuse(self.sigma <= 0, "sigma must be positive. Give the standard deviation of the noise.")
         settle_numbers(self, "data", optional=("delta",))
         require_positive("delta", self.delta)
+        if self.times is not None:
+            self.refuse(self.times < 0, "the time is negative. Count times from the initial state, at t = 0.")
+            if not self.times.max() > 0:
+                raise InputError(f"{self.source or 'The data'}: every reading is at t = 0, so nothing evolves.")
+        if self.offsets is not None:
+            require_one_of("data.offsets", self.offsets, ("experiment", "sensor"))
+            if self.offset_numbers.max() + 1 == len(self):
+                raise InputError(f"data.offsets gives each {self.offsets} an offset, which would fit its only reading.")
+
+    @property
+    def series_numbers(self) -> Array:
+        """For each reading, a number that it shares with those that differ only in their time."""
+        return self._numbered(lambda name: True)
+
+    @property
+    def offset_numbers(self) -> Array:
+        """For each reading, which of the fitted offsets it has."""
+        if self.offsets == "sensor":
+            return self._numbered(lambda name: name not in ("experiment", "a", "b", "current"))
+        return self._numbered(lambda name: name in ("experiment", "component"))
+
+    def _numbered(self, counts: Callable[[str], bool]) -> Array:
+        """Equal numbers for readings that agree in the columns whose names count, in the order of first use."""
+        keys = []
+        for group in self.groups:
+            columns = {name: own for name, own in vars(group).items() if isinstance(own, np.ndarray) and counts(name)}
+            kind = tuple(columns), getattr(group, "over", None) if "tags" in columns else None
+            keys += [(kind, *row) for row in np.column_stack([np.zeros(len(group)), *columns.values()]).tolist()]
+        numbers: dict[Any, int] = {}
+        return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
     @property
     def noise_is_known(self) -> bool:

@@ -7,7 +7,13 @@ from .data import Data, Electrodes, Points, Sensors
 
 
 def neighbouring_pairs(data: Data) -> Array:
-    """Each row holds the numbers of two readings of one kind, the smaller first."""
+    """Each row holds the numbers of two readings of one kind, the smaller first. In a time series they follow
+    one another."""
+    if data.times is not None:
+        order = np.lexsort((data.times, series := data.series_numbers))
+        following = np.column_stack([order[:-1], order[1:]])[np.diff(series[order]) == 0]
+        if len(following):
+            return np.sort(following, axis=1)
     firsts = np.cumsum([0, *map(len, data.groups)])
     pairs = [first + _pairs(group) for first, group in zip(firsts, data.groups, strict=False)]
     return np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
@@ -35,7 +41,7 @@ def are_clustered(data: Data, wild: Array) -> bool:
     """Whether more of these point readings lie next to each other than chance would put there."""
     from scipy.spatial import KDTree
 
-    if len(wild) < 3 or not isinstance(data.groups[0], Points) or len(data.groups) > 1:
+    if len(wild) < 3 or not isinstance(data.groups[0], Points) or len(data.groups) > 1 or data.times is not None:
         return False
     points, count = data.groups[0].coordinates, min(5, len(data))
     neighbours = KDTree(points).query(points[wild], k=count)[1]

@@ -1,5 +1,7 @@
 """Readings as sparse combinations of simple functionals of the states that have to be solved for."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +9,7 @@ import scipy.sparse
 
 from ..parallel import Array
 from .data import Data, Electrodes, Means, point_terms
+from .pointwise import Pointwise
 
 
 @dataclass(frozen=True)
@@ -16,21 +19,34 @@ class Mean:
     component: int
 
 
+@dataclass(frozen=True, eq=False)
+class PlacedLoad:
+    """One component of a point load, on the mesh. `gap` is its distance from the nearest point that sees it."""
+
+    experiment: int
+    position: Array
+    component: int
+    strength: float | Pointwise
+    gap: float
+
+
 class ObservationPlan:
     """The functionals are the `points`, each with its component, followed by the `means`.
 
     State s solves the PDE of experiment `experiments[s]`, under the extra load `loads[s]`, a combination of the
-    functionals. The readings are the sum over s of `weights[s]` times the functionals of state s.
+    functionals, and under its `timed_loads`.
+    The readings are the sum over s of `weights[s]` times the functionals of state s.
     If the PDE is linear and has no source, it may `superpose`: one state per electrode then serves all pairs.
     """
 
-    def __init__(self, data: Data, coordinates: Array, superpose: bool) -> None:
+    def __init__(self, data: Data, coordinates: Array, superpose: bool, placed: Sequence[PlacedLoad] = ()) -> None:
         """`coordinates` are those of all groups' `point_terms`, in their order, snapped to the mesh."""
         at_points = [point_terms(group) for group in data.groups]
         components = np.concatenate(
             [[], *(group.component[own.readings] for group, own in zip(data.groups, at_points, strict=True) if own)]  # type: ignore[union-attr]
         )
-        distinct, point_numbers = np.unique(np.column_stack([coordinates, components]), axis=0, return_inverse=True)
+        points = [np.column_stack([coordinates, components]), *([*own.position, own.component] for own in placed)]
+        distinct, point_numbers = np.unique(np.vstack(points), axis=0, return_inverse=True)
         self.points, self.point_components = distinct[:, :-1], distinct[:, -1].astype(int)
         self._means: dict[Mean, int] = {}
         self._states: dict[tuple[int, tuple[tuple[int, float], ...]], int] = {}
@@ -66,10 +82,24 @@ class ObservationPlan:
             for own in (state == number for number in range(len(self._states)))
         ]
         loads = scipy.sparse.lil_array((len(self._states), count))
-        for number, (_, load) in enumerate(self._states):
-            for index, strength in load:
-                loads[number, index] += strength
+        self.placed = placed
+        self.timed_loads: list[tuple[int, int, Pointwise]] = []  # state, functional, strength
+        numbered = list(zip(point_numbers.ravel()[len(coordinates) :], placed, strict=True))
+        for number, (experiment, load) in enumerate(self._states):
+            for index, strength in (*load, *((i, own.strength) for i, own in numbered if own.experiment == experiment)):
+                if isinstance(strength, Pointwise):
+                    self.timed_loads.append((number, index, strength))
+                else:
+                    loads[number, index] += strength
         self.loads = loads.tocsr()
+
+    def at_start(self, steady: bool) -> "ObservationPlan":
+        """For the initial state, which bears the loads of t = 0 if it is `steady`, and else none."""
+        twin, loads = copy(self), self.loads.tolil() if steady else scipy.sparse.lil_array(self.loads.shape)
+        for state, functional, strength in self.timed_loads if steady else ():
+            loads[state, functional] += strength(np.zeros(1))[0]
+        twin.loads, twin.timed_loads = loads.tocsr(), []
+        return twin
 
     def functionals_of(self, states: list[int]) -> Array:
         """The numbers of those that these states are read by."""

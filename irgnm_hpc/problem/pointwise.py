@@ -47,5 +47,7 @@ class Pointwise:
                 elif isinstance(node, ufl.constantvalue.ConstantValue | fd.Constant) and not node.ufl_shape:
                     values[node] = float(node)
                 else:
-                    raise InputError(f"A function of one reading must be scalar arithmetic; it cannot use {name}.")
+                    raise InputError(
+                        f"A function of one reading, or of the time, must be scalar arithmetic; it cannot use {name}."
+                    )
         return np.broadcast_to(values[self._derivatives[order]], np.shape(argument)).astype(float)

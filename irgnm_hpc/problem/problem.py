@@ -1,71 +1,26 @@
 """The whole question that is put to the method."""
 
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
 
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError, as_whole, require_type, settle_numbers
-from .conditions import as_dirichlet, as_field, as_tags
+from ..errors import InputError, require_type
+from ..method.history import UNNAMED
+from .additions import added
+from .conditions import as_dirichlet, as_field
 from .data import Data
 from .fields import Field
+from .loads import PointLoad
 from .misfit import Misfit
 from .model import Dirichlet, Experiment, Model
+from .parameter import Parameter, as_parameters
 from .penalty import Penalty
 from .pointwise import Pointwise
 from .user_code import blamed
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Parameter:
-    """The unknown q, a continuous piecewise polynomial.
-
-    Args:
-        prior: q0, the best guess without data, as a field. It may jump along the mesh's lines. `"fit"` takes the
-            constant that fits best.
-        start: The first iterate, as a field. By default the prior.
-        lower: A lower bound.
-        upper: An upper bound. Bounds need degree 1.
-        degree: The polynomial degree.
-        boundary: A tag, a list of tags or `"all"`, if q lives on that boundary and not in the domain.
-    """
-
-    prior: "Field | Literal['fit']" = 0.0
-    start: "Field | None" = None
-    lower: float | None = None
-    upper: float | None = None
-    degree: int = 1
-    boundary: int | Sequence[int] | Literal["all"] | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "degree", as_whole("parameter.degree", self.degree, 1))
-        settle_numbers(self, "parameter", optional=("lower", "upper"))
-        for name, unbounded in (("lower", -math.inf), ("upper", math.inf)):
-            if (bound := getattr(self, name)) == unbounded:
-                object.__setattr__(self, name, None)
-            elif bound is not None and not math.isfinite(bound):
-                raise InputError(f"parameter.{name} must be a finite number, not {bound}.")
-        if self.lower is not None and self.upper is not None and not self.lower < self.upper:
-            raise InputError(f"parameter.lower ({self.lower}) must be below parameter.upper ({self.upper}).")
-        if self.bounded and self.degree > 1:
-            raise InputError("Bounds need parameter.degree = 1: a higher degree can leave them between the nodes.")
-        if isinstance(self.prior, str) and self.prior != "fit":
-            raise InputError(f'parameter.prior must be a number, a function of x or "fit", not {self.prior!r}.')
-        if not isinstance(self.prior, str):
-            object.__setattr__(self, "prior", as_field("parameter.prior", self.prior))
-        if self.start is not None:
-            object.__setattr__(self, "start", as_field("parameter.start", self.start))
-        if self.boundary is not None:
-            tags = as_tags("parameter.boundary", self.boundary)
-            several = len(tags) > 1 or isinstance(self.boundary, list | tuple)
-            object.__setattr__(self, "boundary", "all" if "all" in tags else tags if several else tags[0])
-
-    @property
-    def bounded(self) -> bool:
-        return self.lower is not None or self.upper is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +39,9 @@ class Problem:
         penalty: What makes one parameter more plausible than another. By default `h1`.
         misfit: How residuals count. By default as a sum of squares.
         truth: The true parameter, as a field. It serves only `simulate`, and to report the error.
+        parameters: Several unknowns by name, in place of `parameter`. The residual gets each as `q.NAME`.
+        initial: The state at t = 0, which makes the problem time-dependent: a field, `"steady"`, or a function of `x`
+            and `q` if it is unknown. Options and Dirichlet values may then be functions of `x` and `t`.
     """
 
     mesh: fd.MeshGeometry
@@ -96,6 +54,8 @@ class Problem:
     penalty: Penalty = field(default_factory=Penalty)
     misfit: Misfit = field(default_factory=Misfit)
     truth: "Field | None" = None
+    parameters: Mapping[str, Parameter] | None = added(None)
+    initial: "Field | Literal['steady'] | None" = added(None)
 
     def __post_init__(self) -> None:
         require_type("mesh", self.mesh, fd.MeshGeometry, "one Firedrake mesh, such as Mesh(path)")
@@ -113,6 +73,65 @@ class Problem:
             if callable(function):
                 with blamed(who, "It must map one UFL scalar to another."):
                     Pointwise(function)(np.ones(1))
+        if self.parameters is not None:
+            object.__setattr__(self, "parameters", as_parameters(self.parameters))
+            if vars(self.parameter) != vars(Parameter()) or self.truth is not None:
+                raise InputError("With parameters, each has its own prior and truth. Leave out parameter and truth.")
+        object.__setattr__(self, "initial", _as_initial(self.initial))
+        if self.time_dependent and self.data.times is None:
+            raise InputError("A time-dependent problem needs the time of each reading. Give times to Data.")
+        if self.data.times is not None and not self.time_dependent:
+            raise InputError("The data have times, but the problem has no initial state. Give initial, such as 0.")
+
+    @property
+    def time_dependent(self) -> bool:
+        return self.initial is not None
+
+    @property
+    def starts_steady(self) -> bool:
+        return isinstance(self.initial, str)
+
+    @cached_property
+    def unknowns(self) -> dict[str, Parameter]:
+        """The parameters by name, each with the penalty and the truth that hold for it."""
+        return {
+            name: replace(
+                own,
+                penalty=(own.penalty or self.penalty) if own.kind == "field" else Penalty("l2"),
+                truth=self.truth if own.truth is None else own.truth,
+            )
+            for name, own in (self.parameters or {UNNAMED: self.parameter}).items()
+        }
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        return [own.penalty for own in self.unknowns.values() if own.penalty]
+
+    @property
+    def quadratic_penalty(self) -> bool:
+        return all(penalty.quadratic for penalty in self.penalties)
+
+    @property
+    def nonsmooth_penalty(self) -> bool:
+        return any(penalty.nonsmooth for penalty in self.penalties)
+
+    @property
+    def bounded(self) -> bool:
+        return any(own.bounded for own in self.unknowns.values())
+
+    def loads_in(self, experiment: int) -> Sequence[PointLoad]:
+        own = self.experiments[experiment].loads
+        return (self.model.loads or ()) if own is None else own
+
+
+def _as_initial(given: Any) -> Any:
+    if given is None or (isinstance(given, str) and given == "steady"):
+        return given
+    if isinstance(given, str):
+        raise InputError(f'initial must be a number, a function of x or "steady", not {given!r}.')
+    return (
+        [as_field("initial", own) for own in given] if isinstance(given, list | tuple) else as_field("initial", given)
+    )
 
 
 def _as_experiments(given: Experiment | Iterable[Experiment] | None) -> Sequence[Experiment]:

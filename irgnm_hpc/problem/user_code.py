@@ -14,6 +14,7 @@ from ufl.domain import extract_domains
 
 from ..errors import InputError, SolveError, shown
 from .fields import expression
+from .named import Named
 
 _LIBRARIES = (
     "irgnm_hpc",
@@ -36,6 +37,7 @@ _HINTS = {
     "__float__": _USE_UFL,
     "evaluated as bool": "Write conditional(a < b, c, d), max_value or min_value in place of if, max or min.",
     "Multiple domains": "Pass a Function of another mesh as one of the model's options.",
+    "Named": "With several parameters, q holds them all: write q.NAME.",
     "must be restricted": "Under dS, write avg(v), jump(v) or v('+').",
 }
 
@@ -98,7 +100,7 @@ class FormMaker:
         self._function, self._who, self._home = function, who, home
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        mesh = _meshes(arguments[0])[0] if _meshes(arguments[0]) else self._home
+        mesh = _meshes(arguments[-1])[0] if _meshes(arguments[-1]) else self._home
         try:
             form = self._form(arguments, options)
             if not isinstance(form, ufl.Form) or set(_meshes(form)) <= {mesh}:
@@ -124,6 +126,8 @@ class FormMaker:
             return form
 
     def _stand_in(self, value: Any, originals: dict[Any, Any]) -> Any:
+        if isinstance(value, Named):
+            return Named({name: self._stand_in(value[name], originals) for name in value})
         if isinstance(value, list | tuple):
             return type(value)(self._stand_in(entry, originals) for entry in value)
         if not isinstance(value, ufl.core.expr.Expr) or not _meshes(value):

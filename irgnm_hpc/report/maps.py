@@ -40,7 +40,7 @@ class Layer:
 def parameter(scene: Scene) -> Drawing:
     run = scene.run
     found, truth = run.at_vertices["parameter"], run.at_vertices.get("truth", run.in_cells.get("truth"))
-    title = "Parameter q" if scene.steps else "Parameter q at the start"
+    title = f"Parameter {scene.name or 'q'}" + ("" if scene.steps else " at the start")
     if _is_curve(scene):
         return _parameter_curve(scene, title, found, truth)
     views = scene.parameter_views
@@ -65,7 +65,8 @@ def uncertainty(scene: Scene) -> Drawing | None:
     fields = {name: scene.run.at_vertices[name] for name in ("resolution", "std") if name in scene.run.at_vertices}
     if not fields:
         return None
-    titles = {"resolution": "Resolution", "std": "Standard deviation"}
+    whose = f" of {scene.name}" if scene.name else ""
+    titles = {"resolution": f"Resolution{whose}", "std": f"Standard deviation{whose}"}
     meanings = {
         "resolution": "The resolution is the share of the prior's variance that the data remove: near 1 the data "
         "decide the answer, and near 0 it only repeats the prior.",
@@ -117,7 +118,7 @@ def indicators(scene: Scene) -> Drawing | None:
     layers = []
     for name, values in scene.run.in_cells.items():
         sizes = np.abs(values)
-        if name != "truth" and (largest := sizes[np.isfinite(sizes)].max(initial=0)):
+        if not name.endswith("truth") and (largest := sizes[np.isfinite(sizes)].max(initial=0)):
             norm = LogNorm(largest / _INDICATOR_RANGE, largest)
             layers.append(
                 Layer(name, scene.views, sizes.clip(min=largest / _INDICATOR_RANGE), norm, "magma_r", in_cells=True)

@@ -3,7 +3,7 @@
 import base64
 import gc
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +12,9 @@ import jinja2
 
 from ..results.folder import FIGURES, REPORT, replacing
 from ..results.stored import StoredRun
-from . import wording
-from .canvas import styled
-from .catalogue import DRAWINGS, failure
+from . import constants, wording
+from .canvas import Drawing, styled
+from .catalogue import drawings, failure
 from .png import as_png
 from .scene import Scene
 
@@ -46,18 +46,18 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
     """Write the page, and each figure as a file, for a run that has ended, failed or is still going."""
     folder = Path(folder)
     scene = Scene(StoredRun.read(folder))
-    pictures = {name: picture for name in DRAWINGS if (picture := _picture(name, scene))}
-    notes = _save(folder / FIGURES, pictures)
+    pictures = {name: picture for name, draw in drawings(scene).items() if (picture := _picture(name, draw))}
+    notes = _save(folder / FIGURES, pictures, drawings(scene))
     page = _render(scene, folder.resolve().name, pictures, notes)
     with replacing(folder / REPORT) as partial:
         partial.write_text(page, encoding="utf-8", errors="replace")  # a file's name need not be valid Unicode
     return folder / REPORT
 
 
-def _picture(name: str, scene: Scene) -> Picture | None:
+def _picture(name: str, draw: Callable[[], Drawing | None]) -> Picture | None:
     try:
         with styled():
-            if (drawing := DRAWINGS[name](scene)) is None:
+            if (drawing := draw()) is None:
                 return None
             png = as_png(drawing.figure)
     except Exception as error:  # whatever it was, the rest of the page is still worth having
@@ -66,11 +66,11 @@ def _picture(name: str, scene: Scene) -> Picture | None:
     return Picture(drawing.caption, png, width, height)
 
 
-def _save(folder: Path, pictures: dict[str, Picture]) -> list[str]:
+def _save(folder: Path, pictures: dict[str, Picture], names: Iterable[str]) -> list[str]:
     """Write the figures' files, and return a note if that fails."""
     try:
         folder.mkdir(exist_ok=True)
-        for name in DRAWINGS:
+        for name in names:
             if name in pictures and pictures[name].png:
                 with replacing(folder / f"{name}.png") as partial:
                     partial.write_bytes(pictures[name].png)
@@ -110,6 +110,8 @@ def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[s
         notes=scene.summary.get("notes", scene.history["notes"]),
         final_check=_answer(wording.final_check, scene),
         pictures=pictures,
+        maps=scene.maps,
+        constants=constants.table(scene),
         readings=wording.worst_readings(scene),
         by_line="lines" in scene.run.readings,
         outliers=len(scene.outliers),

@@ -13,7 +13,9 @@ from .views import Plane, View, across, flat, means, sights, sliced
 
 
 class Scene:
-    def __init__(self, run: StoredRun) -> None:
+    def __init__(self, run: StoredRun, name: str | None = None) -> None:
+        """With a `name`, the run is that of one of several parameters."""
+        self.name, self._whole = name, run
         self.run = run.unjoined() if run.at_corners else run
         self._joined = run.mesh
         self.summary: dict[str, Any] = run.summary or {}
@@ -28,6 +30,18 @@ class Scene:
         self.dimension: int = run.mesh.vertices.shape[1]
         self.solid = self.dimension == 3
         self.on_boundary = len(run.mesh.parameter_facets) > 0
+
+    @cached_property
+    def maps(self) -> list["Scene"]:
+        """One for each parameter that varies in space."""
+        named = None if self.name else self._whole.record["parameters"]
+        if not named:
+            return [self]
+        return [Scene(self._whole.of_parameter(name), name) for name, own in named.items() if own["kind"] != "constant"]
+
+    def called(self, what: str) -> str:
+        """The name of a figure of this scene's parameter."""
+        return f"{what}-{self.name}" if self.name else what
 
     def column(self, name: str) -> Array:
         """One figure of each step; NaN where it was not computed."""
@@ -58,7 +72,10 @@ class Scene:
     @cached_property
     def planes(self) -> list[Plane]:
         """Slices through the middle of the cell in which the parameter is farthest from its mean."""
-        mesh, parameter = self.run.mesh, self.run.at_vertices["parameter"]
+        if "parameter" not in self.run.at_vertices and self.maps:
+            return self.maps[0].planes
+        mesh = self.run.mesh
+        parameter = self.run.at_vertices.get("parameter", np.zeros(len(mesh.vertices)))
         low, high = np.nanmin(parameter), np.nanmax(parameter)
         if self.on_boundary or high - low <= 1e-12 * abs(high):
             middle = (mesh.vertices.min(axis=0) + mesh.vertices.max(axis=0)) / 2

@@ -77,23 +77,23 @@ def point_readings(run: StoredRun) -> tuple[Array, Array]:
     return np.concatenate(numbers), np.concatenate(points)
 
 
-def place(run: StoredRun, reading: int) -> str:
-    """One reading's sensor in words."""
+def place(run: StoredRun, reading: int, short: bool = False) -> str:
+    """One reading's sensor in words, and unless `short` its component, experiment and time."""
+    when = [f"t = {run.readings['times'][reading]:.4g}"] if "times" in run.readings and not short else []
     for group in run.sensors:
         if reading < _count(group):
             break
         reading -= _count(group)
     if group["kind"] == "electrodes":
-        return "current {} → {}, voltage {} − {}".format(*(group[name][reading] for name in "abmn"))
+        return ", ".join(["current {} → {}, voltage {} − {}".format(*(group[name][reading] for name in "abmn")), *when])
     if group["kind"] == "points":
         where = point_text(group["coordinates"][reading])
     elif group["kind"] == "means":
         where = f"mean over {group['over']} {group['tags'][reading]}"
     else:
         where = f"number {reading} of the {group['kind']}"
-    return ", ".join(
-        [where, *(f"{key} {group[key][reading]}" for key in ("component", "experiment") if group[key].any())]
-    )
+    kinds = [f"{key} {group[key][reading]}" for key in ("component", "experiment") if group[key].any() and not short]
+    return ", ".join([where, *kinds, *when])
 
 
 def point_text(point: Array) -> str:

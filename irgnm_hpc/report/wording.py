@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from ..words import counted
+from ..words import counted, with_error
 from .scene import Scene
 from .sensors import place, point_text
 
 MOST_OUTLIERS = 50
-LARGEST_RESIDUALS = 5
+LARGEST_RESIDUALS = MOST_CONSTANTS = 5
 WELL_RESOLVED = 0.5
 UNLIKELY = 0.01  # the chance that noise alone gives so large a residual
 
@@ -50,26 +50,36 @@ def verdict(scene: Scene) -> dict[str, str]:
 
 
 def found(scene: Scene) -> list[str]:
-    values = scene.run.at_vertices["parameter"]
-    low, high = np.nanmin(values), np.nanmax(values)
-    size = max(abs(low), abs(high))
-    if high - low <= 1e-9 * size:
-        sentences = [f"The parameter is {number(low)} everywhere."]
-    else:
-        digits = 3 + max(int(math.log10(size / (high - low))), 0)  # enough to tell the two apart
-        texts = [number(value, digits) for value in (low, high, scene.mean(values))]
-        sentences = ["The parameter ranges from {} to {}, with a mean of {}.".format(*texts)]
+    sentences = [sentence for own in scene.maps for sentence in _range(own)]
+    for name, own in list(scene.summary.get("constants", {}).items())[:MOST_CONSTANTS]:
+        sentences.append(f"{name} is {with_error(own['value'], own['std'])}.".replace("+/-", "±").replace("-", "−"))
     if not scene.steps:
         sentences.append("That is its starting value: no step was taken.")
     elif scene.summary.get("status") != "converged":
         sentences.append("It is the best iterate so far, and not a finished answer.")
-    if (prior := scene.history.get("fitted_prior")) is not None:
-        sentences.append(f"The fitted prior is {number(prior)}.")
-    if shift := scene.history["prior_shift"]:
-        sentences.append(f"The run added {number(shift)} to the prior, which was far from what the data ask for.")
-    if (error := scene.summary.get("relative_error")) is not None:
-        sentences.append(f"It differs from the truth by {number(100 * error)}% in the L2 norm.")
+    for name in scene.run.record["parameters"] or [None]:
+        own, whose = scene.history["unknowns"].get(name, {}) if name else scene.history, f" of {name}" if name else ""
+        if (prior := own.get("fitted_prior")) is not None:
+            sentences.append(f"The fitted prior{whose} is {number(prior)}.")
+        if shift := own.get("prior_shift"):
+            sentences.append(
+                f"The run added {number(shift)} to the prior{whose}, which was far from what the data ask for."
+            )
+    for name, error in scene.summary.get("relative_errors", {"It": scene.summary.get("relative_error")}).items():
+        if error is not None:
+            sentences.append(f"{name} differs from the truth by {number(100 * error)}% in the L2 norm.")
     return sentences
+
+
+def _range(scene: Scene) -> list[str]:
+    values, subject = scene.run.at_vertices["parameter"], " ".join(filter(None, ["The parameter", scene.name]))
+    low, high = np.nanmin(values), np.nanmax(values)
+    size = max(abs(low), abs(high))
+    if high - low <= 1e-9 * size:
+        return [f"{subject} is {number(low)} everywhere."]
+    digits = 3 + max(int(math.log10(size / (high - low))), 0)  # enough to tell the two apart
+    texts = [number(value, digits) for value in (low, high, scene.mean(values))]
+    return ["{} ranges from {} to {}, with a mean of {}.".format(subject, *texts)]
 
 
 def about_parameter(scene: Scene) -> list[str]:
@@ -79,7 +89,11 @@ def about_parameter(scene: Scene) -> list[str]:
         # Importing the model would load Firedrake.
         description = ast.get_docstring(ast.parse(models.path(name).read_text(encoding="utf-8"))) or ""
         first = description.splitlines()[0].split(". ")[0].rstrip(".").replace("`", "")
-        sentences.append(f"The parameter is q in {first}.")
+        sentences.append(
+            f"The model is {first}." if scene.run.record["parameters"] else f"The parameter is q in {first}."
+        )
+        if name == "diffusion" and scene.history["time_nodes"]:
+            sentences.append("In time, storage u_t is added on the left.")
     if (degree := problem.get("parameter.degree", 1)) > 1:
         sentences.append(
             f"The parameter has degree {degree}, but this page uses only its values at the vertices. "
@@ -123,6 +137,28 @@ def trust(scene: Scene) -> list[str]:
     sentences = []
     if scene.summary.get("status") != "converged":
         sentences.append("The run has not converged, so no part of the answer is settled.")
+    sentences += [sentence for own in scene.maps for sentence in _resolved(own)]
+    if scene.spectrum:
+        informed = scene.spectrum["informed"]
+        open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"])
+        sentences.append(f"The data inform {'at least ' * open_ended}{counted(informed, 'direction')}.")
+    elif scene.summary.get("status") == "converged":
+        sentences.append("This run has no resolution map. Expect the answer to be best near the sensors.")
+    for own in scene.maps:
+        if (std := own.run.at_vertices.get("std")) is not None:
+            span, whose = (
+                f"{number(np.nanmin(std))} to {number(np.nanmax(std))}",
+                f" for {own.name}" if own.name else "",
+            )
+            sentences.append(f"A local average's standard deviation is {span}{whose}.")
+    resolved = scene.summary.get("audit", {}).get("final_mesh", {}).get("held")
+    if resolved is False:
+        sentences.append("The mesh's error in the last misfit is over its limit.")
+    return sentences
+
+
+def _resolved(scene: Scene) -> list[str]:
+    sentences, whose = [], f" of {scene.name}" if scene.name else ""
     if (resolution := scene.run.at_vertices.get("resolution")) is not None:
         share = round(scene.mean((resolution >= WELL_RESOLVED).astype(float)), 9)
         vertices = scene.run.mesh.vertices
@@ -131,21 +167,8 @@ def trust(scene: Scene) -> list[str]:
         region = "boundary" if scene.on_boundary else "domain"
         where = {0.0: "nowhere", 1.0: "everywhere"}.get(share, f"in {np.clip(share, 0.01, 0.99):.0%} of the {region}")
         scale = f", for averages over a width of {number(scene.spectrum['width'])}" if scene.spectrum else ""
-        sentences.append(f"The data outweigh the prior {where}{scale}.")
+        sentences.append(f"The data outweigh the prior{whose} {where}{scale}.")
         sentences.append(f"They tell most near {best}, and least near {worst}.")
-    if scene.spectrum:
-        informed = scene.spectrum["informed"]
-        open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"])
-        sentences.append(f"The data inform {'at least ' * open_ended}{counted(informed, 'direction')}.")
-    elif scene.summary.get("status") == "converged":
-        sentences.append("This run has no resolution map. Expect the answer to be best near the sensors.")
-    if (std := scene.run.at_vertices.get("std")) is not None:
-        sentences.append(
-            f"A local average's standard deviation is {number(np.nanmin(std))} to {number(np.nanmax(std))}."
-        )
-    resolved = scene.summary.get("audit", {}).get("final_mesh", {}).get("held")
-    if resolved is False:
-        sentences.append("The mesh's error in the last misfit is over its limit.")
     return sentences
 
 
@@ -154,7 +177,8 @@ def final_check(scene: Scene) -> list[str]:
         return ["The misfit was not checked on another mesh."]
     sentences = [
         f"One more solve checked the answer, on {check['cells']:,} cells with {check['state_dofs']:,} unknowns, "
-        "with other quadrature and all known data evaluated afresh.",
+        f"with {'three times the time steps, ' * bool(scene.history['time_nodes'])}other quadrature and all known data "
+        "evaluated afresh.",
         f"Its misfit is {number(check['misfit_over_noise'])} times the noise level, "
         f"against {number(scene.summary['misfit_over_noise'])} on the last mesh.",
     ]
@@ -165,7 +189,7 @@ def final_check(scene: Scene) -> list[str]:
 
 def uncertainty_note(scene: Scene) -> str:
     note, settings = scene.run.record.get("uncertainty_note"), scene.run.record.get("settings", {})
-    if "resolution" in scene.run.at_vertices and "std" not in scene.run.at_vertices:
+    if any("resolution" in own.run.at_vertices and "std" not in own.run.at_vertices for own in scene.maps):
         return f"{note or ''} Set output.uncertainty = true for the standard deviation."
     if note or scene.spectrum:
         return note or ""

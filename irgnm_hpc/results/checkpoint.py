@@ -30,7 +30,8 @@ VERTICES, CELLS = "geometry/vertices", "viz/topology/cells"
 class MeshWriter:
     """Writes files that hold one mesh, whose arrays it prepares once."""
 
-    def __init__(self, mesh: fd.MeshGeometry, parameter_boundary: Any) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, parameter_boundary: Any, named: Mapping[str, Any] = {}) -> None:
+        """`named` has the boundary of each of several parameters, or None."""
         self.mesh = mesh
         space = mesh.coordinates.function_space()
         first_cell = first_index(mesh.comm, mesh.cell_set.size)
@@ -38,8 +39,12 @@ class MeshWriter:
             VERTICES: mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension),
             CELLS: space.dof_dset.lgmap.block_indices[space.cell_node_map().values].astype(np.int64),
         }
-        for name, rows in cellwise.marks(mesh, parameter_boundary).items():
-            self._arrays[f"marks/{name}"] = np.column_stack([rows[:, 0] + first_cell, rows[:, 1:]])
+        marks = {f"marks/{name}": rows for name, rows in cellwise.marks(mesh, parameter_boundary).items()}
+        marks |= {
+            f"parameter_facets/{name}": cellwise.marks(mesh, own)["parameter_facets"] for name, own in named.items()
+        }
+        for name, rows in marks.items():
+            self._arrays[name] = np.column_stack([rows[:, 0] + first_cell, rows[:, 1:]])
 
     def write(
         self, path: Path, record: dict[str, Any], spread: Mapping[str, Array], shared: Mapping[str, Array]

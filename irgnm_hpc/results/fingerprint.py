@@ -20,6 +20,7 @@ from ..geometry import on_facets
 from ..linalg import cellwise
 from ..method.settings import Method
 from ..parallel import Array, largest
+from ..problem.additions import is_unused
 from ..problem.problem import Problem
 from .folder import plain, to_json
 
@@ -37,13 +38,23 @@ def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: M
     data = problem.data
     parts: dict[str, Any] = {"the mesh": _mesh_digest(problem.mesh)}
     parts["the sensors"] = _digest([_described(group) for group in data.groups])
-    for name in ("values", "sigma", "reference", "delta"):
+    for name in ("values", "sigma", "reference", "delta", "times", "offsets"):
         parts[f"the data's {name}"] = _described(getattr(data, name))
     parts["data.noise"] = None if data.noise_is_known else data.noise
     parts |= {f"method.{key}": value for key, value in vars(method).items() if key not in _MAY_CHANGE}
     if case is None:
         parts["the data's transform"] = _described(data.transform)
-        for name in ("model", "dirichlet", "experiments", "parameter", "penalty", "misfit", "truth"):
+        for name in (
+            "model",
+            "dirichlet",
+            "experiments",
+            "parameter",
+            "penalty",
+            "misfit",
+            "truth",
+            "parameters",
+            "initial",
+        ):
             parts |= _flat(name, _described(getattr(problem, name)))
     else:
         parts["the data's transform"] = case.resolved["data"].get("transform")
@@ -124,7 +135,9 @@ def _described(value: Any, within: tuple[int, ...] = ()) -> Any:
         enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
         return _digest([code, part([value.__defaults__, value.__kwdefaults__, enclosed, used])])
     if dataclasses.is_dataclass(value):
-        return part({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+        return part(
+            {own.name: getattr(value, own.name) for own in dataclasses.fields(value) if not is_unused(value, own)}
+        )
     call = inspect.getattr_static(value, "__call__", None)
     return _digest([type(value).__name__, part(getattr(value, "__dict__", None)), part(call)])
 

@@ -34,7 +34,11 @@ END_OF_RUN = (
     SUMMARY,
     REPORT,
     PARAVIEW,
-    *(f"{PIECES}/{part}{end}" for part in ("domain", "boundary") for end in (".pvtu", "-[0-9]*.vtu")),
+    *(
+        f"{PIECES}/{part}{end}"
+        for part in ("domain", "boundary", "boundary-*", "time-[0-9]*")
+        for end in (".pvtu", "-[0-9]*.vtu")
+    ),
     *(f"{FIGURES}/*.{kind}" for kind in ("png", "svg", "pdf")),
 )
 OURS = (*END_OF_RUN, HISTORY, CASE, CHECKPOINT, SETUP)

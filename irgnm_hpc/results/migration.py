@@ -9,17 +9,21 @@ _KNOWN_NOISE = {"stop": "discrepancy", "noise_factor": 1.0, "noise_interval": No
 
 
 def _to_format_2(record: Record) -> Record:
-    """Format 1 knew no final check, no notes, no shift of the prior, no damped steps, no jumps, and no evidence."""
+    """Format 1 knew no final check, no notes, no shift of the prior, no damped steps, no jumps, no evidence, no
+    time, and one parameter only."""
 
     def with_findings(holder: Record) -> Record:
         steps = [step | {"damped": False} for step in holder.get("steps", ())]
-        return holder | {"steps": steps, "check": None, "notes": [], "prior_shift": 0.0}
+        key = "refinement_history" if "status" in holder else "refinements"
+        refinements = [refinement | {"time_steps": None} for refinement in holder.get(key, ())]
+        return holder | {"steps": steps, key: refinements, "check": None, "notes": [], "prior_shift": 0.0}
 
     if "status" in record:  # a summary
         return with_findings(record) | {"checked_misfit_over_noise": None} | _KNOWN_NOISE
     if "history" in record:  # a checkpoint
         settings = record["settings"] | {"samples": 0, "method": record["settings"]["method"] | {"stop": None}}
-        return record | {"history": with_findings(record["history"]), "discontinuous": [], "settings": settings}
+        history = with_findings(record["history"]) | {"unknowns": {}, "offsets": [], "time_nodes": []}
+        return record | {"history": history, "parameters": None, "discontinuous": [], "settings": settings}
     return record
 
 

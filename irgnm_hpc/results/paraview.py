@@ -13,6 +13,7 @@ from ..inversion.outcome import Outcome
 from ..linalg import cellwise
 from ..parallel import Array, on_root
 from .folder import PARAVIEW, PIECES, OutputError, replace_text, writing
+from .layout import Layout
 
 _EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]  # in the order of VTK's mid-edge nodes
 _CELL_TYPES = {(2, 1): 3, (3, 1): 5, (4, 1): 10, (2, 2): 21, (3, 2): 22, (4, 2): 24}  # by corners and degree
@@ -20,29 +21,45 @@ _NUMBER_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
 
 
-def write_paraview(folder: Path, outcome: Outcome, parameter_boundary: Any) -> None:
-    """Write the parameter, the states and the indicators. A parameter on a boundary gets a part of its own."""
-    mesh, inferred = outcome.snapshot.parameter.function_space().mesh(), outcome.fields
-    states: dict[str, fd.Function] = {}
-    for experiment, state in enumerate(outcome.states):
-        name = "state" if len(outcome.states) == 1 else f"state_{experiment}"
-        fields = state.subfunctions
-        states |= {name if len(fields) == 1 else f"{name}_field_{i}": field for i, field in enumerate(fields)}
-
-    if parameter_boundary is None:
-        parts = [_write_domain(folder, mesh, inferred | states, outcome.indicators)]
-    else:
-        parts = [
-            _write_domain(folder, mesh, states, outcome.indicators),
-            _write_boundary(folder, mesh, inferred, parameter_boundary),
-        ]
-    lines = "".join(f'<DataSet timestep="0" part="{i}" file="{PIECES}/{part}"/>\n' for i, part in enumerate(parts))
+def write_paraview(folder: Path, outcome: Outcome, layout: Layout) -> None:
+    """Write the parameters, the states and the indicators. Each parameter on a boundary gets a part of its own, and so
+    do the states at each of some times."""
+    mesh, fields, pieces = outcome.snapshot.mesh, outcome.fields, folder / PIECES
+    inside = {name: field for name, field in fields.items() if layout.boundary_of(name) is None}
+    parts = [_write_domain(pieces, "domain", mesh, inside | _named(outcome.states), outcome.indicators)]
+    for name in layout.names:
+        if (boundary := layout.boundary_of(name)) is not None:
+            own = {key: field for key, field in fields.items() if not layout.named or key.partition(".")[0] == name}
+            parts.append(
+                _write_boundary(pieces, f"boundary-{name}" if layout.named else "boundary", mesh, own, boundary)
+            )
+    frames = [
+        (repr(time), [*parts, _write_domain(pieces, f"time-{number}", mesh, _named(states), {})])
+        for number, (time, states) in enumerate(outcome.frames)
+    ]
+    lines = "".join(
+        f'<DataSet timestep="{time}" part="{i}" file="{PIECES}/{part}"/>\n'
+        for time, own in frames or [("0", parts)]
+        for i, part in enumerate(own)
+    )
     text = f"{_HEAD.format('Collection')}<Collection>\n{lines}</Collection>\n</VTKFile>\n"
     on_root(mesh.comm, lambda: replace_text(folder / PARAVIEW, text))
 
 
+def _named(states: list[fd.Function]) -> dict[str, fd.Function]:
+    named = {}
+    for experiment, state in enumerate(states):
+        name, fields = "state" if len(states) == 1 else f"state_{experiment}", state.subfunctions
+        named |= {name if len(fields) == 1 else f"{name}_field_{i}": field for i, field in enumerate(fields)}
+    return named
+
+
 def _write_domain(
-    folder: Path, mesh: fd.MeshGeometry, at_points: Mapping[str, fd.Function], in_cells: Mapping[str, fd.Function]
+    folder: Path,
+    part: str,
+    mesh: fd.MeshGeometry,
+    at_points: Mapping[str, fd.Function],
+    in_cells: Mapping[str, fd.Function],
 ) -> str:
     degree = 2 if any(f.ufl_element().embedded_superdegree > 1 for f in at_points.values()) else 1
     count = cellwise.corner_count(mesh)
@@ -71,10 +88,12 @@ def _write_domain(
     cell_data["rank"] = np.full((len(cells), 1), mesh.comm.rank)
     point_data = {name: at_nodes(function) for name, function in at_points.items()}
     grid = _grid(at_nodes(mesh.coordinates), ordered, _CELL_TYPES[count, degree], point_data, cell_data)
-    return _write_part(folder / PIECES, "domain", mesh.comm, grid)
+    return _write_part(folder, part, mesh.comm, grid)
 
 
-def _write_boundary(folder: Path, mesh: fd.MeshGeometry, at_points: Mapping[str, fd.Function], boundary: Any) -> str:
+def _write_boundary(
+    folder: Path, part: str, mesh: fd.MeshGeometry, at_points: Mapping[str, fd.Function], boundary: Any
+) -> str:
     facets = cellwise.marks(mesh, boundary)["parameter_facets"]
     count = cellwise.corner_count(mesh)
 
@@ -85,7 +104,7 @@ def _write_boundary(folder: Path, mesh: fd.MeshGeometry, at_points: Mapping[str,
     cells = np.arange(len(facets) * (count - 1)).reshape(-1, count - 1)
     point_data = {name: at_nodes(function) for name, function in at_points.items()}
     grid = _grid(at_nodes(mesh.coordinates), cells, _CELL_TYPES[count - 1, 1], point_data, {})
-    return _write_part(folder / PIECES, "boundary", mesh.comm, grid)
+    return _write_part(folder, part, mesh.comm, grid)
 
 
 def _grid(

@@ -12,9 +12,10 @@ from mpi4py import MPI
 
 from ..inversion.outcome import Observer, Snapshot
 from ..method.history import RefinementRecord
+from ..words import with_error
 from .watchdog import Watchdog
 
-_OUTLIERS_SHOWN = 5
+_OUTLIERS_SHOWN = _CONSTANTS_SHOWN = 5
 
 
 class Progress(Observer):
@@ -53,7 +54,8 @@ class Progress(Observer):
 
     def refined(self, record: RefinementRecord) -> None:
         balance = ", rebalanced" if record.rebalanced else ""
-        self.say(f"{'':<8} refined to {record.state_dofs:,} unknowns{balance}: {record.reason}")
+        steps = "" if record.time_steps is None else f" and {record.time_steps:,} time steps"
+        self.say(f"{'':<8} refined to {record.state_dofs:,} unknowns{steps}{balance}: {record.reason}")
 
     def stepped(self, snapshot: Snapshot) -> None:
         step = snapshot.history.steps[-1]
@@ -79,12 +81,23 @@ class Progress(Observer):
             shown = ", ".join(_outlier(entry) for entry in outliers[:_OUTLIERS_SHOWN])
             others = f", and {len(outliers) - _OUTLIERS_SHOWN} more" if len(outliers) > _OUTLIERS_SHOWN else ""
             self.say(f"  Possible outliers: {shown}{others}.")
-        if summary.get("relative_error") is not None:
+        if constants := summary.get("constants"):
+            shown = ", ".join(_constant(*entry) for entry in list(constants.items())[:_CONSTANTS_SHOWN])
+            self.say(f"  {shown}{', and more in summary.json' * (len(constants) > _CONSTANTS_SHOWN)}.")
+        if errors := {name: own for name, own in summary.get("relative_errors", {}).items() if own is not None}:
+            self.say(
+                f"  Relative errors against the truth: {', '.join(f'{key} {own:.3f}' for key, own in errors.items())}."
+            )
+        elif summary.get("relative_error") is not None:
             self.say(f"  Relative error against the truth: {summary['relative_error']:.3f}.")
         if folder is not None:
             if summary["status"] == "interrupted":
                 self.say(f"The cause was {summary['interrupted_by']}. Go on with --resume --out {quote(str(folder))}")
             self.say(f"Results are in {folder}")
+
+
+def _constant(name: str, entry: dict[str, Any]) -> str:
+    return f"{name} = {with_error(entry['value'], entry['std'])}"
 
 
 def _outlier(entry: dict[str, Any]) -> str:

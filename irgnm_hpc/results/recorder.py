@@ -14,9 +14,9 @@ import numpy as np
 from ..geometry import measures
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..linalg import cellwise
-from ..method.history import StepRecord
+from ..method.history import StepRecord, field_name
 from ..parallel import Array, on_root
-from ..problem.fields import expression
+from ..problem.fields import Field, expression
 from ..problem.problem import Problem
 from .checkpoint import MeshWriter, exact_values
 from .folder import (
@@ -34,6 +34,7 @@ from .folder import (
     to_json,
     writing,
 )
+from .layout import Layout
 from .paraview import write_paraview
 
 _TRUTH_QUADRATURE_DEGREE = 6
@@ -48,7 +49,7 @@ class Recorder(Observer):
         self._folder, self._problem, self._record = folder, problem, record
         self._case, self._began, self._resumed = case, began, resumed
         self._comm = problem.mesh.comm
-        self._boundary = problem.parameter.boundary
+        self._layout = Layout.of(record)
         self._writer: MeshWriter | None = None
 
     def started(self, snapshot: Snapshot, misfit_over_noise: float, state_dofs: int) -> None:
@@ -73,11 +74,11 @@ class Recorder(Observer):
         self._checkpoint(
             outcome.snapshot,
             functions=outcome.fields,
-            spread=in_cells | self._truth(outcome.snapshot.parameter.function_space().mesh()),
+            spread=in_cells | self._truths(outcome.snapshot.mesh),
             shared={} if outcome.residuals is None else {"readings/residuals": outcome.residuals},
         )
         self._write_history(outcome.snapshot)
-        write_paraview(self._folder, outcome, self._boundary)
+        write_paraview(self._folder, outcome, self._layout)
 
     def finish(self, summary: dict[str, Any]) -> None:
         """Write the summary, which tells that all else is there."""
@@ -96,15 +97,23 @@ class Recorder(Observer):
 
     def _write_setup(self) -> None:
         data = self._problem.data
-        columns = {name: getattr(data, name) for name in ("values", "sigma", "reference", "lines")}
+        columns = {name: getattr(data, name) for name in ("values", "sigma", "reference", "lines", "times")}
         shared = {f"readings/{name}": np.asarray(column) for name, column in columns.items() if column is not None}
+        if data.times is not None:
+            shared["readings/series"] = data.series_numbers
+        if data.offsets:
+            shared["readings/offset"] = data.offset_numbers
         sensors = []
         for i, group in enumerate(data.groups):
             arrays = {name: entry for name, entry in vars(group).items() if isinstance(entry, np.ndarray)}
             shared |= {f"sensors/{i}/{name}": array for name, array in arrays.items()}
             sensors.append({"kind": type(group).__name__.lower(), "over": getattr(group, "over", None)})
         record = {"format": FORMAT, "sensors": sensors}
-        MeshWriter(self._problem.mesh, self._boundary).write(self._folder / SETUP, record, {}, shared)
+        self._writer_for(self._problem.mesh).write(self._folder / SETUP, record, {}, shared)
+
+    def _writer_for(self, mesh: fd.MeshGeometry) -> MeshWriter:
+        named = {name: self._layout.boundary_of(name) for name in self._layout.named or ()}
+        return MeshWriter(mesh, self._layout.boundary, named)
 
     def _checkpoint(
         self,
@@ -113,18 +122,19 @@ class Recorder(Observer):
         spread: Mapping[str, Array] = {},
         shared: Mapping[str, Array] = {},
     ) -> None:
-        mesh = snapshot.parameter.function_space().mesh()
+        mesh = snapshot.mesh
         if self._writer is None or self._writer.mesh is not mesh:
-            self._writer = MeshWriter(mesh, self._boundary)
+            self._writer = self._writer_for(mesh)
         arrays, discontinuous = dict(spread), []
-        for name, function in {"parameter": snapshot.parameter, **functions}.items():
+        for name, function in {**snapshot.parameters, **functions}.items():
+            boundary = self._layout.boundary_of(name)
             arrays[f"functions/{name}"] = exact_values(function)
             if cellwise.is_discontinuous(function):
                 discontinuous.append(name)
-                arrays[f"at_corners/{name}"] = at_corners = cellwise.corner_values(function, self._boundary)
+                arrays[f"at_corners/{name}"] = at_corners = cellwise.corner_values(function, boundary)
                 arrays[f"at_vertices/{name}"] = cellwise.vertex_means(mesh, at_corners)
             else:
-                arrays[f"at_vertices/{name}"] = self._meaningful(function)
+                arrays[f"at_vertices/{name}"] = _meaningful(function, boundary)
         progress = {
             "history": dataclasses.asdict(snapshot.history),
             "discontinuous": discontinuous,
@@ -132,26 +142,34 @@ class Recorder(Observer):
         }
         self._writer.write(self._folder / CHECKPOINT, self._record | progress, arrays, shared)
 
-    def _meaningful(self, function: fd.Function) -> Array:
-        """Vertex values, with NaN where the parameter does not live."""
-        values = cellwise.vertex_values(function)
-        if self._boundary is None:
-            return values
-        tags = "on_boundary" if isinstance(self._boundary, str) else tuple(np.ravel(self._boundary).tolist())
-        on_boundary = fd.FunctionSpace(function.function_space().mesh(), "CG", 1).boundary_nodes(tags)
-        return np.where(np.isin(np.arange(len(values)), on_boundary), values, np.nan)
+    def _truths(self, mesh: fd.MeshGeometry) -> dict[str, Array]:
+        arrays = {}
+        for name, stated in self._problem.unknowns.items():
+            if stated.truth is not None:
+                group = "in_cells" if stated.boundary is None else "at_vertices"
+                arrays[f"{group}/{field_name(name, 'truth')}"] = _truth(stated.truth, mesh, stated.boundary)
+        return arrays
 
-    def _truth(self, mesh: fd.MeshGeometry) -> dict[str, Array]:
-        if self._problem.truth is None:
-            return {}
-        truth = expression(self._problem.truth, mesh)
-        if self._boundary is not None:
-            at_vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(truth)
-            return {"at_vertices/truth": self._meaningful(at_vertices)}
-        space = fd.FunctionSpace(mesh, "DG", 0)
-        integrals = fd.assemble(truth * fd.TestFunction(space) * fd.dx(degree=_TRUTH_QUADRATURE_DEGREE))
-        volumes = measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
-        return {"in_cells/truth": integrals.dat.data_ro[space.cell_node_map().values[:, 0]] / volumes}
+
+def _meaningful(function: fd.Function, boundary: Any) -> Array:
+    """Vertex values, with NaN where the parameter does not live."""
+    values = cellwise.vertex_values(function)
+    if boundary is None:
+        return values
+    tags = "on_boundary" if isinstance(boundary, str) else tuple(np.ravel(boundary).tolist())
+    on_boundary = fd.FunctionSpace(function.function_space().mesh(), "CG", 1).boundary_nodes(tags)
+    return np.where(np.isin(np.arange(len(values)), on_boundary), values, np.nan)
+
+
+def _truth(field: Field, mesh: fd.MeshGeometry, boundary: Any) -> Array:
+    """Its mean in each cell, or its values at a boundary's vertices."""
+    truth = expression(field, mesh)
+    if boundary is not None:
+        return _meaningful(fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(truth), boundary)
+    space = fd.FunctionSpace(mesh, "DG", 0)
+    integrals = fd.assemble(truth * fd.TestFunction(space) * fd.dx(degree=_TRUTH_QUADRATURE_DEGREE))
+    volumes = measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
+    return integrals.dat.data_ro[space.cell_node_map().values[:, 0]] / volumes
 
 
 def _history_rows(steps: Sequence[StepRecord], header: bool = True) -> str:

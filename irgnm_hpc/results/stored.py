@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Array, on_facets
-from ..method.history import History
+from ..method.history import UNNAMED, History
 from .folder import CASE, CHECKPOINT, SETUP, SUMMARY, from_json
 
 Arrays = dict[str, Array]
@@ -94,6 +94,7 @@ class StoredRun:
     in_cells: Arrays
     readings: Arrays
     sensors: list[dict[str, Any]]
+    parameter_facets: Arrays  # as the mesh's own, for each of several parameters
 
     @classmethod
     def read(cls, folder: Path) -> "StoredRun":
@@ -109,7 +110,18 @@ class StoredRun:
                 in_cells=_group(file, "in_cells"),
                 readings=_group(setup, "readings") | _group(file, "readings"),
                 sensors=[group | _group(setup, f"sensors/{i}") for i, group in enumerate(setup_record["sensors"])],
+                parameter_facets=_group(file, "parameter_facets"),
             )
+
+    def of_parameter(self, name: str) -> "StoredRun":
+        """One of several parameters, with its fields under the names that they have where it is alone."""
+
+        def own(fields: Arrays) -> Arrays:
+            mine = {key: values for key, values in fields.items() if key.partition(".")[0] == name}
+            return {key.partition(".")[2] or UNNAMED: values for key, values in mine.items()}
+
+        fields = {group: own(getattr(self, group)) for group in ("at_vertices", "at_corners", "in_cells")}
+        return replace(self, mesh=replace(self.mesh, parameter_facets=self.parameter_facets[name]), **fields)  # type: ignore[arg-type]
 
     def unjoined(self) -> "StoredRun":
         """The same run on cells that share no vertices, so that values at the vertices can jump between cells."""

@@ -10,15 +10,14 @@ TO_BOUNDARY = 0.995  # of the way to a bound that an iteration may go, as is usu
 
 
 class Barrier:
-    """One row for each bound. It costs nothing until `engage`, which waits until a step would cross a bound."""
+    """An entry for each finite bound. It costs nothing until `engage`, which waits until a step would cross one."""
 
     def __init__(self, level: Level, anchor: Array) -> None:
-        self._level, self._free, self._anchor = level, ~level.parameter.fixed, anchor
-        sides = [
-            (sign, bound) for sign, bound in zip((1, -1), level.parameter.bounds, strict=True) if bound is not None
-        ]
-        self._signs = np.array([sign for sign, _ in sides]).reshape(-1, 1)
-        self._bounds = np.array([bound[self._free] for _, bound in sides]).reshape(len(sides), self._free.sum())
+        self._level, self._anchor, parameter = level, anchor, level.parameter
+        self._bounded = level.context.problem.bounded
+        bounds = parameter.bounds if self._bounded else np.empty((2, 0))
+        side, self._entries = np.nonzero(np.isfinite(bounds) & ~parameter.fixed[: bounds.shape[1]])
+        self._signs, self._bounds = 1 - 2 * side, bounds[side, self._entries]
         self._multipliers: Array | None = None
         self._mu = 0.0
 
@@ -27,14 +26,14 @@ class Barrier:
         return self._multipliers is not None
 
     def violated(self, p: Array) -> bool:
-        return bool(len(self._signs)) and self._least(self._slack(p)) < 0
+        return self._bounded and self._least(self._slack(p)) < 0
 
     def engage(self, p: Array, change: Array, objective: float) -> Array:
         """A point near p, well inside the bounds, from which to go on."""
-        span = self._bounds[1] - self._bounds[0] if len(self._bounds) == 2 else np.inf
-        size = max(largest(self._level.comm, p), largest(self._level.comm, p + change))
-        p = p.copy()
-        p[self._free] += np.sum(self._signs * np.maximum(0.03 * np.minimum(span, size) - self._slack(p), 0), axis=0)
+        (lower, upper), units = self._level.parameter.bounds, self._level.parameter.units
+        size = units * max(largest(self._level.comm, own / units) for own in (p, p + change))
+        margin = 0.03 * np.minimum(upper - lower, size)[self._entries]
+        p = p + self._spread(self._signs * np.maximum(margin - self._slack(p), 0))
         self._count = reduced(self._level.comm, self._slack(p).size)
         self._mu = 0.1 * objective / self._count
         self._multipliers = self._mu / self._slack(p)
@@ -50,14 +49,14 @@ class Barrier:
         return None if self._multipliers is None else factor * self._spread(self._multipliers / self._slack(p))
 
     def longest_step(self, p: Array, change: Array) -> float:
-        return self._reach(self._slack(p), self._signs * change[self._free]) if self.engaged else 1.0
+        return self._reach(self._slack(p), self._signs * change[self._entries]) if self.engaged else 1.0
 
     def advance(self, p: Array, change: Array, length: float, enough: float) -> bool:
         """Update the multipliers and mu after the step from p. Tells whether the duality gap is below `enough`."""
         if self._multipliers is None:
             return True
         slack = self._slack(p)
-        update = (self._mu - self._multipliers * (slack + self._signs * change[self._free])) / slack
+        update = (self._mu - self._multipliers * (slack + self._signs * change[self._entries])) / slack
         dual_length = self._reach(self._multipliers, update)
         self._multipliers = self._multipliers + dual_length * update
         gap = reduced(self._level.comm, np.sum(self._multipliers * self._slack(p + length * change)))
@@ -66,12 +65,10 @@ class Barrier:
         return gap <= enough
 
     def _slack(self, p: Array) -> Array:
-        return self._signs * ((self._anchor + p)[self._free] - self._bounds)
+        return self._signs * ((self._anchor + p)[self._entries] - self._bounds)
 
-    def _spread(self, rows: Array) -> Array:
-        result = np.zeros(len(self._free))
-        result[self._free] = rows.sum(axis=0)
-        return result
+    def _spread(self, values: Array) -> Array:
+        return np.bincount(self._entries, values, len(self._anchor)).astype(float)
 
     def _least(self, values: Array) -> float:
         return float(reduced(self._level.comm, values.min(initial=np.inf), MPI.MIN))

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..forward.state import State, admissible_loads
+from ..forward.state import State
+from ..forward.steady import SteadyState, admissible_loads
 from ..parallel import Array
 from .regulariser import Metric
 
@@ -36,6 +37,7 @@ class Solution(NamedTuple):
         return Solution(*(None if part is None else factor * part for part in self))  # type: ignore[arg-type]
 
     def completed(self, state: State) -> KKTVector:
+        assert isinstance(state, SteadyState)  # whole trajectories need not fit into memory
         w = state.linearised_state(self.q) if self.w is None else self.w
         return KKTVector(self.q, w, state.adjoint_state(self.dual) if self.v is None else self.v)
 
@@ -51,7 +53,8 @@ class KKTMatrix:
 
     def times(self, x: KKTVector) -> KKTVector:
         state = self.state
-        data_term = state.observe_transposed(self.weights * state.observe(x.w))
+        assert isinstance(state, SteadyState)
+        data_term = state.observe_transposed(self.weights * state.observe(x.w, x.q))
         return KKTVector(
             self.metric.exact(x.q) / self.beta + state.coupling_transposed(x.v),
             admissible_loads(state.level, data_term + state.apply(x.v, transposed=True)),

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..forward.parameter import DiscreteParameter
+from ..forward.unknowns import FieldUnknown
 from ..linalg.algebra import Operator, assign, to_array
 from ..parallel import Array
 
@@ -17,7 +17,7 @@ TV_MASS = 0.01  # without it constants would be free, and a small beta could not
 class NormTerm:
     """The integral of sqrt(|L p|^2 + s^2) - s, in the Function `p`. Its `dual` stands for L p over that root."""
 
-    def __init__(self, kind: str, unknown: DiscreteParameter, p: fd.Function, length: float, smoothing: float) -> None:
+    def __init__(self, kind: str, unknown: FieldUnknown, p: fd.Function, length: float, smoothing: float) -> None:
         self._kind, self._unknown, self._p = kind, unknown, p
         self._length, self._smoothing = fd.Constant(length), fd.Constant(smoothing)
         self._mesh, self._degree = unknown.space.mesh(), 2 * unknown.space.ufl_element().degree()

@@ -9,33 +9,33 @@ from ufl.algorithms.analysis import extract_type
 from ..errors import InputError
 from ..forward.level import Level
 from ..forward.tags import check_measures
+from ..forward.unknowns import FieldUnknown
 from ..problem.penalty import Penalty
 from ..problem.user_code import blamed
-from .regulariser import Regulariser
+from .field_penalty import FieldPenalty
 
 
 def check_penalty(level: Level) -> None:
-    for kind in filter(callable, level.context.problem.penalty.kinds):
-        _check_term(level, Penalty(kind), kind(level.variables.q))
+    for part, p in zip(level.parameter.in_model, level.variables.q, strict=True):
+        if isinstance(part, FieldUnknown) and part.stated.penalty:
+            for kind in filter(callable, part.stated.penalty.kinds):
+                _check_term(level, part, p, Penalty(kind), kind(p))
 
 
-def _check_term(level: Level, penalty: Penalty, form: ufl.Form) -> None:
-    p = level.variables.q
+def _check_term(level: Level, unknown: FieldUnknown, p: fd.Function, penalty: Penalty, form: ufl.Form) -> None:
     if not isinstance(form, ufl.Form) or form.arguments() or p not in form.coefficients():
         raise InputError("The penalty must return a UFL functional of p, such as p**2 * dx.")
     check_measures(form, level.mesh, "The penalty")
     with blamed("The penalty"):
         integrals = expand_derivatives(form).integrals()
-        probe = np.where(
-            level.parameter.fixed, 0.0, np.random.default_rng(level.comm.rank).random(len(level.parameter.prior))
-        )
-        regulariser = Regulariser(level, penalty)
-        below, middle, above = (regulariser.value(sign * probe) for sign in (-1, 0, 1))
+        probe = np.where(unknown.fixed, 0.0, np.random.default_rng(level.comm.rank).random(len(unknown.fixed)))
+        term = FieldPenalty(level, unknown, penalty)
+        below, middle, above = (term.value(sign * probe) for sign in (-1, 0, 1))
     curved = any(_order(integral, p) > 1 for integral in integrals)
     kinks_count = any(_order(own, p) > 0 and own.integral_type() == "interior_facet" for own in integrals)
     if curved and not kinks_count:
         cure = "Use first derivatives, or add a term in jump(grad(p), n) over dS with parameter.degree = 2."
-        if level.context.problem.parameter.degree == 1:
+        if unknown.stated.degree == 1:
             raise InputError(f"The penalty has second derivatives of p, which vanish on linear elements. {cure}")
         warning = "The penalty's second derivatives act within each cell only, so kinks between cells cost nothing."
         level.context.ledger.warn(f"{warning} {cure}")

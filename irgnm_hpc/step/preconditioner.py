@@ -9,8 +9,7 @@ import numpy as np
 
 from ..forward.level import Level
 from ..forward.state import State
-from ..linalg.algebra import Operator
-from ..linalg.linear import LinearSolver
+from ..linalg.blocks import BlockSolver
 from ..parallel import Array, on_root, reduced
 from .range_space import RangeSpace
 from .spectrum import THRESHOLD, Eigenpairs, Inverse, adjoint_count, gram_pairs, krylov_pairs
@@ -36,16 +35,12 @@ class Preconditioner:
         self._combined: tuple[Array, Array] | None = None  # weights, and those combinations of the rows of T
         self._root: tuple[Eigenpairs, Array] | None = None
 
-    def refined(self, level: Level, embedding: Operator) -> "Preconditioner":
+    def refined(self, level: Level, embedding: Callable[[Array], Array]) -> "Preconditioner":
         """For a finer mesh."""
         # Pairs that take up much of a space are shaped by its mesh, and are of little use on the next.
-        if (
-            self.pairs is None
-            or not _reuses_pairs(level)
-            or 4 * len(self.pairs.values) > self.level.parameter.space.dim()
-        ):
+        if self.pairs is None or not _reuses_pairs(level) or 4 * len(self.pairs.values) > self.level.parameter.count:
             return Preconditioner(level)
-        count = level.rows_in_budget(level.parameter.space.dim())
+        count = level.rows_in_budget(level.parameter.count)
         finer = Preconditioner(level, self.pairs.leading(count).mapped(embedding))
         finer._factor = self._factor
         return finer
@@ -62,12 +57,12 @@ class Preconditioner:
             return enriched
         return Preconditioner(level, range_space=RangeSpace(partial(self._data_factor, state, beta)))
 
-    def get(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Inverse, int | None]:
+    def get(self, state: State, weights: Array, metric: BlockSolver, beta: float) -> tuple[Inverse, int | None]:
         """An inverse and, if its pairs are old, the number of iterations that cost as much as fresh ones."""
         pairs, patience = self._pairs(state, weights, metric, beta)
         return pairs.inverse(metric, beta), patience
 
-    def _pairs(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> tuple[Eigenpairs, int | None]:
+    def _pairs(self, state: State, weights: Array, metric: BlockSolver, beta: float) -> tuple[Eigenpairs, int | None]:
         if not self.level.context.quadratic and (pairs := self._from_root(state, weights, metric, beta)):
             return pairs, max(self._fresh_cost(pairs) // 4, 25)
         if self.pairs is not None and self._exact_for(state, weights, metric):
@@ -79,7 +74,7 @@ class Preconditioner:
             return self.pairs, max(self._fresh_cost(self.pairs) // 4, 15)
         return self.refresh(state, weights, metric, beta), None
 
-    def refresh(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs:
+    def refresh(self, state: State, weights: Array, metric: BlockSolver, beta: float) -> Eigenpairs:
         self.pairs = self._factor = self._root = self._informed = None  # two sets need not be in memory at once
         with self.level.context.ledger.phase("spectrum"):
             if uses_gram(self.level):
@@ -91,7 +86,7 @@ class Preconditioner:
             self._root = self.pairs, np.sqrt(self.pairs.values)[:, None] * metric.apply(self.pairs.vectors)
         return self.pairs
 
-    def _from_root(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs | None:
+    def _from_root(self, state: State, weights: Array, metric: BlockSolver, beta: float) -> Eigenpairs | None:
         """Within one convex step mostly the penalty's Hessian changes. The last fresh pairs give a root of T* W T with
         few rows, and the pairs of that against the new Hessian take no PDE solve."""
         if self._informed is not None:
@@ -105,7 +100,7 @@ class Preconditioner:
         with self.level.context.ledger.phase("spectrum"):
             return gram_pairs(root[:count], np.ones(count), metric)
 
-    def _from_informed(self, state: State, weights: Array, metric: LinearSolver) -> Eigenpairs | None:
+    def _from_informed(self, state: State, weights: Array, metric: BlockSolver) -> Eigenpairs | None:
         assert self._informed is not None
         with self.level.context.ledger.phase("spectrum"):
             if self._combined is None or not np.array_equal(self._combined[0], weights):
@@ -114,7 +109,7 @@ class Preconditioner:
                 self._combined = weights, (basis * root) @ state.find_sensitivities()
             return gram_pairs(self._combined[1], np.ones(len(self._combined[1])), metric)
 
-    def exact(self, state: State, weights: Array, metric: LinearSolver, beta: float) -> Eigenpairs:
+    def exact(self, state: State, weights: Array, metric: BlockSolver, beta: float) -> Eigenpairs:
         """The pairs of just this system, as far as they matter at this beta."""
         if self.pairs is None or not self._exact_for(state, weights, metric):
             return self.refresh(state, weights, metric, beta)
@@ -122,7 +117,7 @@ class Preconditioner:
             self.pairs = krylov_pairs(state, weights, metric, beta, self.pairs)
         return self.pairs
 
-    def with_images(self, state: State, metric: LinearSolver, beta: float) -> tuple[Eigenpairs, Array]:
+    def with_images(self, state: State, metric: BlockSolver, beta: float) -> tuple[Eigenpairs, Array]:
         """The exact pairs for a misfit of squares, and T times each vector as rows."""
         pairs = self.exact(state, np.full(len(state.residuals), 2.0), metric, beta)
         self._factor = self._images(state, pairs.vectors)
@@ -145,7 +140,7 @@ class Preconditioner:
             self._factor = self._images(state, self.pairs.vectors[:count])
         return self._factor
 
-    def _exact_for(self, state: State, weights: Array, metric: LinearSolver) -> bool:
+    def _exact_for(self, state: State, weights: Array, metric: BlockSolver) -> bool:
         same = self._exact_state() is state and self._exact_metric() is metric
         return same and self._exact_weights is not None and np.array_equal(self._exact_weights, weights)
 
@@ -160,11 +155,12 @@ def uses_gram(level: Level) -> bool:
     choice, readings = level.context.solver.spectrum, len(level.context.problem.data)
     if choice != "auto":
         return choice == "gram"
-    sizes = level.parameter.space.dim(), readings * level.comm.size  # the rows of T, and the whole Gram matrix
+    sizes = level.parameter.count, readings * level.comm.size  # the rows of T, and the whole Gram matrix
     fits = readings <= min(level.rows_in_budget(size) for size in sizes)
-    return fits and adjoint_count(level) <= CHEAP_READINGS * len(level.groups)
+    # In time, one sweep carries all these adjoints, while each of SLEPc's products takes two.
+    return fits and (level.evolves or adjoint_count(level) <= CHEAP_READINGS * len(level.groups))
 
 
 def _reuses_pairs(level: Level) -> bool:
     """A direct solver does the Gram matrix's block of solves faster than old pairs would iterate."""
-    return level.context.quadratic and not (uses_gram(level) and level.strategy.direct)
+    return level.context.quadratic and not (uses_gram(level) and (level.strategy.direct or level.evolves))

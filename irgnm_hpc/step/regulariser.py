@@ -1,32 +1,26 @@
-"""The penalty R on one mesh: its value, gradient and Hessian in p = q - q0."""
+"""The penalty R on one mesh, in p = q - q0: the sum of those on each unknown, each in its own units."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property
 
-import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from ufl.algorithms import expand_derivatives
 
 from ..forward.level import Level
-from ..linalg.algebra import Assembler, Operator, assign
-from ..linalg.cell_forms import MatrixAssembler
-from ..linalg.linear import LinearSolver
-from ..linalg.transfer import between_degrees
-from ..parallel import Array, dot, reduced
-from ..problem.fields import domain_size
-from ..problem.model import scalar_space
-from ..problem.penalty import NONSMOOTH, Penalty
-from .nonsmooth import NormTerm
+from ..forward.parameter import joined
+from ..forward.unknowns import FieldUnknown, Unknown
+from ..linalg.blocks import Block, BlockSolver, DiagonalSolver
+from ..parallel import Array, dot
+from ..problem.penalty import Penalty
+from .field_penalty import FieldPenalty, Hessian
 
-SHIFT = 1e-7  # of the Hessian's size, on the mass matrix: that of a user's penalty may be singular
+# Beside a field, a number may move by this many of its units at the same cost. The data then decide it if they can.
+FREEDOM = 30.0
 
 
 class Metric:
     """A symmetric positive Hessian that can be applied, and inverted for preconditioning."""
 
-    def __init__(self, solver: LinearSolver, shift: Array | float = 0.0) -> None:
+    def __init__(self, solver: BlockSolver, shift: Array) -> None:
         self.solver, self._shift = solver, shift
 
     def exact(self, p: Array) -> Array:
@@ -34,140 +28,90 @@ class Metric:
         return self.solver.apply(p) - self._shift * p
 
 
-class Regulariser:
-    """A weighted sum of convex functionals of p. `smoothing` serves unless the user has set one."""
+class NumbersPenalty:
+    """The sum of squares of a few numbers, with the methods of a `FieldPenalty`."""
 
-    def __init__(
-        self, level: Level, penalty: Penalty, smoothing: float | None = None, length: float | None = None
-    ) -> None:
-        self.penalty, self.quadratic, self._unknown, self._comm = (
-            penalty,
-            penalty.quadratic,
-            level.parameter,
-            level.comm,
-        )
-        self._length = default_length(level) if length is None else length
-        self._strategy = level.strategy_for("penalty_", level.parameter.space, partial(scalar_space, level.mesh))
-        self._p = fd.Function(level.parameter.space)
-        self._degree = 2 * level.parameter.space.ufl_element().degree()
-        smoothing = penalty.smoothing or smoothing or 1.0
-        self._norms = {
-            kind: NormTerm(kind, self._unknown, self._p, self._length, smoothing)
-            for kind in NONSMOOTH
-            if kind in penalty.kinds
-        }
+    quadratic = True
 
-    def form(self, p: Any) -> Any:
-        def term(kind: Any) -> Any:
-            if callable(kind):
-                return kind(p)
-            return self._norms[kind].form(p) if kind in self._norms else self._quadratic_form(kind, p, p)
+    def __init__(self, unknown: Unknown) -> None:
+        self._comm, self._fixed = unknown.comm, unknown.fixed
 
-        return self._summed(term)
+    def weight_for(self, unit: float) -> float:
+        return 1 / (FREEDOM * unit) ** 2
 
     def value(self, p: Array) -> float:
-        if self.quadratic:
-            return dot(self._comm, p, self.gradient(p)) / 2
-        assign(self._p, p)
-        return self._value.number()
+        return dot(self._comm, p, self.gradient(p)) / 2
 
     def gradient(self, p: Array) -> Array:
-        if self.quadratic:
-            return self._constant_hessian.exact(p)
-        assign(self._p, p)
-        return np.where(self._unknown.fixed, 0.0, self._gradient.vector())
+        return np.where(self._fixed, 0.0, 2 * p)
+
+    def hessian(self, p: Array, extra: Array | None = None) -> Hessian:
+        return Hessian(DiagonalSolver(np.full(len(p), 2.0) + (0 if extra is None else extra), self._fixed))
+
+    def random_loads(self, count: int, rng: np.random.Generator) -> Array:
+        return np.where(self._fixed, 0.0, 2**0.5 * rng.standard_normal((count, len(self._fixed))))
+
+
+class Regulariser:
+    """A `penalty` takes the place of each field's own. `smoothing` is in each one's units."""
+
+    def __init__(self, level: Level, smoothing: float | None = None, penalty: Penalty | None = None) -> None:
+        self._comm, self._parts, unit = level.comm, level.parameter.parts, level.parameter.unit_of
+        self.penalties = [
+            FieldPenalty(level, part, penalty or part.stated.penalty, smoothing and smoothing * unit(part))  # type: ignore[arg-type]
+            if isinstance(part, FieldUnknown)
+            else NumbersPenalty(part)
+            for part in self._parts
+        ]
+        self._weights = [
+            own.weight_for(unit(part)) if len(self._parts) > 1 else 1.0
+            for own, part in zip(self.penalties, self._parts, strict=True)
+        ]
+        self.quadratic = all(own.quadratic for own in self.penalties)
+
+    def _terms(self) -> Iterator[tuple[FieldPenalty | NumbersPenalty, float, slice]]:
+        return zip(self.penalties, self._weights, (part.place for part in self._parts), strict=True)  # type: ignore[arg-type]
+
+    def value(self, p: Array) -> float:
+        return sum(weight * own.value(p[place]) for own, weight, place in self._terms())
+
+    def gradient(self, p: Array) -> Array:
+        return joined([weight * own.gradient(p[place]) for own, weight, place in self._terms()])
 
     def hessian(self, p: Array, extra: Array | None = None) -> Metric:
         """R''(p), or its primal-dual form, plus an `extra` diagonal."""
-        if self.quadratic and extra is None:
-            return self._constant_hessian
-        assign(self._p, p)
-        return self._metric(self._hessian.operator(), extra)
+        return self._constant_hessian if self.quadratic and extra is None else self._metric(p, extra)
 
     def touching_hessian(self, p: Array) -> Metric:
         """As `hessian`, with each norm replaced by the quadratic about 0 that touches it at p."""
-        for norm in self._norms.values():
-            norm.dual.dat.data_wo[:] = 0
+        for own in self.penalties:
+            if isinstance(own, FieldPenalty):
+                own.forget_dual()
         return self.hessian(p)
 
     def advance_dual(self, p: Array, change: Array) -> None:
         """The duals' part of the Newton step from p. A change of zero gives the duals that belong to p."""
-        for norm in self._norms.values():
-            norm.advance_dual(p, change)
+        for own, _, place in self._terms():
+            if isinstance(own, FieldPenalty):
+                own.advance_dual(p[place], change[place])
 
     def random_loads(self, count: int, rng: np.random.Generator) -> Array:
-        """Gaussian rows whose covariance is a quadratic penalty's Hessian, from a root of each cell's part of it."""
-        space = self._unknown.space
-        broken = fd.FunctionSpace(space.mesh(), "DG", self._degree // 2)
-        trial, test = fd.TrialFunction(broken), fd.TestFunction(broken)
-        form = self._hessian_form(trial, test) + fd.Constant(0.0) * trial * test * fd.dx  # so that no block is empty
-        size = broken.cell_node_map().arity
-        blocks = Assembler(form, self._degree).operator().matrix.getValuesCSR()[2].reshape(-1, size, size)
-        values, vectors = np.linalg.eigh(blocks)
-        noise = np.sqrt(np.maximum(values, 0)) * rng.standard_normal((count, *values.shape))
-        loads = np.einsum("cij,scj->sci", vectors, noise).reshape(count, values.size)
-        return np.where(self._unknown.fixed, 0.0, between_degrees(space, broken).transposed(loads))
-
-    def _summed(self, term: Callable[[Any], Any]) -> Any:
-        forms = [term(kind) if weight == 1 else fd.Constant(weight) * term(kind) for kind, weight in self.penalty.terms]
-        return sum(forms[1:], forms[0])
-
-    def _quadratic_form(self, kind: str, p: Any, other: Any) -> Any:
-        length = self._length if kind == "h1" else 0
-        slopes = fd.Constant(length**2) * fd.inner(self._unknown.grad(p), self._unknown.grad(other)) if length else 0
-        return (p * other + slopes) * self._unknown.measure
-
-    def _hessian_form(self, trial: Any, test: Any) -> Any:
-        def term(kind: Any) -> Any:
-            if callable(kind):
-                return expand_derivatives(fd.derivative(fd.derivative(kind(self._p), self._p), self._p))
-            if kind in self._norms:
-                return self._norms[kind].hessian(trial, test)
-            return 2 * self._quadratic_form(kind, trial, test)
-
-        return self._summed(term)
-
-    @cached_property
-    def _value(self) -> Assembler:
-        return Assembler(self.form(self._p), self._degree)
-
-    @cached_property
-    def _gradient(self) -> Assembler:
-        return Assembler(expand_derivatives(fd.derivative(self.form(self._p), self._p)), self._degree)
-
-    @cached_property
-    def _hessian(self) -> MatrixAssembler:
-        space = self._unknown.space
-        return MatrixAssembler(self._hessian_form(fd.TrialFunction(space), fd.TestFunction(space)), self._degree)
+        """Gaussian rows whose covariance is a quadratic penalty's Hessian."""
+        return joined([weight**0.5 * own.random_loads(count, rng) for own, weight, _ in self._terms()])
 
     @cached_property
     def _constant_hessian(self) -> Metric:
-        return self._metric(self._hessian.operator(), None)
+        return self._metric(np.zeros(self._parts[-1].place.stop), None)
 
-    @cached_property
-    def _mass_diagonal(self) -> Array:
-        trial, test = fd.TrialFunction(self._unknown.space), fd.TestFunction(self._unknown.space)
-        return Assembler(self._quadratic_form("l2", trial, test), self._degree).operator().diagonal()
-
-    def _metric(self, hessian: Operator, extra: Array | None) -> Metric:
-        shift: Any = 0.0
-        if own := any(map(callable, self.penalty.kinds)):
-            traces = reduced(self._comm, np.array([hessian.diagonal().sum(), self._mass_diagonal.sum()]))
-            shift = np.where(self._unknown.fixed, 0.0, SHIFT * (traces[0] / traces[1] or 1.0) * self._mass_diagonal)
-        if extra is not None or own:
-            diagonal = hessian.matrix.createVecLeft()
-            diagonal.array_w[:] = shift + (0 if extra is None else extra)
-            hessian.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            hessian.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        return Metric(LinearSolver(hessian, self._unknown.fixed, self._strategy), shift)
+    def _metric(self, p: Array, extra: Array | None) -> Metric:
+        blocks, shifts = [], np.zeros(len(p))
+        for own, weight, place in self._terms():
+            solver, shift = own.hessian(p[place], None if extra is None else extra[place] / weight)
+            blocks.append(Block(place, solver, weight))
+            shifts[place] = weight * shift
+        return Metric(BlockSolver(self._comm, blocks), shifts)
 
 
-def default_length(level: Level) -> float:
-    """Below this length, the gradient's part of a penalty outweighs the value's."""
-    problem = level.context.problem
-    return problem.penalty.length or domain_size(problem.mesh) / 10
-
-
-def h1_metric(level: Level, length: float | None = None) -> LinearSolver:
-    """The Hessian of the h1 penalty, whatever the problem's own penalty."""
-    return Regulariser(level, Penalty("h1"), length=length).hessian(level.parameter.prior).solver
+def h1_metric(level: Level) -> BlockSolver:
+    """The Hessian of the h1 penalty, whatever the problem's own penalties."""
+    return Regulariser(level, penalty=Penalty("h1")).hessian(level.parameter.prior).solver

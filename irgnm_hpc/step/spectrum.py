@@ -11,8 +11,8 @@ from mpi4py import MPI
 from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.state import State
-from ..linalg.algebra import Operator, Shell
-from ..linalg.linear import LinearSolver
+from ..linalg.algebra import Shell
+from ..linalg.blocks import BlockSolver
 from ..parallel import Array, first_index, on_root, reduced
 
 THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
@@ -37,12 +37,12 @@ class Eigenpairs:
     def leading(self, count: int) -> "Eigenpairs":
         return Eigenpairs(self.values[:count], self.vectors[:count], self.floor)
 
-    def mapped(self, embedding: Operator) -> "Eigenpairs":
+    def mapped(self, embedding: Callable[[Array], Array]) -> "Eigenpairs":
         """The same functions in a richer space, where a quadratic penalty keeps them orthonormal."""
         floor = self.floor or min(self.values, default=0.0)  # the richer space has more pairs
         return Eigenpairs(self.values, embedding(self.vectors), floor)
 
-    def inverse(self, metric: LinearSolver, beta: float) -> Inverse:
+    def inverse(self, metric: BlockSolver, beta: float) -> Inverse:
         """Approximately that of T* W T + R / beta. Projecting twice keeps it positive when beta lambda is huge."""
         count = np.count_nonzero(beta * self.values > 1e-9)
         values, vectors = self.values[:count], self.vectors[:count]
@@ -57,11 +57,13 @@ class Eigenpairs:
 
 
 def adjoint_count(level: Level) -> int:
-    """The PDE solves that the rows of T take."""
+    """The PDE solves that the rows of T take, or the sweeps in time."""
+    if level.evolves:
+        return sum(len(group.probes.functionals) for group in level.schedule.groups)
     return sum(len(level.context.plan.functionals_of(group)) for group in level.groups)
 
 
-def gram_pairs(rows: Array, weights: Array, metric: LinearSolver) -> Eigenpairs:
+def gram_pairs(rows: Array, weights: Array, metric: BlockSolver) -> Eigenpairs:
     """All pairs, from the Gram matrix of the rows of T."""
     if len(rows) > 1.5 * reduced(metric.comm, rows.shape[1]):
         rows = _fewer_rows(np.sqrt(weights)[:, None] * rows, metric.comm)
@@ -102,14 +104,14 @@ def _positive_eigenpairs(gram: Array) -> tuple[Array, Array]:
 
 
 def krylov_pairs(
-    state: State, weights: Array, metric: LinearSolver, beta: float, known: Eigenpairs | None = None
+    state: State, weights: Array, metric: BlockSolver, beta: float, known: Eigenpairs | None = None
 ) -> Eigenpairs:
     """The pairs with beta lambda above the threshold, as far as memory allows, by SLEPc. Extends `known` ones."""
     from slepc4py import SLEPc
 
     level, size = state.level, len(state.q)
     free = level.parameter.free_count
-    most = min(level.rows_in_budget(level.parameter.space.dim()), len(weights), free - 1)
+    most = min(level.rows_in_budget(level.parameter.count), len(weights), free - 1)
     values, vectors = (np.empty(0), np.empty((0, size))) if known is None else (known.values, known.vectors)
 
     def hessian(dq: Array) -> Array:
@@ -120,7 +122,7 @@ def krylov_pairs(
         wanted = min(max(len(values), 16), most - len(values))
         eps = SLEPc.EPS().create(level.comm)
         eps.setOptionsPrefix("spectrum_")
-        eps.setOperators(matrix, metric.operator.matrix)
+        eps.setOperators(matrix, metric.matrix())
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setDimensions(wanted, min(2 * wanted + 8, free - len(values)))

@@ -16,12 +16,16 @@ from mpi4py import MPI
 
 from ..forward.level import Level
 from ..forward.state import State
-from ..linalg.linear import LinearSolver
+from ..forward.unknowns import FieldUnknown
+from ..linalg.blocks import Block, BlockSolver
 from ..parallel import Array, on_root, reduced
 from ..problem.fields import domain_size
+from ..problem.penalty import Penalty
 from ..problem.simplex import cell_vertices
+from .field_penalty import FieldPenalty
+from .kkt import KKT
 from .preconditioner import Preconditioner
-from .regulariser import Regulariser, h1_metric
+from .regulariser import Regulariser
 from .spectrum import Eigenpairs
 
 PROBES = {1: 100, 2: 500, 3: 1500}  # by dimension, for a width of a tenth of the domain
@@ -46,15 +50,13 @@ class Request:
 
 
 def analyse(state: State, regulariser: Regulariser, preconditioner: Preconditioner, request: Request) -> dict[str, Any]:
-    """For a quadratic penalty: the spectrum, the `fields` that were asked for, and a note of what they assume."""
+    """For a quadratic penalty: the spectrum, the `fields` that were asked for by unknown and kind, and a note of what
+    they assume."""
     level, context, beta = state.level, state.level.context, request.beta
     width = request.width or default_width(level)
     weights = context.loss.curvature(state.residuals)
     metric = regulariser.hessian(state.p).solver
     pairs = preconditioner.exact(state, weights, metric, beta * (10 if request.std else 1))
-    average = LocalAverage(level, width)
-    prior, posterior = local_variances(average, metric, pairs, beta)
-
     data = state.derivative(state.p) - state.residuals
     along = reduced(level.comm, pairs.vectors @ state.adjoint(weights * data))
     positive = pairs.values > 0
@@ -70,15 +72,21 @@ def analyse(state: State, regulariser: Regulariser, preconditioner: Precondition
     )
     if reduced(level.comm, np.count_nonzero(wide_cells(level.mesh, width))):
         note += " Some cells are wider than the average; there the figures are rough, and a finer mesh mends that."
-    if context.problem.parameter.bounded:
+    if context.problem.bounded:
         note += " They ignore the bounds."
-    removed = np.clip(1 - posterior / np.where(prior > 0, prior, np.inf), 0, 1) * (prior > 0)
-    fields = {"resolution": removed}
-    if request.std:
-        fields |= {"std": np.sqrt(request.variance * posterior), "average": average(state.q)}
+    fields = {}
+    for part, block in zip(level.parameter.parts, metric.blocks, strict=True):
+        if isinstance(part, FieldUnknown):
+            prior, posterior = local_variances(average := LocalAverage(level, part, width), block, pairs, beta)
+            removed = np.clip(1 - posterior / np.where(prior > 0, prior, np.inf), 0, 1) * (prior > 0)
+            fields[part.name, "resolution"] = removed
+            if request.std:
+                fields[part.name, "std"] = np.sqrt(request.variance * posterior)
+                fields[part.name, "average"] = average.of_values(state.q[part.place])
     if request.samples:
         draws = state.q + np.sqrt(request.variance) * _draws(regulariser, metric, pairs, beta, request.samples)
-        fields |= {f"sample_{number}": draw for number, draw in enumerate(draws)}
+        for part in level.parameter.in_model:
+            fields |= {(part.name, f"sample_{number}"): draw[part.place] for number, draw in enumerate(draws)}
     return {
         "spectrum": {
             "beta": beta,
@@ -93,11 +101,25 @@ def analyse(state: State, regulariser: Regulariser, preconditioner: Precondition
     }
 
 
-def _draws(regulariser: Regulariser, metric: LinearSolver, pairs: Eigenpairs, beta: float, count: int) -> Array:
+def _draws(regulariser: Regulariser, metric: BlockSolver, pairs: Eigenpairs, beta: float, count: int) -> Array:
     """Draws from the prior, shrunk along each direction that the data inform."""
     loads = np.sqrt(2 * beta) * regulariser.random_loads(count, np.random.default_rng([1, metric.comm.rank]))
     shrinking = 1 - 1 / np.sqrt(1 + beta * pairs.values)
     return metric.solve(loads) - (reduced(metric.comm, loads @ pairs.vectors.T) * shrinking) @ pairs.vectors
+
+
+def covariance(
+    state: State, regulariser: Regulariser, preconditioner: Preconditioner, beta: float, entries: Array
+) -> Array:
+    """Between these entries of the first rank's q, for errors of the stated variance. Each takes a KKT solve."""
+    comm, weights = state.level.comm, state.level.context.loss.curvature(state.residuals, 0 * state.residuals)
+    kkt, columns = KKT(state, weights, regulariser.touching_hessian(state.p), beta, preconditioner, []), []
+    for entry in entries:
+        load = np.where((np.arange(len(state.q)) == entry) & (comm.rank == 0), 2.0, 0.0)
+        solution = kkt.solve(load, rtol=1e-6).q
+        columns.append(solution[entries] if comm.rank == 0 else None)
+    matrix = np.array(comm.bcast(columns))
+    return (matrix + matrix.T) / 2
 
 
 def default_width(level: Level) -> float:
@@ -105,34 +127,41 @@ def default_width(level: Level) -> float:
 
 
 class LocalAverage:
-    def __init__(self, level: Level, width: float) -> None:
-        self.level, self.width = level, width
-        self.mass, self._smoother = h1_metric(level, 0.0), h1_metric(level, width / 2)
+    def __init__(self, level: Level, unknown: FieldUnknown, width: float) -> None:
+        self.level, self.unknown, self.width = level, unknown, width
+        self.mass: Any
+        self.mass, self._smoother = (
+            FieldPenalty(level, unknown, Penalty("h1"), length=length).hessian(unknown.prior).solver
+            for length in (0.0, width / 2)
+        )
 
     def __call__(self, fields: Array) -> Array:
         return self._smoother.solve(self.mass.apply(self._smoother.solve(self.mass.apply(fields))))
+
+    def of_values(self, q: Array) -> Array:
+        """Where regions are held, it is the difference from the prior that is averaged."""
+        base = self.unknown.prior if self.unknown.stated.fixed else 0.0
+        return base + self(q - base)
 
     def transposed(self, loads: Array) -> Array:
         return self.mass.apply(self._smoother.solve(self.mass.apply(self._smoother.solve(loads))))
 
 
-def local_variances(
-    averaged: LocalAverage, metric: LinearSolver, pairs: Eigenpairs, beta: float
-) -> tuple[Array, Array]:
+def local_variances(averaged: LocalAverage, metric: Block, pairs: Eigenpairs, beta: float) -> tuple[Array, Array]:
     """The prior's and the posterior's variance of the local average at each node."""
-    level = averaged.level
-    dimension = level.mesh.geometric_dimension - (level.context.problem.parameter.boundary is not None)
+    level, unknown, vectors = averaged.level, averaged.unknown, pairs.vectors[:, metric.place]
+    dimension = level.mesh.geometric_dimension - (unknown.stated.boundary is not None)
     wanted = PROBES[dimension] * max(default_width(level) / averaged.width, 1) ** dimension
-    free, size = level.parameter.free_count, level.parameter.space.dim()
+    free, size = reduced(level.comm, np.count_nonzero(~unknown.fixed)), unknown.space.dim()
     count = int(min(wanted, 4000, free + 10, max(level.rows_in_budget(size) // 4, 50)))
-    probes = np.random.default_rng(level.comm.rank).standard_normal((count, len(level.parameter.prior)))
-    probes *= np.sqrt(averaged.mass.operator.diagonal()) * ~level.parameter.fixed
+    probes = np.random.default_rng(level.comm.rank).standard_normal((count, len(unknown.fixed)))
+    probes *= np.sqrt(averaged.mass.operator.diagonal()) * ~unknown.fixed
     loads = averaged.transposed(probes)
 
     images = 2 * beta * averaged(metric.solve(loads))
     prior = _diagonal(level.comm, probes, images)
     shares = 2 * beta * beta * pairs.values / (1 + beta * pairs.values)
-    images -= (reduced(level.comm, loads @ pairs.vectors.T) * shares) @ averaged(pairs.vectors)
+    images -= (reduced(level.comm, loads @ vectors.T) * shares) @ averaged(vectors)
     return prior, _diagonal(level.comm, probes, images)
 
 

@@ -138,7 +138,8 @@ def test_no_iterate_leaves_the_bounds_and_tight_ones_are_blamed(posed):
 
     class Watch(Observer):
         def stepped(self, snapshot):
-            extremes.extend([snapshot.parameter.dat.data_ro.min(), snapshot.parameter.dat.data_ro.max()])
+            values = snapshot.parameters["parameter"].dat.data_ro
+            extremes.extend([values.min(), values.max()])
 
     def run(lower, upper):
         bounded = replace(posed, parameter=irgnm.Parameter(lower=lower, upper=upper))

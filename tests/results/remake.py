@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import Delaunay
 
-from irgnm_hpc.cases.starter import STARTERS
+from irgnm_hpc.cases.starter import STARTERS, starter_names
 from irgnm_hpc.cli import main
-from irgnm_hpc.models import NAMES
 from irgnm_hpc.results.folder import CASE, FORMAT, PARAVIEW, PIECES
 
 ELECTRODES = 8
 SIGMA = {"diffusion": 3e-4, "source": 2e-3, "reaction": 1e-3, "robin": 1e-2, "elasticity": 3e-4, "electrodes": 5e-4}
+SIGMA |= {"pumping": 2e-3, "tracer": 5e-3, "lame": 1e-3}
 
 
 def disc():
@@ -42,13 +42,20 @@ def sensors(model):
         return "a,b,m,n,current", [(*ab, *mn, 1) for ab in pairs for mn in pairs if not set(ab) & set(mn)]
     if model == "elasticity":
         return "x,y,component", itertools.product(grid[::2], grid[::2], (0, 1))
+    if model == "lame":
+        return "x,y,component,experiment", itertools.product(grid[::2], grid[::2], (0, 1), range(3))
+    if model == "pumping":
+        wells = itertools.product((0.15, 0.4, 0.6, 0.85), (0.25, 0.5, 0.75))
+        return "t,experiment,x,y", [(t, e, *at) for at in wells for e in (0, 1) for t in (0.025, 0.05, 0.1, 0.15, 0.3)]
+    if model == "tracer":
+        return "x,y,t", itertools.product((0.5, 0.75), (0.2, 0.35, 0.5, 0.65), (0.1, 0.2, 0.3, 0.4, 0.5))
     if model == "robin":
         return "x,y", itertools.product(grid, (0.05, 0.15, 0.3))
     return "x,y", itertools.product(grid, grid)
 
 
 def starters(*models):
-    for model in models or NAMES:
+    for model in models or starter_names():
         folder = STARTERS / model
         if model == "electrodes":
             (folder / "disc.msh").write_text(disc())

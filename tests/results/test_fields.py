@@ -14,6 +14,7 @@ from irgnm_hpc import Data, Method, Model, Parameter, Points, Problem
 from irgnm_hpc.inversion.outcome import Outcome, Snapshot
 from irgnm_hpc.method.history import History
 from irgnm_hpc.results.fingerprint import changes, fingerprint
+from irgnm_hpc.results.layout import Layout
 from irgnm_hpc.results.paraview import write_paraview
 from irgnm_hpc.results.sampling import sample
 
@@ -38,8 +39,10 @@ def test_paraview_holds_mixed_states_on_well_formed_cells(shared_tmp_path, ranks
     state.sub(0).interpolate(x * x[1])
     state.sub(1).interpolate(x)
     indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(x[2])
-    outcome = Outcome("converged", "", Snapshot(linear(mesh), History()), [state, state], {"eta3": indicator}, None, {})
-    write_paraview(shared_tmp_path, outcome, None)
+    outcome = Outcome(
+        "converged", "", Snapshot({"parameter": linear(mesh)}, History()), [state, state], {"eta3": indicator}, None, {}
+    )
+    write_paraview(shared_tmp_path, outcome, Layout())
     volume = 0
     for piece in pieces(shared_tmp_path, 0):
         points, cells = piece.points, piece.points[piece.cells_dict["tetra10"]]
@@ -55,8 +58,8 @@ def test_paraview_holds_mixed_states_on_well_formed_cells(shared_tmp_path, ranks
 @also_on_ranks
 def test_a_boundary_parameter_shows_only_on_its_boundary(shared_tmp_path, ranks):
     parameter = linear(fd.UnitSquareMesh(4, 4))
-    outcome = Outcome("converged", "", Snapshot(parameter, History()), [parameter], {}, None, {})
-    write_paraview(shared_tmp_path, outcome, [1, 3])
+    outcome = Outcome("converged", "", Snapshot({"parameter": parameter}, History()), [parameter], {}, None, {})
+    write_paraview(shared_tmp_path, outcome, Layout([1, 3]))
     assert all(list(piece.point_data) == ["state"] for piece in pieces(shared_tmp_path, 0))
     walls = pieces(shared_tmp_path, 1)
     assert sum(len(piece.cells_dict["line"]) for piece in walls) == 8

@@ -28,15 +28,18 @@ def test_format_1_opens_whole():
     written, result = json.loads(before[FIRST / "summary.json"]), load(FIRST)
     steps = [step | {"damped": False} for step in written["steps"]]
     findings = {"check": None, "notes": [], "prior_shift": 0}
+    refinements = [own | {"time_steps": None} for own in written["refinement_history"]]
     assert written["format"] == 1 and len(steps) == 9
     noise = {"stop": "discrepancy", "noise_factor": 1, "noise_interval": None, "effective_readings": None}
     assert result.summary == written | findings | noise | {
         "format": FORMAT,
         "steps": steps,
+        "refinement_history": refinements,
         "checked_misfit_over_noise": None,
     }
     with h5py.File(FIRST / "checkpoint.h5") as file:
         history = json.loads(file["record"][()].tobytes())["history"] | findings | {"steps": steps}
+    history |= {"refinements": refinements, "unknowns": {}, "offsets": [], "time_nodes": []}
     assert dataclasses.asdict(result.history) == read_record(FIRST)["history"] == history
     assert result.parameter.ufl_element().family() == "Lagrange"
     assert {path: path.read_bytes() for path in FIRST.iterdir()} == before
@@ -59,7 +62,13 @@ def store(folder, history, degree=1, boundary=None):
     record = read_record(FIRST) | {"parameter_boundary": boundary}
     recorder = Recorder(folder, problem, record, case=None, began=0, resumed=False)
     outcome = Outcome(
-        "converged", "", Snapshot(parameter, history), [], {}, None, {"status": "converged", "message": ""}
+        "converged",
+        "",
+        Snapshot({"parameter": parameter}, history),
+        [],
+        {},
+        None,
+        {"status": "converged", "message": ""},
     )
     recorder.started(outcome.snapshot, 1.0, 1)
     recorder.store(outcome)

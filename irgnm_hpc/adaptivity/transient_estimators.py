@@ -1,0 +1,155 @@
+"""Error estimates for a time-dependent PDE, in two parts: one by cell, and one by time step.
+
+The part in space is the change of a quantity under one more degree, at the same time steps. That in time is its change
+under halved steps, in the same spaces. Adjoint sweeps tell where each arises.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from ..forward.solution import solve_state
+from ..forward.stepping import Stages
+from ..forward.transient import Evolution, TransientState
+from ..method.time_grid import STAGES
+from ..parallel import Array, reduced
+from ..step.gauss_newton import Step, StepProblem
+from .enrichment import Enrichment, Estimate, summing_to
+from .estimators import mean
+
+
+class TransientEstimator:
+    """A state beside the `enriched` one and the `halved` one, at the same parameter."""
+
+    def __init__(self, plain: TransientState, enrichment: Enrichment, enriched: TransientState | None = None) -> None:
+        self.plain, self.enrichment = plain, enrichment
+        self.context, self.comm = plain.level.context, plain.level.comm
+        if enriched is None:
+            q, u = enrichment.parameters.up(plain.q), enrichment.states.up(plain.u)
+            enriched = TransientState.solved(enrichment.level, q, u).observable()
+        self.enriched, self.halved = enriched, plain.with_times_of(enrichment.in_time)
+
+    @property
+    def prediction(self) -> Array:
+        """With both errors removed, as are the residuals."""
+        return self.enriched.prediction + self.halved.prediction - self.plain.prediction
+
+    @property
+    def residuals(self) -> Array:
+        return self.enriched.residuals + self.error_in_time
+
+    @property
+    def error_in_time(self) -> Array:
+        """Of each residual."""
+        return self.halved.residuals - self.plain.residuals
+
+    @cached_property
+    def eta3(self) -> Estimate:
+        return self.weighted(mean(map(self.context.discrepancy.gradient, (self.plain.residuals, self.residuals))))
+
+    def weighted(self, by_residuals: Array) -> Estimate:
+        """The error in this sum of the residuals."""
+        cells, steps = self._cells(by_residuals), self._steps(by_residuals)
+        if self.context.problem.data.reference is not None:
+            reference = TransientEstimator(self.plain.reference, self.enrichment, self.enriched.reference)
+            cells, steps = cells - reference._cells(by_residuals), steps - reference._steps(by_residuals)
+        in_space = by_residuals @ (self.enriched.residuals - self.plain.residuals)
+        return Estimate.of("eta3", summing_to(in_space, cells, self.comm), self.comm, steps)
+
+    def _cells(self, by_residuals: Array) -> Array:
+        """The plain stages' residuals in the enriched space, weighted by the enriched adjoint stages."""
+        spaces, rich, start = self.enrichment.states, self.enriched, self.enriched.initial
+        weights = mean((self.plain.reading_slope, rich.reading_slope)) * by_residuals
+        products: Array | float = 0.0
+        by_start, fixed = np.zeros_like(rich.u), np.array([equation.fixed for equation in rich.level.equations])
+
+        def embedded(plain: Array, enriched: Array, rows: list[int] | slice) -> Array:
+            return np.where(fixed[rows], enriched, spaces.up(plain))
+
+        for own, plain in zip(rich.evolutions, self.plain.evolutions, strict=True):
+            for step, coarse in zip(own.adjoint_steps(weights), plain.trajectory.backward(), strict=True):
+                first = embedded(coarse.start, step.stages.start, own.rows)
+                stages = replace(step.stages, start=first, values=embedded(coarse.values, step.stages.values, own.rows))
+                residuals = np.concatenate([own.stepper.residuals(stages, stage) for stage in range(STAGES)])
+                products += spaces.products(residuals, np.concatenate(step.v))
+            by_start[own.rows] = step.by_start + own.schedule.read_transposed(0, weights)
+        residuals = start.at(embedded(self.plain.u, rich.u, slice(None))).equation_residuals()
+        return -spaces.in_cells(products + spaces.products(residuals, start.solve(by_start, transposed=True)))
+
+    def _steps(self, by_residuals: Array) -> Array:
+        """What each step adds to the error at the nodes, weighted by the adjoint, and its error of interpolation."""
+        plain, grid = self.plain, self.plain.level.schedule.grid
+        weights = mean((plain.reading_slope, self.halved.reading_slope)) * by_residuals
+        steps, at_nodes = np.zeros(len(grid)), np.zeros(len(weights))
+        for own, halved in zip(plain.evolutions, self.halved.evolutions, strict=True):
+            for step, (second, first) in zip(own.adjoint_steps(weights), _in_pairs(halved), strict=True):
+                before, after, number = (
+                    first.start - step.stages.start,
+                    second.end - step.stages.end,
+                    step.stages.step.number,
+                )
+                steps[number] += np.vdot(step.by_end, after) - np.vdot(step.by_start, before)
+                at_nodes += own.schedule.read(number + 1, after)
+        between = weights * (self.halved.observed - plain.observed - reduced(self.comm, at_nodes))
+        return reduced(self.comm, steps) + np.bincount(
+            grid.steps_at(self.context.problem.data.times), between, len(grid)
+        )
+
+
+def _in_pairs(evolution: Evolution) -> Iterator[tuple[Stages, Stages]]:
+    steps = evolution.trajectory.backward()
+    return zip(steps, steps, strict=True)
+
+
+class TransientStepEstimator:
+    """A step beside the enriched step from the same parameter, at the same beta.
+
+    A step's readings are nearly those of the state that it leads to, so the errors arise where that state's do.
+    `ahead` is its estimator.
+    """
+
+    def __init__(self, step: Step, old: TransientEstimator, enriched: StepProblem, ahead: TransientEstimator) -> None:
+        self.plain, self.old, self._regulariser, self._ahead = step, old, enriched.regulariser, ahead
+        self._p = old.enrichment.parameters.up(step.p)
+        self.enriched = enriched.solve_beside(step, self._p)
+
+    @cached_property
+    def eta1(self) -> Estimate:
+        """The parameter's own part is the penalty on what only the enriched space can hold of it."""
+        parameters, gradient, p = self.old.enrichment.parameters, self._regulariser.gradient, self.enriched.p
+        own = parameters.spread(gradient(self._p) - gradient(p), parameters.beyond_plain(p - self._p))
+        difference = self.enriched.I1 - self.plain.I1
+        return self._estimate(
+            "eta1", difference, self._in_time(self.old.context.loss.value), own / (2 * self.plain.beta)
+        )
+
+    @cached_property
+    def eta2(self) -> Estimate:
+        return self._estimate(
+            "eta2", self.enriched.I2 - self.plain.I2, self._in_time(self.old.context.discrepancy.value)
+        )
+
+    @cached_property
+    def eta_dI2(self) -> Estimate:
+        """It has no part in time: the slope needs a digit only, and the misfit asks more of the steps."""
+        cells = summing_to(self.enriched.dI2_dbeta - self.plain.dI2_dbeta, np.abs(self.eta1.cells), self.old.comm)
+        return Estimate.of("eta_dI2", cells, self.old.comm)
+
+    def eta4(self, new: TransientEstimator, length: float = 1.0) -> Estimate:
+        """`new` belongs to the parameter after a step of this length."""
+        q = self.old.enriched.q + length * (self.enriched.q - self.old.enriched.q)
+        in_space = solve_state(self.old.enrichment.level, q, new.enriched.u).misfit - new.plain.misfit
+        return Estimate.of("eta4", summing_to(in_space, new.eta3.cells, new.comm), new.comm, new.eta3.steps)
+
+    def _in_time(self, misfit: Callable[[Array], float]) -> float:
+        return misfit(self.plain.residuals + self._ahead.error_in_time) - misfit(self.plain.residuals)
+
+    def _estimate(self, name: str, in_space: float, in_time: float, own: Array | float = 0.0) -> Estimate:
+        pattern, comm = self._ahead.eta3, self.old.comm
+        assert pattern.steps is not None
+        share = min(self.plain.I2 / (self._ahead.plain.misfit or 1.0), 1.0) ** 0.5  # its weights are the residuals
+        steps = summing_to(in_time, share * pattern.steps, MPI.COMM_SELF)
+        return Estimate.of(name, summing_to(in_space, own + share * pattern.cells, comm), comm, steps)

@@ -1,0 +1,244 @@
+"""The states of a stationary PDE A(q, u) = f, with the derivatives A_u and A_q. They are the rows of u."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import SolveError
+from ..linalg.algebra import Operator, own_size
+from ..linalg.linear import LinearSolver
+from ..linalg.two_level import PlainLevel
+from ..parallel import Array
+from .coupling import Coupling, coupling_for
+from .level import Level
+from .newton import NonlinearProblem
+from .responses import Responses, are_worthwhile, give_states
+from .state import State
+
+ADJOINTS_AT_ONCE = 64  # more make a block solve no faster
+
+
+class SteadyState(State):
+    """The PDE's operators at q and u, which need not satisfy it."""
+
+    def __init__(self, level: Level, q: Array, u: Array, plain: dict[int, PlainLevel] | None = None) -> None:
+        """On an enriched level, `plain` can give for each state what its solves start from."""
+        super().__init__(level, q, u)
+        self._plain = plain or {}
+        self._solvers: dict[int, LinearSolver] = {}  # by the first state of each group
+        self._responses: dict[int, Responses] = {}  # likewise
+
+    @classmethod
+    def solved(
+        cls,
+        level: Level,
+        q: Array,
+        guess: Array | None = None,
+        *,
+        persistent: bool = False,
+        plain: dict[int, PlainLevel] | None = None,
+    ) -> "SteadyState":
+        if level.linear:
+            return _solve_linear(level, q, guess, plain)
+        rows = [None] * len(level.equations) if guess is None else lifted(level, guess)
+        u = np.array([_solve_nonlinear(level, index, q, row, persistent) for index, row in enumerate(rows)])
+        return cls(level, q, u, plain)
+
+    @property
+    def observed(self) -> Array:
+        return self.level.observation(self.u)
+
+    def solvers(self) -> Iterator[tuple[list[int], LinearSolver]]:
+        for group in self.level.groups:
+            if (first := group[0]) not in self._solvers:
+                self._solvers[first] = self.level.state_solver(first, self.q, self.u[first], self._plain.get(first))
+            yield group, self._solvers[first]
+
+    def as_plain_level(self, up: Operator) -> dict[int, PlainLevel]:
+        """For the enriched state, into whose space `up` leads. Only a factorisation is cheap enough to serve."""
+        solvers = self.solvers() if self.level.strategy.direct else ()
+        return {group[0]: PlainLevel(up, solver.precondition) for group, solver in solvers}
+
+    def at(self, u: Array) -> "SteadyState":
+        """The operators at the same q and other states, sharing what does not depend on those."""
+        twin = SteadyState(self.level, self.q, u, self._plain)
+        twin._solvers = {first: own for first, own in self._solvers.items() if self.level.equations[first].linear}
+        twin._responses = self._responses
+        return twin
+
+    @cached_property
+    def responses(self) -> list[tuple[list[int], Responses]]:
+        """Those of every group, or none if they are not worthwhile."""
+        if not all(are_worthwhile(self.level, group) for group in self.level.groups):
+            return []
+        for group, solver in self.solvers():
+            if group[0] not in self._responses:
+                self._responses[group[0]] = Responses(self.level, group, solver)
+        return [(group, self._responses[group[0]]) for group in self.level.groups]
+
+    @cached_property
+    def couplings(self) -> list[tuple[list[int], Coupling]]:
+        """A_q, for each group of states."""
+        level = self.level
+        return [
+            (group, coupling_for([level.equations[i] for i in group], self.q, _rows(self.u, group), level.few_products))
+            for group in level.groups
+        ]
+
+    def apply(self, w: Array, *, transposed: bool = False) -> Array:
+        """A_u w."""
+        return _joined([(group, own.apply(_rows(w, group), transposed=transposed)) for group, own in self.solvers()])
+
+    def solve(self, loads: Array, *, transposed: bool = False) -> Array:
+        """The inverse of A_u."""
+        return _joined(
+            [(group, own.solve(_rows(loads, group), transposed=transposed)) for group, own in self.solvers()]
+        )
+
+    def coupling(self, dq: Array) -> Array:
+        """A_q dq."""
+        return _joined([(group, coupling(dq)) for group, coupling in self.couplings])
+
+    def coupling_transposed(self, v: Array) -> Array:
+        """The transpose of A_q, on the parameter's free degrees of freedom."""
+        total = sum(coupling.transposed(_rows(v, group)) for group, coupling in self.couplings)
+        return np.where(self.level.parameter.fixed, 0.0, total)
+
+    def linearised_state(self, dq: Array) -> Array:
+        """w, the change of the states with q."""
+        return self.solve(self.coupling(-dq))
+
+    def observe(self, w: Array, dq: Array) -> Array:
+        """The change of the residuals with the states, and with the offsets in dq."""
+        return self.reading_slope * (self.level.observation(w) + self._offsets(dq))
+
+    def observe_transposed(self, weights: Array) -> Array:
+        """The transpose of `observe` as a map of the states."""
+        return self.level.observation.transposed(self.reading_slope * weights)
+
+    def adjoint_of_readings(self, weights: Array) -> Array:
+        """The transpose of A_u, solved for the sum of the linear readings with these weights."""
+        if self.responses:
+            return _joined([(group, responses.adjoint_states(weights)) for group, responses in self.responses])
+        return self.solve(self.level.observation.transposed(weights), transposed=True)
+
+    def adjoint_state(self, weights: Array) -> Array:
+        """v, for the sum of the residuals with these weights."""
+        return self.adjoint_of_readings(-self.reading_slope * weights)
+
+    def _linearised(self, dq: Array) -> tuple[Array, Array | None]:
+        if not self.responses:
+            return self.level.observation(w := self.linearised_state(dq)), w
+        loads = self.coupling(-dq)
+        return sum(own.readings(_rows(loads, group)) for group, own in self.responses), None  # type: ignore[return-value]
+
+    def _adjoint(self, weights: Array) -> tuple[Array, Array | None]:
+        v = self.adjoint_of_readings(-weights)
+        return self.coupling_transposed(v), None if self.responses else v
+
+    def _jacobian(self) -> Array:
+        """One adjoint solve for each functional; states that share an operator share those."""
+        weights, rows = self.level.context.plan.weights, np.zeros((len(self.reading_slope), len(self.q)))
+        for number, (group, coupling) in enumerate(self.couplings):
+            for chosen, adjoints in self._adjoints_of_functionals(number):
+                coupling.subtract_combined(rows, adjoints, [weights[state][:, chosen] for state in group])
+        return rows
+
+    def gradients(self, state: int, functionals: Array) -> Array:
+        """The derivatives by q of these linear functionals of one state, which are rows."""
+        solver = next(own for group, own in self.solvers() if state in group)
+        jacobian = self.level.equations[state].parameter_jacobian(self.q, self.u[state])
+        return -jacobian.transposed(solver.solve(functionals, transposed=True))
+
+    def _adjoints_of_functionals(self, number: int) -> Iterator[tuple[Array, Array]]:
+        """For one of the groups, block by block."""
+        level, (group, solver) = self.level, list(self.solvers())[number]
+        if self.responses:
+            yield self.responses[number][1].functionals, self.responses[number][1].rows
+            return
+        used = level.context.plan.functionals_of(group)
+        count = min(max(level.rows_in_budget(level.state_dofs) // 4, 1), ADJOINTS_AT_ONCE)  # a solve holds four copies
+        for chosen in np.split(used, range(count, len(used), count)):
+            yield chosen, solver.solve(level.observation.functionals[chosen].toarray(), transposed=True)
+
+    def cell_residuals(self, v: Array) -> Array:
+        """Each cell's part of A(q, u)(v), summed over the states."""
+        return np.sum([coupling.cell_residuals(_rows(v, group)) for group, coupling in self.couplings], axis=0)
+
+    def second_order(self, dq: Array, w: Array, v: Array) -> Array:
+        """A_uu(w, .)(v) + A_qu(dq, .)(v)."""
+        return _joined(
+            [(group, own.second_order(dq, _rows(w, group), _rows(v, group))) for group, own in self.couplings]
+        )
+
+    @property
+    def positive(self) -> bool:
+        return all(solver.positive for _, solver in self.solvers())
+
+    def equation_residuals(self) -> Array:
+        """A(q, u) - f for each state. A linear equation that serves several states is assembled once."""
+        level, parts = self.level, []
+        for number, group in enumerate(level.groups):
+            equations, u = [level.equations[state] for state in group], _rows(self.u, group)
+            if len(set(equations)) == len(group):
+                parts.append(
+                    (group, np.array([own.residual(self.q, row) for own, row in zip(equations, u, strict=True)]))
+                )
+                continue
+            rows = list(self.solvers())[number][1].apply(u)
+            for equation in dict.fromkeys(equations):
+                members = [index for index, own in enumerate(equations) if own is equation]
+                rest = equation.residual(self.q, u[members[0]]) - rows[members[0]]
+                for index in members:
+                    rows[index] += rest
+            parts.append((group, rows))
+        result, loads = _joined(parts), level.observation.loads.tocoo()
+        result[loads.row, loads.col] -= loads.data
+        return admissible_loads(level, result)
+
+
+def _rows(states: Array, group: list[int]) -> Array:
+    return states if len(group) == len(states) else states[group]  # which spares a copy of many states
+
+
+def _joined(parts: list[tuple[list[int], Array]]) -> Array:
+    """The rows of all groups, in the order of the states."""
+    if len(parts) == 1:
+        return parts[0][1]
+    groups, rows = zip(*parts, strict=True)
+    return np.concatenate(rows)[np.argsort(np.concatenate(groups))]
+
+
+def admissible_loads(level: Level, loads: Array) -> Array:
+    """Take out of the loads, in place, the reactions of the Dirichlet values and of a null space's constraint."""
+    for state, (equation, load) in enumerate(zip(level.equations, loads, strict=True)):
+        load[equation.fixed] = 0
+        if (nullspace := level.nullspace(state)) is not None:
+            load[:] = nullspace.compatible(load)
+    return loads
+
+
+def lifted(level: Level, u: Array) -> Array:
+    if not any(equation.fixed.any() for equation in dict.fromkeys(level.equations)):
+        return u
+    return np.array([equation.lifted(row) for equation, row in zip(level.equations, u, strict=True)])
+
+
+def _solve_linear(level: Level, q: Array, guess: Array | None, plain: dict[int, PlainLevel] | None) -> SteadyState:
+    u = lifted(level, np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess)
+    start = SteadyState(level, q, u, plain)
+    if all(give_states(level, group, solver) for group, solver in start.solvers()):
+        return start.at(_joined([(group, responses.states()) for group, responses in start.responses]))
+    return start.at(u - start.solve(start.equation_residuals()))
+
+
+def _solve_nonlinear(level: Level, state: int, q: Array, guess: Array | None, persistent: bool) -> Array:
+    if guess is not None:
+        try:
+            return NonlinearProblem(level, state, q).solve(guess)
+        except SolveError:
+            if not persistent:
+                raise
+    u = NonlinearProblem(level, state, q).solve_cold()
+    return _solve_nonlinear(level, state, q, u, True) if level.drop_false_null_modes(state, q, u) else u

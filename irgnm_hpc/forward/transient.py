@@ -1,0 +1,161 @@
+"""The states of a time-dependent PDE. T is a sweep forwards, and T* its exact transpose, a sweep backwards."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..method.time_grid import STAGES
+from ..parallel import Array, reduced
+from .level import Level
+from .schedule import GroupSchedule
+from .stage_coupling import StageCoupling, stage_coupling
+from .state import State
+from .steady import SteadyState
+from .stepping import Stages, Stepper, stepper_for
+from .trajectory import Trajectory
+
+TRAJECTORY_SHARE = 1 / 16  # of solver.memory_mb; six can be alive: at two parameters, each for three discretisations
+VECTORS_PER_PROBE = 64  # in a step backwards it needs about 16, and those should take a quarter of the memory
+
+
+class AdjointStep(NamedTuple):
+    """A goal's gradients by the states at the step's end, and through that by those at its start."""
+
+    stages: Stages
+    v: Array
+    by_end: Array
+    by_start: Array
+
+
+class Evolution:
+    """One group of states, whose numbers are the `rows`."""
+
+    def __init__(self, level: Level, rows: list[int], schedule: GroupSchedule, stepper: Stepper, start: Array) -> None:
+        self.rows, self.schedule, self.stepper = rows, schedule, stepper
+        slots = level.rows_in_budget(int(STAGES * len(level.equations) * level.state_dofs / TRAJECTORY_SHARE))
+        self.trajectory = Trajectory(stepper, schedule.steps, start, slots)
+        self.own_readings = schedule.read(0, start)
+        for stages in self.trajectory.forward():
+            self.own_readings += schedule.read(stages.step.number + 1, stages.end)
+
+    @cached_property
+    def coupling(self) -> StageCoupling | None:
+        return stage_coupling(self.stepper)
+
+    def linearised(self, dq: Array, w: Array) -> Array:
+        """This rank's part of the readings' change, where w is that of the initial states."""
+        loads, readings = self.coupling and self.coupling.along(dq), self.schedule.read(0, w)
+        for stages in self.trajectory.forward():
+            w = self.stepper.linearised(stages, w, loads(stages) if loads else None)
+            readings += self.schedule.read(stages.step.number + 1, w)
+        return readings
+
+    def adjoint_steps(self, weights: Array) -> Iterator[AdjointStep]:
+        """For the sum of the linear readings with these weights, the last step first."""
+        by_start: Array | float = 0.0
+        for stages in self.trajectory.backward():
+            by_end = by_start + self.schedule.read_transposed(stages.step.number + 1, weights)
+            v, by_start = self.stepper.adjoint(stages, by_end)
+            yield AdjointStep(stages, v, by_end, by_start)
+
+
+class TransientState(State):
+    def __init__(self, level: Level, initial: SteadyState, steppers: list[Stepper] | None = None) -> None:
+        """It takes all time steps, and raises SolveError if one fails."""
+        super().__init__(level, initial.q, initial.u)
+        self.initial = initial
+        steppers = steppers or [stepper_for(level, group, self.q) for group in level.groups]
+        groups = zip(level.groups, level.schedule.groups, steppers, strict=True)
+        self.evolutions = [
+            Evolution(level, rows, schedule, stepper, self.u[rows]) for rows, schedule, stepper in groups
+        ]
+
+    @classmethod
+    def solved(
+        cls, level: Level, q: Array, guess: Array | None = None, *, persistent: bool = False
+    ) -> "TransientState":
+        return cls(level, SteadyState.solved(level.initial, q, guess, persistent=persistent))
+
+    def with_times_of(self, level: Level) -> "TransientState":
+        """On a level that differs in its time steps alone, and so can share the factorisations."""
+        return TransientState(level, self.initial, [evolution.stepper for evolution in self.evolutions]).observable()
+
+    @property
+    def observed(self) -> Array:
+        return reduced(self.level.comm, sum(evolution.own_readings for evolution in self.evolutions))
+
+    @property
+    def positive(self) -> bool:
+        return all(evolution.stepper.positive for evolution in self.evolutions)
+
+    def frames(self, nodes: Array) -> Iterator[Array]:
+        """All states at each of these ascending nodes."""
+        if 0 in nodes:
+            yield self.u
+        for steps in zip(*(evolution.trajectory.forward() for evolution in self.evolutions), strict=True):
+            if steps[0].step.number + 1 in nodes:
+                u = np.empty_like(self.u)
+                for evolution, stages in zip(self.evolutions, steps, strict=True):
+                    u[evolution.rows] = stages.end
+                yield u
+
+    @property
+    def _start_has_parameter(self) -> bool:
+        return any(equation.has_parameter for equation in self.initial.level.equations)
+
+    def _linearised(self, dq: Array) -> tuple[Array, None]:
+        w = self.initial.linearised_state(dq) if self._start_has_parameter else np.zeros_like(self.u)
+        return reduced(
+            self.level.comm, sum(evolution.linearised(dq, w[evolution.rows]) for evolution in self.evolutions)
+        ), None
+
+    def _adjoint(self, weights: Array) -> tuple[Array, None]:
+        gradient, by_start = np.zeros(len(self.q)), np.zeros_like(self.u)
+        for evolution in self.evolutions:
+            for step in evolution.adjoint_steps(weights):
+                if evolution.coupling:
+                    gradient -= evolution.coupling.transposed(step.stages, step.v)
+            by_start[evolution.rows] = step.by_start + evolution.schedule.read_transposed(0, weights)
+        if self._start_has_parameter:
+            gradient -= self.initial.coupling_transposed(self.initial.solve(by_start, transposed=True))
+        return gradient, None
+
+    def _jacobian(self) -> Array:
+        """One sweep backwards carries the adjoints of many probes, each from its own time on, for a whole group."""
+        level, schedule = self.level, self.level.schedule
+        if schedule.jacobian is not None:
+            return schedule.jacobian.copy()
+        rows = np.zeros((len(self.reading_slope), len(self.q)))
+        for evolution in self.evolutions:
+            probes = evolution.schedule.probes
+            count = level.rows_in_budget(
+                VECTORS_PER_PROBE * level.state_dofs + 12 * len(evolution.rows) * level.parameter.count
+            )
+            for first in range(0, len(probes.functionals), count):
+                gradients = self._probe_gradients(evolution, chosen := slice(first, first + count))
+                for combination, own in zip(probes.combinations, gradients, strict=True):
+                    touched = np.unique(combination[:, chosen].indices)
+                    rows[touched] += combination[:, chosen].tocsr()[touched] @ own
+        if all(equation.affine for _, equation in level.distinct_equations):
+            schedule.jacobian = rows.copy()
+        return rows
+
+    def _probe_gradients(self, evolution: Evolution, chosen: slice) -> Array:
+        """By state and probe."""
+        probes = evolution.schedule.probes
+        last, in_time = probes.last_nodes[chosen], probes.in_time[chosen].toarray()
+        loads = self.level.observation.functionals[probes.functionals[chosen]].tocoo()
+        by_state, gradients = np.zeros(loads.shape), np.zeros((len(evolution.rows), len(last), len(self.q)))
+        for stages in evolution.trajectory.backward(last[0]):
+            node = stages.step.number + 1
+            begun = np.count_nonzero(last >= node)
+            by_state[loads.row, loads.col] += in_time[loads.row, node] * loads.data
+            v, by_state[:begun] = evolution.stepper.adjoint(stages, by_state[:begun])
+            if evolution.coupling:
+                gradients[:, :begun] -= evolution.coupling.pairs(stages, v)
+        if self._start_has_parameter:
+            by_state[loads.row, loads.col] += in_time[loads.row, 0] * loads.data
+            gradients += [self.initial.gradients(state, by_state) for state in evolution.rows]
+        return gradients

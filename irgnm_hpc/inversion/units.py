@@ -1,0 +1,52 @@
+"""What counts as a large change of each of several unknowns, so that their units do not matter.
+
+That is the change which would move the readings by their own size, or, if it is less, the one over which the map's
+slope changes. For the logarithm of a coefficient both are about 1; for a coefficient itself, they are about its value.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..errors import SolveError
+from ..forward.solution import solve_state
+from ..forward.state import State
+from ..parallel import Array, largest
+from ..step.regulariser import h1_metric
+from .constant_fit import less_offsets
+from .iterate import Iterate
+
+PROBE = 0.01  # of the first of those changes: the step from which the second is found
+NEARLY_LINEAR = 0.1  # a probe is shortened until its remainder is at most this share of its effect
+
+
+def with_units(iterate: Iterate) -> Iterate:
+    """Itself, unless a scale is found that was missing. That waits until the readings depend on the unknown."""
+    level, state = iterate.level, iterate.state
+    missing = [part for part in level.parameter.parts if part.scale is None]
+    if len(level.parameter.parts) == 1 or not missing:
+        return iterate
+    context, data = level.context, level.context.problem.data
+    with context.ledger.phase("step"):
+        signal = max(np.linalg.norm(less_offsets(state, own / data.sigma)) for own in (data.values, state.prediction))
+        # The residuals may be all but orthogonal to what an unknown does, so they get a random part.
+        weights = state.residuals + (np.std(state.residuals) or 1.0) * np.random.default_rng(0).standard_normal(
+            len(data)
+        )
+        directions = h1_metric(level).solve(state.adjoint(weights))
+        for part in missing:
+            if size := largest(level.comm, own := directions[part.place]):
+                scale = _scale(state, level.parameter.only(part, own / size), float(signal) or 1.0)
+                context = context.having_found(part.name, scale=scale)
+    return iterate if context is level.context else iterate.in_context(context)
+
+
+def _scale(state: State, direction: Array, signal: float) -> float:
+    change = state.derivative(direction)
+    slope = float(np.linalg.norm(change))
+    for probe in PROBE * signal / slope / 10.0 ** np.arange(20):
+        with suppress(SolveError), np.errstate(all="ignore"):
+            moved = solve_state(state.level, state.q + probe * direction, state.u).residuals - state.residuals
+            if (share := float(np.linalg.norm(moved - probe * change)) / (probe * slope)) <= NEARLY_LINEAR:
+                return float(min(signal / slope, probe / (2 * share or 1e-300)))
+    return signal / slope

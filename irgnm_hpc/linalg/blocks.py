@@ -1,0 +1,63 @@
+"""Block-diagonal matrices, with one block for each of several unknowns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..parallel import Array
+from .algebra import Shell
+from .linear import LinearSolver
+
+
+@dataclass(frozen=True)
+class DiagonalSolver:
+    """As `LinearSolver`, for a diagonal matrix."""
+
+    diagonal: Array
+    fixed: Array
+
+    def apply(self, values: Array) -> Array:
+        return np.where(self.fixed, 0.0, self.diagonal * values)
+
+    def solve(self, loads: Array) -> Array:
+        return np.where(self.fixed, 0.0, loads / self.diagonal)
+
+
+@dataclass(frozen=True)
+class Block:
+    """`weight` times the solver's matrix, on the entries at `place` of each rank's array."""
+
+    place: slice
+    solver: LinearSolver | DiagonalSolver
+    weight: float = 1.0
+
+    def apply(self, values: Array) -> Array:
+        return self.weight * self.solver.apply(values)
+
+    def solve(self, loads: Array) -> Array:
+        return self.solver.solve(loads) / self.weight
+
+
+class BlockSolver:
+    def __init__(self, comm: MPI.Comm, blocks: Sequence[Block]) -> None:
+        self.comm, self.blocks = comm, blocks
+        self._whole = blocks[0].solver if len(blocks) == 1 and blocks[0].weight == 1 else None
+
+    def apply(self, values: Array) -> Array:
+        if self._whole is not None:
+            return self._whole.apply(values)
+        return np.concatenate([block.apply(values[..., block.place]) for block in self.blocks], axis=-1)
+
+    def solve(self, loads: Array) -> Array:
+        """For one load, or for each row of `loads`."""
+        if self._whole is not None:
+            return self._whole.solve(loads)
+        return np.concatenate([block.solve(loads[..., block.place]) for block in self.blocks], axis=-1)
+
+    def matrix(self) -> PETSc.Mat:
+        if isinstance(self._whole, LinearSolver):
+            return self._whole.operator.matrix
+        return Shell(self.apply).matrix(self.comm, self.blocks[-1].place.stop)

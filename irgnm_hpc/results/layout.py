@@ -1,0 +1,26 @@
+"""Which parameters a run has, and where each lives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..method.history import UNNAMED
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`named` has the "kind" and the "boundary" of each of several parameters. A lone one has only its `boundary`."""
+
+    boundary: Any = None
+    named: dict[str, dict[str, Any]] | None = None
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "Layout":
+        return cls(record["parameter_boundary"], record["parameters"])
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.named or [UNNAMED])
+
+    def boundary_of(self, field: str) -> Any:
+        """For a parameter, or any field that belongs to one."""
+        return self.named[field.partition(".")[0]]["boundary"] if self.named else self.boundary

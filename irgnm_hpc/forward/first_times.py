@@ -75,14 +75,14 @@ def _seeing(grid: TimeGrid, term: KnownTerm, mesh: fd.MeshGeometry) -> TimeGrid:
     while True:
         steps, firsts = np.unique(grid.steps_at(lattice), return_index=True)
         least, most = np.minimum.reduceat(profile, firsts), np.maximum.reduceat(profile, firsts)
-        seen = values(np.column_stack([lattice[firsts], grid.stage_times[steps]]))
-        unseen = np.maximum(most - seen.max(axis=1), seen.min(axis=1) - least)
+        seen = values(sampled := np.column_stack([lattice[firsts], grid.stage_times[steps]]))
+        if len(places) == 1:  # the stages must trace its shape, or halved steps could lose what one of them has hit
+            order = np.argsort(sampled.ravel())
+            traced = np.interp(lattice, sampled.ravel()[order], seen.ravel()[order])
+            unseen = np.maximum.reduceat(np.abs(profile - traced[:, None]), firsts)
+        else:  # what moves may jump, and no steps would trace that
+            unseen = np.maximum(most - seen.max(axis=1), seen.min(axis=1) - least)
         hiding = (unseen > np.maximum(UNSEEN * (most - least), NEGLIGIBLE * np.ptp(profile))).any(axis=1)
-        if len(places) == 1:  # a pulse at the step's start, for which the first of these stands, misses every stage
-            early = np.abs(seen[:, 0] - seen[:, 1]) > np.maximum(
-                4 * np.ptp(seen[:, 1:], axis=1), UNSEEN * np.ptp(profile)
-            )
-            hiding |= early[:, 0]
         marks = np.isin(np.arange(len(grid)), steps[hiding]) & (grid.lengths > spacing)
         if not marks.any():
             return grid

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..forward.context import Context
+from ..forward.unknowns import Numbers
 from ..method.evidence import LinearModel, Optimum
 from ..method.residuals import inflation, wild_readings
 from ..parallel import on_root, reduced
@@ -75,8 +76,12 @@ def linear_model(iterate: Iterate, regulariser: Regulariser, beta: float) -> Lin
     if not np.any(pairs.values > 0):
         raise Insensitive
     coordinates = reduced(state.level.comm, pairs.vectors @ regulariser.gradient(state.p))
-    highest_beta = max(beta, pairs.highest_beta)
-    return LinearModel(np.sqrt(2) * images.T, coordinates @ images - state.residuals, highest_beta)
+    highest_beta, parameter, free = max(beta, pairs.highest_beta), state.level.parameter, None
+    if parameter.fields and (numbers := [part.place for part in parameter.parts if isinstance(part, Numbers)]):
+        diagonal = metric.apply(np.ones(len(state.q)))  # of their blocks, which have no other entries
+        roots = np.sqrt(np.concatenate([diagonal[place] for place in numbers]))
+        free = state.level.comm.bcast((np.hstack([pairs.vectors[:, place] for place in numbers]) * roots).T)
+    return LinearModel(np.sqrt(2) * images.T, coordinates @ images - state.residuals, highest_beta, free)
 
 
 def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> Assessment:
@@ -93,4 +98,6 @@ def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> A
         found = replace(found, variance=found.variance * iterate.I3 / found.misfit)
     # Fewer independent readings widen the interval, about the level that is found with them.
     low, high = (found.variance**0.5 * (end / white.variance**0.5) ** factor**0.5 for end in sound.noise_interval)
-    return Assessment(found if variance is None else sound.optimum(variance, factor), (low, high), wild)
+    found = found if variance is None else sound.optimum(variance, factor)
+    # The quadratic that touches a norm has adapted to the truth already.
+    return Assessment(found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found), (low, high), wild)

@@ -7,6 +7,9 @@ data's coefficients c along the matching directions, minus twice the logarithm o
     sum c^2 / (1 + beta lambda) / s^2  +  sum log(1 + beta lambda)  +  m log s^2.
 
 Directions that Z does not reach have lambda = 0. See D. MacKay, Bayesian interpolation, Neural Computation 4 (1992).
+
+Most truths are smoother than a draw from that prior. The most probable beta then suits their large leading coefficients,
+and lets too much noise into the last directions that the data inform. `for_smoother_truth` corrects that.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +25,7 @@ MOST_INFORMED = 0.9  # of the readings: a fit that uses up more leaves too few t
 TOLERATED_SHARE = 0.2  # added in squares to that noise, it makes the error a tenth larger at worst
 NEGLIGIBLE = 1e-12  # of the largest eigenvalue: below it rounding decides the direction
 POINTS_PER_DECADE = 50
+SMOOTHNESSES = np.linspace(0, 1, 21)  # the exponent nu; Tikhonov's filter can make no use of a smoother truth
 
 
 @dataclass(frozen=True)
@@ -43,27 +47,40 @@ class Optimum:
 
 @dataclass(frozen=True)
 class LinearModel:
-    """Z and d. Unless Z has all directions, it has those that matter up to `highest_beta`."""
+    """Z and d. Unless Z has all directions, it has those that matter up to `highest_beta`.
+
+    The rows of `free` are those directions of a whose prior is all but flat, and says nothing of beta.
+    """
 
     sensitivities: Array
     data: Array
     highest_beta: float = np.inf
+    free: Array | None = None
 
     def without(self, readings: Array) -> "LinearModel":
         if not len(readings):
             return self
-        return LinearModel(
-            np.delete(self.sensitivities, readings, 0), np.delete(self.data, readings), self.highest_beta
-        )
+        return replace(self, sensitivities=np.delete(self.sensitivities, readings, 0), data=np.delete(self.data, readings))
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        values, rotation = np.linalg.eigh(self.sensitivities.T @ self.sensitivities)
+        kept = values > NEGLIGIBLE * values.max(initial=0)
+        return values[kept], rotation[:, kept]
+
+    @cached_property
+    def _penalised(self) -> Array:
+        """The share of each direction that is not `free`."""
+        values, rotation = self._eigenpairs
+        return np.ones(len(values)) if self.free is None else np.maximum(1 - np.sum((self.free @ rotation) ** 2, axis=0), 0)
 
     @cached_property
     def _modes(self) -> tuple[Array, Array, Array, float]:
         """lambda, the directions among the readings as columns, c, and the squared size of the rest of d."""
-        values, rotation = np.linalg.eigh(self.sensitivities.T @ self.sensitivities)
-        kept = values > NEGLIGIBLE * values.max(initial=0)
-        directions = self.sensitivities @ (rotation[:, kept] / np.sqrt(values[kept]))
+        values, rotation = self._eigenpairs
+        directions = self.sensitivities @ (rotation / np.sqrt(values))
         coefficients = self.data @ directions
-        return values[kept], directions, coefficients, float(np.sum((self.data - directions @ coefficients) ** 2))
+        return values, directions, coefficients, float(np.sum((self.data - directions @ coefficients) ** 2))
 
     def informed(self, beta: float) -> float:
         return float(np.sum(self._filter(beta)))
@@ -86,7 +103,7 @@ class LinearModel:
         betas = np.logspace(ends[0], ends[1], int(POINTS_PER_DECADE * np.ptp(ends)))
         damping = 1 + np.outer(betas, values)
         objective = np.maximum((coefficients**2 / damping).sum(axis=1) + rest, np.finfo(float).tiny)
-        return betas, objective, np.log(damping).sum(axis=1), (1 - 1 / damping).sum(axis=1)
+        return betas, objective, np.log(damping) @ self._penalised, (1 - 1 / damping).sum(axis=1)
 
     def optimum(self, variance: float | None, inflation: float = 1.0) -> Optimum:
         """For noise of this variance. If that is None, it is found too.
@@ -111,6 +128,23 @@ class LinearModel:
         misfit = float(np.sum(self.residuals(betas[best]) ** 2))
         variance = variance or misfit / (count - informed[best])
         return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), inflation)
+
+    def for_smoother_truth(self, found: Optimum) -> Optimum:
+        """With the beta at which signal and noise are equal, under a prior whose variance falls as lambda^nu.
+
+        That replaces beta lambda by its power 1 + nu in the evidence. Of the nu that are about as probable as the best,
+        the least is taken, so a truth that is like a draw from the prior keeps its beta.
+        """
+        (values, _, coefficients, _), betas = self._modes, self._path[0]
+        betas = betas[(betas <= found.beta) & (betas >= found.beta / 1000)]
+        logarithms, squares = np.log(np.outer(betas, values)), coefficients**2 / (found.variance * found.inflation)
+        dampings = (1 + np.exp((1 + nu) * logarithms) for nu in SMOOTHNESSES)
+        costs = np.array([(1 / damping) @ squares + np.log(damping) @ self._penalised for damping in dampings])
+        least = costs.min(axis=1)
+        if not (found.significant and (chosen := np.argmax(least <= least.min() + ONE_DEVIATION))):
+            return found
+        beta = float(betas[costs[chosen].argmin()])
+        return replace(found, beta=beta, informed=self.informed(beta), misfit=float(np.sum(self.residuals(beta) ** 2)))
 
     @cached_property
     def noise_interval(self) -> tuple[float, float]:

@@ -166,8 +166,8 @@ def test_steps_of_one_length_and_all_experiments_share_a_factorisation():
 @also_on_ranks
 def test_checkpoints_keep_to_the_memory_and_change_nothing(ranks):
     found = []
-    for memory in (512, 1):
-        start = start_of(example("two wells", cells=12), memory_mb=memory)
+    for memory in (512, 4):
+        start = start_of(example("two wells", cells=24), memory_mb=memory)
         level = start.level.with_times(start.level.times.divided(30))
         start.state.adjoint(weights := np.ones(len(start.state.residuals)))  # what is set up once is not counted
         tracemalloc.start()
@@ -176,7 +176,7 @@ def test_checkpoints_keep_to_the_memory_and_change_nothing(ranks):
         tracemalloc.stop()
     (whole, unlimited), (recomputed, limited) = found
     assert recomputed == pytest.approx(whole, rel=1e-12, abs=1e-20)
-    assert limited < level.comm.size and unlimited > 4
+    assert limited < 4 * level.comm.size and unlimited > 16
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,9 @@ class Aquifer:
     def _at(self, points):
         cloud = fd.VertexOnlyMesh(self._mesh, points)
         order = np.linalg.norm(np.array(points)[:, None] - cloud.coordinates.dat.data_ro, axis=2).argmin(axis=1)
-        values = fd.assemble(fd.interpolate(fd.TrialFunction(self._space), fd.FunctionSpace(cloud, "DG", 0)), mat_type="aij")
+        values = fd.assemble(
+            fd.interpolate(fd.TrialFunction(self._space), fd.FunctionSpace(cloud, "DG", 0)), mat_type="aij"
+        )
         return values.petscmat[:, :][order][:, self._inner]
 
     def responses(self, q, storage, wells, points, times):
@@ -107,7 +109,9 @@ class Aquifer:
         stiffness, mass = (self._matrix(form)[self._inner][:, self._inner] for form in forms)
         loads, times = self._at(wells).T, np.maximum(times, 0)
         rates = storage * np.geomspace(0.3 / times.max(), 10 / times[times > 0].min(), 10)
-        columns = np.hstack([scipy.sparse.linalg.splu((stiffness + rate * mass).tocsc()).solve(loads) for rate in rates])
+        columns = np.hstack(
+            [scipy.sparse.linalg.splu((stiffness + rate * mass).tocsc()).solve(loads) for rate in rates]
+        )
         basis = np.linalg.qr(columns)[0]
         decays, modes = scipy.linalg.eigh(basis.T @ (stiffness @ basis), storage * basis.T @ (mass @ basis))
         modes, growth = basis @ modes, -np.expm1(-np.outer(decays, times)) / decays[:, None]

@@ -59,16 +59,22 @@ def test_the_reference_tests_converge_and_hold_up(reference_data, name):
     if MPI.COMM_WORLD.size > 2:
         pytest.skip("two ranks are enough for so long a run")
     result = irgnm.solve_case(reference_data / "pumping" / f"{name}.toml", progress=False)
-    aquifer, table = Aquifer(), np.genfromtxt(reference_data / "pumping" / "data.csv", delimiter=",", names=True, dtype=None)
+    aquifer, table = (
+        Aquifer(),
+        np.genfromtxt(reference_data / "pumping" / "data.csv", delimiter=",", names=True, dtype=None),
+    )
     q = result.sample(aquifer.vertices, "parameter" if name == "case" else "conductivity")
     storage = 5 if name == "case" else np.exp(result.summary["constants"]["storage"]["value"])
     (points, point), (times, time), (_, well) = (
-        np.unique(own, axis=0, return_inverse=True) for own in (np.c_[table["x"], table["y"]], table["t"], table["experiment"])
+        np.unique(own, axis=0, return_inverse=True)
+        for own in (np.c_[table["x"], table["y"]], table["t"], table["experiment"])
     )
     responses = aquifer.responses(q, storage, [[0.3, 0.35], [0.72, 0.4], [0.48, 0.74]], points, times)
     misfit = np.sqrt(np.mean((responses[well, point.ravel(), time] + table["value"]) ** 2)) / 0.001
     x, y = aquifer.vertices.T
-    truth = 1.3 * np.exp(-((x - 0.4) ** 2 + (y - 0.55) ** 2) / 0.15**2) - 1.2 * np.exp(-((x - 0.68) ** 2 + (y - 0.3) ** 2) / 0.14**2)
+    truth = 1.3 * np.exp(-((x - 0.4) ** 2 + (y - 0.55) ** 2) / 0.15**2) - 1.2 * np.exp(
+        -((x - 0.68) ** 2 + (y - 0.3) ** 2) / 0.14**2
+    )
     error = np.linalg.norm(q - truth) / np.linalg.norm(truth)
     print(f"true misfit {misfit:.3f}, error {error:.3f}, storage {storage:.3f}")
     assert result.converged and misfit <= 1.15 and error <= 0.19 and storage == pytest.approx(5, rel=0.03)
@@ -105,8 +111,27 @@ def test_every_command_works_with_time_and_several_parameters(command, tmp_path)
 
     run("simulate", "case.toml", "--out", "data.csv")
     assert "(2 is right)" in run("check", "case.toml")
-    run("solve", "case.toml", "--out", "out", "--set=method.max_steps=2", "--set=output.samples=0", "--set=output.report=false", status=3)
-    run("solve", "out/resolved-case.toml", "--out", "out", "--resume", "--set=method.max_steps=60", "--set=output.samples=2", "--set=output.report=true", ranks=2)
+    run(
+        "solve",
+        "case.toml",
+        "--out",
+        "out",
+        "--set=method.max_steps=2",
+        "--set=output.samples=0",
+        "--set=output.report=false",
+        status=3,
+    )
+    run(
+        "solve",
+        "out/resolved-case.toml",
+        "--out",
+        "out",
+        "--resume",
+        "--set=method.max_steps=60",
+        "--set=output.samples=2",
+        "--set=output.report=true",
+        ranks=2,
+    )
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     storage = summary["constants"]["storage"]
     assert [own["from_step"] for own in summary["launches"]] == [0, 2] and 0.1 in np.round(summary["time_nodes"], 12)
@@ -146,7 +171,9 @@ def test_bad_cases_are_refused(changes, message):
 
 def test_a_model_keeps_its_options_named_t_and_loads(tmp_path):
     shutil.copytree(STARTERS / "diffusion", tmp_path, dirs_exist_ok=True)
-    (tmp_path / "own.py").write_text("from firedrake import dx\ndef residual(q, u, v, t, loads): return (t * u - q * loads[1]) * v * dx")
+    (tmp_path / "own.py").write_text(
+        "from firedrake import dx\ndef residual(q, u, v, t, loads): return (t * u - q * loads[1]) * v * dx"
+    )
     changes = [f"model={{file='{tmp_path / 'own.py'}', t=2, loads=[0, 3]}}", "boundary={}"]
     problem = load_case(tmp_path / "case.toml", changes, comm=MPI.COMM_WORLD).problem
     assert irgnm.predict(problem, 1.0) == pytest.approx(np.full(81, 1.5))

@@ -44,7 +44,9 @@ def diffusion(bench: Bench, readings: int, sigma: float) -> Path:
 def heating(bench: Bench, times: int = 4) -> Path:
     """A plate under a source that is switched on, with 40 sensors that are read at equal intervals."""
     text = f"{_text(DIFFUSION, 'square = 8', BUMPS)}[time]\ninitial = 0\n"
-    readings = [[*point, t] for t in np.linspace(0, 0.1, times + 1)[1:] for point in _scattered(40, [0.05] * 2, [0.95] * 2)]
+    readings = [
+        [*point, t] for t in np.linspace(0, 0.1, times + 1)[1:] for point in _scattered(40, [0.05] * 2, [0.95] * 2)
+    ]
     return bench.simulated(f"heating-{times}", text, readings, 1e-3, "xyt")
 
 

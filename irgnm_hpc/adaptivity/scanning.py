@@ -62,11 +62,11 @@ class DataScan:
             for expression, integral_type, tags in equation.expressions()
             for part in known_parts(expression, x.t if x is level.variables else None)
         }
-        terms = [(KnownTerm(part, t), *where) for (part, *where), t in found.items()]
+        terms = [(KnownTerm(part, t), integral_type, tags) for (part, integral_type, tags), t in found.items()]
         moments = (np.arange(MOMENTS) + 0.5) / MOMENTS * (level.times.nodes[-1] if level.times else 0)
         self._places = [
-            _Place(term, *where, time)
-            for term, *where in terms
+            _Place(term, integral_type, tags, time)
+            for term, integral_type, tags in terms
             if np.isfinite(term.spacing)
             for time in (moments if term.varies_in_time else [0.0])
         ]

@@ -4,7 +4,7 @@ The part in space is the change of a quantity under one more degree, at the same
 under halved steps, in the same spaces. Adjoint sweeps tell where each arises.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -123,13 +123,15 @@ class TransientStepEstimator:
         own = parameters.spread(gradient(self._p) - gradient(p), parameters.beyond_plain(p - self._p))
         difference = self.enriched.I1 - self.plain.I1
         return self._estimate(
-            "eta1", difference, self._in_time(self.old.context.loss.value), own / (2 * self.plain.beta)
+            "eta1", difference, self.plain.problem.objective(*self._halved) - self.plain.I1, own / (2 * self.plain.beta)
         )
 
     @cached_property
     def eta2(self) -> Estimate:
         return self._estimate(
-            "eta2", self.enriched.I2 - self.plain.I2, self._in_time(self.old.context.discrepancy.value)
+            "eta2",
+            self.enriched.I2 - self.plain.I2,
+            self.old.context.discrepancy.value(self._halved[1]) - self.plain.I2,
         )
 
     @cached_property
@@ -144,8 +146,14 @@ class TransientStepEstimator:
         in_space = solve_state(self.old.enrichment.level, q, new.enriched.u).misfit - new.plain.misfit
         return Estimate.of("eta4", summing_to(in_space, new.eta3.cells, new.comm), new.comm, new.eta3.steps)
 
-    def _in_time(self, misfit: Callable[[Array], float]) -> float:
-        return misfit(self.plain.residuals + self._ahead.error_in_time) - misfit(self.plain.residuals)
+    @cached_property
+    def _halved(self) -> tuple[Array, Array]:
+        """p and the residuals of the step under halved time steps, by one Newton iteration from the plain one."""
+        step, gradient = self.plain, self.old.context.loss.gradient
+        residuals = step.residuals + self._ahead.error_in_time
+        change = step.kkt.solve(0 * step.p, gradient(step.residuals) - gradient(residuals), rtol=1e-3)
+        choices = (step.p + change.q, residuals + change.image), (step.p, residuals)
+        return min(choices, key=lambda choice: step.problem.objective(*choice))
 
     def _estimate(self, name: str, in_space: float, in_time: float, own: Array | float = 0.0) -> Estimate:
         pattern, comm = self._ahead.eta3, self.old.comm

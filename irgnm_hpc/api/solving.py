@@ -232,13 +232,13 @@ def _new_record(problem: Problem, settings: RunOptions, case: "Case | None", sto
     comm = problem.mesh.comm
     inputs = case.inputs if case else {}
     hashes = on_root(comm, lambda: {str(path): file_digest(path) for path in inputs.values() if path.is_file()})
+    named = {name: {"kind": own.kind, "boundary": own.boundary} for name, own in (problem.parameters or {}).items()}
     record = {
         "format": FORMAT,
         "settings": dataclasses.asdict(settings),
         "inputs": {role: {"name": path.name, "hash": hashes.get(str(path))} for role, path in inputs.items()},
         "parameter_boundary": problem.parameter.boundary,
-        "parameters": problem.parameters
-        and {name: {"kind": own.kind, "boundary": own.boundary} for name, own in problem.parameters.items()},
+        "parameters": named or None,
     }
     if stored:
         check_mesh(problem)

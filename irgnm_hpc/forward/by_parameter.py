@@ -31,7 +31,7 @@ class OperatorDerivative:
     """The derivative of a linear operator, as a form in (v, u, dq). Its methods are those of `WeightedOperator`."""
 
     def __init__(self, parameter: DiscreteParameter, forms: Sequence[CellForm | None]) -> None:
-        self._parameter, self._parts = parameter, [form and WeightedOperator(form) for form in forms]
+        self._parameter, self._parts = parameter, [WeightedOperator(form) if form else None for form in forms]
 
     @property
     def vanishes(self) -> bool:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +12,7 @@ from FIAT.reference_element import ufc_simplex
 from finat.quadrature import make_quadrature
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.algorithms.map_integrands import map_integrands
 
 from ..errors import InputError
 from ..linalg.algebra import assign
@@ -89,7 +91,18 @@ def residual_form(model: Model, variables: Variables, parameter: Any, options: M
         form = model.residual(*arguments, **{**options, **zeros})
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
         raise InputError("The residual must return a UFL form that is linear in v, such as (u - q) * v * dx.")
-    return form
+    continuous = {q for q in variables.q if q.ufl_element().family() == "Lagrange"}
+    between_cells = any(own.integral_type() == "interior_facet" for own in form.integrals())
+    return map_integrands(partial(_one_sided, continuous), form, ["interior_facet"]) if between_cells else form
+
+
+def _one_sided(functions: set[Any], node: Any) -> Any:
+    """UFL lets a continuous function stand under dS without a side, but not the derivative by it."""
+    if node in functions:
+        return node("+")
+    if isinstance(node, ufl.classes.Restricted | ufl.classes.Derivative) or not node.ufl_operands:
+        return node
+    return node._ufl_expr_reconstruct_(*(_one_sided(functions, operand) for operand in node.ufl_operands))
 
 
 def sampled_at_quadrature_points(form: ufl.Form, variables: Variables, default_degree: int) -> ufl.Form:

@@ -57,7 +57,9 @@ class Level:
         self.role = "enriched" if self.enriched else "plain" if checked is None else "check"
         self.degree = problem.model.degree + self.enriched
         self.state_space = problem.model.state_space(mesh, self.degree)
-        self.parameter: DiscreteParameter = DiscreteParameter(context, mesh, self.enriched, plain and plain.parameter)
+        self.parameter: DiscreteParameter = DiscreteParameter(
+            context, mesh, self.enriched, plain.parameter if plain else None
+        )
         self.times: TimeGrid | None = times or (plain.times if plain else context.first_times)
         self.at_start = False
         self._forget_equations()

@@ -109,7 +109,7 @@ class Schedule:
 
 
 def _steps(plan: ObservationPlan, grid: TimeGrid, seen: Observation, group: list[int]) -> list[TimeStep]:
-    timed = [(group.index(state), *rest) for state, *rest in plan.timed_loads if state in group]
+    timed = [(group.index(state), functional, own) for state, functional, own in plan.timed_loads if state in group]
     loaded = np.unique([*plan.loads[group].indices, *(functional for _, functional, _ in timed)]).astype(int)
     strengths = np.tile(plan.loads[group][:, loaded].toarray(), (*grid.stage_times.shape, 1, 1))
     for row, functional, strength in timed:

@@ -40,9 +40,9 @@ class Trajectory:
             return
         count = min(self._window, -(-(end - first) // self._window))
         spans, starts = list(pairwise(np.linspace(first, end, count + 1).astype(int))), [u]
-        for span in spans[:-1]:
+        for first, end in spans[:-1]:
             starts.append(starts[-1])
-            for stages in self._computed(*span, starts[-1]):
+            for stages in self._computed(first, end, starts[-1]):
                 starts[-1] = stages.end.copy()
-        for span in reversed(spans):
-            yield from self._recomputed(*span, starts.pop())
+        for first, end in reversed(spans):
+            yield from self._recomputed(first, end, starts.pop())

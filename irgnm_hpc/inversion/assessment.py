@@ -100,4 +100,6 @@ def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> A
     low, high = (found.variance**0.5 * (end / white.variance**0.5) ** factor**0.5 for end in sound.noise_interval)
     found = found if variance is None else sound.optimum(variance, factor)
     # The quadratic that touches a norm has adapted to the truth already.
-    return Assessment(found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found), (low, high), wild)
+    return Assessment(
+        found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found), (low, high), wild
+    )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice, product
 
 import numpy as np
 from mpi4py import MPI
@@ -20,6 +21,7 @@ PLATEAU = 0.1  # of the residuals: where a unit change of the constant moves the
 SAME_FIT = 0.01  # of the change that a step makes in the residuals: a shorter step that is this close does as well
 FADED = 0.1  # of the sensitivity before a step: if less is left after it, the step may have overshot
 MOST_HALVINGS = 200  # a Gauss-Newton step for a logarithm can be too long by as many orders as its start is off
+MOST_DIAGONALS = 4  # directions in which several constants are probed together
 MOST_ROUNDS, SETTLED = 8, 0.05  # over several constants, until a round gains less than this share of the misfit
 
 
@@ -177,7 +179,10 @@ def best_constants(start: ConstantTrial, directions: Array, tolerance: float) ->
         trials = [ConstantTrial(0.0, state, own) for own in directions]
         sizes = np.array([trial.sensitivity or np.inf for trial in trials])
         columns = np.transpose([trial.change for trial in trials]) / sizes
-        if (weights := np.linalg.lstsq(columns, -trials[0].residuals, rcond=1e-4)[0] / sizes).any():
+        if all(trial.on_plateau for trial in trials):  # as when each of two huge coefficients holds the state at zero
+            for signs in islice(product((1.0, -1.0), repeat=len(directions) - 1), MOST_DIAGONALS):
+                move(np.array([1.0, *signs]), ConstantFit.best)
+        elif (weights := np.linalg.lstsq(columns, -trials[0].residuals, rcond=1e-4)[0] / sizes).any():
             move(weights / np.abs(weights).max(), ConstantFit.descend)
         before, misfit = misfit, ConstantTrial(0.0, state, directions[0]).misfit
         if misfit >= (1 - SETTLED) * before:

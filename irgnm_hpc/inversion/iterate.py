@@ -122,11 +122,12 @@ class Iterate:
         return self._step_estimator
 
     def _estimator_after(self, step: Step) -> Any:
-        """Or this iterate's own, if the step leads nowhere. The line search will want the same state."""
+        """Or this iterate's own, if the step leads astray. The line search will want the same state."""
         self._ahead = None
         with suppress(SolveError):
             self._ahead = step, self.after(step)
-            return self._ahead[1].estimator
+            if self._ahead[1].I3 <= max(self.I3, 2 * step.I2):
+                return self._ahead[1].estimator
         return self.estimator
 
     def after(self, step: Step, length: float = 1.0) -> "Iterate":

@@ -59,7 +59,7 @@ def step_record(
     eta = {demand.estimate.name: demand.estimate.value for demand in demands}
     if rules.certified:
         with suppress(SolveError):  # only the audit uses eta4
-            eta["eta4"] = old.step_estimator(step).eta4(new.estimator, move.length).value
+            eta["eta4"] = old.step_estimator(step).eta4(new.estimator, move.length).value  # type: ignore[arg-type]
     return StepRecord(
         step=number,
         beta=step.beta,

@@ -71,7 +71,8 @@ def _on_answers_mesh(fields: dict[str, Array], unknown: ModelUnknown, answer: Mo
 
 def constants(answer: Iterate, beta: float, variance: float) -> dict[str, Any]:
     """The summary's entries on the unknowns that are numbers. Without a `beta` they have no error bars."""
-    level, state, found, free = answer.level, answer.state, {}, {}
+    level, state, found = answer.level, answer.state, {}
+    free: dict[str, int] = {}  # their entries in the first rank's q
     for part in level.parameter.parts:
         if isinstance(part, Numbers):
             values, entries = (part.whole(own[part.place]) for own in (state.q, np.arange(len(state.q))))

@@ -8,6 +8,7 @@ from ..adaptivity.scanning import OSCILLATION, DataScan
 from ..errors import SolveError
 from ..forward.free_level import ROUGH_BALANCE, free_level_note, free_level_warnings, require_driven, steady_part
 from ..forward.level import Level
+from ..forward.solution import solve_state
 from ..forward.state import State
 from ..method.history import History
 from ..parallel import largest
@@ -16,18 +17,38 @@ from .priors import settled_priors
 from .units import with_units
 
 CELLS_FOR_DATA = 4000  # that the first mesh may gain; what is left is for the final check to find
+ROUGHLY_RIGHT, MOST_HALVINGS = 0.03, 5  # of the readings: what halving the first time steps may change
 
 
 def seeing_the_data(level: Level, scan: DataScan, meshes: MeshControl, history: History) -> Level:
     """The level, refined until its vertices see the narrow features of the known data."""
     with level.context.ledger.phase("refinement"):
-        if meshes.settings.strategy == "none" or (mesh := scan.resolved(level.mesh, CELLS_FOR_DATA).mesh) is level.mesh:
+        if meshes.settings.strategy == "none":
+            return level
+        level = _following_the_state(level) if level.times else level
+        if (mesh := scan.resolved(level.mesh, CELLS_FOR_DATA).mesh) is level.mesh:
             return level
         refined = meshes.move(level, mesh, Demand(Estimate("data", np.empty(0), 1.0, 1.0), OSCILLATION), 0)
     if isinstance(refined, Exhausted):
         return level
     history.refinements.append(refined.record)
     return refined.level
+
+
+def _following_the_state(first: Level) -> Level:
+    """With time steps that get the readings roughly right. The priors are settled before any error is estimated."""
+    level, sigma, last = first, first.context.problem.data.sigma, None
+    for _ in range(MOST_HALVINGS):
+        assert level.times is not None
+        try:
+            readings = solve_state(level, level.parameter.within_bounds(level.parameter.start)).prediction / sigma
+            if last and np.linalg.norm(readings - last[1]) <= ROUGHLY_RIGHT * np.linalg.norm(readings):
+                return last[0]
+            last = level, readings
+        except SolveError:
+            last = None
+        level = level.with_times(level.times.divided(2))
+    return last[0] if last else first
 
 
 def first_iterate(level: Level) -> Iterate:

@@ -56,7 +56,7 @@ class TwoLevel:
             left = ~exact & (gains**2 > LEFT_OVER * gained * (last_gains - gains) if iteration else True)
             if not left.any():
                 return solutions
-            each = going, residuals, directions, products, gains, gained, rounding
+            each: tuple[Array, ...] = going, residuals, directions, products, gains, gained, rounding
             going, residuals, directions, products, last_gains, gained, rounding = (
                 each if left.all() else (own[left] for own in each)
             )

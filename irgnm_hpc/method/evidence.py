@@ -8,8 +8,8 @@ data's coefficients c along the matching directions, minus twice the logarithm o
 
 Directions that Z does not reach have lambda = 0. See D. MacKay, Bayesian interpolation, Neural Computation 4 (1992).
 
-Most truths are smoother than a draw from that prior. The most probable beta then suits their large leading coefficients,
-and lets too much noise into the last directions that the data inform. `for_smoother_truth` corrects that.
+Most truths are smoother than a draw from that prior. The most probable beta then suits their large leading
+coefficients, and lets too much noise into the last directions that the data inform. `for_smoother_truth` corrects that.
 """
 
 from dataclasses import dataclass, replace
@@ -60,7 +60,9 @@ class LinearModel:
     def without(self, readings: Array) -> "LinearModel":
         if not len(readings):
             return self
-        return replace(self, sensitivities=np.delete(self.sensitivities, readings, 0), data=np.delete(self.data, readings))
+        return replace(
+            self, sensitivities=np.delete(self.sensitivities, readings, 0), data=np.delete(self.data, readings)
+        )
 
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array]:
@@ -72,7 +74,11 @@ class LinearModel:
     def _penalised(self) -> Array:
         """The share of each direction that is not `free`."""
         values, rotation = self._eigenpairs
-        return np.ones(len(values)) if self.free is None else np.maximum(1 - np.sum((self.free @ rotation) ** 2, axis=0), 0)
+        return (
+            np.ones(len(values))
+            if self.free is None
+            else np.maximum(1 - np.sum((self.free @ rotation) ** 2, axis=0), 0)
+        )
 
     @cached_property
     def _modes(self) -> tuple[Array, Array, Array, float]:
@@ -99,7 +105,12 @@ class LinearModel:
     def _path(self) -> tuple[Array, Array, Array, Array]:
         """A grid of beta, and along it the objective S + R / beta, the sum of logarithms, and the informed count."""
         values, _, coefficients, rest = self._modes
-        ends = np.log10([1e-9 / values.max(), max(min(1e3 / values.min(), self.highest_beta), 1 / values.max())])
+        # A few constants may all stand far above the noise, which the rest of d then shows.
+        signal = (
+            10 * len(self.data) * np.sum(coefficients**2) / rest if 2 * len(values) < len(self.data) and rest else 0
+        )
+        highest = min(np.clip(signal, 1e3, 1e16) / values.min(), self.highest_beta)
+        ends = np.log10([1e-9 / values.max(), max(highest, 1 / values.max())])
         betas = np.logspace(ends[0], ends[1], int(POINTS_PER_DECADE * np.ptp(ends)))
         damping = 1 + np.outer(betas, values)
         objective = np.maximum((coefficients**2 / damping).sum(axis=1) + rest, np.finfo(float).tiny)

@@ -45,7 +45,10 @@ class ObservationPlan:
         components = np.concatenate(
             [[], *(group.component[own.readings] for group, own in zip(data.groups, at_points, strict=True) if own)]  # type: ignore[union-attr]
         )
-        points = [np.column_stack([coordinates, components]), *([*own.position, own.component] for own in placed)]
+        points = [
+            np.column_stack([coordinates, components]),
+            *(np.append(own.position, own.component) for own in placed),
+        ]
         distinct, point_numbers = np.unique(np.vstack(points), axis=0, return_inverse=True)
         self.points, self.point_components = distinct[:, :-1], distinct[:, -1].astype(int)
         self._means: dict[Mean, int] = {}

@@ -1,5 +1,7 @@
 """Figures over time: the measured and the fitted curves, and the time steps."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 
@@ -26,7 +28,8 @@ def curves(scene: Scene) -> Drawing | None:
         own = np.unique(series[panel_numbers == number])
         for colour, one in enumerate(own[thinned(len(own), MOST_CURVES)]):
             chosen = np.flatnonzero(series == one)
-            chosen, style = chosen[np.argsort(times[chosen])], {"color": colormaps["tab20"](colour)}
+            chosen = chosen[np.argsort(times[chosen])]
+            style: dict[str, Any] = {"color": colormaps["tab20"](colour)}
             dots = chosen[thinned(len(chosen), MOST_DOTS)]
             panel.plot(
                 times[dots], values[dots], "o", markersize=2.8, label=place(scene.run, chosen[0], short=True), **style
@@ -35,7 +38,7 @@ def curves(scene: Scene) -> Drawing | None:
                 panel.plot(times[chosen], fitted[chosen], "-" if len(chosen) > 1 else "_", linewidth=1, **style)
             shown += 1
         names = zip(
-            ("experiment", "component"), kinds[np.argmax(panel_numbers == number)], kinds.any(axis=0), strict=True
+            ("experiment", "component"), kinds[np.argmax(panel_numbers == number)], kinds.max(axis=0), strict=True
         )
         panel.set(
             title=", ".join(f"{name} {value}" for name, value, varies in names if varies) or "Readings", xlabel="t"

@@ -22,7 +22,7 @@ def _to_format_2(record: Record) -> Record:
         return with_findings(record) | {"checked_misfit_over_noise": None} | _KNOWN_NOISE
     if "history" in record:  # a checkpoint
         settings = record["settings"] | {"samples": 0, "method": record["settings"]["method"] | {"stop": None}}
-        history = with_findings(record["history"]) | {"unknowns": {}, "offsets": [], "time_nodes": []}
+        history: Record = with_findings(record["history"]) | {"unknowns": {}, "offsets": [], "time_nodes": []}
         return record | {"history": history, "parameters": None, "discontinuous": [], "settings": settings}
     return record
 

@@ -47,7 +47,7 @@ def write_paraview(folder: Path, outcome: Outcome, layout: Layout) -> None:
 
 
 def _named(states: list[fd.Function]) -> dict[str, fd.Function]:
-    named = {}
+    named: dict[str, fd.Function] = {}
     for experiment, state in enumerate(states):
         name, fields = "state" if len(states) == 1 else f"state_{experiment}", state.subfunctions
         named |= {name if len(fields) == 1 else f"{name}_field_{i}": field for i, field in enumerate(fields)}

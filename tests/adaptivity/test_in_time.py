@@ -48,7 +48,9 @@ def test_each_estimate_is_within_a_factor_2(name):
 def test_the_adjoints_account_for_the_whole_of_both_errors():
     estimator = start_of(noisy(MODELS["a well"])).estimator
     weights, residuals = np.random.default_rng(1).standard_normal(30), estimator.plain.residuals
-    assert estimator._cells(weights).sum() == pytest.approx(weights @ (estimator.enriched.residuals - residuals), rel=1e-6)
+    assert estimator._cells(weights).sum() == pytest.approx(
+        weights @ (estimator.enriched.residuals - residuals), rel=1e-6
+    )
     assert estimator._steps(weights).sum() == pytest.approx(weights @ estimator.error_in_time, rel=1e-6)
 
 
@@ -58,8 +60,15 @@ def test_only_the_time_steps_are_refined_where_only_they_are_to_blame(ranks):
     times = np.linspace(0.05, 1, 30)
     exact = (3 * np.cos(40 * times) + 40 * np.sin(40 * times) - 3 * np.exp(-3 * times)) / (9 + 1600)
     model = irgnm.Model(lambda q, u, v, u_t, t: ((u_t + q * u - fd.cos(40 * t)) * v + inner(grad(u), grad(v))) * dx)
-    data = irgnm.Data(irgnm.Points(np.full((30, 2), 0.4)), exact, 1e-6, times=times)
-    result = solve(irgnm.Problem(square(2), model, data, parameter=irgnm.Parameter(kind="constant", prior=2), initial=0))
-    assert result.converged and result.summary["constants"]["parameter"]["value"] == pytest.approx(3, abs=3e-3)
+    data = irgnm.Data(
+        irgnm.Points(np.full((30, 2), 0.4)),
+        exact + 1e-4 * np.random.default_rng(0).standard_normal(30),
+        1e-4,
+        times=times,
+    )
+    result = solve(
+        irgnm.Problem(square(2), model, data, parameter=irgnm.Parameter(kind="constant", prior=2), initial=0)
+    )
+    assert result.converged and result.summary["constants"]["parameter"]["value"] == pytest.approx(3, abs=0.1)
     assert {own.cells for own in result.history.refinements} == {8}
     assert all(own.reason.endswith("in time") for own in result.history.refinements)

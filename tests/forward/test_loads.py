@@ -29,7 +29,9 @@ def around_a_load(dimension, nearest, sigma):
         square(4) if dimension == 2 else fd.UnitCubeMesh(3, 3, 3),
         irgnm.Model(diffusion.residual, options={"source": 0}, loads=[irgnm.PointLoad(at)]),
         irgnm.Data(irgnm.Points(points), whole_space(dimension, distances), sigma * whole_space(dimension, distances)),
-        dirichlet={"all": lambda x: whole_space(dimension, fd.sqrt(sum((x[i] - at[i]) ** 2 for i in range(dimension))))},
+        dirichlet={
+            "all": lambda x: whole_space(dimension, fd.sqrt(sum((x[i] - at[i]) ** 2 for i in range(dimension))))
+        },
         parameter=replace(CONSTANT, prior=0.3),
     )
 

@@ -68,7 +68,9 @@ def test_boundary_values_and_sources_may_depend_on_time():
     model = replace(HEAT, options={"source": lambda x, t: 3 * (1 + x[0] ** 2) * fd.cos(3 * t) - 2 * fd.sin(3 * t)})
     walls = {"all": lambda x, t: (1 + x[0] ** 2) * fd.sin(3 * t)}
     problem = irgnm.Problem(square(2), model, series(points, times), dirichlet=walls, initial=0)
-    assert irgnm.predict(problem, 0.0) == pytest.approx(np.outer(1 + points[:, 0] ** 2, np.sin(3 * times)).ravel(), abs=2e-4)
+    assert irgnm.predict(problem, 0.0) == pytest.approx(
+        np.outer(1 + points[:, 0] ** 2, np.sin(3 * times)).ravel(), abs=2e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -118,7 +120,12 @@ WELLS = [irgnm.Experiment(loads=[irgnm.PointLoad(at, 1.0)]) for at in ((0.3, 0.3
 PROBLEMS = {
     "nonlinear, from a steady state": {"model": irgnm.Model(richards), "initial": "steady"},
     "two wells": {"model": HEAT, "experiments": WELLS},
-    "on a boundary": {"model": irgnm.Model(cooling), "parameter": irgnm.Parameter(boundary=1), "initial": 1, "dirichlet": {}},
+    "on a boundary": {
+        "model": irgnm.Model(cooling),
+        "parameter": irgnm.Parameter(boundary=1),
+        "initial": 1,
+        "dirichlet": {},
+    },
     "a source": {"model": irgnm.Model(heating)},
     "Stokes": {"model": irgnm.Model(creeping, state_space=taylor_hood), "dirichlet": {"all": [0, 0, "free"]}},
     "the initial state": {
@@ -135,7 +142,8 @@ def example(name, times=(0.03, 0.1), cells=4):
 
 
 @pytest.mark.parametrize(
-    "name", [*PROBLEMS, *(pytest.param(name, marks=pytest.mark.mpi, id=f"{name} on ranks") for name in list(PROBLEMS)[:2])]
+    "name",
+    [*PROBLEMS, *(pytest.param(name, marks=pytest.mark.mpi, id=f"{name} on ranks") for name in list(PROBLEMS)[:2])],
 )
 def test_the_derivative_has_order_2_and_an_exact_adjoint(name):
     problem = example(name)

@@ -119,8 +119,12 @@ def shared_tmp_path():
 def pytest_collection_modifyitems(config, items):
     """pytest-mpi would list every serial test as skipped."""
     if config.getoption("--only-mpi"):
-        config.hook.pytest_deselected(items=[item for item in items if not item.get_closest_marker("mpi")])
-        items[:] = [item for item in items if item.get_closest_marker("mpi")]
+
+        def wanted(item):
+            return item.get_closest_marker("mpi") and not (item.get_closest_marker("two_ranks") and _world().size > 2)
+
+        config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+        items[:] = filter(wanted, items)
 
 
 def _abort_on_failure(report):

@@ -10,7 +10,8 @@ import irgnm_hpc as irgnm
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "snes_rtol": 1e-9}
 HOLDS_UP = 1.2  # in units of the noise, for runs with tau = 1.1
-also_on_ranks = pytest.mark.parametrize("ranks", ["one", pytest.param("many", marks=pytest.mark.mpi)])
+ON_TWO_RANKS = [pytest.mark.mpi, pytest.mark.two_ranks]
+also_on_ranks = pytest.mark.parametrize("ranks", ["one", pytest.param("two", marks=ON_TWO_RANKS)])
 
 
 def spot(x, a, b, width):

@@ -11,7 +11,7 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
-from judge import Aquifer, spot
+from judge import ON_TWO_RANKS, Aquifer, spot
 from mpi4py import MPI
 
 import irgnm_hpc as irgnm
@@ -54,10 +54,8 @@ samples = 2
 """
 
 
-@pytest.mark.parametrize("name", ["case", pytest.param("both", marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("name", ["case", pytest.param("both", marks=ON_TWO_RANKS)])
 def test_the_reference_tests_converge_and_hold_up(reference_data, name):
-    if MPI.COMM_WORLD.size > 2:
-        pytest.skip("two ranks are enough for so long a run")
     result = irgnm.solve_case(reference_data / "pumping" / f"{name}.toml", progress=False)
     aquifer, table = (
         Aquifer(),

@@ -25,7 +25,7 @@ REASONS = {
     "eta_dI2": "the misfit's slope in beta is too uncertain",
     "eta3": "the misfit is not resolved",
     "check": "a solve on a finer mesh gives another misfit",
-    "data": "the mesh misses a narrow feature of the known data",
+    "data": "the mesh misses a narrow feature of the known data, or the gap between a load and a sensor",
 }
 TOO_MANY_STEPS = (
     "No finer time steps can be taken, and the error in time is still too large. The likely cause is a state that "

@@ -61,7 +61,7 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None) -> str:
         cure = f"Raise refinement.max_dofs above {refinement.max_dofs:,} and {again}."
         if refinement.strategy == "none":
             cure = 'Use a finer mesh, or set refinement.strategy = "goal".'
-        elif any(record.estimator == "check" for record in run.journal.history.refinements[-3:]):
+        elif _check_objects(run):
             cure += (
                 " Finer meshes keep changing the misfit in a way that a higher degree does not. The usual causes are a"
                 " term that depends on the cell size, a space that ignores the degree, and very fine known data."
@@ -100,6 +100,13 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None) -> str:
             else ' and the readings (misfit.kind = "huber" tolerates wild ones).'
         )
     )
+
+
+def _check_objects(run: Run) -> bool:
+    """Whether it is the final check that finds the mesh too coarse, and not the estimators."""
+    history = run.journal.history
+    disagrees = history.check is not None and history.check.misfit_over_noise > run.rules.noise.tau and run.finished
+    return disagrees or any(record.estimator == "check" for record in history.refinements[-3:])
 
 
 def _digits(value: float, count: int) -> str:

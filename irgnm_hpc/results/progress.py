@@ -49,6 +49,8 @@ class Progress(Observer):
 
     def started(self, snapshot: Snapshot, misfit_over_noise: float, state_dofs: int) -> None:
         self._watchdog.checkpointed(self._folder)  # the recorder hears of the start first
+        for record in () if snapshot.history.steps else snapshot.history.refinements:
+            self.refined(record)
         if not math.isnan(misfit_over_noise):
             self._row("start", misfit_over_noise, "", state_dofs)
 

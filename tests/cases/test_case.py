@@ -357,5 +357,6 @@ def test_all_ranks_get_the_same_case_or_the_same_error(shared_tmp_path):
 def test_the_manual_lists_every_key_column_and_function():
     manual = (Path(__file__).parents[2] / "docs" / "case-file.md").read_text()
     keys = {f"{table}.{key}" for table, keys in TABLES.items() for key in keys}
+    keys -= {f"parameters.{key}" for key in TABLES["parameter"]}  # which it gives once for both tables
     assert set(re.findall(r"^\| `(\w+\.\w+)` \|", manual, re.MULTILINE)) == keys
     assert [name for name in (*KNOWN, *FUNCTIONS) if f"`{name}`" not in manual] == []

@@ -86,9 +86,9 @@ def test_boundary_values_and_sources_may_depend_on_time():
 def test_no_switch_and_no_pulse_is_missed(source, switches):
     """Each puts one unit of heat into an insulated square."""
     model = replace(HEAT, options={"source": lambda x, t: source(t) * 2 * x[0]})
-    state = start_of(irgnm.Problem(square(2), model, series([[0.5, 0.5]], [1.0], 10.0), initial=0)).state
-    assert state.level.times.breaks[1:-1] == pytest.approx(switches, abs=1e-10)
-    assert state.prediction == pytest.approx([1], abs=1e-8 if switches else 0.1)
+    problem = irgnm.Problem(square(2), model, series([[0.5, 0.5]], [1.0], 10.0), initial=0)
+    assert start_of(problem).level.times.breaks[1:-1] == pytest.approx(switches, abs=1e-10)
+    assert irgnm.predict(problem, 0.0) == pytest.approx([1], abs=1e-8 if switches else 1e-3)
 
 
 def richards(q, u, v, u_t, t):

@@ -321,7 +321,7 @@ def test_the_ranks_do_not_change_the_answer(settings, solver):
 def test_refinement_in_one_corner_leaves_the_ranks_even_and_the_parameter_exact():
     corner = irgnm.Points(0.1 * scattered(10))  # so that some ranks have no points
     iterate = start_of(problem(square(4), sensors=corner, parameter=irgnm.Parameter(start=bump)))
-    before = fd.assemble(iterate.parameter**2 * fd.dx)
+    before = fd.assemble(iterate.parameters["parameter"] ** 2 * fd.dx)
     for _ in range(5):
         level = iterate.level
         marks = mark(level.comm, iterate.eta3.cells, 0.9)
@@ -329,7 +329,7 @@ def test_refinement_in_one_corner_leaves_the_ranks_even_and_the_parameter_exact(
     mesh = iterate.level.mesh
     cells = MPI.COMM_WORLD.allgather(mesh.cell_set.size)
     assert max(cells) <= 1.25 * np.mean(cells)
-    assert fd.assemble(iterate.parameter**2 * fd.dx) == pytest.approx(before, rel=1e-12)
+    assert fd.assemble(iterate.parameters["parameter"] ** 2 * fd.dx) == pytest.approx(before, rel=1e-12)
     assert [fd.assemble(1 * wall(domain=mesh)) for wall in (fd.ds(1), fd.ds)] == pytest.approx([1, 4])
 
 

@@ -134,7 +134,8 @@ def test_a_convex_step_matches_a_general_optimiser(kind):
 
 
 def posterior_fields(start, request):
-    return analyse(start.state, start.shared.regulariser, start.shared.preconditioner, request)["fields"]
+    fields = analyse(start.state, start.shared.regulariser, start.shared.preconditioner, request)["fields"]
+    return {kind: values for (_, kind), values in fields.items()}
 
 
 @pytest.mark.parametrize("solver", [{}, {"spectrum": "slepc"}], ids=str)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from ..geometry import Array
-from .canvas import BLUE, Drawing, logarithmic, panels
+from .canvas import BLUE, Drawing, log_ticks, logarithmic, panels
 from .scene import Scene
 from .sensors import place, thinned
 
@@ -45,8 +45,7 @@ def curves(scene: Scene) -> Drawing | None:
         )
         if _is_geometric(times):
             panel.set_xscale("log")
-            panel.xaxis.set_major_formatter("{x:g}")
-            panel.minorticks_off()
+            log_ticks(panel.xaxis, times.min(), times.max())
         if len(own) <= 6:
             panel.legend()
     for spare in axes[count:]:

@@ -31,11 +31,14 @@ class RunawayWatch:
 
     def verdict(self, step: int, estimator: str, state_dofs: int, excess: float) -> str | None:
         """Note an estimate that is `excess` times its limit. Returns why to give up refining, or None to go on."""
+        if estimator == "check":  # the mesh is about to show the estimators what they have missed, so they may grow
+            self._attempts = {key: own for key, own in self._attempts.items() if key[1] == "check"}
         attempts = self._attempts.setdefault((step, estimator), [])
         attempts.append((state_dofs, excess))
         for first, (dofs, _) in enumerate(attempts[:-FEWEST_REFINEMENTS]):
             since, middle = attempts[first:], (first + len(attempts)) // 2
-            grown = state_dofs > max(GROWTH * dofs, SMALL_MESH) or len(since) > MOST_REFINEMENTS
+            at_one_spot = len(since) > MOST_REFINEMENTS and state_dofs < GROWTH / 2 * dofs
+            grown = state_dofs > max(GROWTH * dofs, SMALL_MESH) or at_one_spot
             # Estimates scatter, so the best of the later half is held against the best of the earlier.
             earlier, later = (min(own for _, own in half) for half in (attempts[first:middle], attempts[middle:]))
             if grown and later > LEAST_FALL * earlier and excess > LEAST_FALL * since[0][1]:

@@ -159,3 +159,14 @@ def test_poor_priors_of_several_parameters_cost_only_steps():
 def test_bad_parameters_are_refused(judge, parameters, message):
     with pytest.raises(irgnm.InputError, match=message):
         start_of(replace(in_units(judge, 1, 1), parameters=parameters))
+
+
+@also_on_ranks
+def test_zones_are_stored_resumed_and_reported(shared_tmp_path, ranks):
+    problem, stored = through_layers(Parameter(kind="zones", prior=1)), {"out": shared_tmp_path, "resume": True}
+    assert solve(problem, method=irgnm.Method(max_steps=3), report=False, **stored).status == "step_limit"
+    resumed = solve(problem, **stored)
+    assert resumed.converged and len(resumed.history.steps) == len(solve(problem).history.steps)
+    assert irgnm.load(shared_tmp_path).sample([[0.49, 0.3], [0.51, 0.3]]) == pytest.approx([2, 0.5], rel=0.01)
+    page = (shared_tmp_path / "report.html").read_text()
+    assert "parameter[2]" in page and "could not be" not in page

@@ -67,3 +67,26 @@ def test_correlated_errors_count_as_fewer_by_the_variance_of_their_mean():
     means = series.reshape(-1, 100).mean(axis=1)
     assert inflation(series, pairs) == pytest.approx(100 * means.var() / series.var(), rel=0.2)
     assert inflation(white, pairs) == 1
+
+
+def diagonal_model(decay, seed):
+    """Coefficients of variance lambda^decay, so that signal and noise are equal at lambda = 1, for a beta of 1."""
+    rng, values = np.random.default_rng(seed), np.geomspace(1e5, 1e-3, 300)
+    truth = values ** (decay / 2) * rng.standard_normal(300)
+    return LinearModel(np.diag(np.sqrt(values)), np.sqrt(values) * truth + rng.standard_normal(300))
+
+
+def test_a_smooth_truth_gets_the_beta_at_which_its_signal_ends():
+    for decay, plain_beta in ((0.0, (0.7, 1.4)), (0.5, (10, 100))):
+        models = [diagonal_model(decay, seed) for seed in range(9)]
+        plain = [model.optimum(1.0) for model in models]
+        corrected = [model.for_smoother_truth(own).beta for model, own in zip(models, plain, strict=True)]
+        assert plain_beta[0] < np.median([own.beta for own in plain]) < plain_beta[1]
+        assert 0.7 < np.median(corrected) < 1.4
+
+
+def test_directions_with_a_flat_prior_say_nothing_of_beta():
+    alone = diagonal_model(0.0, 1)
+    sensitivities = np.diag(np.append(alone.sensitivities.diagonal(), np.full(600, 1e4)))
+    joined = LinearModel(sensitivities, np.append(alone.data, np.zeros(600)), free=np.eye(900)[300:])
+    assert joined.optimum(1.0).beta == pytest.approx(alone.optimum(1.0).beta, rel=0.06)

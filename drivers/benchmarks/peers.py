@@ -12,7 +12,7 @@ from . import cases
 from .timing import Bench, Timed, profile, reference_data, table, timed
 
 FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
-FAIR_CUBE = 16
+FAIR_CUBE = 8
 FAIR_HEATING = [16, 12]  # cells along a side, and time steps
 REPEATS = {"1e-2": 5, "1e-3": 5, "1e-4": 3}  # short runs scatter more
 PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]

@@ -162,7 +162,8 @@ def sample_table(result: Result, path: Path, posterior: bool) -> tuple[list[str]
     for name in names:
         wanted = [field_name(name, "std")] if field_name(name, "std") in result._functions else []
         if posterior:
-            is_field = result._layout.named is None or result._layout.named[name]["kind"] == "field"
+            named, lone_number = result._layout.named, "sample_0" in result._functions and result.std is None
+            is_field = named[name]["kind"] == "field" if named else not lone_number
             wanted += [*([field_name(name, "average")] if is_field else []), *result._sample_names(name)]
         columns |= {field: result.sample(points, field) for field in wanted}
     return [*AXES[: points.shape[1]], *columns], np.column_stack([points, *columns.values()])

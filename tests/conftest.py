@@ -115,16 +115,24 @@ def shared_tmp_path():
         shutil.rmtree(folder, ignore_errors=True)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the tests that are marked long")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """pytest-mpi would list every serial test as skipped."""
-    if config.getoption("--only-mpi"):
 
-        def wanted(item):
-            return item.get_closest_marker("mpi") and not (item.get_closest_marker("two_ranks") and _world().size > 2)
+    def wanted(item):
+        marks = {mark.name for mark in item.iter_markers()}
+        if "long" in marks and not config.getoption("--long"):
+            return False
+        return not config.getoption("--only-mpi") or (
+            "mpi" in marks and not ("two_ranks" in marks and _world().size > 2)
+        )
 
-        config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
-        items[:] = filter(wanted, items)
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
 
 
 def _abort_on_failure(report):

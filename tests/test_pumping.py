@@ -78,6 +78,7 @@ def test_the_reference_tests_converge_and_hold_up(reference_data, name):
     assert result.converged and misfit <= 1.15 and error <= 0.19 and storage == pytest.approx(5, rel=0.03)
 
 
+@pytest.mark.long
 def test_the_noise_level_is_found_from_loggers_with_their_own_clocks():
     rng, aquifer, well = np.random.default_rng(4), Aquifer(48), [0.43, 0.55]
     points, times = rng.uniform(0.1, 0.9, (10, 2)), rng.uniform(0.005, 0.3, 300)

@@ -18,6 +18,7 @@ CHEAP_SEED = 0
 drawn = cache(draw)
 
 
+@pytest.mark.long
 def test_a_cheap_seed_passes(capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["verdicts"])
     assert program.main(["--seeds", str(CHEAP_SEED)]) == 0
@@ -26,6 +27,7 @@ def test_a_cheap_seed_passes(capsys, monkeypatch):
     assert "1 converged and hold up" in tally
 
 
+@pytest.mark.long
 def test_a_conductivity_that_steps_would_make_negative_is_held_positive():
     outcome = run(draw(297), 300, "discrepancy")
     assert outcome.verdict == "true"

@@ -27,7 +27,9 @@ class PointLoad:
         if not isinstance(self.at, list | tuple | np.ndarray) or np.ndim(np.array(self.at, dtype=object)) != 1:
             raise InputError(f"A point load's at must be a list of coordinates, not {shown(self.at)}.")
         object.__setattr__(self, "at", tuple(_finite("A point load's coordinate", own) for own in self.at))
-        listed = isinstance(self.strength, list | tuple) or (isinstance(self.strength, np.ndarray) and self.strength.ndim > 0)
+        listed = isinstance(self.strength, list | tuple) or (
+            isinstance(self.strength, np.ndarray) and self.strength.ndim > 0
+        )
         strengths = tuple(map(_strength, self.strength if listed else [self.strength]))
         object.__setattr__(self, "strength", strengths if listed else strengths[0])
 

@@ -55,6 +55,7 @@ def test_the_adjoints_account_for_the_whole_of_both_errors():
 
 
 @also_on_ranks
+@pytest.mark.long
 def test_only_the_time_steps_are_refined_where_only_they_are_to_blame(ranks):
     """u_t + q u = cos(40 t), which is the same everywhere."""
     times = np.linspace(0.05, 1, 30)

@@ -41,6 +41,7 @@ def test_the_error_is_near_the_least_that_any_beta_gives(reference_data, name):
         assert name == "few" or factor * result.summary["noise_factor"] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.long
 def test_the_evidence_beats_the_discrepancy_principle_on_many_readings():
     found = trials.errors(0, 1000)
     assert found["ratios"]["discrepancy"] > 1.3
@@ -75,6 +76,7 @@ def test_the_error_of_a_coarse_mesh_does_not_pass_for_noise():
     [{"penalty": irgnm.Penalty(["tv", "l1"])}, {"misfit": irgnm.Misfit("huber")}, {"misfit": irgnm.Misfit("l1")}],
     ids=["tv and l1", "huber", "l1 misfit"],
 )
+@pytest.mark.long
 def test_the_level_is_found_for_other_penalties_and_misfits(settings):
     posed = noisy(**settings)
     wild = {5, 100, 250} if "misfit" in settings else set()
@@ -137,11 +139,13 @@ def test_settings_that_contradict_each_other_are_refused(cause, make):
         make(irgnm.Data(irgnm.Points(scattered(5)), np.ones(5)))
 
 
+@pytest.mark.long
 def test_error_bars_cover_truths_from_the_prior():
     assert 0.85 <= np.mean([trials.coverage(seed, "no sigma") for seed in range(3)]) <= 0.99
 
 
 @pytest.mark.parametrize(("name", "least"), [("1", 0.85), ("6", 0.55)])
+@pytest.mark.long
 def test_a_measured_target_is_found_without_a_noise_level(reference_data, name, least):
     driver = runpy.run_path(str(Path(__file__).parents[2] / "drivers" / "challenge" / "score.py"))
     result, score = driver["solved"](reference_data / "challenge", name)

@@ -131,6 +131,7 @@ def test_readings_of_a_free_level_fit_their_own_offset(ranks):
     assert result.sample([[0.5, 0.5]]) == pytest.approx([np.log(2)], abs=0.02)
 
 
+@pytest.mark.long
 def test_poor_priors_of_several_parameters_cost_only_steps():
     """Both are logarithms in SI units."""
 

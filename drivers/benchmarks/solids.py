@@ -35,8 +35,7 @@ def bisection(bench: Bench) -> str:
 def sharp(bench: Bench) -> str:
     folder, case = reference_data() / "tank", CHECKOUT / "drivers" / "tank" / "case.toml"
     data = f"data.file={folder / 'target1.csv'}", f"data.reference={folder / 'water.csv'}"
-    variants = {"`h1`": (), "`tv`": ("penalty.kind=tv",), "`l1`": ("penalty.kind=l1",)}
-    variants["`h1` above -3"] = ("parameter.lower=-3",)
+    variants = {"`h1`": (), "`tv`": ("penalty.kind=tv",)}
     rounds = [[bench.solve(case, *data, *own)[0].seconds for own in variants.values()] for _ in range(4)]
     seconds = [statistics.median(column) for column in zip(*rounds[1:], strict=True)]  # the first round compiles
     return table(["", *variants], [["s", *(f"{own:.1f}" for own in seconds)]])

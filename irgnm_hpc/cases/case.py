@@ -92,7 +92,11 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     petsc = {key.lstrip("-"): value for key, value in tables["petsc"].items()}
     method, refinement = _build(document, "method", Method), _build(document, "refinement", Refinement)
     solver, output = _build(document, "solver", Solver, petsc=petsc), _build(document, "output", Output)
-    own = {name: PythonFile(file, f"{name} file", comm) for name, file in inputs.items() if name.endswith(_OWN_KINDS)}
+    own = {
+        name: PythonFile(file, f"{name} file", comm)
+        for name, file in inputs.items()
+        if name in _OWN_KINDS or name.startswith("parameters.")
+    }
     penalty = _build(document, "penalty", Penalty, **_own_kind(own, "penalty"))
     misfit = _build(document, "misfit", Misfit, **_own_kind(own, "misfit"))
     model_file = ModelFile(inputs["model"], comm)

@@ -360,3 +360,10 @@ def test_the_manual_lists_every_key_column_and_function():
     keys -= {f"parameters.{key}" for key in TABLES["parameter"]}  # which it gives once for both tables
     assert set(re.findall(r"^\| `(\w+\.\w+)` \|", manual, re.MULTILINE)) == keys
     assert [name for name in (*KNOWN, *FUNCTIONS) if f"`{name}`" not in manual] == []
+
+
+@pytest.mark.parametrize("name", ["prior_misfit", "contact_penalty"])
+def test_the_table_of_a_known_field_is_never_run_as_python(load, name):
+    table = "x,y,value\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n"
+    case = load(OWN, f"model.load={name}", f"fields.{name}.file=field.csv", field_csv=table)
+    assert case.inputs[f"field {name}"].name == "field.csv"

@@ -1,0 +1,1 @@
+"""Resistivity surveys, from the files of instruments and inversion programs."""

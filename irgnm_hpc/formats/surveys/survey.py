@@ -1,0 +1,44 @@
+"""A resistivity survey, whatever file held it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ...geometry import Array
+
+REMOTE = -1
+
+Layout = Literal["profile", "outline", "volume"]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Electrodes and readings, in metres and ohms. The last coordinate of a profile or a volume is the elevation."""
+
+    electrodes: Array  # (n, 2) or (n, 3): those in use, in the file's order, or in order round an outline
+    layout: Layout
+    buried: Array  # (n,)
+    surface: Array  # known points of the ground's surface: sorted by x in a profile, in order round an outline
+    abmn: Array  # (m, 4) rows of `electrodes`; b and n may be REMOTE
+    resistances: Array  # (u_m - u_n) / current, with the current going in at a
+    relative_errors: Array | None
+    format: str
+    notes: tuple[str, ...]
+    left_out: dict[str, int]  # how many readings, by reason
+
+
+def half_space_factors(electrodes: Array, abmn: Array, depths: Array | None = None) -> Array:
+    """The geometric factors k, with rho_a = k R. Infinite where a uniform half-space gives no voltage.
+
+    Distances are straight lines. An electrode at a depth has an image as far above the surface.
+    """
+    electrodes, abmn = np.asarray(electrodes, dtype=float), np.asarray(abmn)
+    depths = np.zeros(len(electrodes)) if depths is None else np.asarray(depths, dtype=float)
+    sources, receivers = abmn[:, [0, 0, 1, 1]], abmn[:, [2, 3, 2, 3]]
+    squares = np.sum((electrodes[sources] - electrodes[receivers]) ** 2, axis=-1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        potentials = squares**-0.5 + (squares + 4 * depths[sources] * depths[receivers]) ** -0.5
+        potentials[(sources == REMOTE) | (receivers == REMOTE)] = 0
+        voltages = potentials @ [1, -1, -1, 1]
+        return np.where(np.abs(voltages) <= 1e-11 * potentials.sum(axis=1), np.inf, 4 * np.pi / voltages)

@@ -17,7 +17,7 @@ USAGE
 }
 
 [ $# -ge 2 ] || usage
-host_python=
+stack=source host_python=
 venv=$(realpath -m -s -- "$2")
 case $1 in
 list)

@@ -25,22 +25,53 @@ imports_firedrake() {
     (cd / && "$1" -c 'import importlib.util, sys; sys.exit(not importlib.util.find_spec("firedrake"))') &>/dev/null
 }
 
-# Sets $venv, and $host_python if Firedrake comes from the user's own installation.
+# Prints the path of micromamba, mamba or conda. Where they are only shell functions, a variable names the program.
+package_manager() {
+    local program
+    for program in micromamba mamba "${MAMBA_EXE:-}" conda "${CONDA_EXE:-}"; do
+        type -P -- "$program" && return
+    done
+    return 1
+}
+
+conda_forge_has_packages() { [[ $OSTYPE == linux-gnu* && $HOSTTYPE == x86_64 ]]; }
+
+# Sets $stack to the one that is built. A compute node may have that and no package manager.
+choose_stack() { # FOLDER
+    if [ "${OMPI_LIBDIR_LOC:-}" -ef "$1/conda-forge-$firedrake_version/lib" ]; then
+        stack=conda # whose mpiexec started this rank, perhaps by ssh and without IRGNM_STACK
+    elif [ -e "$1/firedrake-$firedrake_version/$state/stack" ]; then
+        stack=source
+    elif [ -e "$1/conda-forge-$firedrake_version/$state/conda" ]; then
+        stack=conda
+    elif conda_forge_has_packages && package_manager >/dev/null; then
+        stack=conda
+    else
+        stack=source
+    fi
+}
+
+# Sets $venv, and $stack to conda, source or host. For host, the user's own Firedrake, it sets $host_python too.
 choose_environment() {
     local cache python
     host_python=
+    [[ ${IRGNM_STACK:-} =~ ^(conda|source|)$ ]] || fail "IRGNM_STACK must be conda or source, not '$IRGNM_STACK'."
     python=$(command -v python3 || true)
-    if [[ -n ${VIRTUAL_ENV:-} && -d $VIRTUAL_ENV/$state ]]; then
-        venv=$VIRTUAL_ENV # inside another ./run
-        [ ! -e "$venv/$state/host" ] || host_python=$(<"$venv/$state/host")
-        return
+    if [[ -n ${VIRTUAL_ENV:-} && -d $VIRTUAL_ENV/$state ]]; then # inside another ./run
+        venv=$VIRTUAL_ENV stack=source
+        [ ! -e "$venv/$state/conda" ] || stack=conda
+        [ ! -e "$venv/$state/host" ] || host_python=$(<"$venv/$state/host") stack=host
+        [[ $stack != host && ${IRGNM_STACK:-$stack} != "$stack" ]] || return 0
     fi
     cache=${XDG_CACHE_HOME:-}
     [[ $cache == /* ]] || cache=${HOME:-$(echo ~)}/.cache
+    stack=${IRGNM_STACK:-}
+    [ -n "$stack" ] || choose_stack "$cache/irgnm-hpc"
     venv=$cache/irgnm-hpc/firedrake-$firedrake_version
+    [ "$stack" = source ] || venv=$cache/irgnm-hpc/conda-forge-$firedrake_version
     if [ -n "${IRGNM_PYTHON:-}" ]; then
         host_python=$(command -v "$IRGNM_PYTHON") || fail "IRGNM_PYTHON names no program: $IRGNM_PYTHON"
-    elif [[ -z $python || $python == "$venv"/* ]]; then
+    elif [[ -n ${IRGNM_STACK:-} || -z $python || $python == "$venv"/* ]]; then
         return
     elif firedrake_is_beside "$python" || { [ ! -e "$venv/$state/stack" ] && imports_firedrake "$python"; }; then
         host_python=$python
@@ -48,12 +79,12 @@ choose_environment() {
         return 0
     fi
     [[ $host_python == /* ]] || host_python=$PWD/$host_python
-    venv=$cache/irgnm-hpc/beside-$(checksum <<<"$host_python")
+    venv=$cache/irgnm-hpc/beside-$(checksum <<<"$host_python") stack=host
 }
 
 # One stamp for each list of dependencies, so that checkouts of different versions can share the environment.
 dependency_stamp() {
-    echo "$venv/$state/dependencies-$(cat "$checkout/setup.cfg" "$checkout/stack/constraints.txt" | checksum)"
+    echo "$venv/$state/dependencies-$(cat "$checkout"/{setup.cfg,stack/{constraints,debian-packages}.txt} | checksum)"
 }
 
 is_ready() { [[ -e $venv/$state/stack && -x $venv/bin/python && -e $(dependency_stamp) ]]; }
@@ -62,9 +93,20 @@ prepend() { # VARIABLE FOLDERS
     [[ ${!1:-}: == "$2":* ]] || export "$1=$2${!1:+:${!1}}"
 }
 
+use_conda_compilers() {
+    export OMPI_CC=gcc OMPI_CXX=g++ OMPI_FC=gfortran # PyOP2 does not know them by their long names, and omits -shared
+    unset OPAL_PREFIX PMIX_PREFIX PRTE_PREFIX        # these would point the wrappers at a loaded module's MPI
+}
+
 activate_environment() {
     export VIRTUAL_ENV=$venv
-    prepend PATH "$checkout/stack/bin:$venv/bin"
+    if [ "$stack" = conda ]; then
+        prepend PATH "$checkout/stack/bin:$venv/bin:$venv/conda/bin"
+        use_conda_compilers
+        export UCX_DEBUG_SIGNO=${UCX_DEBUG_SIGNO-0} # UCX would take SIGHUP for a call to log more
+    else
+        prepend PATH "$checkout/stack/bin:$venv/bin"
+    fi
     if [ -n "$host_python" ]; then
         # The user's own scripts, such as their pytest, start their Python, which must see our additions too.
         local additions=("$venv"/lib/python*/site-packages)

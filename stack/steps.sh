@@ -1,4 +1,4 @@
-# The steps that make the environment. Sourced after environment.sh, with $checkout, $venv and $host_python set.
+# The steps that make the environment. Sourced after environment.sh, with $checkout, $venv, $stack and $host_python set.
 # Each step may be interrupted and run again. None reads standard input or writes to standard output.
 
 source "$checkout/stack/progress.sh"
@@ -17,8 +17,9 @@ is_debian_12() {
 }
 
 require_debian_12() {
-    is_debian_12 || fail "No Firedrake is active, and the stack can be built on Debian 12 only.
-Install Firedrake $firedrake_version with SLEPc (https://www.firedrakeproject.org/install.html), then either
+    is_debian_12 || fail "No Firedrake is active, and the stack can be compiled on Debian 12 only.
+On Linux on x86-64, put micromamba, mamba or conda on PATH and run this command again.
+Or install Firedrake $firedrake_version with SLEPc (https://www.firedrakeproject.org/install.html), then either
 activate its environment or set IRGNM_PYTHON to its Python, and run this command again. See docs/install.md."
 }
 
@@ -135,14 +136,12 @@ link_to_host() {
     touch "$venv/$state/stack"
 }
 
-installed_versions() { (cd "$venv"/lib/python*/site-packages && printf '%s\n' *.dist-info); }
+installed_versions() { (cd "$venv"/lib/python3.??/site-packages && printf '%s\n' *.dist-info); }
 
 install_dependencies() { # [EXTRA...]
     local before requirements=$venv/$state/requirements.txt isolation=
-    if [ -z "$host_python" ]; then # only our own stack is sure to have the headers and tools that this extra needs
-        set -- cholmod "$@"
-        isolation=--no-build-isolation
-    fi
+    [ "$stack" = host ] || set -- cholmod "$@" # only our own stacks are sure to have what this extra needs
+    [ "$stack" != source ] || isolation=--no-build-isolation
     forget_half_installed
     "$venv/bin/python" "$checkout/stack/requirements.py" "$@" >"$requirements" </dev/null || exit
     before=$(installed_versions)
@@ -176,24 +175,34 @@ lock_descriptor_9() { # LOCK_NB or LOCK_EX
 
 unlock() { exec 9>&-; }
 
+announce_build() { # DURATION
+    say "Building Firedrake $firedrake_version in $venv, once for all checkouts. This takes about $1 on two cores."
+    say "You may interrupt it: finished steps are kept. The compilers' output goes to $log"
+}
+
 prepare_environment() {
     local stamp
-    if [[ -z $host_python && ! -e $venv/$state/stack ]]; then
-        require_debian_12
+    [ "$stack" != conda ] || source "$checkout/stack/conda.sh"
+    if [[ $stack != host && ! -e $venv/$state/stack ]]; then
+        if [ "$stack" = conda ]; then require_conda; else require_debian_12; fi
         require_plain_path
     fi
     lock
-    if [[ -e $venv/$state/stack && -x $venv/bin/python ]]; then
-        : # perhaps by the process that we waited for
-    elif [ -n "$host_python" ]; then
+    stamp=$(dependency_stamp)
+    if [[ -e $venv/$state/stack && -x $venv/bin/python ]]; then # perhaps by the process that we waited for
+        if [[ $stack = source && ! -e $stamp ]] && is_debian_12; then
+            (install_system_packages run) || say "Going on without them. What needs them will fail."
+        fi
+    elif [ "$stack" = host ]; then
         link_to_host
+    elif [ "$stack" = conda ]; then
+        announce_build "3 minutes"
+        build_on_conda
     else
-        say "Building Firedrake $firedrake_version in $venv, once for all checkouts. This takes about 20 minutes on two cores."
-        say "You may interrupt it: finished steps are kept. The compilers' output goes to $log"
+        announce_build "20 minutes"
         install_system_packages run build
         build_firedrake
     fi
-    stamp=$(dependency_stamp)
     if [ ! -e "$stamp" ]; then
         install_dependencies test dev
         touch "$stamp"

@@ -1,6 +1,8 @@
-"""./run, the stack's recipe and tests/all. The recipe runs against stand-ins for apt-get, sudo and Python."""
+"""./run, the stack's recipe and tests/all. The recipe runs against stand-ins for apt-get, sudo, conda and Python."""
 
 import os
+import platform
+import re
 import shutil
 import signal
 import subprocess
@@ -13,7 +15,7 @@ import pytest
 CHECKOUT = Path(__file__).resolve().parent.parent
 COMPILED = ["petsc", "petsc4py", "slepc", "slepc4py", "h5py", "firedrake"]
 TOOLS = "awk bash cat cksum date dirname env flock grep ln mkdir mktemp nproc readlink realpath rm sed sh sleep tail"
-TOOLS += " touch tr true"
+TOOLS += " find touch tr true"
 
 STAND_INS = {
     "id": 'echo "${USER_ID:-0}"',
@@ -25,12 +27,14 @@ STAND_INS = {
     "python3": """echo "python $*" >>"$HOME/python-calls"
         case $* in
         *find_spec*) exit 1 ;;
-        '-m venv'*) mkdir -p "$3/bin" "$3/lib/python3.11/site-packages/pip-1.dist-info"
-            touch "$3/lib/python3.11/site-packages/pip-1.dist-info/INSTALLER"; ln -s "$0" "$3/bin/python" ;;
+        *version_info*) [[ $0 == */conda/* || -z $OTHER_VERSION ]] ;;
+        *petsc4py.PETSc) [[ $(readlink "$0") == */conda/* || -z $CANNOT_LOAD ]] ;;
+        '-m venv'*) venv=${!#}; mkdir -p "$venv/bin" "$venv/lib/python3.11/site-packages/pip-1.dist-info"
+            touch "$venv/lib/python3.11/site-packages/pip-1.dist-info/INSTALLER"; ln -s "$0" "$venv/bin/python" ;;
         *--requirement*) cat >/dev/null; echo dependencies >>"$HOME/calls" ;;
         *--no-cache-dir*) name=${!#}; record=${0%/bin/*}/lib/python3.11/site-packages/$name-1.dist-info
             echo compiler noise; echo compiler warning >&2; echo "$name" >>"$HOME/calls"; mkdir "$record"
-            echo "$PETSC_CONFIGURE_OPTIONS PETSC_DIR=$PETSC_DIR" >"$HOME/$name.options"
+            echo "$PETSC_CONFIGURE_OPTIONS PETSC_DIR=$PETSC_DIR LDFLAGS=$LDFLAGS" >"$HOME/$name.options"
             [ "$name" != "$FAIL_AT" ] || exit 1
             if [ "$name" = "$PAUSE_AT" ]; then
                 echo $$ >"$HOME/pid"; touch "$HOME/paused"; until [ -e "$HOME/go" ]; do sleep 0.02; done
@@ -38,6 +42,9 @@ STAND_INS = {
             touch "$record/INSTALLER" ;;
         esac""",
 }
+PACKAGE_MANAGER = """echo "${0##*/}" >>"$HOME/calls"; echo "$*" >"$HOME/conda.options"; echo conda noise
+    mkdir "$3" || exit; [ "$FAIL_AT" != download ] || exit 1
+    mkdir -p "$3"/{bin,lib/python3.11/site-packages/{numpy,petsc4py}}; ln -s "$HOME/tools/python3" "$3/bin/python" """
 
 
 def copy_checkout(folder):
@@ -72,6 +79,7 @@ class Machine:
         self.home = home
         self.checkout = copy_checkout(home / "my checkout")
         self.venv = home / ".cache/irgnm-hpc/firedrake-2026.10.0"
+        self.conda_venv = home / ".cache/irgnm-hpc/conda-forge-2026.10.0"
         (home / "tools").mkdir()
         for tool in TOOLS.split():
             (home / "tools" / tool).symlink_to(shutil.which(tool))
@@ -111,6 +119,17 @@ def machine(tmp_path):
     (tmp_path / "go").touch()
 
 
+@pytest.fixture
+def cluster(machine):
+    """No root, no Debian, and micromamba."""
+    if platform.machine() != "x86_64":
+        pytest.skip("conda-forge's stack is for x86-64")
+    (machine.home / "os-release").write_text("ID=rocky\n")
+    machine.add_tool("id", "echo 1000")
+    machine.add_tool("micromamba", PACKAGE_MANAGER)
+    return machine
+
+
 def test_first_run_builds_quietly_and_leaves_the_streams_to_the_command(machine):
     result = machine.run("cat", input="piped in", PETSC_DIR="/another/petsc")
     assert (result.returncode, result.stdout) == (0, "piped in")
@@ -140,6 +159,20 @@ def test_changed_requirements_are_installed_once(machine):
         file.write("# changed\n")
     assert machine.run("true").returncode == machine.run("true").returncode == 0
     assert machine.calls() == ["dependencies"]
+
+
+@pytest.mark.parametrize("user", ["0", "1000"])
+def test_a_built_stack_gets_newly_listed_debian_packages_or_names_them(machine, user):
+    machine.run("true")
+    machine.calls()
+    with open(machine.checkout / "stack/debian-packages.txt", "a") as file:
+        file.write("run libnew1\n")
+    result = machine.run("true", USER_ID=user)
+    assert result.returncode == 0
+    if user == "0":
+        assert "libnew1" in (machine.home / "packages").read_text().split()
+    else:
+        assert "apt-get install --no-install-recommends libnew1\n" in result.stderr
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -231,7 +264,99 @@ def test_the_steps_can_be_taken_one_at_a_time(machine):
     assert machine.run("system", "rnu", script="stack/build-stack.sh").returncode == 1
 
 
+@pytest.mark.parametrize(
+    ("name", "variable"),
+    [("micromamba", None), ("mamba", None), ("conda", None), ("conda", "CONDA_EXE"), ("micromamba", "MAMBA_EXE")],
+)
+def test_a_package_manager_is_all_that_a_cluster_needs(cluster, name, variable):
+    folder = cluster.home / ("my programs" if variable else "tools")
+    folder.mkdir(exist_ok=True)
+    (cluster.home / "tools/micromamba").rename(folder / name)
+    settings = {"LDFLAGS": "-L/site/lib"} | ({variable: folder / name} if variable else {})
+    result = cluster.run("cat", input="piped in", **settings)
+    assert (result.returncode, result.stdout) == (0, "piped in"), result.stderr
+    first, *compiled, last = cluster.calls()
+    assert (first, sorted(compiled), last) == (name, ["firedrake", "h5py", "libsupermesh"], "dependencies")
+    options = (cluster.home / "conda.options").read_text()
+    assert "--override-channels --channel conda-forge " in options and " petsc=3.26.0=real* " in options
+    assert ("--no-default-packages" in options) == (name == "conda")
+    assert "LDFLAGS=" in (cluster.home / "firedrake.options").read_text().split()
+
+    (folder / name).unlink()  # as on a compute node
+    (cluster.home / "python-calls").unlink()
+    result = cluster.run("sh", "-c", 'echo "$VIRTUAL_ENV $OMPI_CC $LD_LIBRARY_PATH."')
+    assert (result.stdout, result.stderr) == (f"{cluster.conda_venv} gcc .\n", "")
+    assert not (cluster.home / "python-calls").exists()
+
+
+@pytest.mark.parametrize("obstacle", [None, "OTHER_VERSION", "CANNOT_LOAD"])
+def test_the_machines_python_is_kept_where_it_will_do(cluster, obstacle):
+    assert cluster.run("true", **({obstacle: "1"} if obstacle else {})).returncode == 0
+    expected = cluster.conda_venv / "conda/bin/python" if obstacle else cluster.home / "tools/python3"
+    assert (cluster.conda_venv / "bin/python").readlink() == expected
+
+
+@pytest.mark.parametrize(
+    ("failing", "repeated"),
+    [
+        ("download", {"micromamba", "libsupermesh", "firedrake", "h5py"}),
+        ("libsupermesh", {"libsupermesh", "firedrake"}),
+        ("h5py", {"h5py"}),
+    ],
+)
+def test_a_failed_set_up_from_conda_forge_repeats_only_what_is_missing(cluster, failing, repeated):
+    result = cluster.run("sh", "-c", "echo ran", FAIL_AT=failing)
+    assert (result.returncode, result.stdout) == (1, "")
+    cluster.calls()
+    assert cluster.run("true").returncode == 0
+    assert set(cluster.calls()) == repeated | {"dependencies"}
+
+
+def test_an_interruption_ends_the_compilers_that_run_side_by_side(cluster):
+    process = cluster.start("true", PAUSE_AT="firedrake")
+    wait_until((cluster.home / "paused").exists)
+    process.terminate()
+    process.communicate(timeout=60)
+    wait_until(lambda: not is_running((cluster.home / "pid").read_text().strip()))
+    cluster.calls()
+    assert cluster.run("true").returncode == 0
+    assert set(cluster.calls()) - {"h5py"} == {"firedrake", "dependencies"}
+
+
+def test_a_compiled_stack_stays_in_use_unless_the_other_is_asked_for(cluster):
+    def used(*outer, **variables):
+        return Path(cluster.run(*outer, "sh", "-c", 'printf %s "$VIRTUAL_ENV"', **variables).stdout)
+
+    (cluster.home / "os-release").write_text('ID=debian\nVERSION_ID="12"\n')
+    cluster.add_tool("id", "echo 0")
+    assert used(IRGNM_STACK="source") == used() == cluster.venv
+    assert "micromamba" not in cluster.calls()
+    assert used(IRGNM_STACK="conda") == cluster.conda_venv
+    assert used() == cluster.venv
+    assert used(OMPI_LIBDIR_LOC=cluster.conda_venv / "conda/lib") == cluster.conda_venv  # a rank behind ssh
+    assert used("env", "IRGNM_STACK=conda", cluster.checkout / "run") == cluster.conda_venv
+    assert used("env", "-u", "IRGNM_STACK", cluster.checkout / "run", IRGNM_STACK="conda") == cluster.conda_venv
+
+
+@pytest.mark.parametrize(("choice", "advice"), [("conda", "x86-64|micromamba"), ("mamba", "conda or source")])
+def test_a_stack_that_cannot_be_had_is_refused(machine, choice, advice):
+    result = machine.run("true", IRGNM_STACK=choice)
+    assert (result.returncode, machine.calls()) == (1, [])
+    assert re.search(advice, result.stderr)
+
+
+def test_both_stacks_have_the_same_versions():
+    def versions(name):
+        return dict(re.findall(r"^([\w-]+)==?([\d.]+)", (CHECKOUT / "stack" / name).read_text(), re.MULTILINE))
+
+    conda, pip = versions("conda-packages.txt"), versions("constraints.txt")
+    shared = conda.keys() & pip.keys()
+    assert shared >= {"petsc", "petsc4py", "slepc", "slepc4py", "mpi4py", "numpy", "scipy", "scikit-sparse"}
+    assert {name: conda[name] for name in shared} == {name: pip[name] for name in shared}
+
+
 def test_an_active_firedrake_is_used_and_left_unchanged(machine):
+    machine.add_tool("micromamba", PACKAGE_MANAGER)
     own = machine.home / "own firedrake"
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", own], check=True)
     packages = next(own.glob("lib/python*/site-packages"))
@@ -287,9 +412,26 @@ def test_jobs_that_may_span_nodes_keep_their_network(launch, job):
 
 
 @pytest.mark.parametrize("module", ["mpi4py.MPI", "petsc4py.PETSc", "firedrake"])
-def test_a_lone_process_starts_no_daemon_whichever_library_starts_mpi(launch, module):
-    script = f"import {module}; print('mca_pmix_isolated' in open('/proc/self/maps').read())"
-    assert launch("python", "-c", script).stdout == "True\n"
+def test_a_lone_process_starts_no_daemon_and_seeks_no_network_whichever_library_starts_mpi(launch, module):
+    script = f"import {module}, mpi4py.MPI; print(mpi4py.MPI.get_vendor()[1][0], open('/proc/self/maps').read())"
+    version, mapped = launch("python", "-c", script).stdout.split(maxsplit=1)
+    if version == "4":
+        assert "mca_pmix_isolated" in mapped
+    else:  # it has no daemon, and would leave this segment behind
+        assert "libuct_ib" not in mapped and "sm_segment" not in mapped
+
+
+def test_the_stack_has_the_fast_solver_on_one_thread_and_gmsh(launch):
+    if Path(sys.prefix, ".irgnm-hpc/host").exists():
+        pytest.skip("this Firedrake is the user's own")
+    script = """if True:
+        import os, scipy.sparse, sksparse.cholmod, gmsh
+        dense = scipy.sparse.csc_matrix(1 + scipy.sparse.eye(300).toarray())
+        factor = sksparse.cholmod.cholesky(dense, mode="supernodal")
+        gmsh.initialize()
+        print(round(factor.det()), len(os.listdir("/proc/self/task")), "openblas" in open("/proc/self/maps").read())"""
+    result = launch("python", "-c", script)
+    assert result.stdout == "301 1 True\n", result.stderr
 
 
 def test_all_reports_a_failure_on_one_rank_instead_of_hanging(tmp_path, launch):

@@ -12,14 +12,25 @@ LAUNCHED_BY = ("OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK", "SLURM_STEP_ID")
 CHOSEN_BY_USER = ("OMPI_MCA_pml", "OMPI_MCA_mtl", "OMPI_MCA_btl", "OMPI_MCA_ess_singleton_isolated")
 
 
+def has_stamp(name: str) -> bool:
+    return os.path.exists(os.path.join(os.environ.get("VIRTUAL_ENV", ""), ".irgnm-hpc", name))
+
+
 def quick_start_settings(environment: dict[str, str]) -> dict[str, str]:
     """Open MPI's settings for a job that is known to lie on one machine, and none for any other."""
     if any(name in environment for name in CHOSEN_BY_USER):
         return {}
+    launched = any(name in environment for name in LAUNCHED_BY)
+    ranks = environment.get("OMPI_COMM_WORLD_SIZE")
+    if launched and not (ranks and ranks == environment.get("OMPI_COMM_WORLD_LOCAL_SIZE")):
+        return {}
     no_network_search = {"OMPI_MCA_pml": "ob1"}
-    if any(name in environment for name in LAUNCHED_BY):
-        ranks = environment.get("OMPI_COMM_WORLD_SIZE")
-        return no_network_search if ranks and ranks == environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") else {}
+    if has_stamp("conda"):
+        # Open MPI 5 searches for a second even so, and a lone process would leave its shared memory behind.
+        # UCX is linked in, and takes half a second to hook into mmap.
+        return no_network_search | {"OMPI_MCA_btl": "self,sm" if launched else "self", "UCX_MEM_EVENTS": "no"}
+    if launched:
+        return no_network_search
     # A lone process needs no daemon. Without one, though, all such processes would share a session folder, and the
     # first to end would delete it under the others' MPI-IO.
     scratch = environment.get("TMPDIR", "")
@@ -46,7 +57,7 @@ def compilation_that_remembers(spec: ModuleSpec | None) -> ModuleSpec | None:
 
 class ImportHook:
     # A user's own Firedrake comes with an MPI that its site has tuned.
-    mpi_is_settled = os.path.exists(os.path.join(os.environ.get("VIRTUAL_ENV", ""), ".irgnm-hpc", "host"))
+    mpi_is_settled = has_stamp("host")
 
     @classmethod
     def find_spec(cls, name: str, path: list[str] | None = None, target: object = None) -> ModuleSpec | None:
@@ -58,7 +69,7 @@ class ImportHook:
             choose_folder()
         if name == "pyop2.compilation":
             return compilation_that_remembers(PathFinder.find_spec(name, path))
-        if name in ("mpi4py.MPI", "petsc4py") and not cls.mpi_is_settled:
+        if name in ("mpi4py.MPI", "petsc4py", "h5py") and not cls.mpi_is_settled:
             cls.mpi_is_settled = True
             # Only now, and not in os.environ: jobs that this process submits must not inherit these.
             for variable, value in quick_start_settings(dict(os.environ)).items():

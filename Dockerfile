@@ -43,10 +43,14 @@ COPY --from=stack /opt/firedrake /opt/firedrake
 RUN useradd --create-home --uid 1000 irgnm && install -d -o irgnm -g irgnm /results
 COPY --from=package /package/opt/firedrake /opt/firedrake
 COPY drivers/poisson/case.toml drivers/poisson/data.csv /opt/irgnm-hpc/example/
+# Open MPI would refuse root, and more ranks than cores, of which Docker's virtual machine may have one.
 ENV PATH=/opt/firedrake/bin:/usr/local/bin:/usr/bin:/bin \
     OMP_NUM_THREADS=1 \
     OMP_THREAD_LIMIT=1 \
-    OPENBLAS_NUM_THREADS=1
+    OPENBLAS_NUM_THREADS=1 \
+    OMPI_ALLOW_RUN_AS_ROOT=1 \
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+    OMPI_MCA_rmaps_base_oversubscribe=1
 USER irgnm
 WORKDIR /results
 CMD ["irgnm-hpc", "--help"]

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the Dockerfile with buildah on a debootstrap base, then solves the example in the image on two ranks.
+# Builds the Dockerfile with buildah on a debootstrap base, then runs the 'docker run' of the manual in the image.
 # Needs root, but no container engine and no image registry. See docs/containers.md.
 set -euo pipefail
 checkout=$(CDPATH='' cd -P -- "$(dirname -- "$0")/.." && pwd)
@@ -55,23 +55,46 @@ buildah bud --isolation chroot --pull-never --layers --force-rm --build-arg BASE
     --secret "id=apt.conf,src=$secrets/apt.conf" --secret "id=pip.conf,src=$secrets/pip.conf" \
     --secret "id=certificates,src=$secrets/certificates" "$checkout"
 
-results=$folder/results
-rm -rf "$results"
-install -d -o 1000 -g 1000 "$results"
 container=$(buildah from --pull-never $image)
 trap 'rm -rf "$secrets"; buildah rm "$container" >/dev/null' EXIT
-inside() { buildah run --isolation chroot --volume "$results:/results" "$container" -- "$@"; }
-
+inside() { buildah run --isolation chroot "$container" -- "$@"; }
 [ "$(inside id -u)" != 0 ] || fail "The image runs as root."
 [ -z "$(inside sh -c 'find /run/secrets -type f -size +0 2>/dev/null; pip config list')" ] ||
     fail "The build's network settings are left in the image."
-inside mpiexec --oversubscribe --bind-to none -n 2 irgnm-hpc solve /opt/irgnm-hpc/example/case.toml --out example
-inside python -c '
+
+# 'docker run OPTION... irgnm-hpc COMMAND...' with buildah, in a new container.
+docker() {
+    local creating=() running=() container status=0
+    shift
+    while [ "$1" != irgnm-hpc ]; do
+        case $1 in
+        --rm) shift ;;
+        --shm-size) creating+=("$1" "$2") && shift 2 ;;
+        --user | --env | --volume) running+=("$1" "$2") && shift 2 ;;
+        *) fail "$0 cannot pass the manual's $1 to buildah." ;;
+        esac
+    done
+    container=$(buildah from --pull-never "${creating[@]}" $image)
+    buildah run --isolation chroot "${running[@]}" "$container" -- "${@:2}" || status=$?
+    buildah rm "$container" >/dev/null
+    return "$status"
+}
+
+documented=$(sed -n '/^    docker run /,/[^\\]$/p' "$checkout/docs/containers.md")
+rm -rf "$folder/results"
+for user in 0 1000 4321; do # root, the image's own, and one that the image does not know
+    results=$folder/results/$user
+    install -d -o $user -g $user "$results"
+    (cd "$results" && id() { echo $user; } && eval "$documented") || fail "The manual's command failed for user $user."
+    for file in summary.json checkpoint.h5 report.html; do
+        [ -s "$results/example/$file" ] || fail "The example left no $file on the mounted folder."
+        [ "$(stat -c %u "$results/example/$file")" = $user ] || fail "$file does not belong to user $user."
+    done
+    inside python -c '
 import json, sys
-summary = json.load(open("example/summary.json"))
+summary = json.load(sys.stdin)
 print({key: summary[key] for key in ("status", "ranks", "newton_steps", "state_dofs", "relative_error")})
-sys.exit((summary["status"], summary["ranks"]) != ("converged", 2))' || fail "The example did not converge on two ranks."
-for file in summary.json checkpoint.h5 report.html; do
-    [ -s "$results/example/$file" ] || fail "The example left no $file on the mounted folder."
+sys.exit((summary["status"], summary["ranks"]) != ("converged", 2))' <"$results/example/summary.json" ||
+        fail "The example did not converge on two ranks."
 done
-say "The image $image has solved the example on two ranks. The results are in $results/example"
+say "The image $image has solved the example on two ranks, for three users. The results are in $folder/results"

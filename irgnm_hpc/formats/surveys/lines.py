@@ -14,7 +14,7 @@ from ...geometry import Array
 from ..tables import numerals
 from ..text import quoted
 
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b|IN[DF]|QNAN)|^[\s\"]*(?:%|//)")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b|IN[DF]|QNAN)|^[\s\"]*(?:%|//)|^;(?=[^;\t]*[A-Za-z][^;\t]*$)")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[ed][+-]?\d+)?", re.IGNORECASE)
 _NOT_FINITE = re.compile(r"[+-]?(?:1[.,]#(?:in[df]|qnan)\d*|nan(?:\(ind\))?|\*+)|#div/0!|#num!|#value!")
 _FRACTION = re.compile(r"[+-]?\d*([.,]\d*)?([ed][+-]?\d*)?", re.IGNORECASE)
@@ -52,6 +52,10 @@ class Line:
         if cells and numerals.is_number(cells[0]) and not any(map(numerals.is_number, cells[1:2])):
             return numerals.number(cells[0], "," if "," in cells[0] else ".")
         return None
+
+    def has_values(self) -> bool:
+        """Whether this is a row of numbers, and neither a single flag nor a row of zeros."""
+        return not self.is_words() and self.scalar() is None and bool(self.text.strip("0." + _PADDING))
 
     def is_words(self) -> bool:
         return not any(map(numerals.is_number, self.cells()[:1]))
@@ -98,6 +102,13 @@ class Lines:
         self.position += 1
         return line
 
+    def says(self, pattern: str) -> bool:
+        """Take the next line if it is a remark that matches."""
+        line = self.peek()
+        found = bool(line and line.is_words() and re.search(pattern, " ".join(line.cells()), re.IGNORECASE))
+        self.position += found
+        return found
+
     def whole(self, what: str, allowed: range = range(10**9)) -> int:
         line = self.take(what)
         value = line.scalar()
@@ -118,6 +129,10 @@ class Lines:
 
     def miscounted(self, line: Line, found: int, count: int, what: str) -> InputError:
         return self.error(line, f"the {what} end after {found}, but the file announces {count}. Correct the number.")
+
+    def require_end(self, count: int, what: str) -> None:
+        if (line := self.peek()) and line.has_values():
+            raise self.error(line, f"there are more {what} than the {count} announced. Correct the number.")
 
     def table(self, rows: Sequence[Line], width: int, what: str, *, more: bool = False) -> Array:
         """Rows of `width` numbers. With `more`, any further cells are passed over."""
@@ -181,7 +196,7 @@ class Lines:
                 return math.nan
             raise self.error(row, f"{quoted(cell)} is not a number. Correct the line.") from None
 
-    def refuse(self, rows: Sequence[Line], wrong: Array, why: str) -> None:
+    def refuse(self, rows: Sequence[Line], wrong: Array | np.bool_, why: str) -> None:
         if wrong.any():
             raise self.error(rows[int(np.argmax(wrong))], why)
 

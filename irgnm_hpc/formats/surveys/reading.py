@@ -27,18 +27,13 @@ def read_survey(path: Path, electrodes: Path | None = None) -> Survey:
     path = Path(path)
     with np.errstate(all="ignore"):  # readings that are not finite are counted below
         recording = _recording(path)
-        site = None
-        if recording.apparent:  # by the file's own positions, with which its apparent resistivities were computed
+        if recording.apparent:
+            recording.values = recording.values / _factors_in_file(path, recording)
+        if electrodes is None:
             site, abmn = _located(path, recording.positions, recording.abmn)
-            recording.values = recording.values / half_space_factors(site.points, abmn, site.depths)
-            if site.layout == "outline":
-                recording.notes.append("The file has no column k, so its factors are taken to be a half-space's.")
-        if electrodes is not None:
-            positions = read_positions(Path(electrodes), recording)
-            site, abmn = _located(Path(electrodes), positions, recording.abmn)
+        else:
+            site, abmn = _located(Path(electrodes), read_positions(Path(electrodes), recording), recording.abmn)
             recording.notes.append(f"The electrodes' positions are from {Path(electrodes).name}.")
-        elif site is None:
-            site, abmn = _located(path, recording.positions, recording.abmn)
         return _screened(path, recording, site, abmn)
 
 
@@ -54,6 +49,17 @@ def _recording(path: Path) -> Recording:
     raise InputError(
         f"{path} is not in {_FORMATS}; it begins {quoted(lines.filled[0].text)}. Export it as one of them."
     )
+
+
+def _factors_in_file(path: Path, recording: Recording) -> Array:
+    """Apparent resistivities were computed with the positions in the file, not with the true ones."""
+    positions = recording.positions
+    if not positions.points[:, 1:].any():
+        positions = Positions(positions.points, positions.axes)  # before they are laid on the topography
+    site, abmn = _located(path, positions, recording.abmn)
+    if site.layout == "outline":
+        recording.notes.append("The file has no column k, so its factors are taken to be a half-space's.")
+    return half_space_factors(site.points, abmn, site.depths)
 
 
 def _located(source: Path, positions: Positions, abmn: Array) -> tuple[Site, Array]:
@@ -73,7 +79,7 @@ def _located(source: Path, positions: Positions, abmn: Array) -> tuple[Site, Arr
     distinct = near[np.sort(first)]
     buried = None if positions.buried is None else positions.buried[distinct]
     site = site_of(replace(positions, points=points[distinct], buried=buried))
-    if far := np.count_nonzero(np.isin(np.flatnonzero(numbers[:-1] == REMOTE), abmn)):
+    if far := int(np.isin(np.flatnonzero(numbers[:-1] == REMOTE), abmn).sum()):
         site.notes.append(f"{counted(far, 'electrode')} far from the others {'is' if far == 1 else 'are'} remote.")
     return site, numbers[abmn]
 

@@ -32,7 +32,7 @@ def merge_reciprocals(abmn: Array, resistances: Array) -> Merged | None:
     counts, sums = np.zeros((2, len(first), 2))
     np.add.at(counts, (group, exchanged), 1)
     np.add.at(sums, (group, exchanged), signs * resistances)
-    paired = counts.all(axis=1)
+    paired = counts.min(axis=1) > 0
     if paired.sum() < _LEAST_PAIRS or paired[group].mean() < _LEAST_SHARE:
         return None
 

@@ -8,6 +8,7 @@ from ...geometry import Array
 from .survey import REMOTE
 
 IP_NOTE = "The induced polarisation columns are ignored."
+METRES = {"": 1.0, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3, "ft": 0.3048}
 
 # What operators type as the position of a remote electrode.
 _FAR_AWAY = [10**digits - 1 for digits in range(5, 10)]
@@ -32,13 +33,13 @@ class Recording:
     apparent: bool = False  # whether the values are apparent resistivities that still want their half-space factors
     errors: Array | None = None
     absolute_errors: bool = False  # in ohms; otherwise they are fractions of the values
-    numbered: bool = False  # whether the file numbers its electrodes; if not, they are sorted by position
+    numbers: Array | None = None  # the electrodes' own, in rising order; without them they are sorted by position
     faults: dict[str, Array] = field(default_factory=dict)  # which readings cannot be used, by reason
     notes: list[str] = field(default_factory=list)
 
 
 def is_placeholder(points: Array) -> Array:
-    return np.isin(np.abs(points), _FAR_AWAY).any(axis=-1)
+    return np.any(np.isin(np.abs(points), _FAR_AWAY), axis=-1)
 
 
 def number_electrodes(places: Array, tolerance: float = 1e-6) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """Res2DInv's data files: the standard arrays by position and spacing, and the general array by electrode."""
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +12,7 @@ from ...geometry import Array
 from ..text import quoted
 from .lines import Line, Lines
 from .recording import IP_NOTE, Positions, Recording, is_placeholder, number_electrodes
+from .res2dinv_topography import ALONG_SURFACE, place_on_ground
 from .survey import REMOTE, half_space_factors
 
 _ARRAYS = {
@@ -18,9 +21,9 @@ _ARRAYS = {
 }  # fmt: skip
 _UNSUPPORTED = {10: "offset pole-dipole", 12: "cross-borehole", 13: "cross-borehole"}
 _GENERAL = (11, 15)
+_POLE_DIPOLE, _EQUATORIAL = 6, 8
 _WITH_N = (3, 6, 7)
 _ROLES = {2: [0, 2], 3: [0, 2, 3], 4: [0, 1, 2, 3]}  # by the number of electrodes in a general array's row
-_ALONG_SURFACE = 2
 
 
 @dataclass
@@ -33,21 +36,20 @@ class _Header:
     ip: bool = False
     errors: bool = False
     dipole_length: float = 0.0
-    remote: dict[int, Array] = field(default_factory=dict)  # the positions of b and n, if the factors used them
+    remote: dict[int, Array] = field(default_factory=dict)  # the positions of b and n
+    exact_factors: bool = False  # whether the apparent resistivities allow for those
     horizontal_factors: bool = False
 
 
-def _start(lines: Lines) -> int | None:
-    """The index of the unit spacing's line. The title above it may be anything: a number, a comment or nothing."""
+def _starts(lines: Lines) -> Iterator[int]:
+    """Where the unit spacing may stand. The title above it may be anything: a number, a comment or nothing."""
     scalars = [line.scalar() for line in lines.filled[:12]]
     titles = next((index for index, value in enumerate(scalars) if value is not None), len(scalars))
     for index in (1, 0) if titles == 0 else (titles,):
-        spacing, array, *rest = [*scalars[index : index + 3], None, None][:3]
-        follows = lines.filled[index + 2 : index + 3]
-        if spacing is not None and array in (*_ARRAYS, *_UNSUPPORTED):
-            if (rest[0] is not None or all(map(Line.is_words, follows))) and not _lists_x(lines, index):
-                return index
-    return None
+        spacing, array = [*scalars[index : index + 2], None, None][:2]
+        in_header = not any(map(Line.has_values, lines.filled[index + 2 : index + 3]))
+        if spacing is not None and array in (*_ARRAYS, *_UNSUPPORTED) and in_header and not _lists_x(lines, index):
+            yield index
 
 
 def _lists_x(lines: Lines, index: int) -> bool:
@@ -57,47 +59,43 @@ def _lists_x(lines: Lines, index: int) -> bool:
 
 
 def recognises(lines: Lines) -> bool:
-    return _start(lines) is not None
+    return bool(list(_starts(lines)))
 
 
 def read(lines: Lines) -> Recording:
-    lines.position = _start(lines) or 0
-    header = _header(lines)
+    header = _first_header(lines)
     rows = lines.block(header.count, "readings")
     places, columns = (_general if header.array in _GENERAL else _standard)(lines, header, rows)
-    if (following := lines.peek()) and len(following.cells()) == len(rows[-1].cells()) and not following.is_words():
-        if any(cell.strip("0.,") for cell in following.cells()):
-            raise lines.error(
-                following, f"there are more readings than the {header.count} announced. Correct the number."
-            )
+    lines.require_end(header.count, "readings")
     places[is_placeholder(places)] = np.nan
     # Mid-points and fractional n are rounded in the file, so one electrode comes out at several places.
     points, abmn = number_electrodes(places, 1e-6 if header.array in _GENERAL else _rounding(places, header))
-    along_surface = header.array not in _GENERAL or header.location == _ALONG_SURFACE
-    values = columns[:, 0]
-    if not header.resistances:
-        values = values / _factors(points, abmn, header, by_x_alone=along_surface or header.horizontal_factors)
-
-    recording = Recording(f"Res2DInv ({_ARRAYS[header.array]})", Positions(points, "xz"), abmn, values)
-    if header.array == 8:
-        recording.positions.axes = "xyz"
-    if header.errors and np.nan_to_num(errors := columns[:, 1 + header.ip]).any():
-        recording.errors = errors / np.abs(columns[:, 0])
+    positions = Positions(points, "xyz" if header.array == _EQUATORIAL else "xz")
+    recording = Recording(f"Res2DInv ({_ARRAYS[header.array]})", positions, abmn, columns[:, 0])
+    along_surface = header.array not in _GENERAL or header.location == ALONG_SURFACE
+    if along_surface or header.horizontal_factors or not np.ptp(points[:, 2]):
+        _to_resistances(recording, header)
+    else:
+        recording.apparent = not header.resistances
+    if header.errors:
+        _take_errors(recording, columns)
     if header.ip:
         recording.notes.append(IP_NOTE)
     if not lines.peek():
         recording.notes.append("The file lacks its closing zeros. If it had topography, that is cut off.")
-    _place_on_ground(lines, recording, header, along_surface)
-    _refuse_further_sections(lines, recording)
+    place_on_ground(lines, recording, along_surface=along_surface)
+    _check_ending(lines, recording)
     return recording
 
 
-def _says(lines: Lines, pattern: str) -> bool:
-    """Take the next line if it is a remark that matches."""
-    line = lines.peek()
-    found = bool(line and line.is_words() and re.search(pattern, re.sub(r"[\s,;]+", " ", line.text), re.IGNORECASE))
-    lines.position += found
-    return found
+def _first_header(lines: Lines) -> _Header:
+    *others, last = _starts(lines)
+    for start in others:
+        lines.position = start
+        with suppress(InputError):
+            return _header(lines)
+    lines.position = last
+    return _header(lines)
 
 
 def _length(lines: Lines, what: str) -> float:
@@ -114,15 +112,16 @@ def _header(lines: Lines) -> _Header:
         raise lines.error(lines.filled[lines.position - 1], why)
     if header.array in _GENERAL:
         lines.whole("the sub-array's code")
-    elif header.array == 8:
+    elif header.array == _EQUATORIAL:
         header.dipole_length = _length(lines, "the dipoles' length")
     _options(lines, header, measurement_follows=header.array in _GENERAL)
     header.count = lines.whole("the number of readings", range(1, 10**9))
     header.location = lines.whole("the type of x-location, 0, 1 or 2,", range(3))
     header.ip = bool(lines.whole("the flag for IP data"))
     if header.ip:
-        for what in "kind", "unit", "timing":
-            lines.take(f"the IP data's {what}")
+        for _ in "kind", "unit":  # a unit of % has passed for a comment
+            lines.says("")
+        lines.take("the IP data's timing")
     _options(lines, header)
     return header
 
@@ -130,21 +129,19 @@ def _header(lines: Lines) -> _Header:
 def _options(lines: Lines, header: _Header, *, measurement_follows: bool = False) -> None:
     """The parts of the header that a line of words announces."""
     while (line := lines.peek()) and line.is_words():
-        if _says(lines, "remote"):
-            remote = {}
-            while _says(lines, r"^\W*(c2|p2)"):
+        if lines.says("remote"):
+            while lines.says(r"^\W*(c2|p2)"):
                 role = 1 if "c2" in lines.filled[lines.position - 1].text.casefold() else 3
-                remote[role] = lines.table([lines.take("the remote electrode's position")], 3, "positions")[0]
-            if _says(lines, "exact"):
-                header.remote = remote
-            _says(lines, "factor")
-        elif _says(lines, "error"):
-            _says(lines, "")
+                header.remote[role] = lines.table([lines.take("the remote electrode's position")], 3, "positions")[0]
+            header.exact_factors = lines.says("exact")
+            lines.says("factor")
+        elif lines.says("error"):
+            lines.says("")
             header.errors = True
             lines.whole("the type of error estimate, which must be 0 (in the data's unit),", range(1))
-        elif _says(lines, "geometric factor"):
+        elif lines.says("geometric factor"):
             header.horizontal_factors = lines.whole("the type of geometric factor, 0 or 1,", range(2)) == 0
-        elif _says(lines, "" if measurement_follows else "measur"):
+        elif lines.says("" if measurement_follows else "measur"):
             header.resistances = bool(lines.whole("the type of measurement, 0 or 1,", range(2)))
             measurement_follows = False
         else:
@@ -154,7 +151,7 @@ def _options(lines: Lines, header: _Header, *, measurement_follows: bool = False
 
 
 def _value_columns(header: _Header) -> int:
-    """The value, then its IP, then the value's error. The IP's error may follow."""
+    """The value, its IP and its error. With IP, further columns may follow."""
     return 1 + header.ip + header.errors
 
 
@@ -184,12 +181,14 @@ def _standard(lines: Lines, header: _Header, rows: list[Line]) -> tuple[Array, A
     x, a = table[:, 0], table[:, 1]
     signed = table[:, 2] if header.array in _WITH_N else np.ones(len(rows))
     wrong = (
-        ~np.isfinite(table[:, :first]).all(axis=1) | (a <= 0) | ((signed <= 0) if header.array != 6 else signed == 0)
+        ~np.isfinite(table[:, :first]).all(axis=1)
+        | (a <= 0)
+        | ((signed <= 0) if header.array != _POLE_DIPOLE else signed == 0)
     )
     lines.refuse(rows, wrong, "the position is missing, or the spacing or n is not positive. Correct the line.")
     n, far = np.abs(signed), np.nan
     # Of a, b, m and n from the leftmost electrode, in units of the spacing.
-    steps = {
+    steps: dict[int, tuple[float | Array, ...]] = {
         1: (0, 3, 1, 2),
         2: (0, far, 1, far),
         3: (1, 0, 1 + n, 2 + n),
@@ -198,8 +197,8 @@ def _standard(lines: Lines, header: _Header, rows: list[Line]) -> tuple[Array, A
         6: (0, far, n, n + 1),
         7: (0, 2 * n + 1, n, n + 1),
         8: (0, 0, 1, 1),
-    }[header.array]
-    offsets = np.column_stack(np.broadcast_arrays(*steps, x)[:4]) * a[:, None]
+    }
+    offsets = np.column_stack(np.broadcast_arrays(*steps[header.array], x)[:4]) * a[:, None]
     lengths = np.nanmax(offsets, axis=1, keepdims=True)
     offsets = np.where(signed[:, None] < 0, lengths - offsets, offsets)  # the reverse pole-dipole
     places = np.zeros((len(rows), 4, 3))
@@ -213,7 +212,7 @@ def _standard(lines: Lines, header: _Header, rows: list[Line]) -> tuple[Array, A
 def _mid_points(x: Array, offsets: Array, header: _Header) -> Array:
     """Programs put a pole-dipole's mid-point halfway to n or to m. The right one puts the electrodes on a grid."""
     whole = np.nanmax(offsets, axis=1, keepdims=True) / 2
-    if header.array != 6:
+    if header.array != _POLE_DIPOLE:
         return whole
 
     def electrodes(middle: Array) -> int:
@@ -224,86 +223,45 @@ def _mid_points(x: Array, offsets: Array, header: _Header) -> Array:
 
 def _rounding(places: Array, header: _Header) -> float:
     closest = np.nanmin(
-        np.abs(places[:, [0, 0, 2], 0] - places[:, [2, 3, 3], 0]) + (header.array == 8) * header.spacing
+        np.abs(places[:, [0, 0, 2], 0] - places[:, [2, 3, 3], 0]) + (header.array == _EQUATORIAL) * header.spacing
     )
     return 0.05 * min(header.spacing, closest)
 
 
-def _factors(points: Array, abmn: Array, header: _Header, *, by_x_alone: bool) -> Array:
-    points, abmn = points * [1, 1, not by_x_alone], abmn.copy()
+def _to_resistances(recording: Recording, header: _Header) -> None:
+    """With the factors of a flat line, on which x is the distance."""
+    points, abmn = recording.positions.points * [1, 1, 0], recording.abmn.copy()
+    ideal = half_space_factors(points, abmn)
     for role, place in header.remote.items():
         abmn[abmn[:, role] == REMOTE, role] = len(points)
-        points = np.vstack([points, place * [1, 1, not by_x_alone]])
-    return half_space_factors(points, abmn)
+        points = np.vstack([points, place * [1, 1, 0]])
+    exact = half_space_factors(points, abmn)
+    if not header.resistances:
+        recording.values = recording.values / (exact if header.exact_factors else ideal)
+    if header.remote:
+        recording.values = recording.values * exact / ideal
+        recording.notes.append("The remote electrodes are moved to infinity, with the apparent resistivities kept.")
 
 
-def _place_on_ground(lines: Lines, recording: Recording, header: _Header, along_surface: bool) -> None:
-    """Give the electrodes their elevations and their true horizontal positions."""
-    points = recording.positions.points
-    announced = _says(lines, "topo")
-    flag = lines.peek()
-    if announced or (flag and flag.scalar() in (1, 2) and not _only_zeros_follow(lines)):
-        kind = lines.whole("the type of topography, 0, 1 or 2,", range(3))
-    else:
-        kind = 0
-    if kind:
-        rows = lines.block(lines.whole("the number of topography points", range(1, 10**9)), "topography points")
-        listed = lines.table(rows, 2, "topography points")
-        lines.refuse(rows, ~np.isfinite(listed).all(axis=1), "a coordinate is missing. Fill it in.")
-        if (line := lines.peek()) and line.scalar() is None and not line.is_words() and line.text.strip("0,;. \t"):
-            raise lines.error(
-                line, f"there are more topography points than the {len(rows)} announced. Correct the number."
-            )
-        first = lines.take("").scalar() if line and not line.is_words() else None
-        anchor = listed[int(first) - 1, 0] if first in range(1, len(rows) + 1) else None
-        order = np.unique(listed[:, 0], return_index=True)[1]
-        (x, z), rows = listed[order].T, [rows[index] for index in order]
-        if anchor is not None and (points[0, 0] < x[0] or anchor > points[-1, 0]):
-            x = x + points[0, 0] - anchor  # the list has an origin of its own
-    elif along_surface and np.ptp(points[:, 2]):
-        x, z, kind, rows = points[:, 0].copy(), points[:, 2].copy(), _ALONG_SURFACE, []
-    else:
+def _take_errors(recording: Recording, columns: Array) -> None:
+    """With IP, programs differ on which comes first. Errors are never negative, and are the smaller of the two."""
+    relative = columns[:, 1:] / np.abs(columns[:, :1])
+    filled = [errors for errors in relative.T if np.any(errors > 0)]
+    if not filled:
         return
-
-    rises = np.abs(np.diff(z))
-    if kind == _ALONG_SURFACE:
-        if (steep := rises > np.diff(x) * (1 + 1e-9)).any():
-            why = "the ground rises by more than the distance along it. If x is horizontal, set its type to 1."
-            lines.refuse(rows[1:], steep & bool(rows), why)
-            raise InputError(f"{lines.path}, at x = {x[np.argmax(steep)]:g}: {why}")
-        tape, level = x, np.cumsum([0, *np.sqrt(np.maximum(np.diff(x) ** 2 - rises**2, 0))])
-        level += points[0, 0] - _continued(points[:1, 0], tape, level)
-    else:
-        tape, level = np.cumsum([0, *np.hypot(np.diff(x), rises)]), x
-        tape += points[0, 0] - _continued(points[:1, 0], level, tape)
-        # A list that gives each electrode's own x says that these are horizontal.
-        along_surface = along_surface and not np.isin(points[:, 0].round(3), x.round(3)).all()
-    along_surface = along_surface or (kind == _ALONG_SURFACE and header.location == 0)
-    if along_surface and rises.any():
-        points[:, 0] = _continued(points[:, 0], tape, level)
-        recording.notes.append("The file's x is measured along the ground. It is turned into horizontal distance.")
-    if not np.ptp(points[:, 2]):
-        points[:, 2] = np.interp(points[:, 0], level, z)
-    sides = np.unique(points[:, 1])
-    recording.positions.topography = np.vstack([np.column_stack([level, np.full(len(z), y), z]) for y in sides])
+    recording.errors = chosen = min(filled, key=lambda errors: (np.mean(errors < 0) > 0.01, np.nanmedian(errors)))
+    if len(filled) > 1:
+        size = f"{np.nanmedian(chosen):.2%}"
+        recording.notes.append(f"Of the two columns after the values, the one near {size} is taken for the error.")
 
 
-def _only_zeros_follow(lines: Lines) -> bool:
-    rest = lines.filled[lines.position + 1 :]
-    return bool(rest) and all(line.scalar() == 0 for line in rest)
-
-
-def _continued(values: Array, known: Array, images: Array) -> Array:
-    """Interpolate one measure of distance in another. Beyond the ends the ground is level, so they run alike."""
-    return np.interp(values, known, images) + values - np.clip(values, known[0], known[-1])
-
-
-def _refuse_further_sections(lines: Lines, recording: Recording) -> None:
+def _check_ending(lines: Lines, recording: Recording) -> None:
     """After the topography come flags for fixed regions and for water, which are 0 in a survey on land."""
     rest = lines.filled[lines.position :]
-    data = [line for line in rest if len(line.cells()) > 1 and not line.is_words() and line.text.strip("0,;. \t")]
+    if not rest and lines.is_open(last := lines.filled[-1]) and last.has_values():
+        raise lines.cut_off("in this line, before its closing zeros")
     for line in rest:
-        if re.search("water|floating|borehole|time", line.text, re.IGNORECASE):
-            raise lines.error(line, "surveys under water, in boreholes or over time are not supported in this format.")
-    if data:
-        recording.notes.append(f"What follows the readings and topography, as on line {data[0].number}, is ignored.")
+        if re.search("water|floating|borehole", line.text, re.IGNORECASE):
+            raise lines.error(line, "Res2DInv's surveys in water or in boreholes are not supported.")
+    if ignored := next((line for line in rest if line.has_values()), None):
+        recording.notes.append(f"What follows the readings and topography, as on line {ignored.number}, is ignored.")

@@ -15,7 +15,8 @@ _ALIASES = {f"spa.{number}": name for number, name in enumerate(_PLACES, 1)} | {
 _SCALES = {"vp": {"": 1e-3, "mv": 1e-3, "v": 1}, "in": {"": 1e-3, "ma": 1e-3, "a": 1}}
 _FIRST_PLACE = re.compile(r"\b(spa\. ?1|xa)\b", re.IGNORECASE)
 _SECOND_PLACE = re.compile(r"\b(spa\. ?2|xb)\b", re.IGNORECASE)
-_HEADING = re.compile(r"(?:global |coef\. |metal |dev\. (?=rho|m dev))?[^\s(]+(?: ?\([^)]*\))?", re.IGNORECASE)
+_HEADING = re.compile(r"(?i)(?:global |coef\. |metal |n\S* electrode |dev\. (?=rho|m dev))?[^\s(]+(?: ?\([^)]*\))?")
+_NUMBER = re.compile(r"n.{0,3}electrode([abmn])")
 _UNIT = re.compile(r"(.*?)(?:[(\[](.*)[)\]])?")
 
 
@@ -61,6 +62,9 @@ def read(lines: Lines) -> Recording:
         _make_poles_remote(places, [found[names.index("el-array")] for found in cells], columns)
     points, abmn = number_electrodes(places)
     recording = Recording("Syscal", Positions(points, "xyz"), abmn, columns.get("rho", np.empty(0)), apparent=True)
+    numbered = {match[1]: index for index, name in enumerate(names) if (match := _NUMBER.fullmatch(name))}
+    if len(numbered) == 4:
+        _order_by_number(recording, np.array([[found[numbered[role]] for role in "abmn"] for found in cells]))
     if "vp" in columns and "in" in columns:
         recording.values, recording.apparent = columns["vp"] / columns["in"], False
         recording.faults["no current"] = columns["in"] == 0
@@ -83,7 +87,8 @@ def _cells(lines: Lines, header: Line, rows: list[Line]) -> tuple[list[str], lis
             headings.pop()
         # Prosys leaves the cells of some last columns out, so those that the first row has are asked of all.
         width = min(len(headings), len(cells[0]))
-        overflows = np.array([any(found[len(headings) :]) for found in cells])
+        spare = 2 * ("name" in header.text.casefold())  # a name may hold a separator; it follows all that is read
+        overflows = np.array([any(found[len(headings) + spare :]) for found in cells])
         why = "the row has more cells than the header. With decimal commas, separate the columns by semicolons."
         lines.refuse(rows, overflows, why)
     else:
@@ -102,6 +107,18 @@ def _cells(lines: Lines, header: Line, rows: list[Line]) -> tuple[list[str], lis
     if lines.is_open(rows[-1]):
         lines.require_whole_end(cells)
     return headings[:width], cells
+
+
+def _order_by_number(recording: Recording, labels: Array) -> None:
+    """Prosys III gives the electrodes' numbers on the cable, if the meter stored them."""
+    near = recording.abmn != REMOTE
+    if not np.char.isdecimal(labels[near]).all():
+        return
+    pairs = np.unique(np.column_stack([labels[near].astype(float), recording.abmn[near]]), axis=0)
+    if len(pairs) == len(np.unique(pairs[:, 0])) == len(recording.positions.points):
+        order = pairs[:, 1].astype(int)
+        recording.numbers, recording.positions.points = pairs[:, 0], recording.positions.points[order]
+        recording.abmn[near] = np.argsort(order)[recording.abmn[near]]
 
 
 def _make_poles_remote(places: Array, arrays: list[str], columns: dict[str, Array]) -> None:

@@ -8,16 +8,15 @@ from ...geometry import Array
 from ..tables import numerals
 from ..text import listed, quoted
 from .lines import Line, Lines
-from .recording import IP_NOTE, Positions, Recording
+from .recording import IP_NOTE, METRES, Positions, Recording
 
 _ALIASES = {
     "c1": "a", "c2": "b", "p1": "m", "p2": "n", "rho_a": "rhoa", "ra": "rhoa", "rhos": "rhoa", "rs": "rhoa",
     "rho": "r", "z": "r", "error": "err", "std": "err", "v": "u",
 }  # fmt: skip
-_LENGTHS = {"": 1, "m": 1, "cm": 1e-2, "mm": 1e-3, "km": 1e3, "ft": 0.3048}
-_OHMS = {"": 1, "ohm": 1, "ohms": 1, "kohm": 1e3}
+_OHMS = {"": 1.0, "ohm": 1.0, "ohms": 1.0, "kohm": 1e3}
 _UNITS: dict[str, dict[str, float]] = {
-    **dict.fromkeys(("x", "y", "z", "h", "d", "k"), _LENGTHS),
+    **dict.fromkeys(("x", "y", "z", "h", "d", "k"), METRES),
     "r": _OHMS,
     "rhoa": dict.fromkeys(("", "ohmm", "ohmmeter", "ohmmetre", "ohmmeters"), 1),
     "u": {"": 1, "v": 1, "mv": 1e-3, "uv": 1e-6},
@@ -50,8 +49,10 @@ def _first_count(lines: Lines) -> int | None:
 
 def read(lines: Lines) -> Recording:
     lines.position = _first_count(lines) or 0
-    points, axes = _points(lines, lines.whole("the number of electrodes"), "electrodes")
-    count = lines.whole("the number of readings, after as many electrodes as the file announces,")
+    positions = _positions(lines, lines.whole("the number of electrodes"), "electrodes")
+    numbers = np.arange(1, len(positions.points) + 1)
+    lines.require_end(len(numbers), "electrodes")
+    count = lines.whole("the number of readings")
     header, tokens, rows = _block(lines, count, "readings")
     if not rows:
         raise lines.error(header, "the file has no readings.")
@@ -65,11 +66,10 @@ def read(lines: Lines) -> Recording:
 
     abmn = np.column_stack([columns.get(name, np.zeros(count)) for name in "abmn"])
     abmn[abmn == -1] = 0
-    why = f"an electrode's number must be from 1 to {len(points)}, or 0 for a remote one. Correct the line."
-    lines.refuse(rows, ~np.isin(abmn, np.arange(len(points) + 1)).all(axis=1), why)
+    why = f"an electrode's number must be from 1 to {len(numbers)}, or 0 for a remote one. Correct the line."
+    lines.refuse(rows, ~np.isin(abmn, [0, *numbers]).all(axis=1), why)
 
-    positions = Positions(points, axes)
-    recording = Recording("unified (pyGIMLi, BERT)", positions, abmn.astype(int) - 1, np.empty(0), numbered=True)
+    recording = Recording("unified (pyGIMLi, BERT)", positions, abmn.astype(int) - 1, np.empty(0), numbers=numbers)
     # pyGIMLi saves the fields that nobody filled as zeros.
     columns = {name: values for name, values in columns.items() if name not in "abmn" and np.nan_to_num(values).any()}
     if not ({"r", "rhoa"} & set(columns) or {"u", "i"} <= set(columns)):
@@ -78,11 +78,12 @@ def read(lines: Lines) -> Recording:
     if any(map(_IP.fullmatch, columns)):
         recording.notes.append(IP_NOTE)
 
-    if following := lines.peek():
-        if following.scalar() is None and not following.is_words():
-            raise lines.error(following, f"there are more readings than the {count} announced. Correct the number.")
-        if not following.is_words() and (known := lines.whole("the number of topography points")):
-            positions.topography = _topography(lines, known, axes)
+    lines.require_end(count, "readings")
+    following = lines.peek()
+    if following and following.scalar() and (known := lines.whole("the number of topography points")):
+        ground = _positions(lines, known, "topography points")
+        other_plane = len(ground.axes) == len(positions.axes) == 2 and ground.axes != positions.axes
+        positions.topography = ground.points[:, [0, 2, 1]] if other_plane else ground.points
     return recording
 
 
@@ -139,6 +140,8 @@ def _block(lines: Lines, count: int, what: str) -> tuple[Line, Tokens, list[Line
 def _columns(lines: Lines, header: Line, tokens: Tokens, rows: list[Line], what: str) -> dict[str, Array]:
     """The columns in SI units. Of those with unknown names, the cells that are numbers."""
     cells = [row.cells(len(tokens)) for row in rows]
+    if what == "readings" and len(set(map(len, cells))) == 1 and len(rows) > 1 and 4 < len(cells[0]) < len(tokens):
+        tokens = tokens[: len(cells[0])]  # as pyGIMLi reads it
     lines.require_widths(rows, cells, [len(tokens)] * len(rows), what)
     columns: dict[str, Array] = {}
     used = [index for index, (name, _) in enumerate(tokens) if name in (*_UNITS, *"abmn", "valid")]
@@ -159,24 +162,17 @@ def _columns(lines: Lines, header: Line, tokens: Tokens, rows: list[Line], what:
     return columns
 
 
-def _points(lines: Lines, count: int, what: str) -> tuple[Array, str]:
+def _positions(lines: Lines, count: int, what: str) -> Positions:
     header, tokens, rows = _block(lines, count, what)
-    width = sum(map(numerals.is_number, rows[0].cells(2 if len(tokens) > 1 else 1)))
+    width = sum(map(numerals.is_number, rows[0].cells(1 if len(tokens) == 1 else 2)))
     if not tokens:
-        width = sum(map(numerals.is_number, rows[0].cells()))
         tokens = [(name, "") for name in {1: "x", 2: "xz"}.get(width, "xyz")]
     elif not set(dict(tokens[width:])) & set("xyzhd"):  # a remark follows the names
         tokens = tokens[:width]
     columns = _columns(lines, header, tokens, rows, what)
-    if "h" in columns or "d" in columns:  # the ground's height, and the depth below it
-        columns["z"] = columns.get("z", 0) + columns.get("h", 0) - np.abs(columns.get("d", 0))
-    points = np.column_stack([columns.get(axis, np.zeros(count)) for axis in "xyz"])
+    # h is the ground's height, and d the depth below it.
+    x, y, z, h, d = (columns.get(name, np.zeros(count)) for name in "xyzhd")
+    points = np.column_stack([x, y, z + h - np.abs(d)])
     lines.refuse(rows, ~np.isfinite(points).all(axis=1), "a coordinate is missing. Fill it in.")
-    return points, "".join(axis for axis in "xyz" if axis in columns)
-
-
-def _topography(lines: Lines, count: int, electrode_axes: str) -> Array:
-    points, axes = _points(lines, count, "topography points")
-    if len(axes) == len(electrode_axes) == 2 and axes != electrode_axes:
-        return points[:, [0, 2, 1]]
-    return points
+    axes = "x" + "y" * ("y" in columns) + "z" * bool(set(columns) & set("zhd"))
+    return Positions(points, axes, np.column_stack([x, y, z + h]), d != 0) if d.any() else Positions(points, axes)

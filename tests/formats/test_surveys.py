@@ -209,7 +209,9 @@ def test_outlines_and_volumes(read):
     assert np.all(np.diff(np.arctan2(shuffled.electrodes[:, 1], shuffled.electrodes[:, 0])) > 0)
     np.testing.assert_array_equal(shuffled.electrodes[shuffled.abmn], np.array(sorted(RING))[np.array(DIPOLES) - 1])
     loop, two_lines = [(100 * x, 100 * y, 0) for x, y in RING], [(x, y, 0) for y in (0, 3) for x in range(6)]
-    for points in GRID, loop, two_lines, [(x, y, x * y / 9) for x, y, _ in GRID]:
+    south = [(x, y - 20, 0) for x, y, _ in GRID]
+    scattered = (np.random.default_rng(0).random((12, 3)) * [9, -9, 0]).tolist()
+    for points in GRID, south, scattered, loop, two_lines, [(x, y, x * y / 9) for x, y, _ in GRID]:
         survey = read(unified(points, axes="x y z"))
         assert (survey.layout, survey.buried.any(), len(survey.surface)) == ("volume", False, 12)
     holes = read(unified([(x, y, -3 - z) for x, y in ((0, 0), (5, 0.1), (2, 4)) for z in range(4)], axes="x y z"))
@@ -388,6 +390,7 @@ SAVED = {
     "commas and spaces": lambda text: separated(text, ", "),
     "spaces": lambda text: separated(text, "   "),
     "padded tabs": lambda text: separated(text, "\t").replace("\n", "\t\t\n"),
+    "an empty first column": lambda text: ";" + separated(text, ";").replace("\n", "\n;"),
     "decimal commas and spaces": lambda text: decimal_commas(separated(text, " ")),
     "decimal commas and tabs": lambda text: decimal_commas(separated(text, "\t")),
     "decimal commas and semicolons": lambda text: decimal_commas(separated(text, ";")).replace("\n", ";;\n"),

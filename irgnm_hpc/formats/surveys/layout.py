@@ -78,11 +78,12 @@ def _y_is_elevation(positions: Positions) -> bool:
         return False
     stacked, _ = _in_boreholes(positions.points[:, :2])
     if stacked.any():
-        holes, levels = np.unique(x.round(6)), np.unique(y.round(6))
-        if positions.axes == "xyz" and len(holes) == 1:
+        holes, levels = np.unique(x[y < 0].round(6)), np.unique(y.round(6))
+        if y.max() > 0 or len(holes) > np.count_nonzero(y) / 3:
             return False
-        grid = len(holes) > 2 and len(holes) * len(levels) == len(x) and y.max() == 0
-        return bool(y.max() <= 0 and not (grid and np.diff(holes).min() <= 2 * np.diff(levels).min()))
+        if len(holes) < 3:
+            return len(np.unique(x)) > 1 or positions.axes != "xyz"
+        return bool(np.diff(holes).min() > 2 * np.median(np.diff(levels)))  # a grid on a map is about square
     steps = np.diff(positions.points[np.argsort(x), :2], axis=0)
     if np.mean(np.abs(steps[:, 1]) > _STEEPEST_GROUND * steps[:, 0]) > 0.1 or not steps[:, 0].all():
         return False

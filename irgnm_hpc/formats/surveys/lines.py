@@ -30,7 +30,7 @@ class Line:
 
     def cells(self, least: int = 2) -> list[str]:
         """`least` is the number expected, which tells the one number 2,5 from the two numbers 2 and 5."""
-        text = self.text.rstrip(_PADDING.replace('"', ""))
+        text = self.text.strip(_PADDING.replace('"', ""))
         for mark in ";|" + ("," if '"' in text else ""):
             if mark in text:
                 cells = split(text, mark)

@@ -15,6 +15,7 @@ _ALIASES = {f"spa.{number}": name for number, name in enumerate(_PLACES, 1)} | {
 _SCALES = {"vp": {"": 1e-3, "mv": 1e-3, "v": 1}, "in": {"": 1e-3, "ma": 1e-3, "a": 1}}
 _FIRST_PLACE = re.compile(r"\b(spa\. ?1|xa)\b", re.IGNORECASE)
 _SECOND_PLACE = re.compile(r"\b(spa\. ?2|xb)\b", re.IGNORECASE)
+_NO_READING = re.compile(_SECOND_PLACE.pattern + r"|^\W*(total|sum)\b", re.IGNORECASE)  # of joined files, or a sheet
 _HEADING = re.compile(r"(?i)(?:global |coef\. |metal |n\S* electrode |dev\. (?=rho|m dev))?[^\s(]+(?: ?\([^)]*\))?")
 _NUMBER = re.compile(r"n.{0,3}electrode([abmn])")
 _UNIT = re.compile(r"(.*?)(?:[(\[](.*)[)\]])?")
@@ -34,9 +35,8 @@ def recognises(lines: Lines) -> bool:
 def read(lines: Lines) -> Recording:
     header = _header(lines)
     assert header is not None
-    # A name or a remark in a cell may hold a #, so comments are whole lines only.
-    rows = [line for line in lines.filled if line.number > header.number and not _SECOND_PLACE.search(line.text)]
-    for row in rows:
+    rows = [line for line in lines.filled if line.number > header.number and not _NO_READING.search(line.text)]
+    for row in rows:  # a name may hold a #, so comments are whole lines only
         row.text = lines.raw[row.number - 1]
     if not rows:
         raise lines.cut_off("before its first reading")

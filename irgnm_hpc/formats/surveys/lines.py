@@ -14,7 +14,7 @@ from ...geometry import Array
 from ..tables import numerals
 from ..text import quoted
 
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b|IN[DF]|QNAN)|^[\s\"]*(?:%|//)|^;(?=[^;\t]*[A-Za-z][^;\t]*$)")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b|IN[DF]|QNAN)|^[\s\"]*(?:%|//)|^;(?! *[\d\"])(?=[^;\t]*$)")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[ed][+-]?\d+)?", re.IGNORECASE)
 _NOT_FINITE = re.compile(r"[+-]?(?:1[.,]#(?:in[df]|qnan)\d*|nan(?:\(ind\))?|\*+)|#div/0!|#num!|#value!")
 _FRACTION = re.compile(r"[+-]?\d*([.,]\d*)?([ed][+-]?\d*)?", re.IGNORECASE)

@@ -9,6 +9,7 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .api.result import Result, load
     from .api.solving import solve, solve_case
+    from .api.surveying import solve_survey
     from .api.tasks import estimate, predict, simulate, taylor_test
     from .formats.fields.reading import read_field
     from .method.settings import Method, Refinement, Solver
@@ -24,13 +25,14 @@ if TYPE_CHECKING:
 __all__ = [
     "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter",
     "Penalty", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver",
-    "estimate", "load", "predict", "read_field", "simulate", "solve", "solve_case", "taylor_test",
+    "estimate", "load", "predict", "read_field", "simulate", "solve", "solve_case", "solve_survey", "taylor_test",
 ]  # fmt: skip
 
 # Most of these load Firedrake, which takes seconds, so each is imported on first use.
 _HOMES = {
     "api.result": ("Result", "load"),
     "api.solving": ("solve", "solve_case"),
+    "api.surveying": ("solve_survey",),
     "formats.fields.reading": ("read_field",),
     "method.settings": ("Method", "Refinement", "Solver"),
     "problem.data": ("Data", "Electrodes", "Means", "Points"),

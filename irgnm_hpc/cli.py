@@ -21,6 +21,10 @@ from .results.folder import REPORT, OutputError, to_json
 from .version import __version__
 
 if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from .api.result import Result
+    from .api.solving import Launch
     from .cases.case import Case
 
 DONE, FAILED, BAD_INPUT, STOPPED_SHORT, INTERRUPTED = 0, 1, 2, 3, 75
@@ -28,19 +32,40 @@ DONE, FAILED, BAD_INPUT, STOPPED_SHORT, INTERRUPTED = 0, 1, 2, 3, 75
 
 def solve(options: argparse.Namespace) -> int:
     """Run the inversion and store its results."""
+
+    def run(comm: "MPI.Comm", start: "Launch") -> "Result":
+        from .api.solving import run_case
+
+        return run_case(options.case, options.set, comm, start)
+
+    return _launched(options, options.case, run)
+
+
+def survey(options: argparse.Namespace) -> int:
+    """Read a resistivity survey, mesh the ground, write a case into the results folder, and solve it."""
+
+    def run(comm: "MPI.Comm", start: "Launch") -> "Result":
+        from .api.surveying import run_survey
+
+        return run_survey(options.file, options.electrodes, options.set, comm, start)
+
+    return _launched(options, options.file, run)
+
+
+def _launched(options: argparse.Namespace, source: Path, run: "Callable[[MPI.Comm, Launch], Result]") -> int:
     began = time.monotonic()
     if options.resume and options.out is None:
         raise InputError("--resume needs --out, the folder of the run.")
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # one that comes after the run must not spoil its exit status
     with interrupts.listening(signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         comm = process.start_firedrake()
-        from .api.solving import Launch, run_case
+        from .api.solving import Launch
 
-        out, stem = (Path("results"), _short_name(options.case)) if options.out is None else (options.out, None)
+        out, stem = (Path("results"), _short_name(source)) if options.out is None else (options.out, None)
         start = Launch(
             out, options.resume, options.overwrite, not options.quiet, options.wall_time, began, stem, owns_process=True
         )
-        result = run_case(options.case, options.set, comm, start)
+        result = run(comm, start)
     return {"converged": DONE, "interrupted": INTERRUPTED}.get(result.status, STOPPED_SHORT)
 
 
@@ -50,7 +75,7 @@ def sample(options: argparse.Namespace) -> int:
     from .api.result import load, sample_table
 
     result = load(options.folder, comm=comm)
-    header, rows = sample_table(result, options.points, options.posterior)
+    header, rows = sample_table(result, options.points, options.posterior, lambda text: _say(f"warning: {text}"))
     if not result.converged:
         _say(f"warning: the run's status is {result.status}. {result.message}")
     if process.is_first():
@@ -74,7 +99,7 @@ def simulate(options: argparse.Namespace) -> int:
         return sigmas[-1]
 
     values = tasks.simulate(case.problem, seed=options.seed, noise=noise)
-    _on_first(lambda: write_readings(options.out, case.problem, values, sigmas[-1]))
+    _on_first(lambda: write_readings(options.out, case.problem, values, sigmas[-1], case.electrodes))
     _say(f"Wrote {len(values):,} readings to {options.out}")
     return DONE
 
@@ -214,19 +239,26 @@ def _parser() -> argparse.ArgumentParser:
         own.set_defaults(run=run)
         if subject == "case":
             own.add_argument("case", metavar="CASE", type=Path, help="the case file")
-            changes = "change table.key, or replace a table; VALUE is TOML or plain text; repeatable"
-            own.add_argument("--set", metavar="KEY=VALUE", action="append", default=[], help=changes)
+        elif subject == "survey":
+            own.add_argument("file", metavar="FILE", type=Path, help="in the unified format, Res2DInv's or Syscal's")
+            own.add_argument("--electrodes", metavar="TABLE", type=Path, help="positions, in place of the file's")
         else:
             own.add_argument("folder", metavar="DIR", type=Path, help=subject)
+        if subject in ("case", "survey"):
+            changes = "change table.key, or replace a table; VALUE is TOML or plain text; repeatable"
+            own.add_argument("--set", metavar="KEY=VALUE", action="append", default=[], help=changes)
         return own
 
-    own = command(solve, "case")
-    own.add_argument("--out", metavar="DIR", type=Path, help="the results folder (default: a new one under results/)")
-    either = own.add_mutually_exclusive_group()
-    either.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none")
-    either.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
-    own.add_argument("--wall-time", metavar="TIME", type=_duration, help="stop after this long: seconds or H:MM:SS")
-    own.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    for own in (command(solve, "case"), command(survey, "survey")):
+        folder = "the results folder (default: a new one under results/)"
+        own.add_argument("--out", metavar="DIR", type=Path, help=folder)
+        either = own.add_mutually_exclusive_group()
+        either.add_argument(
+            "--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none"
+        )
+        either.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+        own.add_argument("--wall-time", metavar="TIME", type=_duration, help="stop after this long: seconds or H:MM:SS")
+        own.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     own = command(sample, "the results folder")
     own.add_argument("points", metavar="POINTS", type=Path, help="a table with the columns x,y[,z]")
     own.add_argument(

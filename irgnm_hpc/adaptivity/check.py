@@ -1,7 +1,8 @@
 """A second opinion on an iterate's misfit, from one forward solve on a finer mesh with other quadrature.
 
 The estimators compare two degrees on one mesh. They cannot see known data that the mesh misses, a form that depends
-on the cell size, or a space that ignores the degree. This solve shares none of those blind spots.
+on the cell size, or a space that ignores the degree. This solve shares none of those blind spots. Where the
+readings are sums over experiments that stand for an integral, it also takes the next finer sum.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..forward.state import State
-from ..method.history import Check
+from ..method.history import COMBINATION, Check
 from ..method.stopping import NoiseLevel
 from ..problem.simplex import is_lagrange
 from .enrichment import Enrichment, Estimate, FinerMesh
@@ -68,11 +69,13 @@ class FinerSolve:
             mesh = refine_uniformly(resolved.mesh)
         else:
             mesh = refine_for(resolved.mesh, estimator.eta3.cells[parents(plain.mesh, resolved.mesh)], 0.9, 0.5)
-        self._finer = FinerMesh(plain, Level(plain.context, mesh, checked=plain))
+        self._finer = FinerMesh(plain, level := Level(plain.context, mesh, checked=plain))
         guess = None
-        if is_lagrange(plain.state_space) and not plain.linear:
+        if plain.context.plan.finer:
+            level = Level(plain.context.with_finer_combination(), mesh, checked=plain)
+        elif is_lagrange(plain.state_space) and not plain.linear:
             guess = self._finer.states.up(self._checked.u)
-        level = self._finer.level.with_times(plain.times.divided(PARTS_OF_A_STEP)) if plain.times else self._finer.level
+        level = level.with_times(plain.times.divided(PARTS_OF_A_STEP)) if plain.times else level
         try:
             q = plain.parameter.embedding(level.parameter)(self._checked.q)
             self.state = solve_state(level, q, guess, persistent=True)
@@ -105,8 +108,10 @@ class FinerSolve:
         """The difference of the misfits, by the cells that cause it. This takes an adjoint solve."""
         plain = self._checked
         with plain.level.context.ledger.phase("check"):
+            if self._blames_combination():
+                return Estimate(COMBINATION, np.zeros(plain.level.mesh.cell_set.size), self.misfit - plain.misfit, size)
             if is_lagrange(plain.level.state_space):
-                found = estimator_for(plain, self._finer, self._at_the_same_times()).eta3
+                found = estimator_for(plain, self._finer, self._on_finer_mesh_alone).eta3
             else:  # other elements cannot be carried between meshes
                 found = replace(self._estimator.eta3, cells=np.ones(plain.level.mesh.cell_set.size))
         steps, in_time = found.steps, found.in_time * size / (found.size or 1.0)
@@ -114,7 +119,17 @@ class FinerSolve:
             steps, in_time = np.ones(len(steps)), size
         return Estimate("check", found.cells, self.misfit - plain.misfit, size, steps, in_time)
 
-    def _at_the_same_times(self) -> State:
-        if self.state.level is self._finer.level:
+    def _blames_combination(self) -> bool:
+        """Whether the next combination of experiments changes the readings by more than the finer mesh does."""
+        if self._checked.level.context.plan.finer is None:
+            return False
+        between, size = self._on_finer_mesh_alone.residuals, self.state.level.context.discrepancy.value
+        return size(self.state.residuals - between) > size(between - self._checked.residuals)
+
+    @cached_property
+    def _on_finer_mesh_alone(self) -> State:
+        """With the checked state's time steps and experiments."""
+        level = self._finer.level
+        if self.state.level is level:
             return self.state
-        return solve_state(self._finer.level, self.state.q, self.state.u)
+        return solve_state(level, self.state.q, None if level.context.plan.finer else self.state.u, persistent=True)

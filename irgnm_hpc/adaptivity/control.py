@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..forward.level import Level
-from ..method.history import RefinementRecord
+from ..method.history import COMBINATION, RefinementRecord
 from ..method.settings import Refinement
 from ..method.time_grid import TimeGrid
 from ..parallel import reduced
@@ -26,7 +26,11 @@ REASONS = {
     "eta3": "the misfit is not resolved",
     "check": "a solve on a finer mesh gives another misfit",
     "data": "the mesh misses a narrow feature of the known data, or the gap between a load and a sensor",
+    COMBINATION: "a finer combination of the experiments gives another misfit",
 }
+LAST_COMBINATION = (
+    "The last of data.finer_combinations still changes the misfit, and none is left to check it by. Add a finer one."
+)
 TOO_MANY_STEPS = (
     "No finer time steps can be taken, and the error in time is still too large. The likely cause is a state that "
     "oscillates fast, is unstable or blows up, or a reading at a time when the state jumps."
@@ -85,6 +89,11 @@ class MeshControl:
     def refine(self, level: Level, demand: Demand, steps: int) -> Refined | Exhausted:
         """Mark, refine and rebalance, after this many Newton steps."""
         estimate, goal = demand.estimate, self.settings.strategy == "goal"
+        if estimate.name == COMBINATION:
+            context = level.context.with_finer_combination()
+            if context.plan.finer is None:
+                return Exhausted(LAST_COMBINATION)
+            return self._refined(Level(context, level.mesh, level.times), demand, steps, False)
         if goal and (
             runaway := self._watch.verdict(steps, estimate.name, level.state_dofs, estimate.size / demand.limit)
         ):

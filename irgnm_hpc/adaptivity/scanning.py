@@ -70,7 +70,7 @@ class DataScan:
             if np.isfinite(term.spacing)
             for time in (moments if term.varies_in_time else [0.0])
         ]
-        self._loads = [load for load in level.context.plan.placed if np.isfinite(load.gap)]
+        self._loads = level.context.plan.singular_points
 
     @property
     def smallest_feature(self) -> float | None:
@@ -123,8 +123,9 @@ class DataScan:
         come near the singular state, so two degrees could agree."""
         corners = cell_vertices(mesh)[: mesh.cell_set.size]
         found, widths, centres = np.zeros(len(corners), dtype=bool), _diameters(corners), corners.mean(axis=1)
-        for load in self._loads:
-            found |= (widths > load.gap) & (np.linalg.norm(centres - load.position, axis=1) < 0.7 * widths)
+        for position, gap in self._loads:
+            wide = np.flatnonzero(widths > gap)
+            found[wide] |= np.linalg.norm(centres[wide] - position, axis=1) < 0.7 * widths[wide]
         return found
 
     def _size(self, corners: Array, least: Array, most: Array, magnitude: Array) -> tuple[float, float]:

@@ -38,6 +38,14 @@ def claimed(comm: MPI.Comm, out: Path | None, stem: str | None, progress: Progre
             held.release()
 
 
+def require_free(folder: Path) -> None:
+    if present := existing(folder):
+        raise InputError(
+            f"{folder} holds results ({present[0].name}). "
+            "Add --resume to go on from them or --overwrite to replace them, or choose another folder."
+        )
+
+
 def earlier_run(
     folder: Path, fingerprint: dict[str, Any], inputs: Iterable[Path], *, resume: bool, overwrite: bool
 ) -> dict[str, Any] | None:
@@ -49,10 +57,7 @@ def earlier_run(
     if overwrite or not present:
         return None
     if not resume:
-        raise InputError(
-            f"{folder} holds results ({present[0].name}). "
-            "Add --resume to go on from them or --overwrite to replace them, or choose another folder."
-        )
+        require_free(folder)
     if present == [folder / SETUP]:  # killed before its first checkpoint
         return None
     if folder / CHECKPOINT not in present:

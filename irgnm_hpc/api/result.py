@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -99,8 +100,11 @@ class Result:
         Args:
             points: A row of coordinates for each.
             field: `"parameter"`, or if the run computed them `"resolution"`, `"average"`, `"std"`, `"sample_0"`, ...
-                Of several parameters, `"NAME"`, `"NAME.std"` and so on.
+                Of several parameters, `"NAME"`, `"NAME.std"` and so on. The name that the run gave to exp(q) serves
+                too, as `"resistivity"` does for a survey.
         """
+        if field == self._layout.exponential:
+            return np.exp(self.sample(points))
         if field not in self._functions:
             raise InputError(f"This result has no field {field!r}. It has {', '.join(self._functions)}.")
         dimension = self._functions[field].function_space().mesh().geometric_dimension
@@ -143,8 +147,11 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     return Result(summary, history, read_functions(path, comm), Layout.of(record), path)
 
 
-def sample_table(result: Result, path: Path, posterior: bool) -> tuple[list[str], Array]:
-    """The header and the rows that `irgnm-hpc sample` prints for a table of points."""
+def sample_table(result: Result, path: Path, posterior: bool, warn: Callable[[str], None]) -> tuple[list[str], Array]:
+    """The header and the rows that `irgnm-hpc sample` prints for a table of points.
+
+    A point outside is an error, but for a survey, where a grid of points commonly reaches into the air.
+    """
     from ..formats.tables.table import read_points
 
     names = result._layout.names
@@ -156,9 +163,12 @@ def sample_table(result: Result, path: Path, posterior: bool) -> tuple[list[str]
         inside = any(result._layout.boundary_of(name) is None for name in names)
         where = "outside the mesh" if inside else "off the boundary on which the parameter lives"
         point = tuple(points[missed[0]].tolist())
-        raise InputError(
-            f"{path}, line {lines[missed[0]]}{others}: the point {point} is {where}. Correct or remove it."
-        )
+        fault = f"{path}, line {lines[missed[0]]}{others}: the point {point} is {where}."
+        if not result._layout.survey or len(missed) == len(points):
+            raise InputError(f"{fault} Correct or remove it.")
+        warn(f"{fault} Its values are nan.")
+    if result._layout.exponential:
+        columns[result._layout.exponential] = np.exp(columns[names[0]])
     for name in names:
         wanted = [field_name(name, "std")] if field_name(name, "std") in result._functions else []
         if posterior:

@@ -38,7 +38,7 @@ def forward_context(problem: Problem, known: Mapping[str, Field], degree: int | 
     plain = replace(
         problem,
         model=replace(model, degree=degree, quadrature_degree=max(model.quadrature_degree or 0, 2 * degree + 2)),
-        data=replace(problem.data, reference=None, offsets=None),
+        data=replace(problem.data, reference=None, offsets=None, compare=None),
         parameter=Parameter(),
         parameters=problem.parameters and dict.fromkeys(problem.parameters, Parameter()),
         penalty=Penalty(),
@@ -62,6 +62,8 @@ def readings_on(context: Context, mesh: fd.MeshGeometry) -> Array:
 def accurate_readings(problem: Problem, known: Mapping[str, Field], noise: Callable[[Array], Array]) -> Array:
     """One degree higher, on a mesh and time steps of its own, refined until their error is well below the noise."""
     context, dimension = forward_context(problem, known), problem.mesh.geometric_dimension
+    while context.plan.finer:
+        context = context.with_finer_combination()
     mesh, times = _unrelated_refinement(problem.mesh), context.first_times and context.first_times.divided(3)
     scan = DataScan(Level(context, problem.mesh))
     if dimension == 2 and mesh.comm.allreduce(mesh.cell_set.size) < 8000:  # or small features could go unseen

@@ -19,6 +19,7 @@ from ..inversion.invert import invert
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
 from ..parallel import on_root
+from ..problem.parameter import require_name
 from ..problem.problem import Problem
 from ..results import interrupts
 from ..results.checkpoint import read_functions
@@ -54,6 +55,7 @@ def solve(
     progress: bool = True,
     wall_time: float | None = None,
     samples: int = 0,
+    exponential: str | None = None,
 ) -> Result:
     """Infer the parameter, on the ranks of the problem's mesh. A run that stops short does not raise: its result says
     why.
@@ -72,6 +74,7 @@ def solve(
         uncertainty: Compute a local average of the parameter, and its standard deviation.
         width: That average's width. By default a tenth of the domain's size.
         samples: How many draws from the linearised posterior to keep. Any implies `uncertainty`.
+        exponential: If a lone parameter is a logarithm: a name for exp(q), under which the results show that too.
 
     Example:
         result = solve(Problem(mesh, Model(residual), Data(Points(places), values, sigma), dirichlet={"all": 0}))
@@ -85,10 +88,11 @@ def solve(
         uncertainty,
         width,
         as_whole("samples", samples),
+        exponential,
     )
-    start = Launch(_path(out), resume, overwrite, progress, wall_time)
-    with _watched(problem.mesh.comm, start) as watched:
-        return run(problem, settings, start, watched)
+    start = Launch(as_path(out), resume, overwrite, progress, wall_time)
+    with watched(problem.mesh.comm, start) as lines:
+        return run(problem, settings, start, lines)
 
 
 def solve_case(
@@ -116,15 +120,20 @@ def solve_case(
     """
     require_type("case", case, str | os.PathLike, "the path of a case file; solve takes a Problem")
     require_type("comm", comm, MPI.Comm, "an MPI communicator")
+    start = Launch(as_path(out), resume, overwrite, progress, wall_time)
+    return run_case(Path(case), as_overrides(overrides), comm, start)
+
+
+def as_overrides(overrides: Any) -> list[str]:
     several = isinstance(overrides, Iterable) and not isinstance(overrides, str | Mapping)
     given: Any = overrides or ()
     overrides = list(given) if several or not given else [given]
     for override in overrides:
         require_type("Each of the overrides", override, str, 'text such as "method.tau=1.2"')
-    return run_case(Path(case), overrides, comm, Launch(_path(out), resume, overwrite, progress, wall_time))
+    return overrides
 
 
-def _path(out: PathLike | None) -> Path | None:
+def as_path(out: PathLike | None) -> Path | None:
     require_type("out", out, str | os.PathLike | None, "the path of a folder")
     return None if out is None else Path(out)
 
@@ -140,6 +149,7 @@ class RunOptions:
     uncertainty: bool
     width: float | None
     samples: int
+    exponential: str | None
 
     def __post_init__(self) -> None:
         for name, kind in (("method", Method), ("refinement", Refinement), ("solver", Solver)):
@@ -147,6 +157,8 @@ class RunOptions:
         require_positive("width", self.width)
         if self.samples > MOST_SAMPLES:
             raise InputError(f"samples must be at most {MOST_SAMPLES}, not {self.samples}.")
+        if self.exponential is not None:
+            require_name(self.exponential, "output.exponential")
 
 
 @dataclass(frozen=True)
@@ -180,7 +192,7 @@ class Launch(Observer):
 
 
 @contextmanager
-def _watched(comm: MPI.Comm, start: Launch) -> Iterator[Progress]:
+def watched(comm: MPI.Comm, start: Launch) -> Iterator[Progress]:
     """The progress lines of a run, which go on through its long phases. SIGUSR1 is heard from here on."""
     with (
         interrupts.listening(signal.SIGUSR1) if start.out else nullcontext(),
@@ -193,13 +205,13 @@ def _watched(comm: MPI.Comm, start: Launch) -> Iterator[Progress]:
 def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch) -> Result:
     from ..cases.case import load_case
 
-    with _watched(comm, start) as progress:
-        case = load_case(path, overrides, comm=comm)
-        output = case.output
-        settings = RunOptions(
-            case.method, case.refinement, case.solver, output.report, output.uncertainty, output.width, output.samples
-        )
-        return run(case.problem, settings, start, progress, case)
+    with watched(comm, start) as progress:
+        return run_loaded(load_case(path, overrides, comm=comm), start, progress)
+
+
+def run_loaded(case: "Case", start: Launch, progress: Progress) -> Result:
+    settings = RunOptions(case.method, case.refinement, case.solver, **dataclasses.asdict(case.output))
+    return run(case.problem, settings, start, progress, case)
 
 
 @stop_annotating()  # a user's tape would keep every mesh alive, and cannot record all of our solves
@@ -230,6 +242,8 @@ def run(
 def _new_record(problem: Problem, settings: RunOptions, case: "Case | None", stored: bool) -> dict[str, Any]:
     """What each checkpoint holds besides the run's progress."""
     comm = problem.mesh.comm
+    if settings.exponential and problem.parameters:
+        raise InputError("output.exponential names exp(q) of a lone parameter, but there are several. Remove it.")
     inputs = case.inputs if case else {}
     hashes = on_root(comm, lambda: {str(path): file_digest(path) for path in inputs.values() if path.is_file()})
     named = {name: {"kind": own.kind, "boundary": own.boundary} for name, own in (problem.parameters or {}).items()}
@@ -239,6 +253,7 @@ def _new_record(problem: Problem, settings: RunOptions, case: "Case | None", sto
         "inputs": {role: {"name": path.name, "hash": hashes.get(str(path))} for role, path in inputs.items()},
         "parameter_boundary": problem.parameter.boundary,
         "parameters": named or None,
+        "survey": problem.data.has_point_electrodes,
     }
     if stored:
         check_mesh(problem)
@@ -306,6 +321,7 @@ def _summary(
         "format": FORMAT,
         **outcome.summary,
         "warnings": list(dict.fromkeys(warnings)),
+        "notes": [*(case.notes if case else ()), *outcome.summary["notes"]],
         "interrupted_by": interrupted_by,
         "uncertainty_note": outcome.uncertainty_note,
         "seconds": seconds,

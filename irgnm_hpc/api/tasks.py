@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -148,9 +148,10 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
     with _solvable():
         exact = accurate_readings(problem, truths, sigma_for)
     if data.reference is not None:
-        with _start(problem, Solver(), as_given=True) as start:
-            priors = {name: start.level.context.prior(name) for name in truths}
-            exact += data.reference - accurate_readings(problem, priors, sigma_for)
+        with _start(replace(problem, data=replace(data, values=data.reference)), Solver(), as_given=True) as start:
+            context = start.level.context
+            at_prior = accurate_readings(problem, {name: context.prior(name) for name in truths}, sigma_for)
+            exact = context.comparison.moved(data.reference, context.comparison.residuals(exact, at_prior))
     return exact + sigma_for(exact) * np.random.default_rng(seed).standard_normal(len(exact))
 
 

@@ -29,6 +29,7 @@ from ..problem.parameter import Parameter
 from ..problem.penalty import Penalty
 from ..problem.problem import Problem
 from . import formula
+from .electrodes import PointElectrodes, read_electrodes
 from .entries import Entries
 from .model_file import ModelFile, PythonFile
 from .named_fields import named_fields
@@ -75,6 +76,8 @@ class Case:
     warnings: list[str]
     descriptions: list[str]  # of the known fields
     noise: Noise
+    electrodes: PointElectrodes | None
+    notes: Sequence[str] = ()  # on where the data came from
 
     def sigma_for(self, values: ArrayLike) -> Array:
         """The standard deviations that the case would give to these values of its readings."""
@@ -125,7 +128,11 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     initial = entries.initial()
     truth = entries.field(tables["truth"].get("parameter"), "truth.parameter")
 
-    frame = SensorFrame(mesh.geometric_dimension, domain_size(mesh), tags, names, initial is not None)
+    dimension, electrodes = mesh.geometric_dimension, None
+    if "electrodes" in inputs:
+        electrodes = on_root(comm, lambda: read_electrodes(inputs["electrodes"], dimension))
+    choices = [None] if "combination" in tables["data"] else names
+    frame = SensorFrame(dimension, domain_size(mesh), tags, choices, initial is not None, electrodes)
     readings = on_root(
         comm, lambda: read_readings(inputs["data"], inputs.get("reference"), frame, values_needed=values_needed)
     )
@@ -157,6 +164,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         warnings=warnings,
         descriptions=fields.descriptions,
         noise=noise,
+        electrodes=electrodes,
     )
 
 
@@ -169,8 +177,7 @@ def _inputs(document: Document) -> dict[str, Path]:
         f"parameters.{name}.penalty": table.get("penalty", {}) for name, table in tables["parameters"].items()
     }
     inputs |= {role: Path(table["file"]) for role, table in with_file.items() if "file" in table}
-    if "reference" in tables["data"]:
-        inputs["reference"] = Path(tables["data"]["reference"])
+    inputs |= {role: Path(tables["data"][role]) for role in ("reference", "electrodes") if role in tables["data"]}
     if "model" not in inputs:
         name = tables["model"]["name"]
         if name not in models.NAMES:
@@ -293,9 +300,7 @@ def _data(document: Document, readings: Readings, noise: Noise, model_file: Mode
         place = document.place("data.transform")
         if transform:
             raise InputError(f"{place} and the function observe in {model_file.path} do the same job. Keep one.")
-        transform = formula.parse(table["transform"], place, ("u",))
-        if not callable(transform):
-            raise InputError(f'{place} must be a formula in u, such as "log(u)".')
+        transform = _map_of_readings(document, "transform")
     require_positive(document.place("data.delta"), table.get("delta"))
     with _placed(document):
         kind = noise_kind(table.get("noise"), noise.stated, table.get("delta"))
@@ -318,8 +323,16 @@ def _data(document: Document, readings: Readings, noise: Noise, model_file: Mode
         lines=readings.lines,
         noise=kind,
         times=readings.times,
-        offsets=table.get("offsets"),
+        compare=_map_of_readings(document, "compare") if "compare" in table else None,
+        **{key: table.get(key) for key in ("offsets", "noise_floor", "combination", "finer_combinations")},
     )
+
+
+def _map_of_readings(document: Document, key: str) -> Any:
+    place = document.place(f"data.{key}")
+    if not callable(parsed := formula.parse(document.tables["data"][key], place, ("u",))):
+        raise InputError(f'{place} must be a formula in u, such as "log(u)".')
+    return parsed
 
 
 def _resolved(document: Document, model_file: ModelFile) -> dict[str, Any]:

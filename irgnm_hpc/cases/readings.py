@@ -17,6 +17,7 @@ from ..formats.text import listed, nearest, quoted, suggestion
 from ..geometry import AXES, Array
 from ..problem.data import Electrodes, Means, Points, Sensors
 from ..problem.problem import Problem
+from .electrodes import PointElectrodes
 
 _KINDS = ("point", "region", "boundary", "electrodes")
 _POINT, _REGION, _BOUNDARY, _ELECTRODES = range(4)
@@ -35,6 +36,7 @@ class SensorFrame:
     tags: MeshTags
     experiments: Sequence[str | None]
     in_time: bool = False
+    electrodes: PointElectrodes | None = None  # without them, electrodes are boundary tags
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, val
     table.require_one_unit("value", "sigma")
     order = np.argsort(sensors["kind"], kind="stable")
     return Readings(
-        _groups(sensors, frame.dimension),
+        _groups(sensors, frame),
         values[order],
         table.numbers("sigma")[order],
         None if baseline is None else baseline[order],
@@ -224,11 +226,19 @@ def _electrodes(table: Table, frame: SensorFrame) -> tuple[Array, Array]:
                 _translated(rows, name, _component) if name == "component" else _experiments(rows, frame.experiments)
             )
             rows.refuse(np.array(numbers) != 0, f"electrodes always use the first {name}. Empty the cell.")
-    a, b, m, n = electrodes = np.array([_tags(table, name, frame.tags.boundary) for name in ELECTRODES])
+    a, b, m, n = electrodes = np.array([_electrode_numbers(table, name, frame) for name in ELECTRODES])
     current = table.numbers("current") if "current" in table else np.ones(len(table))
     table.refuse(np.isnan(current), "current is missing. Fill it in, or remove the row.")
     table.refuse((a == b) | (m == n), "a must differ from b, and m from n. Correct or remove the row.")
     return electrodes.T, current
+
+
+def _electrode_numbers(table: Table, name: str, frame: SensorFrame) -> list[int]:
+    if frame.electrodes is None:
+        return _tags(table, name, frame.tags.boundary)
+    if name in ("a", "m"):
+        table.refuse(~_filled(table, name), f"{name} is missing. Only b and n may be empty, for a remote electrode.")
+    return _translated(table, name, frame.electrodes.resolve)
 
 
 def _require_same(table: Table, sensors: Array, other: Table, others: Array, size: float) -> None:
@@ -250,31 +260,36 @@ def _require_same(table: Table, sensors: Array, other: Table, others: Array, siz
         raise longer.error(count, f"this has no match in {shorter.source}, which ends after {count} readings. {cure}")
 
 
-def _groups(sensors: Array, dimension: int) -> list[Sensors]:
+def _groups(sensors: Array, frame: SensorFrame) -> list[Sensors]:
     groups: list[Sensors] = []
     for kind in np.unique(sensors["kind"]):
         rows = sensors[sensors["kind"] == kind]
         shared = {"component": rows["component"], "experiment": rows["experiment"]}
         if kind == _POINT:
-            groups.append(Points(rows["position"][:, :dimension], **shared))
+            groups.append(Points(rows["position"][:, : frame.dimension], **shared))
         elif kind == _ELECTRODES:
-            groups.append(Electrodes(*rows["electrodes"].T, current=rows["current"]))
+            positions = frame.electrodes.positions if frame.electrodes else None
+            groups.append(Electrodes(*rows["electrodes"].T, current=rows["current"], positions=positions))
         else:
             groups.append(Means(rows["tag"], over=_KINDS[kind], **shared))
     return groups
 
 
-def write_readings(path: str | Path, problem: Problem, values: ArrayLike, sigma: ArrayLike) -> None:
+def write_readings(
+    path: str | Path, problem: Problem, values: ArrayLike, sigma: ArrayLike, electrodes: PointElectrodes | None = None
+) -> None:
     """Write a data table with the problem's sensors, in the order of its own table. Call it on one rank."""
     data = problem.data
     rows: list[dict[str, Any]] = []
     indexed = {
         "component": any(np.any(getattr(group, "component", 0)) for group in data.groups),
-        "experiment": len(problem.experiments) > 1,
+        "experiment": len(problem.experiments) > 1 and not data.combinations,
     }
     for group in data.groups:
         if isinstance(group, Electrodes):
             columns = {name: getattr(group, name) for name in (*ELECTRODES, "current")}
+            if electrodes:  # the last name is that of a remote one
+                columns |= {name: np.array([*electrodes.names, ""])[columns[name]] for name in ELECTRODES}
         else:
             points = isinstance(group, Points)
             columns = dict(zip(AXES, group.coordinates.T, strict=False)) if points else {group.over: group.tags}  # type: ignore[union-attr]

@@ -33,6 +33,7 @@ class Output:
     uncertainty: bool = False
     width: float | None = None
     samples: int = 0
+    exponential: str | None = None
 
     def __post_init__(self) -> None:
         require_positive("output.width", self.width)
@@ -75,6 +76,10 @@ def _is_field(value: Any) -> bool:
     return is_number(value) or isinstance(value, str)
 
 
+def _is_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(map(is_number, value))
+
+
 def _is_path(value: Any) -> bool:
     """TOML reads the backslash of a Windows path as the start of a control character."""
     return isinstance(value, str) and bool(value.strip()) and min(value) >= " "
@@ -104,7 +109,10 @@ _option = _kind("a finite number, text, true, false or a list of those", _is_opt
 _petsc_option = _kind("a number, text, true or false", lambda value: _is_field(value) or isinstance(value, bool))
 _boundary_value = _kind("a finite number, a formula in quotes or a list of those", _one_or_list(_is_field))
 _words = _kind("a word in quotes, or a list of those", _one_or_list(lambda value: isinstance(value, str)))
-_numbers = _kind("a list of numbers", lambda value: isinstance(value, list) and all(map(is_number, value)))
+_numbers = _kind("a list of numbers", _is_numbers)
+_rows_of_numbers = _kind(
+    "a list of lists of numbers", lambda value: isinstance(value, list) and all(map(_is_numbers, value))
+)
 _regions = _kind(
     "a list of regions, by tag or physical name", lambda value: value == [] or _one_or_list(_is_tag)(value)
 )
@@ -172,6 +180,11 @@ TABLES: dict[str, dict[str, Key]] = {
         "delta": Key(_number),
         "transform": Key(_word),
         "offsets": Key(_word),
+        "electrodes": Key(_path),
+        "compare": Key(_word),
+        "noise_floor": Key(_number),
+        "combination": Key(_numbers),
+        "finer_combinations": Key(_rows_of_numbers),
     },
     "parameter": _PARAMETER,
     "parameters": _PARAMETER | {"penalty": Key(lambda value, place: value), "truth": Key(_field)},

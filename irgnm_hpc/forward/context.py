@@ -7,6 +7,7 @@ from typing import Any
 from ..method.history import Found
 from ..method.settings import Solver
 from ..method.time_grid import TimeGrid
+from ..problem.comparison import Comparison
 from ..problem.fields import Field
 from ..problem.loss import Loss, TrimmedSquares
 from ..problem.observation_plan import ObservationPlan
@@ -25,6 +26,7 @@ class Context:
     loss: Loss  # S, which a step minimises
     discrepancy: Loss | TrimmedSquares  # the misfit that beta and the stop go by: I2, I3 and I4
     transform: Pointwise | None
+    comparison: Comparison
     jumping_priors: frozenset[str]  # the parameters whose prior jumps along mesh lines
     known: Mapping[str, Field] = field(default_factory=dict)  # is added to each parameter, to predict its readings
     plan: ObservationPlan = None  # type: ignore[assignment]  # it needs an equation, so it is added to a first context
@@ -39,6 +41,10 @@ class Context:
     def having_found(self, name: str, **findings: Any) -> "Context":
         return replace(self, found={**self.found, name: replace(self.found_for(name), **findings)})
 
+    def with_finer_combination(self) -> "Context":
+        """With the data's next combination of experiments, or its last again."""
+        return replace(self, plan=self.plan.finer) if self.plan.finer else self
+
     def prior(self, name: str) -> Field:
         prior = self.problem.unknowns[name].prior
         return (self.found_for(name).fitted_prior or 0.0) if isinstance(prior, str) else prior
@@ -48,6 +54,11 @@ class Context:
         return self.discrepancy is not self.loss
 
     @property
+    def constant_metric(self) -> bool:
+        """Whether the penalty's part of a step's Hessian is the same at every q."""
+        return self.problem.quadratic_penalty and not self.problem.bounded
+
+    @property
     def quadratic(self) -> bool:
         """Whether a step is one linear solve."""
-        return self.problem.quadratic_penalty and self.loss.quadratic and not self.problem.bounded
+        return self.constant_metric and self.loss.quadratic

@@ -1,6 +1,7 @@
 """How the equations of a group of states depend on the parameter: A_q, and the terms that the estimators add to it."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -29,11 +30,13 @@ class Coupling:
     def transposed(self, v: Array) -> Array:
         return np.sum([matrix.transposed(row) for matrix, row in zip(self._matrices, v, strict=True)], axis=0)
 
-    def subtract_combined(self, rows: Array, adjoints: Array, weights: list[scipy.sparse.csr_array]) -> None:
-        """Take from the rows, for each state, its weights times the images of the adjoints under its A_q*."""
+    def subtract_combined(self, rows: Array, adjoints: Array, weights: scipy.sparse.csr_array) -> None:
+        """Take from the rows, for each state, its block of the weights' columns times the images of the adjoints under
+        its A_q*."""
         if self._few_products:
             return Coupling(self._equations, self._q, self._u).subtract_combined(rows, adjoints, weights)
-        for matrix, own in zip(self._matrices, weights, strict=True):
+        for state, matrix in enumerate(self._matrices):
+            own = weights[:, state * len(adjoints) : (state + 1) * len(adjoints)]
             touched, used = np.flatnonzero(np.diff(own.indptr)), np.unique(own.indices)
             rows[touched] -= own[touched][:, used] @ matrix.transposed(adjoints[used])
 
@@ -59,10 +62,10 @@ class SharedCoupling(Coupling):
     def transposed(self, v: Array) -> Array:
         return self._derivative.by_weight(v, self._u)
 
-    def subtract_combined(self, rows: Array, adjoints: Array, weights: list[scipy.sparse.csr_array]) -> None:
-        combinations = scipy.sparse.hstack(weights, format="csr")
-        touched = np.flatnonzero(np.diff(combinations.indptr))
-        rows[touched] -= self._derivative.combined(adjoints, self._u, combinations[touched])
+    def subtract_combined(self, rows: Array, adjoints: Array, weights: scipy.sparse.csr_array) -> None:
+        touched: Any = np.flatnonzero(np.diff(weights.indptr))
+        touched = slice(None) if len(touched) == len(rows) else touched
+        rows[touched] -= self._derivative.combined(adjoints, self._u, weights[touched])
 
     def second_order(self, dq: Array, w: Array, v: Array) -> Array:
         return self._derivative.times(dq, v, transposed=True)

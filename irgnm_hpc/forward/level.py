@@ -183,12 +183,15 @@ class Level:
         if len(self.equations) == 1:
             return [[0]]
         groups: list[list[int]] = []
+        homes: dict[Equation, list[int]] = {}
         for state, equation in enumerate(self.equations):
             twins = (group for group in groups if self._same_operator(self.equations[group[0]], equation))
-            group = next(twins, None)
+            group = homes.get(equation) or next(twins, None)
             if group is None:
                 groups.append(group := [])
             group.append(state)
+            if equation.linear:
+                homes[equation] = group
         return groups
 
     def nullspace(self, state: int) -> Nullspace | None:

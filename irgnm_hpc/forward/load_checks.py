@@ -7,7 +7,6 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.points import snap
 from ..parallel import Array
-from ..problem.data import point_terms
 from ..problem.fields import domain_size
 from ..problem.loads import PointLoad
 from ..problem.observation_plan import PlacedLoad
@@ -15,6 +14,7 @@ from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
 from ..problem.simplex import is_lagrange
 from ..problem.user_code import blamed
+from .sensor_checks import point_readings
 
 ON_TOP = 1e-7  # of the domain's size: a sensor this near to a load is on it, but for rounding
 
@@ -29,9 +29,10 @@ def placed_loads(problem: Problem, space: Any, sensors: Array) -> list[PlacedLoa
     positions, outside = snap(problem.mesh, np.array([load.at for _, load in loads]))
     for index in np.flatnonzero(outside):
         raise InputError(f"{_named(loads[index][1])} is outside the mesh. Check its units.")
-    (readings, experiments), size, placed = _point_readings(problem), domain_size(problem.mesh), []
+    (readings, experiments), size, placed = point_readings(problem.data), domain_size(problem.mesh), []
     for (number, load), position in zip(loads, positions, strict=True):
-        distances = np.where(experiments == number, np.linalg.norm(sensors - position, axis=1), np.inf)
+        seen = (experiments == number) | bool(problem.data.combinations)
+        distances = np.where(seen, np.linalg.norm(sensors - position, axis=1), np.inf)
         problem.data.refuse(
             np.isin(np.arange(len(problem.data)), readings[distances <= ON_TOP * size]),
             f"the sensor is on a point load, at {_place(load)}, where the state is infinite. Move it by the radius of "
@@ -70,14 +71,3 @@ def _strength(load: PointLoad, given: Any) -> float | Pointwise:
     with blamed(f"The strength of the point load at {_place(load)}", "It must map the time t to a UFL scalar."):
         (strength := Pointwise(given))(np.ones(1))
     return strength
-
-
-def _point_readings(problem: Problem) -> tuple[Array, Array]:
-    """The reading and the experiment of each of all groups' `point_terms`."""
-    rows, first = [np.empty((2, 0), dtype=int)], 0
-    for group in problem.data.groups:
-        if terms := point_terms(group):
-            rows.append(np.array([first + terms.readings, group.experiment[terms.readings]]))  # type: ignore[union-attr]
-        first += len(group)
-    readings, experiments = np.hstack(rows)
-    return readings, experiments

@@ -31,7 +31,8 @@ class Observation:
         blocks = [] if located is None else [_point_rows(space, located, plan.point_components)]
         blocks += [_mean_rows(space, plan.means)] if plan.means else []
         self.functionals = scipy.sparse.vstack(blocks, format="csr")
-        self._matrix = scipy.sparse.hstack([weights @ self.functionals for weights in plan.weights], format="csr")
+        states, count = range(len(plan.weights)), self.functionals.shape[0]
+        self._matrix = _for_each_state(plan.stacked(states, np.arange(count)), self.functionals)
 
     def __call__(self, states: Array) -> Array:
         return reduced(self._comm, self._matrix @ states.ravel())
@@ -42,6 +43,16 @@ class Observation:
     @cached_property
     def loads(self) -> scipy.sparse.csr_array:
         return self._plan.loads @ self.functionals
+
+
+def _for_each_state(weights: scipy.sparse.csr_array, functionals: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """The weights times the block-diagonal matrix that has the functionals in every block."""
+    terms, (count, size) = weights.tocoo(), functionals.shape
+    states, numbers = np.divmod(terms.col.astype(np.int64), count)
+    entries = functionals[numbers].tocoo()
+    places = terms.row[entries.row], states[entries.row] * size + entries.col
+    shape = weights.shape[0], weights.shape[1] // count * size
+    return scipy.sparse.csr_array((terms.data[entries.row] * entries.data, places), shape=shape)
 
 
 def _point_rows(space: Any, located: Located, wanted: Array) -> scipy.sparse.csr_array:

@@ -35,7 +35,7 @@ class Responses:
     def __init__(self, level: Level, group: list[int], solver: LinearSolver) -> None:
         self._level, self._group, plan = level, group, level.context.plan
         self.functionals = _functionals(level, group)
-        self._weights = scipy.sparse.hstack([plan.weights[state][:, self.functionals] for state in group], "csr")
+        self._weights = plan.stacked(group, self.functionals)
         self.rows = solver.solve(level.observation.functionals[self.functionals].toarray(), transposed=True)
 
     def states(self) -> Array:

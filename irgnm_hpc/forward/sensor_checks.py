@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.points import snap
 from ..parallel import Array, reduced
-from ..problem.data import Data, Electrodes, Means, point_terms
+from ..problem.data import REMOTE, Data, Electrodes, Means, point_terms
 from ..problem.problem import Problem
 from ..problem.simplex import is_lagrange
 from .tags import known_tags, mesh_tags
@@ -37,7 +37,10 @@ def check_sensors(problem: Problem, space: Any) -> None:
     for group in data.groups:
         checks: list[tuple[Array, str]] = []
         if isinstance(group, Electrodes):
-            checks += [_tag_check(problem, "boundary", tags) for tags in (group.a, group.b, group.m, group.n)]
+            if group.positions is None:
+                checks += [_tag_check(problem, "boundary", tags) for tags in group.abmn.T]
+            else:
+                checks.append(_apart_check(group.abmn, group.positions))
             checks.append((~np.isfinite(group.current), "the current must be finite."))
             checks.append(_component_check(space, np.zeros(len(group), int)))
         else:
@@ -55,6 +58,12 @@ def check_sensors(problem: Problem, space: Any) -> None:
         for wrong, why in checks:
             data.refuse(np.concatenate([np.zeros(start, dtype=bool), wrong]), why)
         start += len(group)
+
+
+def _apart_check(abmn: Array, positions: Array) -> tuple[Array, str]:
+    places = np.where((abmn == REMOTE)[:, :, None], np.nan, positions[abmn])
+    together = (places[:, :2, None] == places[:, None, 2:]).all(axis=3).any(axis=(1, 2))
+    return together, "m or n is where the current flows, and there the potential is infinite. Remove the reading."
 
 
 def _component_check(space: Any, wanted: Array) -> tuple[Array, str]:
@@ -88,9 +97,20 @@ def snapped_points(problem: Problem) -> Array:
     return points
 
 
+def point_readings(data: Data) -> tuple[Array, Array]:
+    """The reading and the experiment of each of all groups' `point_terms`."""
+    rows, first = [np.empty((2, 0), dtype=int)], 0
+    for group in data.groups:
+        if terms := point_terms(group):
+            experiments = np.broadcast_to(getattr(group, "experiment", 0), len(group))
+            rows.append(np.array([first + terms.readings, experiments[terms.readings]]))
+        first += len(group)
+    readings, experiments = np.hstack(rows)
+    return readings, experiments
+
+
 def _refuse_outside(data: Data, points: Array, outside: Array) -> None:
-    starts = zip(np.cumsum([0, *map(len, data.groups)]), data.groups, strict=False)
-    readings = np.concatenate([start + terms.readings for start, group in starts if (terms := point_terms(group))])
+    readings = point_readings(data)[0]
     wrong = np.isin(np.arange(len(data)), readings[outside])
     position = ", ".join(f"{value:.10g}" for value in points[outside][np.argmin(readings[outside])])
     data.refuse(wrong, f"the point ({position}) is outside the mesh. Check its units, or remove the reading.")

@@ -15,12 +15,17 @@ from ..parallel import Array, reduced
 from .level import Level
 
 
+class Linearisation:
+    """Stands for T. Copies of a state that have the same T share it."""
+
+
 class State(ABC):
     """`u` holds a row for each of the plan's states: the solution, or in time the initial one."""
 
     def __init__(self, level: Level, q: Array, u: Array) -> None:
         self.level, self.q, self.u = level, q, u
         self.sensitivities: Array | None = None  # the rows of T, once `find_sensitivities` has been called
+        self.linearisation = Linearisation()
 
     @classmethod
     @abstractmethod
@@ -55,7 +60,9 @@ class State(ABC):
 
     def observable(self) -> Self:
         """Itself. Raises SolveError if its readings are not finite."""
-        if not (np.isfinite(self.prediction).all() and np.isfinite(self.reading_slope).all()):
+        context = self.level.context
+        compared = context.comparison.residuals(self.prediction, context.problem.data.values)
+        if not np.isfinite([compared, self.reading_slope]).all():
             raise SolveError("the observation's map is not finite at the computed state")
         return self
 
@@ -81,6 +88,13 @@ class State(ABC):
         twin.anchor = self.q
         return twin
 
+    def on(self, level: Level) -> Self:
+        """The same state, on a twin of its level that measures the misfit otherwise."""
+        twin = copy(self)
+        twin.level = level
+        vars(twin).pop("misfit", None)
+        return twin
+
     @cached_property
     def readings(self) -> Array:
         """Before the nonlinear map."""
@@ -94,10 +108,10 @@ class State(ABC):
     @cached_property
     def residuals(self) -> Array:
         """(F(q) - g) / sigma."""
-        data = self.level.context.problem.data
+        data, between = self.level.context.problem.data, self.level.context.comparison.residuals
         if data.reference is None:
-            return (self.prediction - data.values) / data.sigma
-        return (self.prediction - self.reference.prediction - (data.values - data.reference)) / data.sigma
+            return between(self.prediction, data.values)
+        return between(self.prediction, self.reference.prediction) - between(data.values, data.reference)
 
     @cached_property
     def misfit(self) -> float:
@@ -106,14 +120,19 @@ class State(ABC):
     @cached_property
     def reading_slope(self) -> Array:
         """The derivative of each residual by its linear reading."""
-        context = self.level.context
-        return (1.0 if context.transform is None else context.transform(self.readings, 1)) / context.problem.data.sigma
+        return self.level.context.comparison.slope(self.prediction) * self._transformed(1)
 
     @cached_property
     def reading_curvature(self) -> Array:
         """The second derivative of each residual by its linear reading."""
-        context = self.level.context
-        return (0.0 if context.transform is None else context.transform(self.readings, 2)) / context.problem.data.sigma
+        comparison = self.level.context.comparison
+        slope, curvature = comparison.slope(self.prediction), comparison.curvature(self.prediction)
+        return curvature * self._transformed(1) ** 2 + slope * self._transformed(2)
+
+    def _transformed(self, order: int) -> Array | float:
+        """The first or the second derivative of the prediction by the linear readings."""
+        transform = self.level.context.transform
+        return float(order == 1) if transform is None else transform(self.readings, order)
 
     def _offsets(self, q: Array) -> Array | float:
         return offsets.readings(q) if (offsets := self.level.parameter.offsets) else 0.0

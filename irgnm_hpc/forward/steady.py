@@ -139,10 +139,10 @@ class SteadyState(State):
 
     def _jacobian(self) -> Array:
         """One adjoint solve for each functional; states that share an operator share those."""
-        weights, rows = self.level.context.plan.weights, np.zeros((len(self.reading_slope), len(self.q)))
+        plan, rows = self.level.context.plan, np.zeros((len(self.reading_slope), len(self.q)))
         for number, (group, coupling) in enumerate(self.couplings):
             for chosen, adjoints in self._adjoints_of_functionals(number):
-                coupling.subtract_combined(rows, adjoints, [weights[state][:, chosen] for state in group])
+                coupling.subtract_combined(rows, adjoints, plan.stacked(group, chosen))
         return rows
 
     def gradients(self, state: int, functionals: Array) -> Array:
@@ -199,7 +199,8 @@ class SteadyState(State):
 
 
 def _rows(states: Array, group: list[int]) -> Array:
-    return states if len(group) == len(states) else states[group]  # which spares a copy of many states
+    in_a_row = group[-1] - group[0] + 1 == len(group)
+    return states[group[0] : group[-1] + 1] if in_a_row else states[group]  # a slice spares a copy of many states
 
 
 def _joined(parts: list[tuple[list[int], Array]]) -> Array:
@@ -207,7 +208,8 @@ def _joined(parts: list[tuple[list[int], Array]]) -> Array:
     if len(parts) == 1:
         return parts[0][1]
     groups, rows = zip(*parts, strict=True)
-    return np.concatenate(rows)[np.argsort(np.concatenate(groups))]
+    states = np.concatenate(groups)
+    return np.concatenate(rows) if np.all(np.diff(states) > 0) else np.concatenate(rows)[np.argsort(states)]
 
 
 def admissible_loads(level: Level, loads: Array) -> Array:

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..linalg.option_trials import check_options
 from ..method.settings import Solver
 from ..problem.arguments import arguments_of, given
+from ..problem.comparison import Comparison
 from ..problem.data import Electrodes
 from ..problem.fields import expression
 from ..problem.loss import Loss, TrimmedSquares
@@ -21,7 +22,6 @@ from ..problem.problem import Problem
 from ..problem.user_code import FormMaker, SpaceMaker, blamed
 from .context import Context
 from .dirichlet_checks import check_dirichlet
-from .equation import Equation
 from .first_times import first_time_grid, varies_in_time
 from .ledger import Ledger
 from .level import Level
@@ -53,6 +53,7 @@ def first_level(
         loss=loss,
         discrepancy=TrimmedSquares(len(data)) if trimmed and not loss.quadratic else loss,
         transform=None if data.transform is None else Pointwise(data.transform),
+        comparison=Comparison(data),
         jumping_priors=jumping_priors(problem),
         known=known or {},
     )
@@ -200,6 +201,8 @@ def _check_portable(context: Context) -> None:
 
 
 def _superposes(level: Level) -> bool:
-    equation: Equation = level.equation(0)
-    electrodes = any(isinstance(group, Electrodes) for group in level.context.problem.data.groups)
-    return electrodes and not (level.evolves or equation.driven or level.context.problem.loads_in(0))
+    problem = level.context.problem
+    if level.evolves or not any(isinstance(group, Electrodes) for group in problem.data.groups):
+        return False
+    numbers = range(len(problem.experiments) if problem.data.combinations else 1)
+    return not any(level.equation(number).driven or problem.loads_in(number) for number in numbers)

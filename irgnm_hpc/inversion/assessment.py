@@ -81,7 +81,8 @@ def linear_model(iterate: Iterate, regulariser: Regulariser, beta: float) -> Lin
         diagonal = metric.apply(np.ones(len(state.q)))  # of their blocks, which have no other entries
         roots = np.sqrt(np.concatenate([diagonal[place] for place in numbers]))
         free = state.level.comm.bcast((np.hstack([pairs.vectors[:, place] for place in numbers]) * roots).T)
-    return LinearModel(np.sqrt(2) * images.T, coordinates @ images - state.residuals, highest_beta, free)
+    floor, data = state.level.context.problem.data.noise_floor or 0.0, coordinates @ images - state.residuals
+    return LinearModel(np.sqrt(2) * images.T, data, highest_beta, free, floor**2, state.sensitivities is not None)
 
 
 def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> Assessment:
@@ -91,7 +92,8 @@ def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> A
     residuals = np.zeros(len(model.data))
     residuals[np.delete(np.arange(len(residuals)), numbers)] = sound.residuals((white := sound.optimum(None)).beta)
     # Where the readings are too few to show any noise, a pattern in these residuals may well be signal.
-    factor = inflation(residuals, neighbouring_pairs(context.problem.data)) if sound.noise_interval[0] else 1.0
+    shows_noise = sound.noise_interval[0] and not white.floored
+    factor = inflation(residuals, neighbouring_pairs(context.problem.data)) if shows_noise else 1.0
     found = sound.optimum(None, factor)
     if factor > 1 and found.misfit < iterate.I3 <= UNATTAINED * found.misfit:
         # A linearised model fits some of the model's error that the PDE cannot. That part counts as error too.

@@ -11,6 +11,7 @@ from ..adaptivity.enrichment import Estimate
 from ..errors import SolveError
 from ..forward.free_level import FINE_BALANCE, free_level_warnings, steady_part
 from ..forward.level import Level
+from ..forward.state import State
 from ..forward.transient import TransientState
 from ..linalg.algebra import to_function
 from ..method.audit import audit, in_words
@@ -60,6 +61,7 @@ def conclude(
         residuals=iterate.state.residuals,
         summary=summary,
         frames=_frames(iterate.state) if isinstance(iterate.state, TransientState) and not interrupted else (),
+        fitted=_fitted(iterate.state),
     )
     if (spectrum or uncertainty or samples) and not interrupted:
         with run.ledger.phase("uncertainty"):
@@ -71,6 +73,11 @@ def conclude(
             except SolveError as error:  # the answer stands without it
                 outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
     return outcome
+
+
+def _fitted(state: State) -> Array:
+    data, comparison = state.level.context.problem.data, state.level.context.comparison
+    return state.prediction if data.reference is None else comparison.moved(data.values, state.residuals)
 
 
 def _as_functions(level: Level, states: Array) -> list[fd.Function]:
@@ -111,6 +118,8 @@ def _final_estimate(run: Run) -> Estimate | None:
 def _accurate(run: Run, eta3: Estimate | None) -> bool:
     """Whether the accuracy conditions held, which is in doubt only if at some time the mesh could not be refined."""
     if eta3 is None or not run.misfit_demand.met or not run.confirmed:
+        return False
+    if not all(demand.met for demand in run.late_demands):
         return False
     return (run.course.last is None or run.course.last.resolved) and not beyond_mending(run)
 

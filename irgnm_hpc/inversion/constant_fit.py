@@ -34,8 +34,8 @@ def less_offsets(state: State, residuals: Array) -> Array:
 
 def raw_residuals(state: State) -> Array:
     """Against the reference, where there is one."""
-    data = state.level.context.problem.data
-    return (state.prediction - (data.values if data.reference is None else data.reference)) / data.sigma
+    data, comparison = state.level.context.problem.data, state.level.context.comparison
+    return comparison.residuals(state.prediction, data.values if data.reference is None else data.reference)
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,9 +30,11 @@ def needs_step(run: Run) -> bool:
     """Resolve the misfit, and then ask the stopping rule."""
     while True:  # the refinement loop
         run.safe_point()
-        if not run.first_unmet(run.misfit_demand):
+        if run.estimates_late or not run.first_unmet(run.misfit_demand):
             run.weigh_evidence()  # which may tighten that demand
-        demand = run.first_unmet(run.misfit_demand)
+        if run.estimates_late and not run.finished:
+            break
+        demand = run.first_unmet(run.misfit_demand) or run.first_unmet(*run.late_demands)
         if demand is None and check_is_due(run):
             demand = check_misfit(run)
         if demand is None:
@@ -47,14 +49,14 @@ def needs_step(run: Run) -> bool:
 def try_step(run: Run, step: Step, band: Band) -> None:
     """Refine if the mesh does not resolve the step. Otherwise take as much of it as pays."""
     old, rules = run.iterate, run.rules
-    estimator = old.step_estimator(step)
-    limits = {"eta1": rules.eta1_limit(step.I1, old.I3), **rules.beta_limits(band, step)}
-    demands = [Demand(getattr(estimator, name), limit) for name, limit in limits.items()]
+    limits = {} if run.estimates_late else {"eta1": rules.eta1_limit(step.I1, old.I3), **rules.beta_limits(band, step)}
+    demands = [Demand(getattr(old.step_estimator(step), name), limit) for name, limit in limits.items()]
     if demand := run.first_unmet(*demands):
         run.refine(demand)
         return
-    move = line_search(old, step, by_objective=old.level.context.trimmed or old.I3 <= rules.noise.stop_level)
+    by_objective = old.level.context.trimmed or old.I3 <= rules.noise.stop_level
+    move = line_search(old, step, by_objective=by_objective, estimated=bool(demands))
     if stalls(run, move):
         find_way_down(run, step, old.I3, move.failure)
     else:
-        run.accept(step, move, [run.misfit_demand, *demands])
+        run.accept(step, move, [run.misfit_demand, *demands] if demands else [])

@@ -11,7 +11,7 @@ from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..forward.validation import first_level
 from ..linalg.linear import petsc_options
-from ..method.history import History
+from ..method.history import COMBINATION, History
 from ..method.rules import Rules, rules_for
 from ..method.settings import Method, Refinement, Solver
 from ..problem.problem import Problem
@@ -83,7 +83,10 @@ def invert(
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
     times = first.times and first.times.with_nodes(stored.history.time_nodes)
-    return Level(replace(first.context, found=stored.history.found), stored.mesh, times)
+    context = replace(first.context, found=stored.history.found)
+    for record in stored.history.refinements:
+        context = context.with_finer_combination() if record.estimator == COMBINATION else context
+    return Level(context, stored.mesh, times)
 
 
 def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from ..adaptivity.enrichment import Enrichment, Estimate
 from ..adaptivity.estimation import Estimator, estimator_for
@@ -24,6 +25,8 @@ from ..problem.simplex import is_lagrange
 from ..step.gauss_newton import LOOSE, WORKING, Step, StepProblem
 from ..step.preconditioner import Preconditioner
 from ..step.regulariser import Regulariser
+
+FAR_WITHIN = 0.7
 
 
 class Discretisation:
@@ -110,7 +113,7 @@ class Iterate:
         if self._step_estimator is None or self._step_estimator.plain is not step:
             with self._phase("estimators"):
                 shared, state = self.shared, self.estimator.enriched
-                preconditioner = shared.preconditioner.enriched(state.level, self.state, step.beta)
+                preconditioner = shared.preconditioner.enriched(state.level, self.state, step.beta, accuracy == LOOSE)
                 enriched = StepProblem(state, step.beta, shared.enriched_regulariser, preconditioner, accuracy, [])
                 if isinstance(self.estimator, StateEstimator):
                     self._step_estimator = StepEstimator(step, self.estimator, enriched)
@@ -120,6 +123,18 @@ class Iterate:
                         step, self.estimator, enriched, self._estimator_after(step)
                     )
         return self._step_estimator
+
+    def eta1_within(self, step: Step, limit: float) -> Estimate:
+        """The step's error. Its cells take most of the work, and are left out if it is far within the limit."""
+        with self._phase("estimators"):
+            estimator = self.step_estimator(step)
+            self._step_estimator = None  # it is large, and a check may follow
+            if (
+                isinstance(estimator, StepEstimator)
+                and abs(value := estimator.enriched.I1 - step.I1) <= FAR_WITHIN * limit
+            ):
+                return Estimate("eta1", np.zeros(self.level.mesh.cell_set.size), value, abs(value))
+            return estimator.eta1
 
     def _estimator_after(self, step: Step) -> Any:
         """Or this iterate's own, if the step leads astray. The line search will want the same state."""
@@ -138,16 +153,25 @@ class Iterate:
         return Iterate(self.shared, self.state.q + length * (step.q - self.state.q), guess)
 
     def on(self, level: Level) -> "Iterate":
-        """The same function on a refinement of the mesh, or of the time steps."""
+        """The same function on a refinement of the mesh, of the time steps or of the combination of experiments."""
         old, guess = self.level, None
         embedding = old.parameter.embedding(level.parameter)
-        if is_lagrange(old.state_space) and not old.linear:
+        if is_lagrange(old.state_space) and not old.linear and old.context.plan is level.context.plan:
             guess = between_meshes(old.state_space, level.state_space)(self.state.u)
         shared = Discretisation(level, self.smoothing, self.shared.preconditioner.refined(level, embedding))
         return Iterate(shared, embedding(self.state.q), guess, persistent=True)
 
     def with_loss(self, loss: Loss) -> "Iterate":
-        return self.in_context(replace(self.level.context, loss=loss))
+        """Nothing that has been solved for depends on it."""
+        twin = copy(self)
+        twin.level = level = self.level.in_context(replace(self.level.context, loss=loss))
+        level.reference, twin.state = self.level.reference, self.state.on(level)
+        twin.shared = copy(self.shared)
+        twin.shared.level, twin.shared.enrichment = level, Enrichment(level)
+        twin.I3, twin._step_estimator, twin._ahead = twin.state.misfit, None, None
+        for name in ("estimator", "_anchored"):
+            vars(twin).pop(name, None)
+        return twin
 
     def in_context(self, context: Context) -> "Iterate":
         return Iterate(Discretisation(self.level.in_context(context), self.smoothing), self.state.q, self.state.u)

@@ -66,6 +66,9 @@ def _tell_level(run: Run, level: float, low: float, high: float) -> None:
     sigma = run.iterate.level.context.problem.data.sigma
     unit, name = (sigma[0], "") if np.ptp(sigma) == 0 else (1.0, " times the stated sigma")
     interval = f"95% interval {unit * low:.2g} to {unit * high:.2g}"
+    if run.assessment and run.assessment.optimum.floored:
+        run.ledger.note(f"The data show less noise than data.noise_floor allows: {unit * level:.3g}{name} is taken.")
+        return
     run.ledger.note(f"The noise level found is {unit * level:.3g}{name} ({interval}).")
     if low == 0:
         run.ledger.warn(

@@ -64,9 +64,11 @@ class Outcome:
     coefficients along the matching directions, in sigma), informed (count with beta lambda > 1), complete, width."""
     posterior: dict[str, fd.Function] = field(default_factory=dict)
     """If asked for and applicable: `resolution`, the share of a local average's prior variance that the data remove;
-    that `average` and its `std`; and `sample_0`, `sample_1`, ... of q. See `field_name`."""
+    that `average` and its `std`; and `sample_0`, `sample_1`, ... of q. See `field_name`. Between point electrodes
+    there is the `sensitivity`, and the resolution only beside a std."""
     uncertainty_note: str | None = None  # what the above assume, or why they do not apply
     frames: Iterable[tuple[float, list[fd.Function]]] = ()  # in time: the states at some times, made as they are read
+    fitted: Array | None = None  # the values that the data would have if the answer fitted them exactly
 
     def __post_init__(self) -> None:
         self.summary.update(self.snapshot.history.findings())

@@ -14,8 +14,8 @@ from ..linalg.algebra import to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import field_name
 from ..parallel import Array, reduced
-from ..step.preconditioner import Preconditioner
-from ..step.uncertainty import Request, analyse, covariance, default_width, wide_cells
+from ..step.preconditioner import Preconditioner, uses_gram
+from ..step.uncertainty import Request, analyse, covariance, default_width, sensitivities, wide_cells
 from .iterate import Iterate
 
 MOST_NUMBERS = 200  # that get error bars: each takes a KKT solve, and their correlations are stored
@@ -23,11 +23,19 @@ SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard d
 
 
 def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
-    """The entries `spectrum`, `posterior` and `uncertainty_note` of an outcome.
+    """The entries `spectrum`, `posterior` and `uncertainty_note` of an outcome."""
+    found, level = _under_gaussian_prior(answer, request), answer.level
+    if level.context.problem.data.has_point_electrodes and uses_gram(level):
+        spaces = {part.name: part.space for part in level.parameter.fields}
+        for name, values in sensitivities(answer.state, request.variance).items():
+            function = to_function(spaces[name], values, "sensitivity")
+            found.setdefault("posterior", {})[field_name(name, "sensitivity")] = function
+    return found
 
-    The mesh is only fine enough for the misfit. So a standard deviation is computed one degree higher, and with cells
-    no wider than the average where that is cheap.
-    """
+
+def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
+    """The mesh is only fine enough for the misfit. So a standard deviation is computed one degree higher, and with
+    cells no wider than the average where that is cheap."""
     context, fine = answer.level.context, answer
     if not context.problem.quadratic_penalty:
         return {"uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so the l2 or the h1 penalty."}

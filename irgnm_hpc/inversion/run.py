@@ -50,12 +50,14 @@ class Course:
     @classmethod
     def resumed(cls, history: History, tau: float, may_mend: bool) -> "Course":
         last = history.steps[-1] if history.steps else None
+        unestimated = last is not None and last.eta1 is None
+        refined_since = any(record.step == len(history.steps) for record in history.refinements)
         return cls(
             last,
             next((step for step in reversed(history.steps) if not step.damped), None),
             history.beta_scale or 0.0,
             any(record.estimator == "check" for record in history.refinements),
-            may_mend and last is not None and not last.resolved,
+            may_mend and last is not None and (not last.resolved or (unestimated and refined_since)),
             sum(1 for _ in takewhile(lambda step: step.misfit_over_noise <= tau, reversed(history.steps))),
         )
 
@@ -70,6 +72,7 @@ class Course:
 
 class Run:
     _assessed: bool  # whether the latest assessment is of this iterate
+    _late_demands: list[Demand] | None
 
     def __init__(
         self, iterate: Iterate, course: Course, rules: Rules, meshes: MeshControl, scan: DataScan, journal: Journal
@@ -88,6 +91,22 @@ class Run:
     @property
     def misfit_demand(self) -> Demand:
         return Demand(self.iterate.eta3, self.rules.eta3_limit(self.iterate.I3))
+
+    @property
+    def estimates_late(self) -> bool:
+        """Whether errors are estimated only where the run would end. The theorem needs them at every step."""
+        return self.meshes.settings.estimate == "at_the_end" and not self.rules.certified
+
+    @property
+    def late_demands(self) -> list[Demand]:
+        """If the steps' errors were not estimated, that of one more at the last beta stands for them."""
+        if self._late_demands is None:
+            self._late_demands = []
+            if self.estimates_late and self.course.last_regular:
+                step = self.iterate.step(self.course.last_beta)
+                limit = self.rules.eta1_limit(step.I1, self.iterate.I3)
+                self._late_demands = [Demand(self.iterate.eta1_within(step, limit), limit)]
+        return self._late_demands
 
     @property
     def finished(self) -> bool:
@@ -118,6 +137,8 @@ class Run:
                 return
             self._move_to(self.iterate.on(refined.level))
         self.indicators = {}
+        if self.estimates_late and self.course.last:
+            self.course = replace(self.course, owes_step=True)
         if demand.estimate.name == "check":
             self.course = replace(self.course, check_has_failed=True)
         self.journal.refined(refined.record)
@@ -197,7 +218,7 @@ class Run:
 
     def _move_to(self, iterate: Iterate) -> None:
         self.iterate, self.confirmed = iterate, False  # by the final check
-        self._assessed = self._settled = False
+        self._assessed, self._settled, self._late_demands = False, False, None
         history, level = self.journal.history, iterate.level
         history.check, history.found = None, level.context.found
         history.offsets = level.parameter.offsets_in(iterate.state.q)

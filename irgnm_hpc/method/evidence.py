@@ -38,6 +38,7 @@ class Optimum:
     misfit: float  # the linearised one at this beta
     variance: float  # of the noise: as stated, or found
     inflation: float = 1.0  # the readings count as this many times fewer, since their errors are alike
+    floored: bool = False  # the data suggest less noise than they may be taken to have
 
     @property
     def tolerance(self) -> float:
@@ -56,17 +57,28 @@ class LinearModel:
     data: Array
     highest_beta: float = np.inf
     free: Array | None = None
+    least_variance: float = 0.0  # that may be found
+    orthogonal: bool = False  # whether the columns of Z are known to be
 
     def without(self, readings: Array) -> "LinearModel":
         if not len(readings):
             return self
-        return replace(
-            self, sensitivities=np.delete(self.sensitivities, readings, 0), data=np.delete(self.data, readings)
-        )
+        if (key := frozenset(readings.tolist())) not in self._last_without:
+            self._last_without.clear()
+            sensitivities, data = np.delete(self.sensitivities, readings, 0), np.delete(self.data, readings)
+            self._last_without[key] = replace(self, sensitivities=sensitivities, data=data, orthogonal=False)
+        return self._last_without[key]
+
+    @cached_property
+    def _last_without(self) -> dict[frozenset[int], "LinearModel"]:
+        return {}
 
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array]:
-        values, rotation = np.linalg.eigh(self.sensitivities.T @ self.sensitivities)
+        if self.orthogonal:
+            values, rotation = np.sum(self.sensitivities**2, axis=0), np.eye(self.sensitivities.shape[1])
+        else:
+            values, rotation = np.linalg.eigh(self.sensitivities.T @ self.sensitivities)
         kept = values > NEGLIGIBLE * values.max(initial=0)
         return values[kept], rotation[:, kept]
 
@@ -84,7 +96,8 @@ class LinearModel:
     def _modes(self) -> tuple[Array, Array, Array, float]:
         """lambda, the directions among the readings as columns, c, and the squared size of the rest of d."""
         values, rotation = self._eigenpairs
-        directions = self.sensitivities @ (rotation / np.sqrt(values))
+        rotated = self.sensitivities[:, rotation.any(axis=1)] if self.orthogonal else self.sensitivities @ rotation
+        directions = rotated / np.sqrt(values)
         coefficients = self.data @ directions
         return values, directions, coefficients, float(np.sum((self.data - directions @ coefficients) ** 2))
 
@@ -97,6 +110,10 @@ class LinearModel:
     def leverages(self, beta: float) -> Array:
         """How much each fitted reading follows its own datum."""
         return self._modes[1] ** 2 @ self._filter(beta)
+
+    def influence(self, beta: float, reading: int) -> Array:
+        """How much each fitted reading follows this one's datum."""
+        return self._modes[1] @ (self._filter(beta) * self._modes[1][reading])
 
     def _filter(self, beta: float) -> Array:
         return beta * self._modes[0] / (1 + beta * self._modes[0])
@@ -126,7 +143,8 @@ class LinearModel:
         count = len(self.data)
         if variance is None and inflation > 1:
             correlated = self.optimum(self.optimum(None).variance, inflation)
-            return replace(correlated, variance=correlated.misfit / (count - correlated.informed))
+            variance = max(correlated.misfit / (count - correlated.informed), self.least_variance)
+            return replace(correlated, variance=variance)
         if variance is None:
             cost = np.where(informed <= MOST_INFORMED * count, count * np.log(objective) + logarithms, np.inf)
             # With few readings the cost is flat towards interpolation, so take the smoothest fit that is as good.
@@ -137,6 +155,8 @@ class LinearModel:
         significant = bool(cost[0] > cost.min() + SIGNIFICANT)
         best *= significant
         misfit = float(np.sum(self.residuals(betas[best]) ** 2))
+        if variance is None and misfit / (count - informed[best]) < self.least_variance:
+            return replace(self.optimum(self.least_variance), floored=True)
         variance = variance or misfit / (count - informed[best])
         return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), inflation)
 

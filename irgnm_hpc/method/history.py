@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 UNNAMED, OFFSETS = "parameter", "offset"  # what stands for the name of a lone parameter, and of the readings' offsets
+COMBINATION = "combination"  # as a refinement's estimator: the run moved on to the next combination of experiments
 
 
 def field_name(parameter: str, kind: str) -> str:
@@ -50,7 +51,7 @@ class RefinementRecord:
     """One new mesh, or new time steps, or both."""
 
     step: int  # Newton steps taken before it
-    estimator: str  # an eta; "check" if the final check disagreed; "data" if known data were not resolved
+    estimator: str  # an eta; "check" if the final check disagreed; "data" for unresolved known data; "combination"
     reason: str  # in plain words
     eta: float
     limit: float

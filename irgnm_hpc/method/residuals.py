@@ -9,39 +9,59 @@ from .evidence import LinearModel
 FALSE_ALARMS = 0.01  # the share of data sets with Gaussian noise alone in which a reading is called wild
 LENIENT_ALARMS = 4.0  # the readings that standard normal scores would put beyond the lenient threshold
 MOST_WILD = 0.2  # of the readings: beyond it the noise is not Gaussian, and no list would be useful
+FEW_READINGS = 500  # up to here beta is found anew after each wild reading; beyond, until it moves by less than
+SAME_BETA = 1.5
 CLEAR_CORRELATION = 4.0  # standard deviations of the correlation under white noise
 HIGHEST_CORRELATION = 0.9  # keeps a twentieth of the readings
-
-
-def leave_one_out(model: LinearModel, beta: float) -> tuple[Array, Array]:
-    """Each reading's residual under the fit to all others, and the standard deviation that unit noise gives that."""
-    room = np.maximum(1 - model.leverages(beta), 1e-12)
-    return model.residuals(beta) / room, 1 / np.sqrt(room)
 
 
 def wild_readings(model: LinearModel, variance: float | None) -> dict[int, float]:
     """The readings that the others contradict, each with its leave-one-out residual.
 
     An ordinary residual would not do: where the parameter has much leverage, the fit follows a wild reading. Such a
-    reading also makes its neighbours look wrong, so the worst go first and the rest are judged again.
+    reading also makes its neighbours look wrong, so the worst goes first and the rest are judged again.
     """
-    count = len(model.data)
+    count, wild, rest, beta, threshold = len(model.data), np.empty(0, dtype=int), model, 0.0, 0.0
+    while (room := int(np.ceil(MOST_WILD * count)) - len(wild)) > 0:
+        last, beta = beta, rest.optimum(variance).beta
+        if count > FEW_READINGS and last / SAME_BETA < beta < last * SAME_BETA:
+            break
+        suspects, threshold = _suspects(rest, beta, variance, count, 1 if count <= FEW_READINGS else room)
+        if not suspects:
+            break
+        wild = np.concatenate([wild, np.delete(np.arange(count), wild)[suspects]])
+        rest = model.without(wild)
+    return _confirmed(model, wild, variance, threshold)
+
+
+def _suspects(
+    model: LinearModel, beta: float, variance: float | None, count: int, most: int
+) -> tuple[list[int], float]:
+    """At one beta, where leaving a reading out changes the fit by a matrix of rank one. Also the last threshold.
+
+    `room` is the share of its own datum that a fitted reading does not follow.
+    """
     strict, lenient = -scipy.special.ndtri(np.array([FALSE_ALARMS, min(LENIENT_ALARMS, count / 40)]) / 2 / count)
-    threshold, wild = strict, np.empty(0, dtype=int)
-    while len(wild) < MOST_WILD * count:
-        kept, rest = np.delete(np.arange(count), wild), model.without(wild)
-        optimum = rest.optimum(variance)
-        residuals, deviations = leave_one_out(rest, optimum.beta)
-        scores = np.abs(residuals / deviations) / optimum.variance**0.5
+    residuals, room = model.residuals(beta), 1 - model.leverages(beta)
+    suspects: list[int] = []
+    updates = np.empty((most, len(room)))
+    while True:
+        found = variance or max(residuals @ residuals / room.sum(), model.least_variance)
+        scores = np.abs(residuals) / np.sqrt(found * np.maximum(room, 1e-12))
+        scores[suspects] = 0
         # The scores should be standard normal. A stated sigma that is too small makes all of them larger. Edges in the
         # parameter make the prior rougher everywhere, and most scores smaller, so that wild ones stand out sooner.
-        typical = np.median(scores) / scipy.special.ndtri(0.75)
+        typical = np.median(np.delete(scores, suspects)) / scipy.special.ndtri(0.75)
         threshold = lenient if typical < 1 - max(3 / count**0.5, 0.2) else strict * max(typical, 1)
-        worst = np.argsort(-scores)[: 1 + count // 1000]
-        if not len(suspects := worst[scores[worst] > threshold]):
-            break
-        wild = np.concatenate([wild, kept[suspects]])
-    return _confirmed(model, wild, variance, threshold)
+        if not scores[worst := int(np.argmax(scores))] > threshold:
+            return suspects, threshold
+        earlier, size = updates[: len(suspects)], max(room[worst], 1e-12) ** 0.5
+        column = (np.arange(len(room)) == worst) - model.influence(beta, worst) - earlier[:, worst] @ earlier
+        updates[len(suspects)] = update = column / size
+        residuals, room = residuals - residuals[worst] / size * update, room - update**2
+        suspects.append(worst)
+        if len(suspects) == most:
+            return suspects, threshold
 
 
 def _confirmed(model: LinearModel, suspects: Array, variance: float | None, threshold: float) -> dict[int, float]:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-NAMES = ("diffusion", "source", "reaction", "robin", "elasticity", "electrodes", "tracer", "lame")
+NAMES = ("diffusion", "source", "reaction", "robin", "elasticity", "electrodes", "tracer", "lame", "resistivity")
 
 
 def path(name: str) -> Path:

@@ -13,6 +13,8 @@ from ..parallel import Array
 from .additions import added
 from .user_code import require_function
 
+REMOTE = -1  # in place of a point electrode's number
+
 
 def _as_array(values: Any) -> Array | None:
     """Real numbers, with NaN for masked ones. None if they are something else."""
@@ -41,6 +43,15 @@ def _per_reading(name: str, values: ArrayLike, count: int, kind: type) -> Array:
     return np.broadcast_to(numbers, (count,)).astype(kind)
 
 
+def _coordinates(given: ArrayLike, who: str, row: str) -> Array:
+    numbers = _as_array(given)
+    if numbers is None or numbers.ndim != 2:
+        raise InputError(
+            f"{who} need an array with one row per {row} and one column per coordinate, not {shown(given)}."
+        )
+    return numbers
+
+
 class Points:
     """Values of the state at points.
 
@@ -51,11 +62,7 @@ class Points:
     """
 
     def __init__(self, coordinates: ArrayLike, *, component: ArrayLike = 0, experiment: ArrayLike = 0) -> None:
-        numbers = _as_array(coordinates)
-        if numbers is None or numbers.ndim != 2:
-            wanted = "an array with one row per reading and one column per coordinate"
-            raise InputError(f"Points need {wanted}, not {shown(coordinates)}.")
-        self.coordinates = numbers
+        self.coordinates = _coordinates(coordinates, "Points", "reading")
         self.component = _per_reading("component", component, len(self), int)
         self.experiment = _per_reading("experiment", experiment, len(self), int)
 
@@ -88,8 +95,8 @@ class Means:
 
 
 class Electrodes:
-    """Voltages between electrodes, each of which is a boundary tag. Each argument is one number, or one for each
-    reading.
+    """Voltages between electrodes. Each is a boundary tag, or a point if `positions` are given. The other arguments are
+    one number, or one for each reading.
 
     Args:
         a: Where the current enters, evenly.
@@ -97,17 +104,40 @@ class Electrodes:
         m: The reading is the mean of u here,
         n: less its mean here.
         current: Its strength.
+        positions: A row of coordinates for each electrode. a, b, m and n then number these rows from 0, and a b or an n
+            of -1 is infinitely far away.
     """
 
-    def __init__(self, a: ArrayLike, b: ArrayLike, m: ArrayLike, n: ArrayLike, *, current: ArrayLike = 1.0) -> None:
+    positions: Array | None = None  # no attribute of an instance without them, whose stored fingerprint has none
+
+    def __init__(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        m: ArrayLike,
+        n: ArrayLike,
+        *,
+        current: ArrayLike = 1.0,
+        positions: ArrayLike | None = None,
+    ) -> None:
         count = _count(a, b, m, n) if _count(a) else 0
         self.a, self.b, self.m, self.n = (
             _per_reading(name, tags, count, int) for name, tags in zip("abmn", (a, b, m, n), strict=True)
         )
         self.current = _per_reading("current", current, count, float)
+        if positions is not None:
+            self.positions = _coordinates(positions, "The electrodes' positions", "electrode")
+            for name, lowest in zip("abmn", (0, REMOTE, 0, REMOTE), strict=True):
+                if not np.isin(getattr(self, name), range(lowest, len(self.positions))).all():
+                    raise InputError(f"{name} must number the positions, from {lowest} to {len(self.positions) - 1}.")
 
     def __len__(self) -> int:
         return len(self.a)
+
+    @property
+    def abmn(self) -> Array:
+        """A row for each reading."""
+        return np.column_stack([self.a, self.b, self.m, self.n])
 
 
 Sensors = Points | Means | Electrodes
@@ -125,7 +155,17 @@ def point_terms(group: Sensors) -> PointTerms | None:
     """A group's readings as sums of point values, or None if it reads no points."""
     if isinstance(group, Points):
         return PointTerms(np.arange(len(group)), group.coordinates, np.ones(len(group)))
+    if isinstance(group, Electrodes) and group.positions is not None:
+        readings, roles = np.nonzero(group.abmn != REMOTE)  # the current's electrodes are located too, and read nothing
+        return PointTerms(readings, group.positions[group.abmn[readings, roles]], np.array([0.0, 0, 1, -1])[roles])
     return None
+
+
+def _weights(key: str, given: Any) -> Array:
+    numbers = _as_array(given)
+    if numbers is None or numbers.ndim != 1 or not (np.isfinite(numbers).all() and numbers.any()):
+        raise InputError(f"{key} must be a list of finite weights, not all of them zero, and not {shown(given)}.")
+    return numbers
 
 
 def noise_kind(noise: str | None, has_sigma: bool, delta: float | None) -> str:
@@ -158,6 +198,12 @@ class Data:
         times: When each reading was taken, in a time-dependent problem. That starts at t = 0.
         offsets: Fit a constant that is added to the readings: one for each `"experiment"` and component, as for a state
             whose level is free, or one for each `"sensor"`.
+        compare: The scale on which computed and measured values are compared, in UFL. With `firedrake.ln` the misfit is
+            of logarithms. The values and sigma stay in their own units, and sigma is carried over by the slope.
+        noise_floor: The least factor on sigma that an estimated noise level may have.
+        combination: A weight for each experiment. Every reading is then taken in all of them, and is the weighted sum.
+        finer_combinations: If that sum stands for an integral: a list of ever more accurate ones. The final check takes
+            the next, and the run moves on to it if it makes a difference.
     """
 
     sensors: Sensors | Sequence[Sensors]
@@ -172,6 +218,10 @@ class Data:
     noise: str | None = None
     times: Any = added(None)
     offsets: str | None = added(None)
+    compare: Callable[[Any], Any] | None = added(None)
+    noise_floor: float | None = added(None)
+    combination: Any = added(None)
+    finer_combinations: Any = added(None)
 
     def __post_init__(self) -> None:
         if isinstance(self.sensors, Iterator | ValuesView):
@@ -187,8 +237,9 @@ class Data:
             raise InputError(f"There are {len(self)} sensors, but the values have shape {values.shape}.")
         if self.lines is not None:
             object.__setattr__(self, "lines", _per_reading("lines", self.lines, len(self), int))
-        if self.transform is not None:
-            require_function("data.transform", self.transform, "a function of one reading, such as firedrake.ln")
+        for name in ("transform", "compare"):
+            if getattr(self, name) is not None:
+                require_function(f"data.{name}", getattr(self, name), "a function of one reading, such as firedrake.ln")
         for name in ("values", "sigma", "reference", "times"):
             if getattr(self, name) is not None:
                 numbers = _per_reading(name, getattr(self, name), len(self), float)
@@ -198,8 +249,10 @@ class Data:
         if self.sigma is None:
             object.__setattr__(self, "sigma", np.ones(len(self)))
         self.refuse(self.sigma <= 0, "sigma must be positive. Give the standard deviation of the noise.")
-        settle_numbers(self, "data", optional=("delta",))
+        settle_numbers(self, "data", optional=("delta", "noise_floor"))
         require_positive("delta", self.delta)
+        require_positive("data.noise_floor", self.noise_floor)
+        self._settle_combinations()
         if self.times is not None:
             self.refuse(self.times < 0, "the time is negative. Count times from the initial state, at t = 0.")
             if not self.times.max() > 0:
@@ -208,6 +261,27 @@ class Data:
             require_one_of("data.offsets", self.offsets, ("experiment", "sensor"))
             if self.offset_numbers.max() + 1 == len(self):
                 raise InputError(f"data.offsets gives each {self.offsets} an offset, which would fit its only reading.")
+
+    def _settle_combinations(self) -> None:
+        if self.combination is not None:
+            object.__setattr__(self, "combination", _weights("data.combination", self.combination))
+            if any(np.any(getattr(group, "experiment", 0)) for group in self.groups):
+                raise InputError("data.combination takes each reading in all experiments, so none can name its own.")
+        if (finer := self.finer_combinations) is not None:
+            require_type("data.finer_combinations", finer, list | tuple | np.ndarray, "a list of lists of weights")
+            if self.combination is None:
+                raise InputError("data.finer_combinations needs data.combination, the one to start from.")
+            finer = tuple(_weights("data.finer_combinations (each entry)", own) for own in finer)
+            object.__setattr__(self, "finer_combinations", finer)
+
+    @property
+    def combinations(self) -> tuple[Array, ...]:
+        """From the roughest to the finest."""
+        return () if self.combination is None else (self.combination, *(self.finer_combinations or ()))
+
+    @property
+    def has_point_electrodes(self) -> bool:
+        return any(isinstance(group, Electrodes) and group.positions is not None for group in self.groups)
 
     @property
     def series_numbers(self) -> Array:
@@ -226,6 +300,7 @@ class Data:
         keys = []
         for group in self.groups:
             columns = {name: own for name, own in vars(group).items() if isinstance(own, np.ndarray) and counts(name)}
+            columns.pop("positions", None)
             kind = tuple(columns), getattr(group, "over", None) if "tags" in columns else None
             keys += [(kind, *row) for row in np.column_stack([np.zeros(len(group)), *columns.values()]).tolist()]
         numbers: dict[Any, int] = {}

@@ -3,13 +3,18 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..parallel import Array
-from .data import Data, Electrodes, Means, point_terms
+from .data import REMOTE, Data, Electrodes, Means, Sensors, point_terms
 from .pointwise import Pointwise
+
+Load = tuple[tuple[int, float], ...]  # functionals, each with its strength
+Terms = tuple[Array, ...]  # of the readings' sums: reading, state, functional, weight
 
 
 @dataclass(frozen=True)
@@ -39,42 +44,39 @@ class ObservationPlan:
     If the PDE is linear and has no source, it may `superpose`: one state per electrode then serves all pairs.
     """
 
-    def __init__(self, data: Data, coordinates: Array, superpose: bool, placed: Sequence[PlacedLoad] = ()) -> None:
-        """`coordinates` are those of all groups' `point_terms`, in their order, snapped to the mesh."""
+    def __init__(
+        self, data: Data, coordinates: Array, superpose: bool, placed: Sequence[PlacedLoad] = (), rung: int = 0
+    ) -> None:
+        """`coordinates` are those of all groups' `point_terms`, in their order, snapped to the mesh. The plan is for
+        the data's combination number `rung`, if they have any."""
+        self._arguments, self.rung = (data, coordinates, superpose, placed), rung
         at_points = [point_terms(group) for group in data.groups]
-        components = np.concatenate(
-            [[], *(group.component[own.readings] for group, own in zip(data.groups, at_points, strict=True) if own)]  # type: ignore[union-attr]
-        )
+        components = [
+            np.broadcast_to(getattr(group, "component", 0), len(group))[own.readings]
+            for group, own in zip(data.groups, at_points, strict=True)
+            if own
+        ]
         points = [
-            np.column_stack([coordinates, components]),
+            np.column_stack([coordinates, np.concatenate([[], *components])]),
             *(np.append(own.position, own.component) for own in placed),
         ]
         distinct, point_numbers = np.unique(np.vstack(points), axis=0, return_inverse=True)
         self.points, self.point_components = distinct[:, :-1], distinct[:, -1].astype(int)
+        by_group = np.split(point_numbers.ravel(), np.cumsum([len(own.readings) if own else 0 for own in at_points]))
         self._means: dict[Mean, int] = {}
-        self._states: dict[tuple[int, tuple[tuple[int, float], ...]], int] = {}
-        terms: list[tuple[Array, ...]] = []  # reading, state, functional, weight
-        first_reading = first_point = 0
-        for group, own_points in zip(data.groups, at_points, strict=True):
-            readings = first_reading + np.arange(len(group))
-            first_reading += len(group)
-            if isinstance(group, Electrodes):
-                terms += self._electrode_terms(group, readings, superpose)
-                continue
-            used, position = np.unique(group.experiment, return_inverse=True)
-            states = np.array([self._state(int(experiment), ()) for experiment in used], dtype=int)[position]
-            if isinstance(group, Means):
-                functionals = self._mean_numbers(group.over, group.tags, group.component)
-                terms.append((readings, states, functionals, np.ones(len(group))))
-            elif own_points:
-                rows, _, weights = own_points
-                functionals = point_numbers.ravel()[first_point : first_point + len(rows)]
-                first_point += len(rows)
-                terms.append((readings[rows], states[rows], functionals, weights))
-            else:
-                raise NotImplementedError(
-                    f"{type(group).__name__} needs a branch in point_terms of problem/data.py, or in ObservationPlan."
-                )
+        self._states: dict[tuple[int, Load], int] = {}
+        self._gaps: dict[int, float] = {}  # by the functional of a point electrode that carries current
+        terms: list[Terms] = []
+        combined = enumerate(data.combinations[rung]) if data.combinations else [(None, 1.0)]
+        for experiment, factor in (entry for entry in combined if entry[1]):
+            first = 0
+            for group, numbers in zip(data.groups, by_group, strict=False):
+                if isinstance(group, Electrodes):
+                    own_terms = self._electrode_terms(group, numbers, experiment or 0, superpose)
+                else:
+                    own_terms = [self._sensor_terms(group, numbers, experiment)]
+                terms += [(first + rows, *middle, factor * weights) for rows, *middle, weights in own_terms]
+                first += len(group)
 
         self.means = list(self._means)
         self.experiments = [experiment for experiment, _ in self._states]
@@ -82,8 +84,9 @@ class ObservationPlan:
         reading, state, functional, weight = (np.concatenate(column) for column in zip(*terms, strict=True))
         self.weights = [
             scipy.sparse.csr_array((weight[own], (reading[own], functional[own])), shape=(len(data), count))
-            for own in (state == number for number in range(len(self._states)))
+            for own in np.split(np.argsort(state, kind="stable"), np.cumsum(np.bincount(state))[:-1])
         ]
+        self._stacked: dict[Any, scipy.sparse.csr_array] = {}
         loads = scipy.sparse.lil_array((len(self._states), count))
         self.placed = placed
         self.timed_loads: list[tuple[int, int, Pointwise]] = []  # state, functional, strength
@@ -95,6 +98,25 @@ class ObservationPlan:
                 else:
                     loads[number, index] += strength
         self.loads = loads.tocsr()
+
+    @cached_property
+    def finer(self) -> "ObservationPlan | None":
+        """That of the data's next combination of experiments."""
+        exists = self.rung + 1 < len(self._arguments[0].combinations)
+        return ObservationPlan(*self._arguments, self.rung + 1) if exists else None
+
+    @property
+    def singular_points(self) -> list[tuple[Array, float]]:
+        """Where a load acts at a point, with the distance from the nearest point that sees it."""
+        loads = [(load.position, load.gap) for load in self.placed if np.isfinite(load.gap)]
+        return loads + [(self.points[number], gap) for number, gap in self._gaps.items()]
+
+    def stacked(self, states: Sequence[int], functionals: Array) -> scipy.sparse.csr_array:
+        """The weights of these functionals, state beside state."""
+        if (key := (tuple(states), functionals.tobytes())) not in self._stacked:
+            whole = scipy.sparse.hstack([self.weights[state] for state in states], "csr")
+            self._stacked[key] = whole[:, (self.loads.shape[1] * np.arange(len(states))[:, None] + functionals).ravel()]
+        return self._stacked[key]
 
     def at_start(self, steady: bool) -> "ObservationPlan":
         """For the initial state, which bears the loads of t = 0 if it is `steady`, and else none."""
@@ -108,23 +130,56 @@ class ObservationPlan:
         """The numbers of those that these states are read by."""
         return np.unique(np.concatenate([self.weights[state].indices for state in states]))
 
-    def _state(self, experiment: int, load: tuple[tuple[int, float], ...]) -> int:
+    def _state(self, experiment: int, load: Load) -> int:
         return self._states.setdefault((experiment, load), len(self._states))
 
     def _mean_numbers(self, over: str, tags: Array, components: Array) -> Array:
         means = (Mean(over, int(tag), int(component)) for tag, component in zip(tags, components, strict=True))
         return len(self.points) + np.array([self._means.setdefault(mean, len(self._means)) for mean in means], int)
 
-    def _electrode_terms(self, group: Electrodes, readings: Array, superpose: bool) -> list[tuple[Array, ...]]:
-        ones = np.ones(len(group))
-        a, b, m, n = (self._mean_numbers("boundary", tags, 0 * ones) for tags in (group.a, group.b, group.m, group.n))
-        patterns = [((i, current), (o, -current)) for i, o, current in zip(a, b, group.current, strict=True)]
-        if superpose and len({*a, *b}) < len(set(patterns)):
-            sources = [([((i, 1.0),) for i in a], group.current), ([((o, 1.0),) for o in b], -group.current)]
-        else:
-            sources = [(patterns, ones)]  # type: ignore[list-item]
-        return [
-            (readings, np.array([self._state(0, load) for load in loads]), functionals, sign * strength)
-            for loads, strength in sources
-            for functionals, sign in ((m, 1), (n, -1))
+    def _sensor_terms(self, group: Sensors, points: Array, experiment: int | None) -> Terms:
+        """`points` are the functionals of its `point_terms`. An `experiment` takes the place of each reading's own."""
+        own = group.experiment if experiment is None else np.full(len(group), experiment)  # type: ignore[union-attr]
+        used, position = np.unique(own, return_inverse=True)
+        states = np.array([self._state(int(number), ()) for number in used], dtype=int)[position]
+        if isinstance(group, Means):
+            functionals = self._mean_numbers(group.over, group.tags, group.component)
+            return np.arange(len(group)), states, functionals, np.ones(len(group))
+        if (terms := point_terms(group)) is None:
+            raise NotImplementedError(
+                f"{type(group).__name__} needs a branch in point_terms of problem/data.py, or in ObservationPlan."
+            )
+        return terms.readings, states[terms.readings], points, terms.weights
+
+    def _electrode_terms(self, group: Electrodes, points: Array, experiment: int, superpose: bool) -> list[Terms]:
+        a, b, m, n = self._electrode_functionals(group, points).T
+        patterns: list[Load] = [
+            ((i, current), (o, -current))[: 1 if o == REMOTE else 2]
+            for i, o, current in zip(a.tolist(), b.tolist(), group.current.tolist(), strict=True)
         ]
+        terms: list[Terms] = []
+        sources = [(patterns, np.ones(len(group)), np.ones(len(group), dtype=bool))]
+        if superpose and len({*a, *b} - {REMOTE}) < len(set(patterns)):
+            sources = [
+                ([((own, 1.0),) for own in ends.tolist()], sign * group.current, ends != REMOTE)
+                for ends, sign in ((a, 1), (b, -1))
+            ]
+        for loads, strength, near in sources:
+            states = np.array([self._state(experiment, load) if own else 0 for load, own in zip(loads, near)], int)  # noqa: B905
+            for functionals, sign in ((m, 1), (n, -1)):
+                rows = np.flatnonzero(near & (functionals != REMOTE))
+                terms.append((rows, states[rows], functionals[rows], sign * strength[rows]))
+        return terms
+
+    def _electrode_functionals(self, group: Electrodes, points: Array) -> Array:
+        """As `group.abmn`, with each electrode's functional in its place."""
+        if group.positions is None:
+            return np.transpose([self._mean_numbers("boundary", tags, 0 * tags) for tags in group.abmn.T])
+        numbers = np.full((len(group), 4), REMOTE)
+        numbers[group.abmn != REMOTE] = points
+        pairs = np.unique(np.concatenate([numbers[:, pair] for pair in ([0, 2], [0, 3], [1, 2], [1, 3])]), axis=0)
+        pairs = pairs[(pairs != REMOTE).all(axis=1)]
+        gaps = np.linalg.norm(self.points[pairs[:, 0]] - self.points[pairs[:, 1]], axis=1)
+        for number in np.unique(pairs[:, 0]).tolist():
+            self._gaps[number] = min(self._gaps.get(number, np.inf), gaps[pairs[:, 0] == number].min())
+        return numbers

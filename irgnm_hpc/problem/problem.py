@@ -69,7 +69,17 @@ class Problem:
         object.__setattr__(self, "experiments", _as_experiments(self.experiments))
         if self.truth is not None:
             object.__setattr__(self, "truth", as_field("truth", self.truth))
-        for who, function in (("data.transform", self.data.transform), ("The misfit", self.misfit.kind)):
+        for weights in self.data.combinations:
+            if len(weights) != (count := len(self.experiments)):
+                raise InputError(
+                    f"A combination needs a weight for each of the {count} experiments, not {len(weights)}."
+                )
+        maps = {
+            "data.transform": self.data.transform,
+            "data.compare": self.data.compare,
+            "The misfit": self.misfit.kind,
+        }
+        for who, function in maps.items():
             if callable(function):
                 with blamed(who, "It must map one UFL scalar to another."):
                     Pointwise(function)(np.ones(1))

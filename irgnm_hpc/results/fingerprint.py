@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _DIGEST = "sha256:"
 _MAY_CHANGE = ("tau", "stop", "max_steps")
 _OTHER_TABLES = ("mesh", "data", "method", "refinement", "solver", "petsc", "output")
+_OF_COMBINED = ("combination", "finer_combinations")
 _LIBRARIES = ("firedrake", "ufl", "numpy", "scipy", "builtins")
 
 
@@ -38,12 +39,14 @@ def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: M
     data = problem.data
     parts: dict[str, Any] = {"the mesh": _mesh_digest(problem.mesh)}
     parts["the sensors"] = _digest([_described(group) for group in data.groups])
-    for name in ("values", "sigma", "reference", "delta", "times", "offsets"):
+    for name in ("values", "sigma", "reference", "delta", "times", "offsets", *_OF_COMBINED):
         parts[f"the data's {name}"] = _described(getattr(data, name))
+    parts["data.noise_floor"] = data.noise_floor
     parts["data.noise"] = None if data.noise_is_known else data.noise
     parts |= {f"method.{key}": value for key, value in vars(method).items() if key not in _MAY_CHANGE}
     if case is None:
         parts["the data's transform"] = _described(data.transform)
+        parts["data.compare"] = _described(data.compare)
         for name in (
             "model",
             "dirichlet",
@@ -58,6 +61,7 @@ def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: M
             parts |= _flat(name, _described(getattr(problem, name)))
     else:
         parts["the data's transform"] = case.resolved["data"].get("transform")
+        parts["data.compare"] = case.resolved["data"].get("compare")
         for name, table in case.resolved.items():
             if name not in _OTHER_TABLES:
                 parts |= _flat(name, _without_paths(table, hashes))

@@ -15,7 +15,7 @@ from typing import Any
 from ..errors import InputError
 from .migration import migrated
 
-FORMAT = 2
+FORMAT = 3
 
 SUMMARY = "summary.json"
 HISTORY = "history.csv"

@@ -12,10 +12,14 @@ class Layout:
 
     boundary: Any = None
     named: dict[str, dict[str, Any]] | None = None
+    exponential: str | None = None  # the name of exp(q)
+    survey: bool = False  # the readings are between point electrodes
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Layout":
-        return cls(record["parameter_boundary"], record["parameters"])
+        return cls(
+            record["parameter_boundary"], record["parameters"], record["settings"]["exponential"], record["survey"]
+        )
 
     @property
     def names(self) -> list[str]:

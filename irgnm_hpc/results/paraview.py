@@ -11,10 +11,12 @@ from mpi4py import MPI
 from ..geometry import on_facets
 from ..inversion.outcome import Outcome
 from ..linalg import cellwise
+from ..method.history import UNNAMED
 from ..parallel import Array, on_root
 from .folder import PARAVIEW, PIECES, OutputError, replace_text, writing
 from .layout import Layout
 
+SURVEY_STATES = 1  # as an example: a survey has one for each electrode and wavenumber
 _EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]  # in the order of VTK's mid-edge nodes
 _CELL_TYPES = {(2, 1): 3, (3, 1): 5, (4, 1): 10, (2, 2): 21, (3, 2): 22, (4, 2): 24}  # by corners and degree
 _NUMBER_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
@@ -26,13 +28,13 @@ def write_paraview(folder: Path, outcome: Outcome, layout: Layout) -> None:
     do the states at each of some times."""
     mesh, fields, pieces = outcome.snapshot.mesh, outcome.fields, folder / PIECES
     inside = {name: field for name, field in fields.items() if layout.boundary_of(name) is None}
-    parts = [_write_domain(pieces, "domain", mesh, inside | _named(outcome.states), outcome.indicators)]
+    states = _named(outcome.states[: SURVEY_STATES if layout.survey else None])
+    parts = [_write_domain(pieces, "domain", mesh, inside | states, outcome.indicators, layout.exponential)]
     for name in layout.names:
         if (boundary := layout.boundary_of(name)) is not None:
             own = {key: field for key, field in fields.items() if not layout.named or key.partition(".")[0] == name}
-            parts.append(
-                _write_boundary(pieces, f"boundary-{name}" if layout.named else "boundary", mesh, own, boundary)
-            )
+            part = f"boundary-{name}" if layout.named else "boundary"
+            parts.append(_write_boundary(pieces, part, mesh, own, boundary, layout.exponential))
     frames = [
         (repr(time), [*parts, _write_domain(pieces, f"time-{number}", mesh, _named(states), {})])
         for number, (time, states) in enumerate(outcome.frames)
@@ -60,6 +62,7 @@ def _write_domain(
     mesh: fd.MeshGeometry,
     at_points: Mapping[str, fd.Function],
     in_cells: Mapping[str, fd.Function],
+    exponential: str | None = None,
 ) -> str:
     degree = 2 if any(f.ufl_element().embedded_superdegree > 1 for f in at_points.values()) else 1
     count = cellwise.corner_count(mesh)
@@ -86,13 +89,18 @@ def _write_domain(
     ordered = np.where(mirrored[:, None], in_vtk_order([1, 0, *range(2, count)]), in_vtk_order(list(range(count))))
     cell_data = {name: cellwise.cell_values(function)[:, None] for name, function in in_cells.items()}
     cell_data["rank"] = np.full((len(cells), 1), mesh.comm.rank)
-    point_data = {name: at_nodes(function) for name, function in at_points.items()}
+    point_data = _with_exponential({name: at_nodes(function) for name, function in at_points.items()}, exponential)
     grid = _grid(at_nodes(mesh.coordinates), ordered, _CELL_TYPES[count, degree], point_data, cell_data)
     return _write_part(folder, part, mesh.comm, grid)
 
 
 def _write_boundary(
-    folder: Path, part: str, mesh: fd.MeshGeometry, at_points: Mapping[str, fd.Function], boundary: Any
+    folder: Path,
+    part: str,
+    mesh: fd.MeshGeometry,
+    at_points: Mapping[str, fd.Function],
+    boundary: Any,
+    exponential: str | None,
 ) -> str:
     facets = cellwise.marks(mesh, boundary)["parameter_facets"]
     count = cellwise.corner_count(mesh)
@@ -102,9 +110,13 @@ def _write_boundary(
         return values.reshape(-1, values.shape[2])
 
     cells = np.arange(len(facets) * (count - 1)).reshape(-1, count - 1)
-    point_data = {name: at_nodes(function) for name, function in at_points.items()}
+    point_data = _with_exponential({name: at_nodes(function) for name, function in at_points.items()}, exponential)
     grid = _grid(at_nodes(mesh.coordinates), cells, _CELL_TYPES[count - 1, 1], point_data, {})
     return _write_part(folder, part, mesh.comm, grid)
+
+
+def _with_exponential(fields: dict[str, Array], name: str | None) -> dict[str, Array]:
+    return fields | {name: np.exp(fields[UNNAMED])} if name and UNNAMED in fields else fields
 
 
 def _grid(

@@ -71,11 +71,12 @@ class Recorder(Observer):
         on_root(self._comm, lambda: remove(self._folder, END_OF_RUN))  # a report made while the run was going
         self._record |= {"spectrum": outcome.spectrum, "uncertainty_note": outcome.uncertainty_note}
         in_cells = {f"in_cells/{name}": cellwise.cell_values(field) for name, field in outcome.indicators.items()}
+        readings = {"residuals": outcome.residuals, "fitted": outcome.fitted}
         self._checkpoint(
             outcome.snapshot,
             functions=outcome.fields,
             spread=in_cells | self._truths(outcome.snapshot.mesh),
-            shared={} if outcome.residuals is None else {"readings/residuals": outcome.residuals},
+            shared={f"readings/{name}": own for name, own in readings.items() if own is not None},
         )
         self._write_history(outcome.snapshot)
         write_paraview(self._folder, outcome, self._layout)

@@ -53,7 +53,7 @@ class StepProblem:
         def goal(x: Solution) -> float:
             return self._enough(self.objective(p + x.q, r + x.image), plain.I1, plain.I1) ** 0.5
 
-        kkt = self._system(p, r)
+        kkt = self._system(p, plain.residuals, 0 * r)  # for a robust misfit, the squares that touch it
         return Step(self, range_space.step(kkt, plain.change.dual, goal, self.iterations), kkt)
 
     def _enough(self, value: float, size: float, plain: float | None) -> float:

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -45,9 +46,11 @@ class Preconditioner:
         finer._factor = self._factor
         return finer
 
-    def enriched(self, level: Level, state: State, beta: float) -> "Preconditioner":
-        """For the enriched step beside the one that has just been solved at `state`."""
-        if not level.context.quadratic:  # R'' and W change with every iteration
+    def enriched(self, level: Level, state: State, beta: float, rough: bool = False) -> "Preconditioner":
+        """For the enriched step beside the one that has just been solved at `state`. If that may be `rough`, a robust
+        misfit gives way to the weighted squares that touch it there."""
+        context = level.context
+        if not (context.quadratic or (rough and context.trimmed and context.constant_metric)):  # R'' and W change
             enriched = Preconditioner(level)
             if self.pairs is not None and state.sensitivities is not None and uses_gram(level):
                 informed = self.pairs.vectors[beta * self.pairs.values > ROOT_THRESHOLD]
@@ -59,8 +62,17 @@ class Preconditioner:
 
     def get(self, state: State, weights: Array, metric: BlockSolver, beta: float) -> tuple[Inverse, int | None]:
         """An inverse and, if its pairs are old, the number of iterations that cost as much as fresh ones."""
+        if self._reweighs:
+            pairs, images = self.with_images(state, metric, beta)
+            return pairs.inverse(metric, beta, images, weights), None
         pairs, patience = self._pairs(state, weights, metric, beta)
         return pairs.inverse(metric, beta), patience
+
+    @property
+    def _reweighs(self) -> bool:
+        """Whether only W changes within a step, so that the pairs for a misfit of squares span all that is needed."""
+        context = self.level.context
+        return context.constant_metric and not context.quadratic and uses_gram(self.level)
 
     def _pairs(self, state: State, weights: Array, metric: BlockSolver, beta: float) -> tuple[Eigenpairs, int | None]:
         if not self.level.context.quadratic and (pairs := self._from_root(state, weights, metric, beta)):
@@ -81,8 +93,9 @@ class Preconditioner:
                 self.pairs = gram_pairs(state.find_sensitivities(), weights, metric)
             else:
                 self.pairs = krylov_pairs(state, weights, metric, beta)
-        self._exact_state, self._exact_metric, self._exact_weights = weakref.ref(state), weakref.ref(metric), weights
-        if not self.level.context.quadratic:
+        self._exact_state, self._exact_metric = weakref.ref(state.linearisation), weakref.ref(metric)
+        self._exact_weights = weights
+        if not (self.level.context.quadratic or self._reweighs):
             self._root = self.pairs, np.sqrt(self.pairs.values)[:, None] * metric.apply(self.pairs.vectors)
         return self.pairs
 
@@ -91,7 +104,7 @@ class Preconditioner:
         few rows, and the pairs of that against the new Hessian take no PDE solve."""
         if self._informed is not None:
             return self._from_informed(state, weights, metric)
-        if self._root is None or self._exact_state() is not state or not np.array_equal(self._exact_weights, weights):  # type: ignore[arg-type]
+        if self._root is None or not self._weighed_alike(state, weights):
             return None
         fresh, root = self._root
         count = np.count_nonzero(beta * fresh.values > ROOT_THRESHOLD)
@@ -120,8 +133,11 @@ class Preconditioner:
     def with_images(self, state: State, metric: BlockSolver, beta: float) -> tuple[Eigenpairs, Array]:
         """The exact pairs for a misfit of squares, and T times each vector as rows."""
         pairs = self.exact(state, np.full(len(state.residuals), 2.0), metric, beta)
-        self._factor = self._images(state, pairs.vectors)
-        return pairs, self._factor
+        if pairs.images is None:
+            self.pairs = pairs = replace(pairs, images=self._images(state, pairs.vectors))
+        self._factor = images = pairs.images
+        assert images is not None
+        return pairs, images
 
     def _images(self, state: State, vectors: Array) -> Array:
         if state.sensitivities is not None:
@@ -133,7 +149,8 @@ class Preconditioner:
         """T times the eigenvectors. Where that takes multigrid solves, an old one serves unless `fresh` is set."""
         assert self.pairs is not None
         if state.sensitivities is not None:
-            self._factor = self._images(state, self.pairs.vectors)
+            count = max(np.count_nonzero(beta * self.pairs.values > ROOT_THRESHOLD), 1)
+            self._factor = self._images(state, self.pairs.vectors[:count])
         elif fresh or self._factor is None or self.level.strategy.direct:
             count = self.level.rows_in_budget(len(state.reading_slope) * self.level.comm.size)
             count = min(count, max(int(np.sum(beta * self.pairs.values > THRESHOLD)), 1))
@@ -141,7 +158,10 @@ class Preconditioner:
         return self._factor
 
     def _exact_for(self, state: State, weights: Array, metric: BlockSolver) -> bool:
-        same = self._exact_state() is state and self._exact_metric() is metric
+        return self._exact_metric() is metric and self._weighed_alike(state, weights)
+
+    def _weighed_alike(self, state: State, weights: Array) -> bool:
+        same = self._exact_state() is state.linearisation
         return same and self._exact_weights is not None and np.array_equal(self._exact_weights, weights)
 
     def _fresh_cost(self, pairs: Eigenpairs) -> int:
@@ -158,7 +178,8 @@ def uses_gram(level: Level) -> bool:
     sizes = level.parameter.count, readings * level.comm.size  # the rows of T, and the whole Gram matrix
     fits = readings <= min(level.rows_in_budget(size) for size in sizes)
     # In time, one sweep carries all these adjoints, while each of SLEPc's products takes two.
-    return fits and (level.evolves or adjoint_count(level) <= CHEAP_READINGS * len(level.groups))
+    cheap = max(CHEAP_READINGS * len(level.groups), 2 * len(level.equations))  # a product solves for each state twice
+    return fits and (level.evolves or adjoint_count(level) <= cheap)
 
 
 def _reuses_pairs(level: Level) -> bool:

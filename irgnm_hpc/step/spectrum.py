@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +18,7 @@ from ..linalg.blocks import BlockSolver
 from ..parallel import Array, first_index, on_root, reduced
 
 THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
+REWEIGHED = 0.03  # of beta lambda: the weights of the directions below it matter little
 NEGLIGIBLE = 1e-14  # of the largest eigenvalue
 
 Inverse = Callable[[Array], Array]
@@ -28,6 +31,7 @@ class Eigenpairs:
     values: Array
     vectors: Array
     floor: float = 0.0
+    images: Array | None = None  # T times each vector, if that is at hand
 
     @property
     def highest_beta(self) -> float:
@@ -42,18 +46,35 @@ class Eigenpairs:
         floor = self.floor or min(self.values, default=0.0)  # the richer space has more pairs
         return Eigenpairs(self.values, embedding(self.vectors), floor)
 
-    def inverse(self, metric: BlockSolver, beta: float) -> Inverse:
-        """Approximately that of T* W T + R / beta. Projecting twice keeps it positive when beta lambda is huge."""
-        count = np.count_nonzero(beta * self.values > 1e-9)
+    def inverse(
+        self, metric: BlockSolver, beta: float, images: Array | None = None, weights: Array | None = None
+    ) -> Inverse:
+        """Approximately that of T* W T + R / beta. Projecting twice keeps it positive when beta lambda is huge.
+
+        With the vectors' `images` under T, it is for other `weights` than the pairs' own.
+        """
+        count = np.count_nonzero(beta * self.values > (1e-9 if images is None else REWEIGHED))
         values, vectors = self.values[:count], self.vectors[:count]
+        if images is None or weights is None or not count:
+            shrink = partial(np.multiply, 1 / (1 + beta * values))
+        else:
+            shrink = _reweighed(images[:count], beta * weights, 1 / np.sqrt(1 + beta * values))
 
         def apply(load: Array) -> Array:
             along = reduced(metric.comm, vectors @ load)
             rest = metric.solve(load - metric.apply(along @ vectors))
             leak = reduced(metric.comm, vectors @ metric.apply(rest))
-            return beta * (rest + (along / (1 + beta * values) - leak) @ vectors)
+            return beta * (rest + (shrink(along) - leak) @ vectors)
 
         return apply
+
+
+def _reweighed(images: Array, weights: Array, scales: Array) -> Any:
+    """The inverse of 1 + Z W Z*, which the `scales` bring close to the identity."""
+    root = scales[:, None] * images * np.sqrt(weights)
+    matrix = root @ root.T + np.diag(scales**2 + 1e-13)
+    factors = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+    return lambda along: scales * scipy.linalg.cho_solve(factors, scales * along, check_finite=False)
 
 
 def adjoint_count(level: Level) -> int:
@@ -65,7 +86,7 @@ def adjoint_count(level: Level) -> int:
 
 def gram_pairs(rows: Array, weights: Array, metric: BlockSolver) -> Eigenpairs:
     """All pairs, from the Gram matrix of the rows of T."""
-    if len(rows) > 1.5 * reduced(metric.comm, rows.shape[1]):
+    if shortened := len(rows) > 1.5 * reduced(metric.comm, rows.shape[1]):
         rows = _fewer_rows(np.sqrt(weights)[:, None] * rows, metric.comm)
         weights = np.ones(len(rows))
     images, root = metric.solve(rows), np.sqrt(weights)[:, None]
@@ -73,7 +94,8 @@ def gram_pairs(rows: Array, weights: Array, metric: BlockSolver) -> Eigenpairs:
     if not np.isfinite(gram).all():
         raise SolveError("the sensitivities are not finite")
     values, combinations = on_root(metric.comm, lambda: _positive_eigenpairs(gram))
-    return Eigenpairs(values, (root * combinations / np.sqrt(values)).T @ images)
+    vectors = (root * combinations / np.sqrt(values)).T @ images
+    return Eigenpairs(values, vectors, images=None if shortened else (combinations * np.sqrt(values) / root).T)
 
 
 def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:

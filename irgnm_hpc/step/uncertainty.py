@@ -54,7 +54,8 @@ def analyse(state: State, regulariser: Regulariser, preconditioner: Precondition
     they assume."""
     level, context, beta = state.level, state.level.context, request.beta
     width = request.width or default_width(level)
-    weights = context.loss.curvature(state.residuals)
+    wanted = request.std or not context.problem.data.has_point_electrodes  # else the pairs at hand serve the spectrum
+    weights = context.loss.curvature(state.residuals) if wanted else np.full(len(state.residuals), 2.0)
     metric = regulariser.hessian(state.p).solver
     pairs = preconditioner.exact(state, weights, metric, beta * (10 if request.std else 1))
     data = state.derivative(state.p) - state.residuals
@@ -76,7 +77,7 @@ def analyse(state: State, regulariser: Regulariser, preconditioner: Precondition
         note += " They ignore the bounds."
     fields = {}
     for part, block in zip(level.parameter.parts, metric.blocks, strict=True):
-        if isinstance(part, FieldUnknown):
+        if isinstance(part, FieldUnknown) and wanted:
             prior, posterior = local_variances(average := LocalAverage(level, part, width), block, pairs, beta)
             removed = np.clip(1 - posterior / np.where(prior > 0, prior, np.inf), 0, 1) * (prior > 0)
             fields[part.name, "resolution"] = removed
@@ -99,6 +100,20 @@ def analyse(state: State, regulariser: Regulariser, preconditioner: Precondition
         "fields": fields,
         "uncertainty_note": note,
     }
+
+
+def sensitivities(state: State, variance: float) -> dict[str, Array]:
+    """For each field, how far the readings move, in units of the noise, if it changes by 1 in a unit volume here.
+
+    Unlike the resolution, that needs no Gaussian prior, and no probes of a domain that may be vast.
+    """
+    rows, found = state.find_sensitivities(), {}
+    for part in state.level.parameter.fields:
+        if part.stated.degree == 1:  # whose basis functions are positive
+            mass = FieldPenalty(state.level, part, Penalty("l2")).hessian(part.prior).solver
+            volumes, own = mass.apply(1.0 * ~part.fixed) / 2, rows[:, part.place]
+            found[part.name] = np.sqrt(np.einsum("mn,mn->n", own, own) / variance) / np.where(part.fixed, 1, volumes)
+    return found
 
 
 def _draws(regulariser: Regulariser, metric: BlockSolver, pairs: Eigenpairs, beta: float, count: int) -> Array:

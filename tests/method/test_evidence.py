@@ -7,7 +7,7 @@ import scipy.signal
 import scipy.stats
 
 from irgnm_hpc.method.evidence import LinearModel
-from irgnm_hpc.method.residuals import inflation, leave_one_out, wild_readings
+from irgnm_hpc.method.residuals import inflation, wild_readings
 
 
 def drawn(count, seed=0, beta=1e4, sigma=1.0):

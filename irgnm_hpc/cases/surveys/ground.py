@@ -1,0 +1,66 @@
+"""The shape of the ground under a survey, and how fine its first mesh should be."""
+
+import pickle
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ...formats.surveys.survey import REMOTE, Layout, Survey
+from ...geometry import Array
+
+# By dimension: the cells at an electrode over the gap to its neighbour, and their growth with the distance from it.
+FINENESS, GROWTH = {2: 0.3, 3: 0.5}, {2: 0.35, 3: 0.5}
+# The nearest far boundary in lengths of the survey, by the most remote electrodes in a reading. Its error is about the
+# inverse cube of that, but for two remote electrodes the inverse itself.
+NEAREST_BOUNDARY = (5.0, 8.0, 1000.0)
+BOUNDARIES, BOUNDARY_RATIO = 3, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """The far boundaries are nested boxes with these half `widths`. An outline has none."""
+
+    layout: Layout
+    electrodes: Array
+    buried: Array
+    surface: Array
+    sizes: Array  # of the cells at each electrode
+    growth: float
+    length: float  # of the survey
+    origin: Array  # amid the electrodes, at the surface's mean elevation
+    widths: list[float]
+
+    @classmethod
+    def under(cls, survey: Survey) -> "Ground":
+        from scipy.spatial import KDTree
+
+        points, dimension = survey.electrodes, survey.electrodes.shape[1]
+        sizes = FINENESS[dimension] * KDTree(points).query(points, k=2)[0][:, 1]
+        length, remote = float(np.linalg.norm(np.ptp(points, axis=0))), int((survey.abmn == REMOTE).sum(axis=1).max())
+        origin, widths = np.append((points.min(axis=0) + points.max(axis=0))[:-1] / 2, survey.surface[:, -1].mean()), []
+        if survey.layout != "outline":
+            reach = np.abs(np.vstack([points, survey.surface]) - origin).max()
+            nearest = max(NEAREST_BOUNDARY[remote] * length, 3 * reach)
+            widths = [float(nearest * BOUNDARY_RATIO**number) for number in range(BOUNDARIES)]
+        elif remote:
+            raise InputError("The electrodes form a closed outline, but some readings have a remote electrode.")
+        shape = survey.layout, points, survey.buried, survey.surface
+        return cls(*shape, sizes, GROWTH[dimension], length, origin, widths)
+
+    @property
+    def is_flat(self) -> bool:
+        return self.layout != "outline" and np.ptp(self.surface[:, -1]) <= 1e-9 * self.length
+
+    def write_mesh(self, path: Path) -> None:
+        """Gmsh runs in a process of its own: its library brings another PETSc, and may crash on a poor geometry."""
+        command = [sys.executable, "-m", f"{__package__}.meshing", str(path)]
+        done = subprocess.run(command, input=pickle.dumps(self), capture_output=True)
+        if done.returncode:
+            said = done.stderr.decode(errors="replace").strip().splitlines() or [f"status {done.returncode}"]
+            missing = said[-1].startswith(("ModuleNotFoundError", "ImportError", "OSError"))
+            cure = "See docs/install.md." if missing else "Check the electrodes' positions and the topography."
+            raise InputError(f"Gmsh could not mesh the ground ({said[-1]}). {cure}")

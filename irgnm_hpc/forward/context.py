@@ -9,7 +9,7 @@ from ..method.settings import Solver
 from ..method.time_grid import TimeGrid
 from ..problem.comparison import Comparison
 from ..problem.fields import Field
-from ..problem.loss import Loss, TrimmedSquares
+from ..problem.loss import Loss, SoundSquares, TrimmedSquares
 from ..problem.observation_plan import ObservationPlan
 from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
@@ -44,6 +44,15 @@ class Context:
     def with_finer_combination(self) -> "Context":
         """With the data's next combination of experiments, or its last again."""
         return replace(self, plan=self.plan.finer) if self.plan.finer else self
+
+    def with_loss(self, loss: Loss) -> "Context":
+        discrepancy = SoundSquares(loss.wild) if self.needs_wild_readings else self.discrepancy
+        return replace(self, loss=loss, discrepancy=discrepancy)
+
+    @property
+    def needs_wild_readings(self) -> bool:
+        """Whether the misfit means little until those have been found."""
+        return isinstance(self.discrepancy, SoundSquares)
 
     def prior(self, name: str) -> Field:
         prior = self.problem.unknowns[name].prior

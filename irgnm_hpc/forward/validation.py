@@ -15,7 +15,7 @@ from ..problem.arguments import arguments_of, given
 from ..problem.comparison import Comparison
 from ..problem.data import Electrodes
 from ..problem.fields import expression
-from ..problem.loss import Loss, TrimmedSquares
+from ..problem.loss import Loss, SoundSquares, TrimmedSquares
 from ..problem.observation_plan import ObservationPlan
 from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
@@ -46,12 +46,13 @@ def first_level(
     check_parameters(problem)
     _check_rate(problem)
     _check_options(problem)
+    robust = SoundSquares() if problem.misfit.wild_beyond else TrimmedSquares(len(data))
     context = Context(
         problem=problem,
         solver=solver,
         ledger=ledger,
         loss=loss,
-        discrepancy=TrimmedSquares(len(data)) if trimmed and not loss.quadratic else loss,
+        discrepancy=robust if trimmed and not loss.quadratic else loss,
         transform=None if data.transform is None else Pointwise(data.transform),
         comparison=Comparison(data),
         jumping_priors=jumping_priors(problem),

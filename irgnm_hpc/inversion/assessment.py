@@ -87,7 +87,7 @@ def linear_model(iterate: Iterate, regulariser: Regulariser, beta: float) -> Lin
 
 def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> Assessment:
     context = iterate.level.context
-    wild = {} if context.loss.quadratic else wild_readings(model, variance)
+    wild = {} if context.loss.quadratic else wild_readings(model, variance, context.problem.misfit.wild_beyond or 0.0)
     sound = model.without(numbers := np.array(list(wild), dtype=int))
     residuals = np.zeros(len(model.data))
     residuals[np.delete(np.arange(len(residuals)), numbers)] = sound.residuals((white := sound.optimum(None)).beta)

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -164,8 +163,8 @@ class Iterate:
     def with_loss(self, loss: Loss) -> "Iterate":
         """Nothing that has been solved for depends on it."""
         twin = copy(self)
-        twin.level = level = self.level.in_context(replace(self.level.context, loss=loss))
-        level.reference, twin.state = self.level.reference, self.state.on(level)
+        twin.level = level = self.level.in_context(self.level.context.with_loss(loss))
+        level.reference, twin.state = self.level.reference and self.level.reference.on(level), self.state.on(level)
         twin.shared = copy(self.shared)
         twin.shared.level, twin.shared.enrichment = level, Enrichment(level)
         twin.I3, twin._step_estimator, twin._ahead = twin.state.misfit, None, None

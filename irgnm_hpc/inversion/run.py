@@ -174,7 +174,8 @@ class Run:
         # A found level can be trusted from afar only where most readings are left over to find it from.
         trusted = known or (self.assessment is not None and self.assessment.optimum.informed < count / 4)
         far = trusted and self.iterate.I3 > NEAR_THE_END * rules.noise.stop_level
-        if self._assessed or far or (known and not rules.stop.uses_evidence):
+        needless = far or (known and not rules.stop.uses_evidence)
+        if self._assessed or (needless and not (known and context.needs_wild_readings)):
             return
         self._find_scales()
         context = self.iterate.level.context

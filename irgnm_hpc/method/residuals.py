@@ -15,8 +15,8 @@ CLEAR_CORRELATION = 4.0  # standard deviations of the correlation under white no
 HIGHEST_CORRELATION = 0.9  # keeps a twentieth of the readings
 
 
-def wild_readings(model: LinearModel, variance: float | None) -> dict[int, float]:
-    """The readings that the others contradict, each with its leave-one-out residual.
+def wild_readings(model: LinearModel, variance: float | None, least: float = 0.0) -> dict[int, float]:
+    """The readings that the others contradict, each with its leave-one-out residual, which is above the `least`.
 
     An ordinary residual would not do: where the parameter has much leverage, the fit follows a wild reading. Such a
     reading also makes its neighbours look wrong, so the worst goes first and the rest are judged again.
@@ -26,16 +26,16 @@ def wild_readings(model: LinearModel, variance: float | None) -> dict[int, float
         last, beta = beta, rest.optimum(variance).beta
         if count > FEW_READINGS and last / SAME_BETA < beta < last * SAME_BETA:
             break
-        suspects, threshold = _suspects(rest, beta, variance, count, 1 if count <= FEW_READINGS else room)
+        suspects, threshold = _suspects(rest, beta, variance, count, 1 if count <= FEW_READINGS else room, least)
         if not suspects:
             break
         wild = np.concatenate([wild, np.delete(np.arange(count), wild)[suspects]])
         rest = model.without(wild)
-    return _confirmed(model, wild, variance, threshold)
+    return _confirmed(model, wild, variance, threshold, least)
 
 
 def _suspects(
-    model: LinearModel, beta: float, variance: float | None, count: int, most: int
+    model: LinearModel, beta: float, variance: float | None, count: int, most: int, least: float
 ) -> tuple[list[int], float]:
     """At one beta, where leaving a reading out changes the fit by a matrix of rank one. Also the last threshold.
 
@@ -53,6 +53,7 @@ def _suspects(
         # parameter make the prior rougher everywhere, and most scores smaller, so that wild ones stand out sooner.
         typical = np.median(np.delete(scores, suspects)) / scipy.special.ndtri(0.75)
         threshold = lenient if typical < 1 - max(3 / count**0.5, 0.2) else strict * max(typical, 1)
+        scores[np.abs(residuals) <= least * room] = 0
         if not scores[worst := int(np.argmax(scores))] > threshold:
             return suspects, threshold
         earlier, size = updates[: len(suspects)], max(room[worst], 1e-12) ** 0.5
@@ -64,7 +65,7 @@ def _suspects(
             return suspects, threshold
 
 
-def _confirmed(model: LinearModel, suspects: Array, variance: float | None, threshold: float) -> dict[int, float]:
+def _confirmed(model: LinearModel, suspects: Array, variance: float | None, threshold: float, least: float) -> dict[int, float]:
     """The suspects that the fit to the other readings does contradict."""
     if not len(suspects):
         return {}
@@ -73,6 +74,7 @@ def _confirmed(model: LinearModel, suspects: Array, variance: float | None, thre
     spread = np.linalg.solve(sound.T @ sound + np.eye(sound.shape[1]) / optimum.beta, doubted.T)
     residuals = (rest.data @ sound) @ spread - model.data[suspects]
     scores = np.abs(residuals) / np.sqrt(optimum.variance * (1 + np.sum(doubted.T * spread, axis=0)))
+    scores[np.abs(residuals) <= least] = 0
     return {int(reading): float(residuals[i]) for i, reading in enumerate(suspects) if scores[i] > threshold}
 
 

@@ -121,3 +121,15 @@ class TrimmedSquares:
 
     def noise_level(self, readings: int) -> float:
         return float(readings)
+
+
+class SoundSquares(TrimmedSquares):
+    """The sum of the squared residuals of all readings but the `wild` ones, scaled up to the whole number."""
+
+    def __init__(self, wild: frozenset[int] = frozenset()) -> None:
+        self._wild = list(wild)
+
+    def gradient(self, r: Array) -> Array:
+        slope = 2 * len(r) / (len(r) - len(self._wild)) * r
+        slope[self._wild] = 0
+        return slope

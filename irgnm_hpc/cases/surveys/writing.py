@@ -17,7 +17,7 @@ from .wavenumbers import quadratures
 CASE, MESH, DATA, ELECTRODES, REFERENCE = "case.toml", "mesh.msh", "data.csv", "electrodes.csv", "reference.csv"
 
 USUAL_ERROR = 0.03  # where the file gives none
-LEAST_ERROR = 0.005  # electrodes are no points, and are not placed better than this
+LEAST_ERROR = 0.01  # electrodes are no points, and are not placed better than this
 WAVENUMBER_TOLERANCES = (2e-3, 2e-4, 2e-5)  # of the worst reading over a half-space, for each of the far boundaries
 CANCELLATION = 1e4  # where the four potentials are this much larger than their sum, a small change turns its sign
 LEAST_MEMORY_MB = 512

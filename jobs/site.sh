@@ -1,7 +1,8 @@
 # What differs from one cluster to the next. Every script in this folder reads this file, as bash.
 # To keep your settings out of the checkout, put those that differ in another file and name it in IRGNM_SITE.
 
-# What jobs/submit asks for, such as --partition=compute or --account=NAME. Its own options come later, and win.
+# What jobs/submit asks for, such as --partition=compute or --account=NAME. Its own options come later, and win,
+# and a size that it is given, such as --nodes=2 --ntasks-per-node=32, replaces the --ntasks here.
 sbatch_options=(--ntasks=2 --time=12:00:00)
 
 # What starts the ranks inside a job, and outside one. Each is given "-n RANKS". Many sites prefer (srun --mpi=pmix).

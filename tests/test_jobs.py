@@ -17,7 +17,7 @@ RECORD = """printf '%s\\0' "$@" >>"$CALLS/${0##*/}"; printf '\\1' >>"$CALLS/${0#
 STAND_INS = {
     "sbatch": "",
     "scontrol": "",
-    "squeue": 'case ${!#} in %L) echo "${LEFT:-UNLIMITED}" ;; %T) echo "${STATE:-RUNNING}" ;; esac',
+    "squeue": 'echo "${LEFT-UNLIMITED}"',
     "mpiexec": 'exec bash "$CALLS/../solve" "$@"',
     "srun": 'exec bash "$CALLS/../solve" "$@"',
     "apptainer": 'exec bash "$CALLS/../solve" "$@"',
@@ -86,28 +86,30 @@ def test_users_text_reaches_solve_unchanged(site):
         (75, {"SLURM_ARRAY_JOB_ID": 7, "SLURM_ARRAY_TASK_ID": 3}, "7_3"),
         (75, {"SLURM_RESTART_COUNT": 19}, "7"),
         (75, {"SLURM_RESTART_COUNT": 20}, None),
-        (75, {"STATE": "COMPLETING"}, None),
     ],
 )
 def test_only_an_interrupted_solve_is_requeued(site, status, variables, requeued):
     done = site.run("solve.sbatch", "case.toml", "out", solve=f"exit {status}", **IN_JOB, **variables)
     assert done.returncode == status
-    assert site.calls("scontrol") == ([["requeue", requeued]] if requeued else [])
+    assert site.calls("scontrol") == ([["requeue", "Incomplete", requeued]] if requeued else [])
 
 
 @pytest.mark.parametrize("on_warning", ["trap 'exit 75' USR1", "trap - USR1", "trap '' USR1"])
 def test_a_solve_that_stops_dies_or_goes_on_at_the_warning_is_requeued(site, on_warning):
     solve = f"{on_warning}; while sleep 0.1; do :; done"
     assert site.run("solve.sbatch", "case.toml", "out", solve=solve, LEFT="0:04", **IN_JOB).returncode == 75
-    assert site.calls("scontrol") == [["requeue", "7"]]
+    assert site.calls("scontrol") == [["requeue", "Incomplete", "7"]]
 
 
 @pytest.mark.parametrize(
     ("left", "seconds"),
-    [("0:09", "9"), ("08:09", "489"), ("1:00:00", "3600"), ("2-08:00:01", "201601"), ("INVALID", "")],
+    [
+        *[("0:09", "9"), ("08:09", "489"), ("1:00:00", "3600"), ("2-08:00:01", "201601"), ("UNLIMITED", "UNLIMITED")],
+        *((reply, "unknown") for reply in ("INVALID", "NOT_SET", "")),
+    ],
 )
 def test_slurms_times_are_read(site, left, seconds):
-    ask = "prepare_site() { trap seconds_left EXIT; }"
+    ask = "prepare_site() { trap 'seconds_left || echo unknown' EXIT; }"
     assert site.run("warm.sbatch", settings=ask, LEFT=left, **IN_JOB).stdout.strip() == seconds
 
 
@@ -119,11 +121,19 @@ def test_submit_adds_the_sites_options_and_sizes_the_array(site):
     assert site.calls("sbatch") == [["--comment=a b", "--array=1-2", "--time=5", script, *words]]
 
 
+def test_nodes_of_several_sizes_are_filled_and_mpiexec_is_told_how(site):
+    job = {"SLURM_JOB_ID": 7, "SLURM_JOB_CPUS_PER_NODE": "72(x2),36", "SLURM_CPUS_PER_TASK": 4}
+    done = site.run("warm.sbatch", "case.toml", solve="echo $2 $SLURM_TASKS_PER_NODE $SRUN_CPUS_PER_TASK", **job)
+    assert done.stdout.split() == ["45", "18,18,9", "4"]
+
+
 @pytest.mark.parametrize(
     ("words", "variables", "message"),
     [
         ("submit sovle case.toml out", {}, "usage"),
         ("submit solve missing.toml out", {}, "no case file"),
+        ("submit --chdir=.. solve case.toml out", {}, "no case file"),
+        ("submit -Dmissing solve case.toml out", {}, "no folder"),
         ("submit solve case.toml --quiet", {}, "needs OUT"),
         ("submit array case.toml out data.csv missing.csv", {}, "no data file 'missing.csv'"),
         ("submit array case.toml out data.csv ./data.csv", {}, "would share the folder"),
@@ -164,7 +174,7 @@ def test_apptainer_gets_its_folders_and_ranks_and_is_requeued(site, nodes, first
     assert bound == {site.work, site.work / "out", site.work / "cache/apptainer"} and all(map(Path.is_dir, bound))
     assert words[words.index("-n") + 1] == "4" and ("mpiexec" in words) == (nodes == 1)
     assert words[-6:] == ["irgnm-hpc", "solve", f"{site.work}/case.toml", "--out", f"{site.work}/out", "--resume"]
-    assert site.calls("scontrol") == [["requeue", "7"]]
+    assert site.calls("scontrol") == [["requeue", "Incomplete", "7"]]
 
 
 def table(folder):

@@ -5,12 +5,15 @@ import csv
 import getpass
 import json
 import os
+import re
+import shlex
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -26,11 +29,20 @@ INHERITED = (
     "VIRTUAL_ENV",
     "XDG_",
     "IRGNM_PYTHON",
+    "IRGNM_STACK",
     "FIREDRAKE_",
     "OPENBLAS_",
 )
 SHORT = ("--set", "output.report=false", "--set")  # followed by a tau, which sets the number of steps
 AWKWARD = "a b $(touch evaluated) 'c'"
+SOLVE, SITE = ("solve", "case.toml", "out"), {"IRGNM_SITE": "site"}
+
+# A stand-in for a solve whose first start never ends unless it is asked to.
+ENDLESS = """
+trap 'exit 75' USR1
+echo "${SLURM_RESTART_COUNT:-0}" >>starts
+[ -n "$SLURM_RESTART_COUNT" ] || while sleep 0.5; do :; done
+"""
 
 # Holds the solve in its second Newton step, once, so that the signal arrives mid-run however fast the machine is.
 GATE = """
@@ -93,6 +105,7 @@ class Cluster:
             "OMPI_MCA_hwloc_base_binding_policy": "none",
             "OMPI_MCA_oob_tcp_if_include": "lo",
             "OMPI_MCA_btl_tcp_if_include": "lo",
+            "PRTE_MCA_hwloc_default_binding_policy": "none",
         }
 
     def start(self):
@@ -100,7 +113,8 @@ class Cluster:
             (self.folder / name).mkdir()
         text = (CHECKOUT / "stack/slurm.conf.in").read_text()
         values = {"DIR": self.folder, "HOST": socket.gethostname().split(".")[0], "USER": getpass.getuser()}
-        for name, value in (values | dict(zip(("CONTROLLER_PORT", "NODE_PORT"), free_ports(2), strict=True))).items():
+        ports = re.findall(r"@(\w+_PORT)@", text)
+        for name, value in (values | dict(zip(ports, free_ports(len(ports)), strict=True))).items():
             text = text.replace(f"@{name}@", str(value))
         (self.folder / "slurm.conf").write_text(text)
 
@@ -110,11 +124,13 @@ class Cluster:
         self.daemon("munged", "--foreground", "--force", "--origin=127.0.0.1", f"--socket={munge / 'socket'}", *files)
         self.wait_until((munge / "socket").exists)
         self.daemon("slurmctld", "-D")
-        self.daemon("slurmd", "-D")
-        self.wait_until(lambda: "State=IDLE " in self.call("scontrol", "show", "node", check=False))
+        nodes = re.findall(r"^NodeName=(\w+)", text, re.MULTILINE)
+        for node in nodes:
+            self.daemon("slurmd", "-D", "-N", node)
+        self.wait_until(lambda: self.call("scontrol", "show", "node", check=False).count("State=IDLE ") == len(nodes))
 
     def daemon(self, *words):
-        with (self.folder / f"{words[0]}.out").open("w") as log:
+        with (self.folder / f"{words[0]}.out").open("a") as log:
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             self.daemons.append(subprocess.Popen(words, env=self.environment, cwd=self.folder, **streams))
 
@@ -166,8 +182,59 @@ def cluster():
         own.stop()
 
 
+def with_stand_in(folder, solve, settings=""):
+    """Fills a folder with jobs/, a site file, and a script that takes the place of the launcher and the solve."""
+    shutil.copytree(CHECKOUT / "jobs", folder / "jobs", dirs_exist_ok=True)
+    (folder / "run").unlink(missing_ok=True)
+    (folder / "run").write_text('#!/usr/bin/env bash\nSET_BY_RUN=yes exec "$@"\n')
+    (folder / "run").chmod(0o755)
+    for name in ("case.toml", "data.csv", "more.csv"):
+        (folder / name).touch()
+    (folder / "solve").write_text(solve)
+    (folder / "site").write_text(f"job_launcher=(bash solve)\n{settings}\n")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def slow_jobs(cluster, tmp_path_factory):
+    """The folder and number of each job that waits for a time limit or a requeue. They wait during the other tests."""
+    jobs = {}
+
+    def start(name, *words, solve=ENDLESS, settings="", **variables):
+        folder = with_stand_in(tmp_path_factory.mktemp("slow"), solve, settings)
+        options = ("--partition=spare", "--time=1", "--ntasks=1", *words)
+        script = () if "array" in words else SOLVE
+        jobs[name] = folder, submit(cluster, folder, *options, *script, env=SITE | variables)
+
+    def failing_squeue(times):
+        """Settings with which the job's squeue fails, as it does when the controller is busy."""
+        folder = tmp_path_factory.mktemp("bin")
+        fail = f'echo >>asked; [ "$(wc -l <asked)" -gt {times} ] || exit 1'
+        (folder / "squeue").write_text(f'#!/bin/sh\n{fail}\nexec {shutil.which("squeue")} "$@"\n')
+        (folder / "squeue").chmod(0o755)
+        return f"PATH={shlex.quote(str(folder))}:$PATH"
+
+    last_task_only = f"[ $SLURM_ARRAY_TASK_ID = 2 ] || {{ echo 0 >>starts; exit; }}\n{ENDLESS}"
+    start("array", "array", "case.toml", "out", "data.csv", "more.csv", solve=last_task_only)
+    # These two do without SLURM's own warning, which is all that the third has.
+    start("filtered squeue", "--signal=B:CONT", SQUEUE_PARTITION="local", SQUEUE_STATES="PENDING")
+    start("busy squeue", "--signal=B:CONT", settings=failing_squeue(2))
+    start("dead squeue", settings=failing_squeue(1000))
+    start("extended", solve=ENDLESS.replace("while", "while ((SECONDS < 35)) &&"))
+    start("dead rank", "--ntasks=2", "--time=0", solve="exec srun bash -c '((SLURM_PROCID)) && kill -9 $$; sleep 900'")
+    start("lost node", "--partition=frail", "--time=0")
+
+    for name in ("extended", "lost node"):
+        cluster.wait_until((jobs[name][0] / "starts").exists)
+    time.sleep(0.5)  # by when it has read its first limit
+    cluster.call("scontrol", "update", f"JobId={jobs['extended'][1]}", "TimeLimit=60")
+    cluster.call("scontrol", "update", "NodeName=frail", "State=DOWN", "Reason=test")
+    cluster.call("scontrol", "update", "NodeName=frail", "State=RESUME")
+    return jobs
+
+
 @pytest.fixture
-def work(cluster, tmp_path):
+def work(cluster, slow_jobs, tmp_path):
     """A folder with an awkward name, which holds the example and a copy of jobs/ and ./run."""
     folder = tmp_path / AWKWARD
     shutil.copytree(CHECKOUT / "jobs", folder / "jobs")
@@ -175,7 +242,8 @@ def work(cluster, tmp_path):
     for name in ("case.toml", "data.csv"):
         shutil.copy(CHECKOUT / "drivers/poisson" / name, folder)
     yield folder
-    cluster.call("scancel", "--user", getpass.getuser())
+    for partition in ("local", "wide", "threaded"):
+        cluster.call("scancel", f"--partition={partition}")
     assert not list(tmp_path.rglob("evaluated"))
 
 
@@ -196,7 +264,7 @@ def test_a_signalled_job_requeues_itself_and_finishes(cluster, work):
     # Called as: gated -n 2 irgnm-hpc solve ...
     (work / "gated").write_text('exec mpiexec "$1" "$2" python gate.py "${@:4}"\n')
     (work / "site").write_text("job_launcher=(bash gated)\n")
-    job = submit(cluster, work, "solve", "case.toml", "my results", *SHORT, "method.tau=12", env={"IRGNM_SITE": "site"})
+    job = submit(cluster, work, "solve", "case.toml", "my results", *SHORT, "method.tau=12", env=SITE)
     cluster.wait_until(lambda: (work / "held").exists() or cluster.ended(job))
     assert (work / "held").exists(), logs(work)
     cluster.call("scancel", "--batch", "--signal=USR1", job)
@@ -226,7 +294,7 @@ def test_an_array_solves_each_file_and_a_bad_one_fails_alone(cluster, work):
 def test_scaling_under_plain_sbatch_and_srun_ends_in_a_table_and_a_plot(cluster, work, tmp_path):
     (work / "site").write_text("job_launcher=(srun --mpi=pmix)\n")
     study = (work / "jobs/scaling.sbatch", work / "case.toml", work / "my study", "--cells=8", "--repeats=1")
-    options = {"cwd": work, "env": {"IRGNM_SITE": "site"}}
+    options = {"cwd": work, "env": SITE}
     job = cluster.call("sbatch", "--parsable", "--ntasks=2", *study, **options).strip()
 
     assert cluster.finish(job) == ["COMPLETED"], logs(work)
@@ -238,17 +306,98 @@ def test_scaling_under_plain_sbatch_and_srun_ends_in_a_table_and_a_plot(cluster,
     assert (work / "my study/scaling.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_time_limit_requeues_one_task_of_an_array_and_no_other(cluster, work):
-    # A stand-in for the solve of the last task, which never ends unless it is asked to.
-    (work / "endless").write_text(
-        'echo "$SLURM_ARRAY_TASK_ID" >>starts\n'
-        "[[ $SLURM_ARRAY_TASK_ID = 2 && -z $SLURM_RESTART_COUNT ]] || exit 0\n"
-        'trap "exit 75" USR1; while sleep 0.1; do :; done\n'
-    )
-    (work / "site").write_text("job_launcher=(bash endless)\n")
-    shutil.copy(work / "data.csv", work / "more.csv")
-    words = ("--time=1", "--ntasks=1", "array", "case.toml", "out", "data.csv", "more.csv")
-    job = submit(cluster, work, *words, env={"IRGNM_SITE": "site"})
+# The options of jobs/submit, those of the site (None for plain sbatch), and the ranks that each node should get.
+# A wide node has two sockets of four cores, and the threaded one three cores of two threads.
+SIZES = [
+    ("--nodes=1 --ntasks-per-node=8", "--ntasks=2", [8]),
+    ("-N2 --ntasks-per-node=3", "-n 2", [3, 3]),
+    ("--exclusive", "-n2", [8]),
+    ("--time=9", "--ntasks=2", [2]),
+    ("--ntasks=3", "--nodes=2 --ntasks-per-node=8", [3]),
+    ("--nodes=2", "--ntasks=2 --ntasks-per-node=4", [4, 4]),
+    ("--exclusive", None, [8]),
+    ("--exclusive --nodes=2 --cpus-per-task=2", None, [4, 4]),
+    ("--exclusive --ntasks=3", None, [3]),
+    ("--exclusive --ntasks-per-socket=3", None, [6]),
+    ("--partition=threaded", None, [1]),
+    ("--partition=threaded --exclusive", None, [3]),
+    ("--partition=threaded --exclusive --threads-per-core=1", None, [3]),
+    ("--partition=threaded --exclusive --ntasks-per-core=2", None, [6]),
+]
 
-    assert cluster.finish(job) == ["COMPLETED", "COMPLETED"], logs(work)
-    assert sorted((work / "starts").read_text().split()) == ["1", "2", "2"]
+
+def test_a_job_starts_the_ranks_that_its_options_ask_for(cluster, work):
+    jobs = []
+    for number, (options, site_options, _) in enumerate(SIZES):
+        solve = 'echo $SLURM_JOB_CPUS_PER_NODE >cpus; exec srun "$1" "$2" printenv SLURMD_NODENAME >ranks'
+        folder = with_stand_in(work / str(number), solve, f"sbatch_options=({site_options})")
+        words = ("--parsable", "--partition=wide", *options.split())
+        command = ("jobs/submit", *words, "solve") if site_options else ("sbatch", *words, "jobs/solve.sbatch")
+        # The filter hides the job from the squeue by which a script finds its folder.
+        jobs.append(cluster.call(*command, *SOLVE[1:], cwd=folder, env=SITE | {"SQUEUE_NAMES": "other"}).strip())
+    for number, (options, site_options, expected) in enumerate(SIZES):
+        folder = work / str(number)
+        assert cluster.finish(jobs[number]) == ["COMPLETED"], logs(folder)
+        assert list(Counter((folder / "ranks").read_text().split()).values()) == expected, (options, site_options)
+        if site_options:  # and no CPU is held idle
+            assert (folder / "cpus").read_text().strip() == f"{expected[0]}{'(x2)' * (len(expected) - 1)}", options
+
+
+def test_a_job_submitted_from_a_job_has_its_own_size_and_number(cluster, work):
+    inner = "jobs/submit --parsable --partition=wide --exclusive solve case.toml inner >inner"
+    with_stand_in(work, f'if [[ $7 = */inner ]]; then echo "ranks $2"; else {inner}; fi')
+    job = submit(cluster, work, "--partition=threaded", "--ntasks=2", "array", *SOLVE[1:], "data.csv", env=SITE)
+    assert cluster.finish(job) == ["COMPLETED"], logs(work)
+    inner_job = (work / "inner").read_text().strip()
+    assert cluster.finish(inner_job) == ["COMPLETED"], logs(work)
+    assert "ranks 8" in logs(work) and f"Job {inner_job} starts" in logs(work)
+
+
+@pytest.mark.parametrize("export", ["NONE", "PATH,WANTED=1"])
+def test_export_keeps_the_site_file_and_the_environment_of_srun(cluster, work, export):
+    show = "echo $SET_BY_SITE $SET_BY_RUN $FIREDRAKE_CACHE_DIR ${UNWANTED:-dropped}"
+    with_stand_in(work, f"exec srun bash -c '{show}' >seen", "export SET_BY_SITE=yes")
+    variables = SITE | {"FIREDRAKE_CACHE_DIR": "/kernels", "UNWANTED": "kept"}
+    job = submit(cluster, work, f"--export={export}", *SOLVE, env=variables)
+    assert cluster.finish(job) == ["COMPLETED"], logs(work)
+    assert (work / "seen").read_text() == 2 * "yes yes /kernels dropped\n"
+    assert "no IRGNM_SITE" not in logs(work)
+
+
+def test_plain_sbatch_says_that_export_has_left_it_without_a_site_file(cluster, work):
+    with_stand_in(work, "")
+    with (work / "jobs/site.sh").open("a") as site:
+        site.write("job_launcher=(true)\n")
+    job = cluster.call("sbatch", "--parsable", "--export=NONE", "jobs/solve.sbatch", *SOLVE[1:], cwd=work, env=SITE)
+    assert cluster.finish(job.strip()) == ["COMPLETED"], logs(work)
+    assert "With --export=NONE this job has no IRGNM_SITE" in logs(work)
+
+
+def test_a_cancelled_job_is_not_brought_back(cluster, work):
+    # The script outlives the SIGTERM, as it does if the solve hears it first.
+    with_stand_in(work, "scancel $SLURM_JOB_ID; exit 75", "trap '' TERM")
+    job = submit(cluster, work, *SOLVE, env=SITE)
+    assert cluster.finish(job) == ["CANCELLED"] and "Requeueing job" in logs(work), logs(work)
+
+
+@pytest.mark.parametrize(
+    ("name", "states", "starts"),
+    [
+        ("array", "COMPLETED COMPLETED", "0 0 1"),  # the time limit requeues one task and no other
+        ("filtered squeue", "COMPLETED", "0 1"),
+        ("busy squeue", "COMPLETED", "0 1"),
+        ("dead squeue", "COMPLETED", "0 1"),
+        ("extended", "COMPLETED", "0"),
+        ("lost node", "COMPLETED", "0 1"),
+    ],
+)
+def test_a_job_is_requeued_when_its_time_or_its_node_is_gone(cluster, slow_jobs, name, states, starts):
+    folder, job = slow_jobs[name]
+    assert cluster.finish(job) == states.split(), logs(folder)
+    assert sorted((folder / "starts").read_text().split()) == starts.split()
+    assert ("squeue did not tell" in logs(folder)) == (name in ("busy squeue", "dead squeue"))
+
+
+def test_srun_does_not_wait_for_a_dead_rank_until_the_time_limit(cluster, slow_jobs):
+    folder, job = slow_jobs["dead rank"]
+    assert cluster.finish(job) == ["FAILED"] and "Killed" in logs(folder), logs(folder)

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .api.kernel_lookup import look_up_kernels_by_node as _look_up_kernels_by_node
 from .errors import InputError
 from .version import __version__ as __version__
 
@@ -50,7 +51,9 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f".{home}", __name__), name)
+            module = import_module(f".{home}", __name__)
+            _look_up_kernels_by_node()
+            return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

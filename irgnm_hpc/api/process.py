@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from .deferred_imports import deferring_imports
 from .docstrings import skip_generated_docstrings
+from .kernel_lookup import look_up_kernels_by_node
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -59,6 +60,7 @@ def start_firedrake() -> "MPI.Comm":
             warnings.simplefilter("ignore")
             for name in ("firedrake", "tsfc", "pyop2", "UFL", "loopy", "matplotlib"):
                 logging.getLogger(name).setLevel(logging.ERROR)
+    look_up_kernels_by_node()
     from mpi4py import MPI
 
     return MPI.COMM_WORLD

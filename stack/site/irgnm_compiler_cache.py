@@ -67,7 +67,8 @@ def remember_compiler(compilation: ModuleType) -> None:
         )
 
     @cache
-    def identify(program: str) -> Any:
+    def identify(program: str) -> tuple[Any, bool]:
+        """The compiler, and whether it is missing and only remembered."""
         try:
             compiler = ask(program, MPI.COMM_SELF)
         except OSError:
@@ -81,11 +82,13 @@ def remember_compiler(compilation: ModuleType) -> None:
                     draft.write_text(json.dumps(found))
                     draft.replace(note)
         elif compiler.func is compilation.AnonymousCompiler and (known := recall()):
-            compilation._run = no_compiler  # type: ignore[attr-defined]
-            return partial(getattr(compilation, known["family"]), version=Version(known["version"]))
-        return compiler
+            return partial(getattr(compilation, known["family"]), version=Version(known["version"])), True
+        return compiler, False
 
     def sniff_compiler(exe: str, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
-        return comm.bcast(identify(exe) if comm.rank == 0 else None, root=0)
+        compiler, missing = comm.bcast(identify(exe) if comm.rank == 0 else None, root=0)
+        if missing:  # on every rank, since the first of each node compiles
+            compilation._run = no_compiler  # type: ignore[attr-defined]
+        return compiler
 
     compilation.sniff_compiler = sniff_compiler  # type: ignore[attr-defined]

@@ -43,6 +43,8 @@ def quick_start_settings(environment: dict[str, str]) -> dict[str, str]:
 def compilation_that_remembers(spec: ModuleSpec | None) -> ModuleSpec | None:
     from irgnm_compiler_cache import remember_compiler
 
+    from irgnm_hpc.api.kernel_lookup import look_up_kernels_by_node
+
     if spec and spec.loader:
         execute = spec.loader.exec_module
 
@@ -50,6 +52,7 @@ def compilation_that_remembers(spec: ModuleSpec | None) -> ModuleSpec | None:
             execute(module)
             if hasattr(module, "sniff_compiler"):  # a user's own Firedrake may differ
                 remember_compiler(module)
+            look_up_kernels_by_node()  # a script may compile before it imports the package
 
         spec.loader.exec_module = execute_and_adapt  # type: ignore[method-assign]
     return spec

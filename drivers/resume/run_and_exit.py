@@ -64,7 +64,9 @@ def main():
             how, log = outcome(["mpiexec", "-n", options.ranks, *words], folder, options.patience)
         counts[how] += 1
         print(f"Run {run} {how}." + ("" if how == "exited" else f"\n{log}"), flush=True)
-    print(f"{counts['exited']} of {options.runs} converged and exited; {counts['hung']} hung, {counts['failed']} failed.")
+    print(
+        f"{counts['exited']} of {options.runs} converged and exited; {counts['hung']} hung, {counts['failed']} failed."
+    )
     return 0 if counts["exited"] == options.runs else 1
 
 

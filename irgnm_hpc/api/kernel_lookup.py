@@ -1,8 +1,8 @@
 """The ranks of a node get one answer to whether a kernel is in the compiler cache.
 
-PyOP2 lets each rank look for itself, and those that find nothing then compile collectively. They disagree if another job
-stores the kernel meanwhile, or if nodes have their own caches. A rank then waits for ever for a broadcast, or takes the
-one that was meant for the kernel before, runs that kernel, and stores it under the wrong name.
+PyOP2 lets each rank look for itself, and those that find nothing then compile collectively. They disagree if another
+job stores the kernel meanwhile, or if nodes have their own caches. A rank then waits for ever for a broadcast, or takes
+the one that was meant for the kernel before, runs that kernel, and stores it under the wrong name.
 """
 
 import sys

@@ -4,6 +4,7 @@ usage: pygimli_invert.py FILE [TRUTH.csv]
 Prints a line of JSON, and with a table x,y,truth another with the rms error of the log resistivity there.
 Its default weight does not aim at chi2 = 1, and it does not check its mesh.
 """
+
 import json
 import os
 import sys
@@ -27,7 +28,9 @@ if spread[1] and not spread[2] and np.linalg.norm(places[0] - places[-1]) < np.p
     mesh = {"mesh": meshtools.createMesh(outline, quality=34.3, area=np.ptp(places[:, 0]) ** 2 / 1200, smooth=[10, 1])}
 elif spread[1] and len(places) > 3 * len(np.unique(places[:, 0])):  # a flat grid
     spacing, length = np.linalg.norm(places[1] - places[0]), np.ptp(places, axis=0).max()
-    outline = meshtools.createParaMeshPLC3D(data, paraDepth=0.37 * length, paraMaxCellSize=spacing**3 / 5, surfaceMeshQuality=30)
+    outline = meshtools.createParaMeshPLC3D(
+        data, paraDepth=0.37 * length, paraMaxCellSize=spacing**3 / 5, surfaceMeshQuality=30
+    )
     mesh = {"mesh": meshtools.createMesh(outline, quality=1.4)}
 if data.haveData("rhoa"):
     data["k"] = ert.createGeometricFactors(data, numerical=False, skipCache=True)

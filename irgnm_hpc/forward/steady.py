@@ -130,12 +130,17 @@ class SteadyState(State):
     def _linearised(self, dq: Array) -> tuple[Array, Array | None]:
         if not self.responses:
             return self.level.observation(w := self.linearised_state(dq)), w
-        loads = self.coupling(-dq)
-        return sum(own.readings(_rows(loads, group)) for group, own in self.responses), None  # type: ignore[return-value]
+        return sum(own.readings(coupling(-dq)) for own, coupling in self._responses_and_couplings()), None  # type: ignore[return-value]
 
     def _adjoint(self, weights: Array) -> tuple[Array, Array | None]:
-        v = self.adjoint_of_readings(-weights)
-        return self.coupling_transposed(v), None if self.responses else v
+        if not self.responses:
+            return self.coupling_transposed(v := self.adjoint_of_readings(-weights)), v
+        parts = (coupling.transposed(own.adjoint_states(-weights)) for own, coupling in self._responses_and_couplings())
+        return sum(parts), None  # type: ignore[return-value]
+
+    def _responses_and_couplings(self) -> Iterator[tuple[Responses, Coupling]]:
+        """Taken group by group, the states of all groups need not be in memory together."""
+        return ((own, coupling) for (_, own), (_, coupling) in zip(self.responses, self.couplings, strict=True))
 
     def _jacobian(self) -> Array:
         """One adjoint solve for each functional; states that share an operator share those."""

@@ -25,8 +25,6 @@ from ..step.gauss_newton import LOOSE, WORKING, Step, StepProblem
 from ..step.preconditioner import Preconditioner
 from ..step.regulariser import Regulariser
 
-FAR_WITHIN = 0.7
-
 
 class Discretisation:
     """What all iterates on one mesh share: the PDE and the penalty, plain and enriched, and the preconditioner."""
@@ -124,14 +122,11 @@ class Iterate:
         return self._step_estimator
 
     def eta1_within(self, step: Step, limit: float) -> Estimate:
-        """The step's error. Its cells take most of the work, and are left out if it is far within the limit."""
+        """The step's error. Its cells take most of the work, and are left out if it is within the limit."""
         with self._phase("estimators"):
             estimator = self.step_estimator(step)
             self._step_estimator = None  # it is large, and a check may follow
-            if (
-                isinstance(estimator, StepEstimator)
-                and abs(value := estimator.enriched.I1 - step.I1) <= FAR_WITHIN * limit
-            ):
+            if isinstance(estimator, StepEstimator) and abs(value := estimator.enriched.I1 - step.I1) <= limit:
                 return Estimate("eta1", np.zeros(self.level.mesh.cell_set.size), value, abs(value))
             return estimator.eta1
 

@@ -16,10 +16,11 @@ HIGHEST_CORRELATION = 0.9  # keeps a twentieth of the readings
 
 
 def wild_readings(model: LinearModel, variance: float | None, least: float = 0.0) -> dict[int, float]:
-    """The readings that the others contradict, each with its leave-one-out residual, which is above the `least`.
+    """The readings that the others contradict, each with its leave-one-out residual.
 
     An ordinary residual would not do: where the parameter has much leverage, the fit follows a wild reading. Such a
-    reading also makes its neighbours look wrong, so the worst goes first and the rest are judged again.
+    reading also makes its neighbours look wrong, so the worst goes first and the rest are judged again. None is
+    wild that noise of `least` times the stated sigma would explain within one standard deviation.
     """
     count, wild, rest, beta, threshold = len(model.data), np.empty(0, dtype=int), model, 0.0, 0.0
     while (room := int(np.ceil(MOST_WILD * count)) - len(wild)) > 0:
@@ -31,7 +32,7 @@ def wild_readings(model: LinearModel, variance: float | None, least: float = 0.0
             break
         wild = np.concatenate([wild, np.delete(np.arange(count), wild)[suspects]])
         rest = model.without(wild)
-    return _confirmed(model, wild, variance, threshold, least)
+    return _confirmed(model, wild, variance, threshold)
 
 
 def _suspects(
@@ -53,7 +54,7 @@ def _suspects(
         # parameter make the prior rougher everywhere, and most scores smaller, so that wild ones stand out sooner.
         typical = np.median(np.delete(scores, suspects)) / scipy.special.ndtri(0.75)
         threshold = lenient if typical < 1 - max(3 / count**0.5, 0.2) else strict * max(typical, 1)
-        scores[np.abs(residuals) <= least * room] = 0
+        threshold = max(threshold, least / found**0.5)
         if not scores[worst := int(np.argmax(scores))] > threshold:
             return suspects, threshold
         earlier, size = updates[: len(suspects)], max(room[worst], 1e-12) ** 0.5
@@ -65,7 +66,7 @@ def _suspects(
             return suspects, threshold
 
 
-def _confirmed(model: LinearModel, suspects: Array, variance: float | None, threshold: float, least: float) -> dict[int, float]:
+def _confirmed(model: LinearModel, suspects: Array, variance: float | None, threshold: float) -> dict[int, float]:
     """The suspects that the fit to the other readings does contradict."""
     if not len(suspects):
         return {}
@@ -74,7 +75,6 @@ def _confirmed(model: LinearModel, suspects: Array, variance: float | None, thre
     spread = np.linalg.solve(sound.T @ sound + np.eye(sound.shape[1]) / optimum.beta, doubted.T)
     residuals = (rest.data @ sound) @ spread - model.data[suspects]
     scores = np.abs(residuals) / np.sqrt(optimum.variance * (1 + np.sum(doubted.T * spread, axis=0)))
-    scores[np.abs(residuals) <= least] = 0
     return {int(reading): float(residuals[i]) for i, reading in enumerate(suspects) if scores[i] > threshold}
 
 

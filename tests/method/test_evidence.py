@@ -45,10 +45,30 @@ def test_noise_alone_is_seldom_taken_for_signal():
 
 
 def test_leaving_one_out_matches_a_fit_without_that_reading():
-    model = drawn(30)
+    clean = drawn(100, beta=50)
+    model = LinearModel(clean.sensitivities, clean.data + 40 * (np.arange(100) == 7))
     rest = model.without(np.array([7]))
-    fit = np.linalg.solve(rest.sensitivities.T @ rest.sensitivities + np.eye(80) / 50, rest.data @ rest.sensitivities)
-    assert leave_one_out(model, 50)[0][7] == pytest.approx(model.sensitivities[7] @ fit - model.data[7])
+    normal = rest.sensitivities.T @ rest.sensitivities + np.eye(80) / rest.optimum(1.0).beta
+    fit = np.linalg.solve(normal, rest.data @ rest.sensitivities)
+    assert wild_readings(model, 1.0) == {7: pytest.approx(model.sensitivities[7] @ fit - model.data[7])}
+
+
+@pytest.mark.parametrize("variance", [1.0, None])
+def test_many_wild_readings_among_many_are_found_and_no_others(variance):
+    clean, rng = drawn(1500), np.random.default_rng(5)
+    errors = np.zeros(1500)
+    errors[rng.choice(1500, 90, replace=False)] = rng.choice([-1, 1], 90) * np.geomspace(10, 3000, 90)
+    model = LinearModel(clean.sensitivities, clean.data + errors)
+    assert set(wild_readings(model, variance)) == set(np.flatnonzero(errors))
+    gross = set(wild_readings(model, variance, least=100))
+    assert set(np.flatnonzero(abs(errors) > 115)) <= gross <= set(np.flatnonzero(abs(errors) > 85))
+
+
+def test_a_found_level_is_not_below_its_floor():
+    model = drawn(200, sigma=0.1)
+    assert model.optimum(None).variance == pytest.approx(0.01, rel=0.3)
+    found = LinearModel(model.sensitivities, model.data, least_variance=0.25).optimum(None)
+    assert (found.floored, found.variance, found.beta) == (True, 0.25, model.optimum(0.25).beta)
 
 
 @pytest.mark.parametrize("variance", [1.0, None])

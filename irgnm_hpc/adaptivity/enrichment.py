@@ -17,6 +17,7 @@ from ..parallel import Array, reduced
 from .refinement import parents
 
 QUADRATURE_SHARE = 0.1  # of the other indicators: a smaller error steers no marking, and is not worth two kernels
+STATES_AT_ONCE = 16  # in a product, whose work arrays would else take gigabytes for hundreds
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,9 @@ class SpacePair:
         """The first half of `weigh`, which can be summed over time steps: the products at the degrees of freedom, for
         the enriched space and then for the plain one."""
         smooth = self._down(weight) if smooth is None else smooth
+        if weight.ndim == 2 and len(weight) > STATES_AT_ONCE:
+            blocks = (slice(first, first + STATES_AT_ONCE) for first in range(0, len(weight), STATES_AT_ONCE))
+            return sum(self.products(residual[own], weight[own], smooth[own]) for own in blocks)  # type: ignore[return-value]
         parts = (residual, weight - self.up(smooth)), (self.up.transposed(residual), smooth)
         return np.concatenate([_summed_products(*part) for part in parts])
 

@@ -74,11 +74,14 @@ class StateEstimator:
     def _own_cells(self, by_residuals: Array, by_readings: Array | float, load: Array | None) -> Array:
         level, spaces = self.enrichment.level, self.enrichment.states
         weights = (self.plain.reading_slope + self.enriched.reading_slope) / 2 * by_residuals + by_readings
+        driven = any(equation.driven for equation in dict.fromkeys(level.equations))
+        if load is None and not driven:
+            return -spaces.weigh(self._residual, self.enriched.adjoint_of_readings(weights), self._quadrature_errors)
         whole = level.observation.transposed(weights)
         if load is not None:
             whole += load
         lifting: Array | float = 0.0
-        if any(equation.driven for equation in level.equations):
+        if driven:
             lifting += spaces.spread(whole, self._lifted.u - self.embedded.u)
         adjoint = (
             self.enriched.adjoint_of_readings(weights) if load is None else self.enriched.solve(whole, transposed=True)

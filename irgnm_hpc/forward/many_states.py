@@ -5,7 +5,7 @@ A matrix A_q for each state would take gigabytes in 3D. Here each cell's part of
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +16,7 @@ from ..linalg.cell_forms import CellForm
 from ..parallel import Array
 
 LARGER_CHUNKS = 4  # where each chunk costs a sparse product too
+TRIALS_IN_A_BLOCK = 48
 
 
 class WeightedOperator:
@@ -52,18 +53,24 @@ class WeightedOperator:
 
     def combined(self, v: Array, u: Array, combinations: scipy.sparse.csr_array) -> Array:
         """Combinations of the form at (v_i, u_j, .), whose columns are numbered j len(v) + i."""
-        tests, trials = self._states.to_local(v), self._states.to_local(u)
+        tests = self._states.to_local(v)
+        trials = tests if u is v else self._states.to_local(u)
         result, nodes = self._weights.zeros(combinations.shape[0]), np.eye(self._form.shape[2])
-        used = np.unique(combinations.indices)
-        combinations = combinations[:, used]
+        blocks, used = _blocks(combinations.indices, len(v), len(u))
+        combinations = combinations[:, np.concatenate([own.pairs for own in blocks])]
         for unknowns, cells, node in self._patches:
-            size = max(len(u) * len(v), cells.shape[1] * self._width(max(len(u), len(v)))) // LARGER_CHUNKS
+            size = max(used, cells.shape[1] * self._width(max(len(u), len(v)))) // LARGER_CHUNKS
             for part in chunks(len(unknowns), size):
                 own, count = cells[part].ravel(), len(unknowns[part])
                 matrices = self._form.matrices(self._values, own, nodes[node[part].ravel()])
-                images = (matrices @ self._in_cells(trials, own)).reshape(count, -1, len(u))
-                pairs = images.transpose(0, 2, 1) @ self._in_cells(tests, own).reshape(count, -1, len(v))
-                result[unknowns[part]] = (combinations @ pairs.reshape(count, -1).take(used, axis=1).T).T
+                in_cells = self._in_cells(trials, own)
+                images = (matrices @ in_cells).reshape(count, -1, len(u)).transpose(0, 2, 1)
+                tested = (in_cells if u is v else self._in_cells(tests, own)).reshape(count, -1, len(v))
+                pairs = [
+                    (images[:, block.trials] @ tested[:, :, block.tests]).reshape(count, -1).T[block.places]
+                    for block in blocks
+                ]
+                result[unknowns[part]] = (combinations @ (np.concatenate(pairs) if len(pairs) > 1 else pairs[0])).T
         return self._weights.summed(result)
 
     def pair_sums(self, v: Array, u: Array) -> Array:
@@ -98,6 +105,28 @@ class WeightedOperator:
 
     def _width(self, states: int) -> int:
         return self._form.shape[0] * max(states, self._form.shape[0])
+
+
+class _Block(NamedTuple):
+    """Some of the trials, with the tests that any of them meets. The wanted `pairs` have these `places` in it."""
+
+    trials: slice
+    tests: slice | Array
+    pairs: Array
+    places: Array
+
+
+def _blocks(pairs: Array, tests: int, trials: int) -> tuple[list[_Block], int]:
+    """Dense blocks that cover these pairs, and their whole size. Along lines of electrodes, few of all are wanted."""
+    pairs, blocks, size = np.unique(pairs), [], 0
+    for first in range(0, trials, TRIALS_IN_A_BLOCK):
+        own = pairs[(first <= pairs // tests) & (pairs // tests < first + TRIALS_IN_A_BLOCK)]
+        met, columns = np.unique(own % tests, return_inverse=True)
+        places = (own // tests - first) * len(met) + columns
+        blocks += [_Block(slice(first, first + TRIALS_IN_A_BLOCK), met, own, places)] if len(own) else []
+        size += TRIALS_IN_A_BLOCK * len(met)
+    whole = [_Block(slice(None), slice(None), pairs, pairs)], tests * trials
+    return (blocks, size) if 0 < 3 * size < tests * trials else whole
 
 
 def _patches(dofs: Array) -> Iterator[tuple[Array, Array, Array]]:

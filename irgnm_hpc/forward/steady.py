@@ -204,6 +204,8 @@ class SteadyState(State):
 
 
 def _rows(states: Array, group: list[int]) -> Array:
+    if len(group) == len(states):
+        return states
     in_a_row = group[-1] - group[0] + 1 == len(group)
     return states[group[0] : group[-1] + 1] if in_a_row else states[group]  # a slice spares a copy of many states
 

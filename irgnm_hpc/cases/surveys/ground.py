@@ -9,11 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...formats.surveys.survey import REMOTE, Layout, Survey
+from ...formats.surveys.survey import REMOTE, Layout, Survey, half_space_factors
 from ...geometry import Array
 
-# By dimension: the cells at an electrode over the gap to its neighbour, and their growth with the distance from it.
-FINENESS, GROWTH = {2: 0.3, 3: 0.5}, {2: 0.35, 3: 0.5}
+USUAL_ERROR = 0.03  # of a reading, where the file gives none
+GROWTH = {2: 0.4, 3: 0.5}  # of the cells with the distance from an electrode, by dimension
+# The cells at an electrode, over the gap to its neighbour. Triangles are cheap; tetrahedra are as fine as the readings need.
+FINENESS_IN_2D, FINENESS_IN_3D = 0.25, (0.14, 0.4)
+ERROR_AT_FULL_GAP = 0.06  # of a reading with an amplification of 1. It falls as the fineness squared.
+SHARE_OF_ERROR = 0.1  # of the stated errors, for the first mesh: the noise is often a third of those
 # The nearest far boundary in lengths of the survey, by the most remote electrodes in a reading. Its error is about the
 # inverse cube of that, but for two remote electrodes the inverse itself.
 NEAREST_BOUNDARY = (5.0, 8.0, 1000.0)
@@ -39,7 +43,8 @@ class Ground:
         from scipy.spatial import KDTree
 
         points, dimension = survey.electrodes, survey.electrodes.shape[1]
-        sizes = FINENESS[dimension] * KDTree(points).query(points, k=2)[0][:, 1]
+        gaps = KDTree(points).query(points, k=2)[0][:, 1]
+        sizes = gaps * (FINENESS_IN_2D if dimension == 2 else _fineness_in_3d(survey, gaps))
         length, remote = float(np.linalg.norm(np.ptp(points, axis=0))), int((survey.abmn == REMOTE).sum(axis=1).max())
         origin, widths = np.append((points.min(axis=0) + points.max(axis=0))[:-1] / 2, survey.surface[:, -1].mean()), []
         if survey.layout != "outline":
@@ -58,9 +63,32 @@ class Ground:
     def write_mesh(self, path: Path) -> None:
         """Gmsh runs in a process of its own: its library brings another PETSc, and may crash on a poor geometry."""
         command = [sys.executable, "-m", f"{__package__}.meshing", str(path)]
-        done = subprocess.run(command, input=pickle.dumps(self), capture_output=True)
+        for finish in ("polished", "plain") if self.layout == "volume" and not self.buried.any() else ("plain",):
+            done = subprocess.run([*command, finish], input=pickle.dumps(self), capture_output=True)
+            if not done.returncode:
+                break
         if done.returncode:
             said = done.stderr.decode(errors="replace").strip().splitlines() or [f"status {done.returncode}"]
             missing = said[-1].startswith(("ModuleNotFoundError", "ImportError", "OSError"))
             cure = "See docs/install.md." if missing else "Check the electrodes' positions and the topography."
             raise InputError(f"Gmsh could not mesh the ground ({said[-1]}). {cure}")
+
+
+def distances(survey: Survey) -> Array:
+    """For each reading, from a to m and n, and from b to m and n. NaN for a remote electrode."""
+    places = np.where((survey.abmn == REMOTE)[:, :, None], np.nan, survey.electrodes[survey.abmn])
+    return np.linalg.norm(places[:, :2, None] - places[:, None, 2:], axis=3).reshape(-1, 4)
+
+
+def stated_errors(survey: Survey) -> Array:
+    return np.full(len(survey.abmn), USUAL_ERROR) if survey.relative_errors is None else survey.relative_errors
+
+
+def _fineness_in_3d(survey: Survey, gaps: Array) -> float:
+    """The cells at one electrode miss the third derivatives of another's potential, and a reading's geometric factor
+    amplifies that. This only saves refinements: the run estimates the error itself."""
+    cubes = gaps[survey.abmn[:, [0, 0, 1, 1]]] ** 6 + gaps[survey.abmn[:, [2, 3, 2, 3]]] ** 6
+    factors = np.abs(half_space_factors(survey.electrodes, survey.abmn)) / (2 * np.pi)
+    amplifications = np.minimum(factors * np.sqrt(np.nansum(cubes / distances(survey) ** 8, axis=1)), 100)
+    errors = ERROR_AT_FULL_GAP * amplifications / stated_errors(survey)
+    return float(np.clip(np.sqrt(SHARE_OF_ERROR / np.sqrt(np.mean(errors**2))), *FINENESS_IN_3D))

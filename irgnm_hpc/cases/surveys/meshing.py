@@ -17,15 +17,23 @@ from .ground import Ground
 FAR_GROWTH = 0.9  # of the cells with the distance, beyond half the survey's length, where the data say little
 SIDES_PER_GAP = 4  # of the polygon that stands for the curve between two electrodes of an outline
 SAME_PLACE = 1e-3  # of the smallest cell
+OPTIONS = {
+    "General.Terminal": 0,
+    "Geometry.AutoCoherence": 0,
+    "Mesh.Algorithm": 5,  # Delaunay, which follows steep grading better than the frontal default
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.LcIntegrationPrecision": 1e-4,
+    "Mesh.MshFileVersion": 2.2,
+}
 geometry, field = gmsh.model.geo, gmsh.model.mesh.field
 
 
-def mesh(ground: Ground, path: str) -> None:
+def mesh(ground: Ground, path: str, polished: bool) -> None:
+    """Netgen's optimiser gives `polished` tetrahedra, on which the readings have less than half the error."""
     gmsh.initialize(readConfigFiles=False)
-    options = {"General.Terminal": 0, "Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeFromPoints": 0}
-    for name, value in (options | {"Mesh.MshFileVersion": 2.2, "Geometry.AutoCoherence": 0}).items():
+    for name, value in (OPTIONS | {"Mesh.OptimizeNetgen": polished}).items():
         gmsh.option.setNumber(name, value)
-    gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
     origin = ground.origin  # map coordinates would cost Gmsh its digits
     electrodes, surface = ground.electrodes - origin, ground.surface - origin
     {"outline": _outline, "profile": _profile, "volume": _volume}[ground.layout](ground, electrodes, surface)
@@ -196,4 +204,4 @@ def _elevations(ground: Ground, surface: Array, places: Array) -> Array:
 
 
 if __name__ == "__main__":
-    mesh(pickle.load(sys.stdin.buffer), sys.argv[1])
+    mesh(pickle.load(sys.stdin.buffer), sys.argv[1], sys.argv[2] == "polished")

@@ -11,12 +11,11 @@ import numpy as np
 
 from ...formats.surveys.survey import REMOTE, Survey, half_space_factors
 from ...geometry import AXES, Array
-from .ground import BOUNDARIES, Ground
+from .ground import BOUNDARIES, Ground, distances, stated_errors
 from .wavenumbers import quadratures
 
 CASE, MESH, DATA, ELECTRODES, REFERENCE = "case.toml", "mesh.msh", "data.csv", "electrodes.csv", "reference.csv"
 
-USUAL_ERROR = 0.03  # where the file gives none
 LEAST_ERROR = 0.01  # electrodes are no points, and are not placed better than this
 WAVENUMBER_TOLERANCES = (2e-3, 2e-4, 2e-5)  # of the worst reading over a half-space, for each of the far boundaries
 CANCELLATION = 1e4  # where the four potentials are this much larger than their sum, a small change turns its sign
@@ -44,7 +43,7 @@ class SurveyCase:
         survey = self.survey
         values = factors * survey.resistances
         baseline = values if self.reference is None else factors * self.reference
-        errors = np.broadcast_to(USUAL_ERROR if survey.relative_errors is None else survey.relative_errors, len(values))
+        errors = stated_errors(survey)
         linear_below = self._linear_below(factors, np.concatenate([values, baseline]))
 
         rows = ((number, *place) for number, place in enumerate(survey.electrodes.tolist(), 1))
@@ -79,15 +78,9 @@ class SurveyCase:
         numbers = ([f"{number:.10g}" for number in column] for column in columns.values())
         _write_table(path, ("a", "b", "m", "n", *columns), zip(*names.T, *numbers, strict=True))
 
-    @cached_property
-    def _distances(self) -> Array:
-        """From a to m and n, and from b to m and n. NaN for a remote electrode."""
-        places = np.where((self.survey.abmn == REMOTE)[:, :, None], np.nan, self.survey.electrodes[self.survey.abmn])
-        return np.linalg.norm(places[:, :2, None] - places[:, None, 2:], axis=3).reshape(-1, 4)
-
     def _linear_below(self, factors: Array, values: Array) -> float:
         """0 if every reading is safely positive. Else the value at which the logarithm gives way to a straight line."""
-        cancellation = np.abs(factors) * np.nansum(1 / self._distances, axis=1) / (2 * np.pi)
+        cancellation = np.abs(factors) * np.nansum(1 / distances(self.survey), axis=1) / (2 * np.pi)
         if values.min() > 0 and cancellation.max() < CANCELLATION:
             return 0.0
         return _rounded(np.quantile(np.abs(values), 0.05) / 4)
@@ -97,8 +90,9 @@ class SurveyCase:
         """Each far boundary with its own wavenumbers, and the combinations, each of which takes one boundary's."""
         sums: Iterable[tuple[Array, Array]] = [(np.zeros(1), np.ones(1))] * BOUNDARIES
         if self.survey.layout != "volume":
+            apart = distances(self.survey)
             poles = bool((self.survey.abmn == REMOTE).sum(axis=1).max() == 2)
-            sums = quadratures(np.nanmin(self._distances), np.nanmax(self._distances), poles, WAVENUMBER_TOLERANCES)
+            sums = quadratures(np.nanmin(apart), np.nanmax(apart), poles, WAVENUMBER_TOLERANCES)
         terms = [(rung, k, weight) for rung, own in enumerate(sums) for k, weight in zip(*own, strict=True)]
         return (
             [

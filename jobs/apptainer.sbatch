@@ -33,8 +33,9 @@ inversion=(irgnm-hpc solve "$case_file" --out "$out" --resume "${@:4}")
 
 if [ "${SLURM_JOB_NUM_NODES:-1}" = 1 ]; then
     # The image's own mpiexec, kept from SLURM's variables: nothing has to match the host's MPI.
-    solve_until_done "${container[@]}" --cleanenv "$image" "${inside[@]}" \
+    solve_until_done "$out" "${container[@]}" --cleanenv "$image" "${inside[@]}" \
         mpiexec --oversubscribe -n "$ranks" "${inversion[@]}"
 else
-    solve_until_done "${apptainer_launcher[@]}" -n "$ranks" "${container[@]}" "$image" "${inside[@]}" "${inversion[@]}"
+    solve_until_done "$out" "${apptainer_launcher[@]}" -n "$ranks" \
+        "${container[@]}" "$image" "${inside[@]}" "${inversion[@]}"
 fi

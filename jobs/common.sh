@@ -65,6 +65,6 @@ results_name() { # FILE
 }
 
 solve() { # CASE OUT [OPTION...]
-    solve_until_done "$run" "${launcher[@]}" -n "$ranks" irgnm-hpc solve "$(absolute "$1")" --out "$(absolute "$2")" \
-        --resume "${@:3}"
+    solve_until_done "$2" "$run" "${launcher[@]}" -n "$ranks" \
+        irgnm-hpc solve "$(absolute "$1")" --out "$(absolute "$2")" --resume "${@:3}"
 }

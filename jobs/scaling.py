@@ -108,10 +108,13 @@ def measure(run: Run, options: argparse.Namespace) -> dict[str, Any]:
     command = [*(options.launcher or ["mpiexec"]), "-n", str(run.ranks), "irgnm-hpc", "solve"]
     command += [str(options.case.absolute()), "--out", str(folder), "--overwrite", "--quiet"]
     command += [f"--set={setting}" for setting in settings]
+    (folder / "summary.json").unlink(missing_ok=True)
     # Kept back unless the run fails: launchers make much of status 3, with which one step is meant to end.
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
     if done.returncode not in (0, 3):
         raise Stop(f"{done.stderr}{run.name} ended with status {done.returncode}.", 2 if done.returncode == 2 else 1)
+    if not (folder / "summary.json").exists():  # Open MPI 5's mpiexec ends with status 0 when it has lost a node
+        raise Stop(f"{done.stderr}{run.name} ended without its results.", 1)
     summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
     if summary["status"] == "forward_failed" or not summary["newton_steps"]:
         raise Stop(f"{run.name} took no whole step, so there is nothing to time. {summary['message']}", 3)

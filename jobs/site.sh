@@ -19,7 +19,7 @@ max_requeues=20
 prepare_site() {
     : # module load openmpi
     # export IRGNM_PYTHON=/path/to/firedrake/bin/python     # a Firedrake of your own
-    # export FIREDRAKE_CACHE_DIR=/scratch/$USER/irgnm-cache # compiled kernels; all nodes must see this folder
+    # export FIREDRAKE_CACHE_DIR=/scratch/$USER/irgnm-cache # compiled kernels
     # export PYOP2_CFLAGS=-march=x86-64-v3                  # if the nodes that share it have different processors
 }
 

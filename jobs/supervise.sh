@@ -75,11 +75,18 @@ requeue() {
 }
 
 # Runs a COMMAND that resumes a solve, and ends the script with its status. In a job, an unfinished solve is requeued.
-solve_until_done() {
+solve_until_done() { # OUT COMMAND...
+    local summary=$1/summary.json
+    shift
     [ -n "$job" ] || exec "$@"
     local restarts=${SLURM_RESTART_COUNT:-0}
     say "Job $job starts $ranks rank(s). Its CPUs, by node: ${SLURM_JOB_CPUS_PER_NODE:-unknown}."
     supervise "$@"
+    # Open MPI 5's mpiexec ends with status 0 when it has lost a node.
+    if [[ $status = 0 && ${SLURM_JOB_NUM_NODES:-1} != 1 ]] && ! grep -qs '^  "status": "converged"' -- "$summary"; then
+        say "The launcher reports no error, yet the solve is unfinished. A node may have been lost."
+        status=75
+    fi
     case $status in
     0 | 2 | 3) exit "$status" ;;
     75) ;;

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from irgnm_hpc.results.folder import to_json
+
 CHECKOUT = Path(__file__).resolve().parent.parent
 AWKWARD = "a b $(touch evaluated) `touch evaluated` 'c' *"
 
@@ -92,6 +94,15 @@ def test_only_an_interrupted_solve_is_requeued(site, status, variables, requeued
     done = site.run("solve.sbatch", "case.toml", "out", solve=f"exit {status}", **IN_JOB, **variables)
     assert done.returncode == status
     assert site.calls("scontrol") == ([["requeue", "Incomplete", requeued]] if requeued else [])
+
+
+@pytest.mark.parametrize(("found", "status"), [("converged", 0), ("interrupted", 75), (None, 75)])
+def test_on_several_nodes_the_launchers_success_counts_only_with_results(site, found, status):
+    if found:
+        (site.work / "out").mkdir()
+        (site.work / "out/summary.json").write_text(to_json({"status": found}, indent=2))
+    assert site.run("solve.sbatch", "case.toml", "out", SLURM_JOB_NUM_NODES=2, **IN_JOB).returncode == status
+    assert len(site.calls("scontrol")) == (status == 75)
 
 
 @pytest.mark.parametrize("on_warning", ["trap 'exit 75' USR1", "trap - USR1", "trap '' USR1"])
@@ -195,9 +206,10 @@ def test_scaling_figures_follow_amdahls_law(site, shape, ranks, cells, ratio):
     assert "--overwrite" in site.run(*study).stderr
 
 
-def test_a_failed_scaling_run_shows_its_message_and_gives_no_row(site):
-    done = site.run("scaling.sbatch", "case.toml", "out", solve="echo out of memory >&2; exit 137")
-    assert done.returncode == 1 and "out of memory" in done.stderr and not (site.work / "out").exists()
+@pytest.mark.parametrize(("cause", "status"), [("out of memory", 137), ("lost a node", 0)])
+def test_a_failed_scaling_run_shows_its_message_and_gives_no_row(site, cause, status):
+    done = site.run("scaling.sbatch", "case.toml", "out", solve=f"echo {cause} >&2; exit {status}")
+    assert done.returncode == 1 and cause in done.stderr and not (site.work / "out").exists()
 
 
 def test_scaling_runs_under_plain_mpiexec(site):

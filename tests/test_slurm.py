@@ -331,6 +331,8 @@ def test_a_job_starts_the_ranks_that_its_options_ask_for(cluster, work):
     for number, (options, site_options, _) in enumerate(SIZES):
         solve = 'echo $SLURM_JOB_CPUS_PER_NODE >cpus; exec srun "$1" "$2" printenv SLURMD_NODENAME >ranks'
         folder = with_stand_in(work / str(number), solve, f"sbatch_options=({site_options})")
+        (folder / "out").mkdir()
+        (folder / "out/summary.json").write_text(json.dumps({"status": "converged"}, indent=2))
         words = ("--parsable", "--partition=wide", *options.split())
         command = ("jobs/submit", *words, "solve") if site_options else ("sbatch", *words, "jobs/solve.sbatch")
         # The filter hides the job from the squeue by which a script finds its folder.

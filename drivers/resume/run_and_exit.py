@@ -11,7 +11,7 @@ from pathlib import Path
 from irgnm_hpc.cases.starter import STARTERS
 from irgnm_hpc.results.folder import SUMMARY
 
-TINY = ["mesh.square=4", "method.tau=8", "output.report=false"]
+TINY = ["mesh.square=4", "method.tau=40", "output.report=false"]  # three steps on two meshes
 # Unlike our own factorisation, MUMPS needs all ranks at once to free its factors.
 MUMPS = ["petsc.pde_pc_factor_mat_solver_type=mumps", "petsc.penalty_pc_factor_mat_solver_type=mumps"]
 

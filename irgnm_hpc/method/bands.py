@@ -75,7 +75,7 @@ class TikhonovChoice(PracticalChoice):
 def _or_final(usual: Band, progress: Progress) -> Band:
     """The last band is that of the noise level, unless the evidence asks for a closer fit."""
     final, optimum = final_band(progress.noise), progress.optimum
-    if optimum is None or optimum.misfit > progress.noise.delta_squared:
+    if optimum is None or optimum.floored or optimum.misfit > progress.noise.delta_squared:
         return final if usual.target <= final.target else usual
     return replace(final, beta=optimum.beta) if usual.target <= optimum.misfit else usual
 

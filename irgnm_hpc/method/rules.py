@@ -47,7 +47,7 @@ class Rules:
 
     def _statistical_limit(self, share: float, I3: float) -> float:
         """With many readings most of the misfit is noise that no fit touches, and a share of that is too lax."""
-        if self.optimum is None or self.optimum.floored:  # above the real noise, little of the misfit is noise
+        if self.optimum is None or self.optimum.floored:
             return math.inf
         return self.optimum.tolerance + share * max(I3 - self.noise.stop_level, 0)
 

@@ -69,7 +69,10 @@ class DiscrepancyPrinciple:
 
 
 class MaximumEvidence:
-    """Go on from there, until a step has been taken at the most probable beta and has kept its promise."""
+    """Go on from there, until a step has been taken at the most probable beta and has kept its promise.
+
+    A floor under the noise level stands for errors of the model, which are not to be fitted. There the rule is Morozov's.
+    """
 
     uses_evidence = True
 
@@ -77,7 +80,7 @@ class MaximumEvidence:
         last, optimum, noise = progress.last, progress.optimum, progress.noise
         if optimum is None or progress.misfit > noise.stop_level:
             return False
-        if not optimum.significant or progress.steps_within_noise >= MOST_STEPS_WITHIN_NOISE:
+        if optimum.floored or not optimum.significant or progress.steps_within_noise >= MOST_STEPS_WITHIN_NOISE:
             return True
         if last is None or last.damped or last.beta < optimum.beta / BETA_TOLERANCE:
             return False

@@ -66,7 +66,7 @@ class SurveyCase:
             combinations=combinations,
             prior=round(np.log(typical), 4),
             resistivity=_rounded(typical),
-            length=_rounded(self.ground.length),
+            length=_rounded(self.ground.length / 4),
             width=_rounded(self.ground.length / 20),
             memory_mb=self._memory_mb,
             experiments=experiments,

@@ -74,14 +74,13 @@ class StateEstimator:
     def _own_cells(self, by_residuals: Array, by_readings: Array | float, load: Array | None) -> Array:
         level, spaces = self.enrichment.level, self.enrichment.states
         weights = (self.plain.reading_slope + self.enriched.reading_slope) / 2 * by_residuals + by_readings
-        driven = any(equation.driven for equation in dict.fromkeys(level.equations))
-        if load is None and not driven:
+        if load is None and not level.driven:
             return -spaces.weigh(self._residual, self.enriched.adjoint_of_readings(weights), self._quadrature_errors)
         whole = level.observation.transposed(weights)
         if load is not None:
             whole += load
         lifting: Array | float = 0.0
-        if driven:
+        if level.driven:
             lifting += spaces.spread(whole, self._lifted.u - self.embedded.u)
         adjoint = (
             self.enriched.adjoint_of_readings(weights) if load is None else self.enriched.solve(whole, transposed=True)
@@ -97,7 +96,8 @@ class StateEstimator:
     @cached_property
     def _lifted(self) -> SteadyState:
         """With the enriched Dirichlet values, so that the rest of the error vanishes on the boundary."""
-        return self.enriched.at(lifted(self.enrichment.level, self.embedded.u))
+        level = self.enrichment.level
+        return self.enriched.at(lifted(level, self.embedded.u)) if level.driven else self.embedded
 
     @cached_property
     def _residual(self) -> Array:

@@ -135,6 +135,11 @@ class Level:
     def linear(self) -> bool:
         return all(equation.linear for equation in self.equations)
 
+    @property
+    def driven(self) -> bool:
+        """Whether anything but the plan's loads moves a state."""
+        return any(equation.driven for equation in dict.fromkeys(self.equations))
+
     @cached_property
     def located(self) -> Located | None:
         points = self.context.plan.points

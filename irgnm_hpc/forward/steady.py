@@ -235,11 +235,12 @@ def lifted(level: Level, u: Array) -> Array:
 
 
 def _solve_linear(level: Level, q: Array, guess: Array | None, plain: dict[int, PlainLevel] | None) -> SteadyState:
-    u = lifted(level, np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess)
+    u = np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess
     start = SteadyState(level, q, u, plain)
     if all(give_states(level, group, solver) for group, solver in start.solvers()):
         return start.at(_joined([(group, responses.states()) for group, responses in start.responses]))
-    return start.at(u - start.solve(start.equation_residuals()))
+    start = start.at(lifted(level, u))
+    return start.at(start.u - start.solve(start.equation_residuals()))
 
 
 def _solve_nonlinear(level: Level, state: int, q: Array, guess: Array | None, persistent: bool) -> Array:

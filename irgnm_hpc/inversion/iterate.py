@@ -49,11 +49,19 @@ class Iterate:
     """q with its state. Creating one solves the PDE as `solve_state` does, and raises SolveError if that fails."""
 
     def __init__(
-        self, shared: Discretisation, q: Array, guess: Array | None = None, *, persistent: bool = False
+        self,
+        shared: Discretisation,
+        q: Array,
+        guess: Array | None = None,
+        *,
+        persistent: bool = False,
+        solved: State | None = None,
     ) -> None:
+        """`solved` is the state at q, if that is at hand."""
         self.shared, self.level, self._phase = shared, shared.level, shared.level.context.ledger.phase
         with self._phase("state"):
-            self.state = solve_state(self.level, self.level.parameter.within_bounds(q), guess, persistent=persistent)
+            q = self.level.parameter.within_bounds(q)
+            self.state = solved or solve_state(self.level, q, guess, persistent=persistent)
             self.I3 = self.state.misfit
         self.kkt_iterations: list[int] = []
         self._last_p: Array | None = None

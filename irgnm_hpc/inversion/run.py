@@ -175,7 +175,7 @@ class Run:
         trusted = known or (self.assessment is not None and self.assessment.optimum.informed < count / 4)
         far = trusted and self.iterate.I3 > NEAR_THE_END * rules.noise.stop_level
         needless = far or (known and not rules.stop.uses_evidence)
-        if self._assessed or (needless and not (known and context.needs_wild_readings)):
+        if self._assessed or (needless and not context.needs_wild_readings):
             return
         self._find_scales()
         context = self.iterate.level.context

@@ -75,4 +75,7 @@ def _solved_start(level: Level, at_prior: State) -> Iterate:
             return Iterate(Discretisation(level), level.parameter.start, guess, persistent=True)
         except SolveError:
             level.context.ledger.warn("The PDE cannot be solved at parameter.start, so the run starts from the prior.")
-    return Iterate(Discretisation(level), level.parameter.prior, guess, persistent=True)
+    same = at_prior.level is level and not largest(level.comm, at_prior.q - level.parameter.prior)
+    return Iterate(
+        Discretisation(level), level.parameter.prior, guess, persistent=True, solved=at_prior if same else None
+    )

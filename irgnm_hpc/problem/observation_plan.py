@@ -66,13 +66,17 @@ class ObservationPlan:
         self._means: dict[Mean, int] = {}
         self._states: dict[tuple[int, Load], int] = {}
         self._gaps: dict[int, float] = {}  # by the functional of a point electrode that carries current
+        by_group = [
+            self._electrode_functionals(group, own) if isinstance(group, Electrodes) else own
+            for group, own in zip(data.groups, by_group, strict=False)
+        ]
         terms: list[Terms] = []
         combined = enumerate(data.combinations[rung]) if data.combinations else [(None, 1.0)]
         for experiment, factor in (entry for entry in combined if entry[1]):
             first = 0
-            for group, numbers in zip(data.groups, by_group, strict=False):
+            for group, numbers in zip(data.groups, by_group, strict=True):
                 if isinstance(group, Electrodes):
-                    own_terms = self._electrode_terms(group, numbers, experiment or 0, superpose)
+                    own_terms = self._electrode_terms(numbers, group.current, experiment or 0, superpose)
                 else:
                     own_terms = [self._sensor_terms(group, numbers, experiment)]
                 terms += [(first + rows, *middle, factor * weights) for rows, *middle, weights in own_terms]
@@ -151,24 +155,26 @@ class ObservationPlan:
             )
         return terms.readings, states[terms.readings], points, terms.weights
 
-    def _electrode_terms(self, group: Electrodes, points: Array, experiment: int, superpose: bool) -> list[Terms]:
-        a, b, m, n = self._electrode_functionals(group, points).T
-        patterns: list[Load] = [
-            ((i, current), (o, -current))[: 1 if o == REMOTE else 2]
-            for i, o, current in zip(a.tolist(), b.tolist(), group.current.tolist(), strict=True)
-        ]
+    def _electrode_terms(self, abmn: Array, currents: Array, experiment: int, superpose: bool) -> list[Terms]:
+        """`abmn` has the electrodes' functionals."""
+        a, b, m, n = abmn.T
+        pairs = np.column_stack([a, b, currents])
+        sources = [(pairs, np.ones(len(a)))]
+        if superpose and len({*a, *b} - {REMOTE}) < len(np.unique(pairs, axis=0)):
+            alone = np.full(len(a), REMOTE), np.ones(len(a))
+            sources = [(np.column_stack([ends, *alone]), sign * currents) for ends, sign in ((a, 1), (b, -1))]
         terms: list[Terms] = []
-        sources = [(patterns, np.ones(len(group)), np.ones(len(group), dtype=bool))]
-        if superpose and len({*a, *b} - {REMOTE}) < len(set(patterns)):
-            sources = [
-                ([((own, 1.0),) for own in ends.tolist()], sign * group.current, ends != REMOTE)
-                for ends, sign in ((a, 1), (b, -1))
-            ]
-        for loads, strength, near in sources:
-            states = np.array([self._state(experiment, load) if own else 0 for load, own in zip(loads, near)], int)  # noqa: B905
+        for patterns, strength in sources:
+            near = np.flatnonzero(patterns[:, 0] != REMOTE)
+            distinct, firsts, places = np.unique(patterns[near], axis=0, return_index=True, return_inverse=True)
+            states = np.empty(len(distinct), dtype=int)
+            for number in np.argsort(firsts):
+                inlet, outlet, current = distinct[number].tolist()
+                load = ((int(inlet), current), (int(outlet), -current))
+                states[number] = self._state(experiment, load[:1] if outlet == REMOTE else load)
             for functionals, sign in ((m, 1), (n, -1)):
-                rows = np.flatnonzero(near & (functionals != REMOTE))
-                terms.append((rows, states[rows], functionals[rows], sign * strength[rows]))
+                rows = near[read := functionals[near] != REMOTE]
+                terms.append((rows, states[places.ravel()[read]], functionals[rows], sign * strength[rows]))
         return terms
 
     def _electrode_functionals(self, group: Electrodes, points: Array) -> Array:

@@ -19,6 +19,7 @@ for kept in "${!SLURM_KEPT_@}"; do
     export "$name=${!name-${!kept}}"
     unset "$kept"
 done
+export PATH HOME=${HOME:-$(echo ~)} # --export=NONE may leave neither
 
 source "$jobs/site.sh"
 if [ -n "${IRGNM_SITE:-}" ]; then

@@ -66,6 +66,7 @@ count_ranks() {
 settle_job_steps() {
     export SLURM_EXPORT_ENV=ALL # it would inherit sbatch's --export, and drop what ./run has set
     unset SRUN_EXPORT_ENV
+    export PATH # under --export=NONE, SLURM may leave only the shell's own default
     export SLURM_WAIT=${SLURM_WAIT:-30} # it would let the ranks wait for a dead one until the time limit
     [ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK # not inherited in 22.05
 }

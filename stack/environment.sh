@@ -101,7 +101,7 @@ use_conda_compilers() {
 activate_environment() {
     export VIRTUAL_ENV=$venv
     if [ "$stack" = conda ]; then
-        prepend PATH "$checkout/stack/bin:$venv/bin:$venv/conda/bin"
+        prepend PATH "$checkout/stack/bin:$venv/bin:$checkout/stack/conda-bin:$venv/conda/bin"
         use_conda_compilers
         export UCX_DEBUG_SIGNO=${UCX_DEBUG_SIGNO-0} # UCX would take SIGHUP for a call to log more
     else

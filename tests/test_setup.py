@@ -323,6 +323,29 @@ def test_an_interruption_ends_the_compilers_that_run_side_by_side(cluster):
     assert set(cluster.calls()) - {"h5py"} == {"firedrake", "dependencies"}
 
 
+@pytest.mark.parametrize(
+    ("state", "own_status", "status"), [("NORMALLY TERMINATED", 0, 0), ("RUNNING", 75, 75), ("RUNNING", 0, 1)]
+)
+def test_mpiexec_on_several_hosts_passes_signals_on_and_fails_if_one_is_lost(cluster, state, own_status, status):
+    cluster.run("true")
+    (cluster.conda_venv / "bin/python").unlink()
+    (cluster.conda_venv / "bin/python").symlink_to(sys.executable)
+    script = f"""trace='[a:25] [prterun-a-25@0,0] [1.5] ACTIVATING JOB prterun-a-25@1 STATE {state}'
+        trap 'echo "from a rank$trace" >&2; exit {own_status}' USR1
+        read line; echo "$line $*"; while sleep 0.02; do :; done"""
+    cluster.add_tool("launcher", script)
+    (cluster.home / "tools/launcher").rename(cluster.conda_venv / "conda/bin/mpiexec")
+    process = cluster.start("mpiexec", "--host", "a,b", "solve")
+    print("piped", file=process.stdin, flush=True)
+    assert process.stdout.readline() == "piped --host a,b solve\n"
+    caught = 1 << signal.SIGUSR1 - 1
+    wait_until(lambda: int(re.search(r"SigCgt:(.*)", Path(f"/proc/{process.pid}/status").read_text())[1], 16) & caught)
+    process.send_signal(signal.SIGUSR1)
+    said = process.communicate(timeout=60)[1]
+    assert process.returncode == status
+    assert said == "from a rank" + (status == 1) * "irgnm-hpc: mpiexec lost a host, and the job did not finish.\n"
+
+
 def test_a_compiled_stack_stays_in_use_unless_the_other_is_asked_for(cluster):
     def used(*outer, **variables):
         return Path(cluster.run(*outer, "sh", "-c", 'printf %s "$VIRTUAL_ENV"', **variables).stdout)

@@ -40,6 +40,16 @@ def first_index(comm: MPI.Comm, size: int) -> int:
     return sum(comm.allgather(size)[: comm.rank])
 
 
+def equal_runs(comm: MPI.Comm, count: int) -> Array:
+    """Where each rank's equal share of `count` things begins, and where the last ends."""
+    return -(-count * np.arange(comm.size + 1) // comm.size)
+
+
+def by_rank(comm: MPI.Comm, ranks: Array) -> list[Array]:
+    """For each rank, the indices at which `ranks` names it."""
+    return np.split(np.argsort(ranks, kind="stable"), np.cumsum(np.bincount(ranks, minlength=comm.size))[:-1])
+
+
 def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:
     """Do `work` on the first rank. Every rank gets its result, or its InputError or OSError."""
     result: Any = None
@@ -64,8 +74,7 @@ class SharedKeys:
     def __init__(self, comm: MPI.Comm, keys: Array) -> None:
         self.comm, self._count = comm, len(keys)
         if comm.size > 1:
-            meeting = keys % _LARGE_PRIME % comm.size
-            self._sent = [np.flatnonzero(meeting == rank) for rank in range(comm.size)]
+            self._sent = by_rank(comm, keys % _LARGE_PRIME % comm.size)
             received = comm.alltoall([keys[own] for own in self._sent])
             self._met, self._places = np.unique(np.concatenate(received), return_inverse=True)
             self._ends = np.cumsum([len(part) for part in received])[:-1]

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from irgnm_hpc.adaptivity.refinement import balanced, refine_for
+from irgnm_hpc.adaptivity.refinement import refine_for
 from irgnm_hpc.geometry import measures
 from irgnm_hpc.problem.simplex import cell_vertices
 
@@ -25,5 +25,5 @@ while True:
         break
     errors = volumes ** (5 / 3) / (0.01 + np.sum((corners.mean(axis=1) - 0.4) ** 2, axis=1))
     began = time.perf_counter()
-    mesh = balanced(refine_for(mesh, errors, 0.8, 0.4))
+    mesh = refine_for(mesh, errors, 0.8, 0.4)
     seconds += time.perf_counter() - began

@@ -3,25 +3,27 @@
 PETSc's transform looks up each cell's pattern of split edges by scanning one label stratum for every pattern. An
 unstructured mesh has hundreds, and a new cell then costs milliseconds. Here a round costs a few microseconds a cell,
 and only the last builds a mesh. A cell splits its edges from the longest down, so that two agree on their common face.
+Before a round that would overload a rank, the cells move to others.
 """
 
-import ctypes
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from ..linalg import cellwise
-from ..parallel import Array, SharedKeys, reduced
+from ..linalg.plex import plex_from_cells
+from ..parallel import Array, SharedKeys, by_rank, equal_runs, first_index, reduced
+from .balance import even_runs, is_uneven
 
 # An edge may be split without a neighbouring one that is at most this much longer. On Gmsh's meshes that adds 2.6
 # times fewer cells than the strict rule, and ten rounds leave their shapes as good.
 NEARLY_LONGEST = 1.2
+# A cell with k split edges becomes from k + 1 to 4 (k + 1) / 3 cells, so this keeps each rank below twice the mean.
+IMBALANCE_IN_ROUNDS = 1.4
 
 # A cell's ten sites are its four corners and the midpoints of its six edges.
 _ENDS = np.array(list(combinations(range(4), 2)))
@@ -33,26 +35,32 @@ _FACES = [np.flatnonzero(np.all(corner != _ENDS, axis=1)) for corner in range(4)
 
 @dataclass(frozen=True)
 class Tetrahedra:
-    """This rank's cells of the `first` mesh, or what has become of them."""
+    """This rank's share of what has become of the `first` mesh's cells."""
 
     first: fd.MeshGeometry
     cells: Array  # by cell and corner, rows of the next two
     points: Array
     numbers: Array  # of the points, among the `point_count` of all ranks
     point_count: int
-    parents: Array  # each cell's in the first mesh
+    parents: Array  # each cell's in the first mesh, among those of all ranks
+    inherited: Array  # a value that each cell has from its parent
     shares: Array  # of its parent's volume
     supports: Array  # by cell and corner, as bits: the parent's corners that it lies between
+    cell_tags: Array  # rows of parent, tag
+    facet_tags: Array  # rows of parent, the corner opposite, tag
+    moved: bool = False  # whether cells have left their parents' ranks
 
     @classmethod
-    def of(cls, mesh: fd.MeshGeometry) -> "Tetrahedra":
+    def of(cls, mesh: fd.MeshGeometry, values: Array) -> "Tetrahedra":
         space, count = mesh.coordinates.function_space(), mesh.cell_set.size
         used, cells = np.unique(space.cell_node_map().values, return_inverse=True)
         points, numbers = mesh.coordinates.dat.data_ro_with_halos[used], space.dof_dset.lgmap.block_indices[used]
-        ancestry = np.arange(count), np.ones(count), np.tile(_CORNER_BITS, (count, 1))
-        return cls(mesh, cells.reshape(count, 4), points, numbers.astype(np.int64), space.dim() // 3, *ancestry)
+        parents, marks = first_index(mesh.comm, count) + np.arange(count), cellwise.marks(mesh)
+        ancestry = parents, values, np.ones(count), np.tile(_CORNER_BITS, (count, 1))
+        tags = (np.c_[parents[rows[:, 0]], rows[:, 1:]] for rows in (marks["cell_tags"], marks["facet_tags"]))
+        return cls(mesh, cells.reshape(count, 4), points, numbers.astype(np.int64), space.dim() // 3, *ancestry, *tags)
 
-    def bisected(self, marks: Array) -> "Tetrahedra":
+    def bisected(self, marks: Array, may_move: bool = True) -> "Tetrahedra":
         """Split the marked cells' longest edges, and others as their neighbours' shapes need."""
         pairs, edges = np.unique(_keys(self.cells[:, _ENDS], len(self.points)), return_inverse=True)
         ends, edges = np.column_stack(np.divmod(pairs, len(self.points) or 1)), edges.reshape(-1, 6)
@@ -63,54 +71,78 @@ class Tetrahedra:
         turns[np.lexsort((*midpoints.T[::-1], lengths))] = 1 + np.arange(len(ends))
 
         split = _closure(edges, lengths, turns, marks, shared)
+        comm, loads = self.first.comm, 1 + split[edges].sum(axis=1)
+        if may_move and is_uneven(comm, int(loads.sum()), IMBALANCE_IN_ROUNDS):
+            spread, marks = self._sent_to(even_runs(comm, loads), marks)
+            return spread.bisected(marks, may_move=False)
         numbers, count = shared.numbered(split)
         parents, children, depths = _children(np.pad((turns * split)[edges], ((0, 0), (4, 0))))
         sites = np.hstack([self.cells, (len(self.points) + np.cumsum(split) - 1)[edges]])
         supports = np.hstack([self.supports, self.supports[:, _ENDS[:, 0]] | self.supports[:, _ENDS[:, 1]]])
-        return Tetrahedra(
-            self.first,
-            sites[parents[:, None], children],
-            np.concatenate([self.points, midpoints[split]]),
-            np.concatenate([self.numbers, self.point_count + numbers[split]]),
-            self.point_count + count,
-            self.parents[parents],
-            self.shares[parents] * 0.5**depths,
-            supports[parents[:, None], children],
+        return replace(
+            self,
+            cells=sites[parents[:, None], children],
+            points=np.concatenate([self.points, midpoints[split]]),
+            numbers=np.concatenate([self.numbers, self.point_count + numbers[split]]),
+            point_count=self.point_count + count,
+            parents=self.parents[parents],
+            inherited=self.inherited[parents],
+            shares=self.shares[parents] * 0.5**depths,
+            supports=supports[parents[:, None], children],
         )
 
     def mesh(self) -> fd.MeshGeometry:
+        """Runs of cells are even but have long borders, so cells that have moved are partitioned anew."""
         comm = self.first.comm
-        plex = _plex(comm, self.numbers[self.cells], self._run_of_points())
+        plex = plex_from_cells(comm, self.numbers[self.cells], self._run_of_points())
         self._inherit_tags(plex)
-        keep = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.FACET, 1)}
-        return fd.Mesh(plex, reorder=False, distribution_parameters=keep, comm=comm, tolerance=self.first.tolerance)
+        anew = self.moved or is_uneven(comm, len(self.cells))
+        spread = {"partition": anew, "overlap_type": (fd.DistributedMeshOverlapType.FACET, 1)}
+        return fd.Mesh(plex, reorder=anew, distribution_parameters=spread, comm=comm, tolerance=self.first.tolerance)
+
+    def _sent_to(self, ranks: Array, marks: Array) -> tuple["Tetrahedra", Array]:
+        """The cells that this rank gets if each goes to the rank named for it, and their marks."""
+
+        def parcel(own: Array) -> tuple[Array, ...]:
+            used, parents = np.unique(self.cells[own]), self.parents[own]
+            tags = (rows[np.isin(rows[:, 0], parents)] for rows in (self.cell_tags, self.facet_tags))
+            ancestry = parents, self.inherited[own], self.shares[own], self.supports[own]
+            return self.numbers[self.cells[own]], self.numbers[used], self.points[used], marks[own], *tags, *ancestry
+
+        comm = self.first.comm
+        received = comm.alltoall([parcel(own) if len(own) else None for own in by_rank(comm, ranks)])
+        parts = zip(parcel(np.empty(0, int)), *filter(None, received), strict=True)
+        cells, numbers, points, marks, cell_tags, facet_tags, parents, inherited, shares, supports = map(
+            np.concatenate, parts
+        )
+        numbers, places = np.unique(numbers, return_index=True)
+        geometry = np.searchsorted(numbers, cells), points[places], numbers, self.point_count
+        tags = np.unique(cell_tags, axis=0), np.unique(facet_tags, axis=0)
+        return Tetrahedra(self.first, *geometry, parents, inherited, shares, supports, *tags, moved=True), marks
 
     def _run_of_points(self) -> Array:
         """This rank's equal share of all points, in the order of their numbers."""
         comm = self.first.comm
-        firsts = self.point_count * np.arange(comm.size + 1) // comm.size
-        keeper = np.searchsorted(firsts, self.numbers, "right") - 1
+        firsts = equal_runs(comm, self.point_count)
         run = np.empty((firsts[comm.rank + 1] - firsts[comm.rank], 3))
-        sent = [(self.numbers[keeper == rank], self.points[keeper == rank]) for rank in range(comm.size)]
-        for numbers, points in comm.alltoall(sent):
+        sent = by_rank(comm, np.searchsorted(firsts, self.numbers, "right") - 1)
+        for numbers, points in comm.alltoall([(self.numbers[own], self.points[own]) for own in sent]):
             run[numbers - firsts[comm.rank]] = points
         return run
 
     def _inherit_tags(self, plex: PETSc.DMPlex) -> None:
-        marks = cellwise.marks(self.first)
-
         def put(label: str, tag: int, points: Array) -> None:
             members = PETSc.IS().createGeneral(np.unique(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
             plex.getLabel(label).setStratumIS(tag, members)
 
         for label in (CELL_SETS_LABEL, FACE_SETS_LABEL):
             plex.createLabel(label)
-        cell, tags = marks["cell_tags"].T
+        cell, tags = self.cell_tags.T
         for tag in np.unique(tags):
             put(CELL_SETS_LABEL, tag, np.flatnonzero(np.isin(self.parents, cell[tags == tag])))
 
         # A face lies in its parent's facet if none of its corners leans on the corner opposite that facet.
-        (cell, corner, tags), found = marks["facet_tags"].T, []
+        (cell, corner, tags), found = self.facet_tags.T, []
         for omitted in range(4):
             first, second, third = np.delete(self.supports, omitted, axis=1).T
             lying, opposite = np.nonzero(((first | second | third)[:, None] & _CORNER_BITS) == 0)
@@ -166,25 +198,3 @@ def _children(turns: Array) -> tuple[Array, Array, Array]:
     table = np.concatenate(done)
     table = table[np.argsort(table[:, 0], kind="stable")]  # neighbours stay near each other in memory
     return table[:, 0], table[:, 1:5], table[:, 5]
-
-
-def _plex(comm: MPI.Comm, cells: Array, positions: Array) -> PETSc.DMPlex:
-    """From each rank's cells, in global vertex numbers, and its run of the vertices. petsc4py lacks these calls."""
-    library, whole = ctypes.CDLL(PETSc.__file__), np.ctypeslib.as_ctypes_type(PETSc.IntType)
-    cells, positions = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(positions, PETSc.RealType)
-    plex, owners = PETSc.DMPlex().create(comm=comm), ctypes.c_void_p()
-    plex.setDimension(3)
-
-    def call(name: str, *arguments: Any) -> None:
-        if code := getattr(library, name)(*arguments):
-            raise PETSc.Error(code)
-
-    handle, sizes = (
-        ctypes.c_void_p(plex.handle),
-        map(whole, (len(cells), len(positions), reduced(comm, len(positions)), 4)),
-    )
-    call("DMPlexBuildFromCellListParallel", handle, *sizes, cells.ctypes, ctypes.byref(owners), None)
-    plex.interpolate()
-    call("DMPlexBuildCoordinatesFromCellListParallel", ctypes.c_void_p(plex.handle), whole(3), owners, positions.ctypes)
-    call("PetscSFDestroy", ctypes.byref(owners))
-    return plex

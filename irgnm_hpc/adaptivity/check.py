@@ -16,12 +16,13 @@ from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..forward.state import State
+from ..linalg.transfer import from_parents
 from ..method.history import COMBINATION, Check
 from ..method.stopping import NoiseLevel
 from ..problem.simplex import is_lagrange
 from .enrichment import Enrichment, Estimate, FinerMesh
 from .estimation import Estimator, estimator_for
-from .refinement import parents, refine_for, refine_uniformly
+from .refinement import refine_for, refine_uniformly
 from .scanning import DataScan
 
 CELLS_FOR_DATA = {2: 30_000, 3: 12_000}  # that may be added for known data, by dimension: seconds of refinement
@@ -68,7 +69,7 @@ class FinerSolve:
         if size * sweep <= (MOST_DOFS if blind else CHEAP_DOFS)[dimension]:
             mesh = refine_uniformly(resolved.mesh)
         else:
-            mesh = refine_for(resolved.mesh, estimator.eta3.cells[parents(plain.mesh, resolved.mesh)], 0.9, 0.5)
+            mesh = refine_for(resolved.mesh, from_parents(plain.mesh, resolved.mesh)(estimator.eta3.cells), 0.9, 0.5)
         self._finer = FinerMesh(plain, level := Level(plain.context, mesh, checked=plain))
         guess = None
         if plain.context.plan.finer:

@@ -10,8 +10,9 @@ from ..method.history import COMBINATION, RefinementRecord
 from ..method.settings import Refinement
 from ..method.time_grid import TimeGrid
 from ..parallel import reduced
+from .balance import was_rebalanced
 from .enrichment import Estimate
-from .refinement import balanced, mark, refine, refine_for
+from .refinement import mark, refine, refine_for
 from .runaway import RunawayWatch
 
 AIM = 0.7  # of its limit: what a refinement should bring an estimate to, so that the next step need not refine again
@@ -119,10 +120,10 @@ class MeshControl:
         self, level: Level, mesh: fd.MeshGeometry, demand: Demand, steps: int, times: TimeGrid | None = None
     ) -> Refined | Exhausted:
         """To a refined mesh, unless it has too many unknowns."""
-        finer = Level(level.context, balanced(mesh), times or level.times)
+        finer = Level(level.context, mesh, times or level.times)
         if finer.state_dofs > self.settings.max_dofs:
             return Exhausted()
-        return self._refined(finer, demand, steps, finer.mesh is not mesh)
+        return self._refined(finer, demand, steps, was_rebalanced(level.mesh, mesh))
 
     def _refined(self, finer: Level, demand: Demand, steps: int, rebalanced: bool, where: str = "") -> Refined:
         name, size = demand.estimate.name, (finer.state_dofs, finer.cell_count, rebalanced)

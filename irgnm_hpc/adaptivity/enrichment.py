@@ -12,9 +12,8 @@ from ..forward.level import Level
 from ..forward.parameter import DiscreteParameter
 from ..forward.unknowns import FieldUnknown
 from ..linalg.algebra import Operator, cell_dofs, own_size
-from ..linalg.transfer import between_degrees, between_meshes
+from ..linalg.transfer import between_degrees, between_meshes, from_parents
 from ..parallel import Array, reduced
-from .refinement import parents
 
 QUADRATURE_SHARE = 0.1  # of the other indicators: a smaller error steers no marking, and is not worth two kernels
 STATES_AT_ONCE = 16  # in a product, whose work arrays would else take gigabytes for hundreds
@@ -54,7 +53,7 @@ def summing_to(total: float, cells: Array, comm: MPI.Comm) -> Array:
 class SpacePair:
     """A space and a richer one: of a higher degree, or on a finer mesh whose cells have the given `parents`."""
 
-    def __init__(self, plain: Any, enriched: Any, parents: Array | None = None) -> None:
+    def __init__(self, plain: Any, enriched: Any, parents: Operator | None = None) -> None:
         self._plain, self._enriched, self._parents = plain, enriched, parents
         self._between = between_degrees if parents is None else between_meshes
         self.up = self._between(plain, enriched)
@@ -73,8 +72,7 @@ class SpacePair:
 
     def gathered(self, cells: Array) -> Array:
         """Values in the richer space's cells, summed over each plain cell."""
-        count = self._plain.mesh().unique().cell_set.size
-        return cells if self._parents is None else np.bincount(self._parents, cells, count)
+        return cells if self._parents is None else self._parents.transposed(cells)
 
     def weigh(self, residual: Array, weight: Array, by_cell: Callable[[Array], Array] | None = None) -> Array:
         """The product of an enriched residual and weight, spread over the cells (Braack and Ern's filtering).
@@ -189,4 +187,4 @@ class FinerMesh(Enrichment):
 
     @cached_property
     def states(self) -> SpacePair:
-        return SpacePair(self.plain.state_space, self.level.state_space, parents(self.plain.mesh, self.level.mesh))
+        return SpacePair(self.plain.state_space, self.level.state_space, from_parents(self.plain.mesh, self.level.mesh))

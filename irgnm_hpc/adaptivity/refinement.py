@@ -1,22 +1,18 @@
-"""Marking by reductions, refinement, and rebalancing."""
-
-from collections.abc import Iterator
-from contextlib import contextmanager
+"""Marking by reductions, and refinement that leaves the ranks even."""
 
 import firedrake as fd
 import numpy as np
 from firedrake.adapt import ADAPT_LABEL, DM_ADAPT_REFINE
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
-from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..linalg.transfer import from_parents
 from ..parallel import Array, largest, reduced
-from ..problem.cell_search import search_cells
 from ..problem.simplex import cell_vertices
+from .balance import balanced, current_coordinates
 from .bisection import Tetrahedra
 
-IMBALANCE = 1.15  # the fullest rank's cells over the mean, above which a new mesh is spread anew
 ERROR_ORDER = 2  # in a cell's width: that of the step's error with a linear parameter, and the misfit's is higher
 MOST_ROUNDS = 8  # of bisection, for one estimate
 
@@ -34,13 +30,16 @@ def mark(comm: MPI.Comm, indicators: Array, fraction: float) -> Array:
 
 
 def refine(mesh: fd.MeshGeometry, marks: Array) -> fd.MeshGeometry:
-    """Split the marked cells in about four, and others as conformity needs. Cells stay on their ranks."""
+    """Split the marked cells in about four, and others as conformity needs.
+
+    Cells move before they are split. They move again only if they were too few to share out.
+    """
     if reduced(mesh.comm, np.count_nonzero(marks == 0)) == 0:
-        return refine_uniformly(mesh)
+        return balanced(refine_uniformly(balanced(mesh)))
     if mesh.geometric_dimension == 2:
-        return _split_triangles(mesh, _edges_to_split(mesh, marks))
-    once = Tetrahedra.of(mesh).bisected(marks)  # a split in eight would add more cells than an estimate needs
-    return once.bisected(marks[once.parents]).mesh()
+        return balanced(_refine_triangles(mesh, marks))
+    once = Tetrahedra.of(mesh, marks).bisected(marks)  # a split in eight would add more cells than an estimate needs
+    return once.bisected(once.inherited).mesh()
 
 
 def refine_for(mesh: fd.MeshGeometry, indicators: Array, fraction: float, wanted: float) -> fd.MeshGeometry:
@@ -52,27 +51,19 @@ def refine_for(mesh: fd.MeshGeometry, indicators: Array, fraction: float, wanted
     comm, first = mesh.comm, np.abs(indicators)
     if mesh.geometric_dimension == 2 or not (total := reduced(comm, first.sum())):
         return refine(mesh, mark(comm, first, fraction))
-    cells, sizes, goal = Tetrahedra.of(mesh), first, total * max(wanted, 1 - 0.75 * fraction)
+    cells, sizes, goal = Tetrahedra.of(mesh, first), first, total * max(wanted, 1 - 0.75 * fraction)
     for _ in range(MOST_ROUNDS):
         cells = cells.bisected(mark(comm, sizes, min(1 - goal / total, fraction / 2)))
-        sizes = first[cells.parents] * cells.shares ** (1 + ERROR_ORDER / 3)
+        sizes = cells.inherited * cells.shares ** (1 + ERROR_ORDER / 3)
         if (total := reduced(comm, sizes.sum())) <= 1.1 * goal:
             break
     return cells.mesh()
 
 
-def parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Array:
-    """The coarse cell that holds each own cell of a refinement that has not been rebalanced."""
-    if fine is coarse:
-        return np.arange(fine.cell_set.size)
-    centres = cell_vertices(fine)[: fine.cell_set.size].mean(axis=1)
-    return search_cells(cell_vertices(coarse)[: coarse.cell_set.size], centres)[0]
-
-
 def refine_uniformly(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
     """Halve every edge."""
     for _ in range(times):
-        with _current_coordinates(mesh) as plex:
+        with current_coordinates(mesh) as plex:
             plex.setRefinementUniform(True)
             fine = plex.refine()
         for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
@@ -82,22 +73,18 @@ def refine_uniformly(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
     return mesh
 
 
-@contextmanager
-def _current_coordinates(mesh: fd.MeshGeometry) -> Iterator[PETSc.DMPlex]:
-    """PETSc refines its own copy of the coordinates, which knows nothing of changes to `mesh.coordinates`."""
-    plex, dimension = mesh.topology_dm, mesh.geometric_dimension
-    coordinates = plex.getCoordinatesLocal().array.reshape(-1, dimension)
-    original = coordinates.copy()
-    coordinates[mesh.cell_closure[:, : dimension + 1] - plex.getDepthStratum(0)[0]] = cell_vertices(mesh)
-    try:
-        yield plex
-    finally:
-        coordinates[:] = original
+def _refine_triangles(mesh: fd.MeshGeometry, marks: Array) -> fd.MeshGeometry:
+    """Each split edge adds a cell, so the ranks' loads are known before any is made."""
+    split = _edges_to_split(mesh, marks)
+    spread = balanced(mesh, 1 + split[mesh.cell_closure[: len(marks), 3:6]].sum(axis=1))
+    if spread is not mesh:
+        split = _edges_to_split(spread, from_parents(mesh, spread)(marks) > 0)
+    return _split_triangles(spread, split)
 
 
 def _split_triangles(mesh: fd.MeshGeometry, split: Array) -> fd.MeshGeometry:
-    edges = PETSc.IS().createGeneral(split, comm=MPI.COMM_SELF)
-    with _current_coordinates(mesh) as plex:
+    edges = PETSc.IS().createGeneral(np.flatnonzero(split).astype(PETSc.IntType), comm=MPI.COMM_SELF)
+    with current_coordinates(mesh) as plex:
         plex.createLabel(ADAPT_LABEL)  # Firedrake adds its marked cells, here none, and removes the label
         plex.getLabel(ADAPT_LABEL).insertIS(edges, DM_ADAPT_REFINE)
         fine = mesh.refine_marked_elements(fd.Function(fd.FunctionSpace(mesh, "DG", 0)))
@@ -106,7 +93,7 @@ def _split_triangles(mesh: fd.MeshGeometry, split: Array) -> fd.MeshGeometry:
 
 
 def _edges_to_split(mesh: fd.MeshGeometry, marks: Array) -> Array:
-    """The marked triangles' edges, and the longest edge of every triangle that has a split one.
+    """Flags on PETSc's points: the marked triangles' edges, and the longest of every triangle that has a split one.
 
     PETSc would find these itself. But in 3.26 its queue of edges loses entries if it has to grow on the way, and the
     refinement then fails. Given all of them at the start, it never grows.
@@ -127,15 +114,4 @@ def _edges_to_split(mesh: fd.MeshGeometry, marks: Array) -> Array:
             copy = split.copy()
             shared.bcastBegin(MPI.INT, copy, split, MPI.REPLACE)
             shared.bcastEnd(MPI.INT, copy, split, MPI.REPLACE)
-    return np.flatnonzero(split).astype(PETSc.IntType)
-
-
-def balanced(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    """The mesh itself, or the same cells spread evenly if the ranks have grown uneven."""
-    cells = mesh.comm.allgather(mesh.cell_set.size)
-    if max(cells) <= IMBALANCE * np.mean(cells) + 1:
-        return mesh
-    plex = make_unoverlapped_dm(mesh.topology_dm)
-    for label in ("exterior_facets", "interior_facets"):
-        plex.removeLabel(label)
-    return fd.Mesh(plex, comm=mesh.comm, tolerance=mesh.tolerance, distribution_parameters={"partition": True})
+    return split

@@ -16,11 +16,12 @@ from mpi4py import MPI
 
 from ..forward.level import Level
 from ..geometry import measures
+from ..linalg.transfer import from_parents
 from ..parallel import Array, reduced
 from ..problem.fields import bounding_box
 from ..problem.known_data import KnownTerm, known_parts
 from ..problem.simplex import cell_vertices, inward, physical_points
-from .refinement import parents, refine
+from .refinement import refine
 
 SMALLEST_FEATURE = {2: 1 / 500, 3: 1 / 50}  # of the domain's extent, by dimension: a ball this wide is sure to be hit
 COVERING_RADIUS = {2: 3**-0.5, 3: (3 / 8) ** 0.5}  # no point is further from a simplex lattice, in its spacings
@@ -95,8 +96,8 @@ class DataScan:
             if not all_marked or added + children * all_marked > most_cells:
                 return Resolved(mesh, not all_hidden)
             coarse, mesh = mesh, refine(mesh, marks)
-            parent = parents(coarse, mesh)
-            suspects, rounds_left = marks[parent], (rounds_left - (marks & ~hidden))[parent]
+            inherited = from_parents(coarse, mesh)
+            suspects, rounds_left = inherited(marks) > 0, inherited(rounds_left - (marks & ~hidden))
         return Resolved(mesh, True)
 
     def _survey(self, mesh: fd.MeshGeometry, suspects: Array) -> tuple[Array, Array]:

@@ -1,11 +1,13 @@
 """Interpolation matrices between degrees on one mesh, and between nested meshes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
-from ..parallel import Array
+from ..parallel import Array, first_index
 from ..problem.cell_search import search_cells
 from ..problem.simplex import basis_values, cell_vertices, is_lagrange, reference_nodes
 from .algebra import Operator, cell_dofs, own_size
@@ -18,7 +20,7 @@ def between_degrees(source: Any, target: Any) -> Operator:
     """Nodal interpolation between two spaces on one mesh."""
     if not is_lagrange(source):
         return Operator(fd.assemble(fd.interpolate(fd.TrialFunction(source), target), mat_type="aij").petscmat)
-    samples = []
+    samples: list[tuple[Array, ...]] = []
     for source_part, target_part, dofs in zip(source, target, cell_dofs(source), strict=True):
         cells, numbers = node_owners(target_part)
         basis = basis_values(source_part, reference_nodes(target_part))
@@ -35,37 +37,63 @@ def between_meshes(source: Any, target: Any) -> Operator:
     return _matrix(source, [_sample(*part) for part in parts])
 
 
-def _sample(space: Any, dofs: Array, points: Array) -> tuple[Array, Array]:
-    """The degrees of freedom and basis values at each point. Ranks are asked for points in their bounding boxes."""
-    comm, vertices = space.mesh().comm, cell_vertices(space.mesh())
+def from_parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Operator:
+    """Gives each own cell of a refinement the value of the coarse cell that holds it, on whichever rank that is.
 
-    def answer(asked: Array) -> tuple[Array, Array, Array]:
+    Its transpose sums over each coarse cell's children.
+    """
+    comm, count = coarse.comm, coarse.cell_set.size
+    first, centres = first_index(comm, count), cell_vertices(fine)[: fine.cell_set.size].mean(axis=1)
+    if fine is coarse:
+        parents = first + np.arange(count)
+    else:
+        (parents,) = _ask_cells(comm, cell_vertices(coarse)[:count], centres, lambda cells, _: (first + cells,))
+    return Operator.from_rows(comm, parents[:, None], np.ones((len(parents), 1)), count)
+
+
+def _sample(space: Any, dofs: Array, points: Array) -> tuple[Array, ...]:
+    """The degrees of freedom and basis values at each point."""
+    mesh = space.mesh()
+    dofs = dofs if len(dofs) else np.zeros((1, *dofs.shape[1:]), dofs.dtype)
+    return _ask_cells(mesh.comm, cell_vertices(mesh), points, lambda cells, at: (dofs[cells], basis_values(space, at)))
+
+
+def _ask_cells(
+    comm: MPI.Comm, vertices: Array, points: Array, answer: Callable[[Array, Array], tuple[Array, ...]]
+) -> tuple[Array, ...]:
+    """By point, the `answer` to its cell and its reference coordinates there, from the rank that has this cell.
+
+    Other ranks are asked for the points in their bounding boxes.
+    """
+
+    def search(asked: Array) -> tuple[Array, ...]:
         cells, reference, distance = search_cells(vertices, asked)
-        return dofs[cells], basis_values(space, reference), distance
+        return distance, *answer(cells, reference)
 
-    columns, values = np.zeros((len(points), *dofs.shape[1:]), dofs.dtype), np.zeros((len(points), dofs.shape[1]))
-    distance = np.full(len(points), np.inf)
-    if len(vertices):
-        columns, values, distance = answer(points)
-    missing = np.flatnonzero(distance > INSIDE)
-    low, high = vertices.min(axis=(0, 1), initial=np.inf), vertices.max(axis=(0, 1), initial=-np.inf)
-    margin = 1e-6 * np.maximum(high - low, 0)
-    boxes = comm.allgather((low - margin, high + margin))
-    asked = [missing[((points[missing] >= low) & (points[missing] <= high)).all(axis=1)] for low, high in boxes]
-    answers = comm.alltoall([answer(theirs) for theirs in comm.alltoall([points[some] for some in asked])])
-    for some, (their_columns, their_values, their_distance) in zip(asked, answers, strict=True):
-        better = their_distance < distance[some]
-        rows = some[better]
-        columns[rows], values[rows], distance[rows] = (
-            their_columns[better],
-            their_values[better],
-            their_distance[better],
-        )
-    assert np.isfinite(distance).all(), "the meshes are not nested"
-    return columns, values
+    found = search(points)
+    if comm.size > 1:
+        missing = np.flatnonzero(found[0] > INSIDE)
+        low, high = vertices.min(axis=(0, 1), initial=np.inf), vertices.max(axis=(0, 1), initial=-np.inf)
+        margin, sought = 1e-6 * np.maximum(high - low, 0), points[missing]
+        lows, highs = np.array(comm.allgather((low - margin, high + margin))).transpose(1, 0, 2)
+        near = np.all((lows <= sought.max(axis=0, initial=-np.inf)) & (highs >= sought.min(axis=0, initial=np.inf)), 1)
+        near[comm.rank] = False
+        asked = [
+            missing[((sought >= low) & (sought <= high)).all(axis=1)] if overlaps else missing[:0]
+            for low, high, overlaps in zip(lows, highs, near, strict=True)
+        ]
+        theirs = comm.alltoall([points[some] for some in asked])
+        ends = np.cumsum([len(some) for some in theirs])[:-1]
+        answers = zip(*(np.split(part, ends) for part in search(np.concatenate(theirs))), strict=True)
+        for some, answered in zip(asked, comm.alltoall(list(answers)), strict=True):
+            better = answered[0] < found[0][some]
+            for own, new in zip(found, answered, strict=True):
+                own[some[better]] = new[better]
+    assert np.isfinite(found[0]).all(), "the meshes are not nested"
+    return found[1:]
 
 
-def _matrix(source: Any, samples: list[tuple[Array, Array]]) -> Operator:
+def _matrix(source: Any, samples: list[tuple[Array, ...]]) -> Operator:
     """For each part and each target node: the source's degrees of freedom by (node, component), and its basis."""
     width = max(values.shape[1] for _, values in samples)
     columns, entries = [], []

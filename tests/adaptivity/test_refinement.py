@@ -6,7 +6,8 @@ import pytest
 from judge import also_on_ranks
 from mpi4py import MPI
 
-from irgnm_hpc.adaptivity.refinement import balanced, refine, refine_for
+from irgnm_hpc.adaptivity.balance import was_rebalanced
+from irgnm_hpc.adaptivity.refinement import refine, refine_for, refine_uniformly
 from irgnm_hpc.problem.simplex import cell_vertices
 
 
@@ -34,7 +35,7 @@ def test_ten_bisections_around_a_point(ranks):
     for _ in range(5):
         corners = cell_vertices(mesh)[: mesh.cell_set.size]
         distances = np.linalg.norm(corners - [0.5, 0.02, 0.4], axis=2).min(axis=1)
-        mesh = balanced(refine(mesh, distances < np.ptp(corners, axis=1).max(axis=1)))
+        mesh = refine(mesh, distances < np.ptp(corners, axis=1).max(axis=1))
         shapes.append(worst_shape(mesh))
     assert mesh.comm.allreduce(np.ptp(cell_vertices(mesh), axis=1).max(axis=1).min(), MPI.MIN) < 0.05
     assert shapes[-1] > 0.5 * shapes[1]
@@ -61,6 +62,18 @@ def test_a_mesh_grows_by_what_the_estimate_needs(ranks):
         assert 0.7 * wanted < mesh.comm.allreduce(errors_near_a_point(fine).sum()) / before < 1.15 * wanted
         counts.append(mesh.comm.allreduce(fine.cell_set.size))
     assert counts[0] < 1.7 * 216 and counts[1] < 3.5 * 216
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("make", [fd.UnitTriangleMesh, lambda: fd.UnitSquareMesh(1, 1), fd.UnitTetrahedronMesh])
+def test_ranks_without_cells_get_their_share(make):
+    first = mesh = make()
+    for _ in range(3):
+        corners = cell_vertices(mesh)[: mesh.cell_set.size]
+        coarse, mesh = mesh, refine(mesh, corners.sum(axis=2).max(axis=1) < 1.1)
+    cells = mesh.comm.allgather(mesh.cell_set.size)
+    assert min(cells) > 0 and max(cells) <= 1.15 * np.mean(cells) + 1
+    assert was_rebalanced(first, mesh) and not was_rebalanced(coarse, refine_uniformly(coarse))
 
 
 @pytest.mark.mpi

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from problems import bump, problem, scattered, solve, square, start_of, true_misfit, with_values
 
 import irgnm_hpc as irgnm
-from irgnm_hpc.adaptivity.refinement import balanced, mark, refine
+from irgnm_hpc.adaptivity.refinement import mark, refine
 from irgnm_hpc.forward.level import Level
 from irgnm_hpc.inversion.invert import invert
 from irgnm_hpc.inversion.outcome import Observer
@@ -329,7 +329,7 @@ def test_refinement_in_one_corner_leaves_the_ranks_even_and_the_parameter_exact(
     for _ in range(5):
         level = iterate.level
         marks = mark(level.comm, iterate.eta3.cells, 0.9)
-        iterate = iterate.on(Level(level.context, balanced(refine(level.mesh, marks))))
+        iterate = iterate.on(Level(level.context, refine(level.mesh, marks)))
     mesh = iterate.level.mesh
     cells = MPI.COMM_WORLD.allgather(mesh.cell_set.size)
     assert max(cells) <= 1.25 * np.mean(cells)

@@ -64,6 +64,10 @@ def recorded_steps(folder):
     return []
 
 
+def is_in_a_write(folder):
+    return any(folder.glob(f"{PARTIAL}*{CHECKPOINT}"))
+
+
 def kill(process, folder, moment):
     """Wait for the moment, then kill every rank."""
 
@@ -74,7 +78,7 @@ def kill(process, folder, moment):
 
     wait_until(lambda: folder.exists() and len(recorded_steps(folder)) >= moment.steps, 0.002)
     if moment.delay is None:
-        wait_until((folder / (PARTIAL + CHECKPOINT)).exists, 0.0002)
+        wait_until(lambda: is_in_a_write(folder), 0.0002)
     else:
         time.sleep(moment.delay)
     if moment.ranks == 1:
@@ -88,7 +92,7 @@ def kill(process, folder, moment):
 
 def trial(case, folder, moment, reference, environment=None):
     kill(start(case, folder, moment.ranks, environment), folder, moment)
-    unfinished, torn = not (folder / SUMMARY).exists(), (folder / (PARTIAL + CHECKPOINT)).exists()
+    unfinished, torn = not (folder / SUMMARY).exists(), is_in_a_write(folder)
     summary = finish(case, folder, moment.resume_ranks, environment)
     step_difference = summary["newton_steps"] - reference["newton_steps"]
     error_difference = abs(summary["relative_error"] - reference["relative_error"])

@@ -1,8 +1,13 @@
-"""HDF5 files of arrays whose rows are spread over the ranks."""
+"""HDF5 files of arrays whose rows are spread over the ranks, each of which writes or reads an equal share.
 
-import errno
+HDF5 only lays a file out, in the first rank's memory. The bytes then go to the disk by plain writes. So neither
+parallel HDF5 nor MPI-IO is needed, and a failed write, from which those do not recover, is an error and never a hang.
+"""
+
+import io
 import os
-from collections.abc import Mapping
+import uuid
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,12 +16,13 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import Array, on_root
-from .folder import replacing, to_json
+from ..parallel import Array, by_rank, equal_runs, on_root
+from .folder import PARTIAL, OutputError, to_json, writing
 
-_TAG = 7411
-_ROWS_AT_ONCE = 1 << 18
-_OVERHEAD_BYTES = 1 << 16
+# A block has one writer. Hosts cache a shared file by pages of up to this size, and may write a page back whole.
+BLOCK_BYTES = 1 << 16
+
+Piece = tuple[int, Array]  # a place in the file, and the bytes that begin there
 
 
 def write_arrays(
@@ -27,66 +33,139 @@ def write_arrays(
     shared: Mapping[str, Array],
     attributes: Mapping[str, Mapping[str, int]],
 ) -> None:
-    """Replace `path` with the `spread` arrays, joined in rank order, and the first rank's `shared` ones and `record`.
+    """Replace `path` with the `spread` arrays, in rank order, and the first rank's `shared` ones and `record`."""
+    counts, outline = np.array(comm.allgather([len(rows) for rows in spread.values()])), _Outline()
 
-    The first rank takes one rank's rows at a time. With a single writer, a full disk is an error and never a hang.
-    """
-    counts = np.array(comm.allgather([len(rows) for rows in spread.values()]))
-    waiting = list(range(1, comm.size))
+    def lay_out() -> tuple[list[tuple[int, np.dtype]], int]:
+        with h5py.File(outline, "w") as file:
+            for name, array in {**shared, "record": np.frombuffer(to_json(record).encode(), np.uint8)}.items():
+                file[name] = array
+            datasets = [_reserve(file, *own, n) for own, n in zip(spread.items(), counts.sum(axis=0), strict=True)]
+            for name, entries in attributes.items():
+                file[name].attrs.update(entries)
+            places = [(dataset.id.get_offset(), dataset.dtype) for dataset in datasets]
+        return places, outline.size
 
-    def write() -> None:
-        whole = {**shared, "record": np.frombuffer(to_json(record).encode(), dtype=np.uint8)}
-        shapes = {name: (n, *spread[name].shape[1:]) for name, n in zip(spread, counts.sum(axis=0), strict=True)}
-        size = sum(int(np.prod(shapes[name])) * spread[name].itemsize for name in spread)
-        with replacing(path) as partial:
-            _try_space(partial, size + sum(array.nbytes for array in whole.values()) + _OVERHEAD_BYTES)
-            try:
-                with h5py.File(partial, "w", locking=False) as file:
-                    for name, array in whole.items():
-                        file[name] = array
-                    datasets = {name: file.create_dataset(name, shapes[name], spread[name].dtype) for name in spread}
-                    for name, entries in attributes.items():
-                        datasets[name].attrs.update(entries)
-                    for rank, starts in enumerate(counts.cumsum(axis=0) - counts):
-                        share = _fetch(comm, waiting.pop(0)) if rank else spread
-                        for (name, rows), start in zip(share.items(), starts, strict=True):
-                            if len(rows):
-                                datasets[name][start : start + len(rows)] = rows
-            except RuntimeError as error:  # how h5py reports a failure to close
-                raise OSError(str(error)) from error
+    places, size = on_root(comm, lay_out)
+    pieces = outline.pieces
+    for rows, before, (offset, dtype) in zip(spread.values(), counts[: comm.rank].sum(axis=0), places, strict=True):
+        if rows.size:
+            content = np.ascontiguousarray(rows, dtype).reshape(-1).view(np.uint8)
+            pieces.append((offset + int(before) * (len(content) // len(rows)), content))
+    _replace(path, comm, pieces, size)
 
-    def write_and_dismiss() -> None:
+
+def _reserve(file: h5py.File, name: str, rows: Array, count: int) -> h5py.Dataset:
+    """A dataset for `count` such rows, in one stretch of the file, which is left unwritten."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return file.create_dataset(name, (count, *rows.shape[1:]), rows.dtype, dcpl=properties)
+
+
+class _Outline(io.RawIOBase):
+    """A file in memory that holds only the `pieces` that were written to it. Later ones cover earlier ones."""
+
+    def __init__(self) -> None:
+        self.pieces: list[Piece] = []
+        self.size = self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}[whence]
+        return self._position
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size
+
+    def write(self, content: Any) -> int:
+        self.pieces.append((self._position, own := np.frombuffer(content, np.uint8).copy()))
+        self.size = max(self.size, self.seek(len(own), os.SEEK_CUR))
+        return len(own)
+
+    def readinto(self, buffer: Any) -> int:
+        target, start = np.frombuffer(buffer, np.uint8), self._position
+        target[:] = 0
+        for offset, content in _within(self.pieces, start, self.seek(len(target), os.SEEK_CUR)):
+            target[offset - start :][: len(content)] = content
+        return len(target)
+
+
+def _within(pieces: list[Piece], start: int, end: int) -> Iterator[Piece]:
+    for offset, content in pieces:
+        if (first := max(offset, start)) < (last := min(offset + len(content), end)):
+            yield first, content[first - offset : last - offset]
+
+
+def _replace(path: Path, comm: MPI.Comm, pieces: list[Piece], size: int) -> None:
+    """The pieces go into a scratch file, which takes the place of `path` once all are on the disk."""
+    # A new name each time, since another host may remember an old one as that of the file which is now `path`.
+    partial = path.with_name(f"{PARTIAL}{comm.bcast(uuid.uuid4().hex)}-{path.name}")
+
+    def create() -> None:
+        with writing(path), partial.open("xb") as file:
+            file.truncate(size)
+
+    def rename() -> None:
+        with writing(path):
+            partial.replace(path)
+
+    try:
+        on_root(comm, create)
+        # A host that does not see the folder leaves its share to the others.
+        own = _dealt(comm, pieces, size, comm.rank == 0 or os.access(partial, os.W_OK))
+        failure = None
         try:
-            write()
-        finally:
-            for rank in waiting:
-                comm.send(False, rank, _TAG)
-
-    if comm.rank and comm.recv(source=0, tag=_TAG):
-        comm.send(dict(spread), 0, _TAG)
-    on_root(comm, write_and_dismiss)
-
-
-def _fetch(comm: MPI.Comm, rank: int) -> dict[str, Array]:
-    comm.send(True, rank, _TAG)
-    return comm.recv(source=rank, tag=_TAG)
+            with writing(path):
+                _write(partial, own)
+        except OutputError as error:
+            failure = error
+        for first_failure in filter(None, comm.allgather(failure)):
+            raise first_failure
+        on_root(comm, rename)
+    finally:
+        if comm.rank == 0:
+            with suppress(OSError):
+                partial.unlink()
 
 
-def _try_space(path: Path, size: int) -> None:
-    """Meet a full disk or a quota here, since HDF5 does not recover well from a failed write."""
-    with path.open("wb") as file, suppress(AttributeError):  # macOS has no posix_fallocate
-        try:
-            os.posix_fallocate(file.fileno(), 0, size)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
-                raise
+def _dealt(comm: MPI.Comm, pieces: list[Piece], size: int, writes: bool) -> list[Piece]:
+    """What falls into this rank's run of blocks, of the pieces of all ranks."""
+    if comm.size == 1:
+        return pieces
+    writers = np.cumsum([0, *comm.allgather(writes)])
+    blocks = -(-size // BLOCK_BYTES)
+    cuts = (BLOCK_BYTES * -(-blocks * writers // writers[-1])).tolist()
+    sent = [list(_within(pieces, cuts[rank], cuts[rank + 1])) for rank in range(comm.size)]
+    return [piece for received in comm.alltoall(sent) for piece in received]
 
 
-def take_rows(dataset: h5py.Dataset, indices: Array) -> Array:
-    """`dataset[indices]`, without holding the whole dataset."""
-    rows = np.empty(indices.shape + dataset.shape[1:], dataset.dtype)
-    blocks = indices // _ROWS_AT_ONCE
-    for block in np.unique(blocks):
-        start = int(block) * _ROWS_AT_ONCE
-        rows[blocks == block] = dataset[start : start + _ROWS_AT_ONCE][indices[blocks == block] - start]
-    return rows
+def _write(path: Path, pieces: list[Piece]) -> None:
+    if not pieces:
+        return
+    descriptor = os.open(path, os.O_WRONLY)
+    try:
+        for offset, content in pieces:
+            done = 0
+            while done < len(content):
+                done += os.pwrite(descriptor, content[done:].data, offset + done)
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def own_rows(comm: MPI.Comm, dataset: h5py.Dataset) -> Array:
+    """This rank's equal run of the rows."""
+    start, end = equal_runs(comm, len(dataset))[comm.rank : comm.rank + 2]
+    return dataset[start:end]
+
+
+def take_rows(comm: MPI.Comm, dataset: h5py.Dataset, indices: Array) -> Array:
+    """`dataset[indices]` on every rank, for its own indices. Each reads its run of the rows, and serves the others."""
+    run = own_rows(comm, dataset)
+    if comm.size == 1:
+        return run[indices]
+    firsts, (wanted, places) = equal_runs(comm, len(dataset)), np.unique(indices, return_inverse=True)
+    asked = comm.alltoall([wanted[some] for some in by_rank(comm, np.searchsorted(firsts, wanted, "right") - 1)])
+    rows = np.concatenate(comm.alltoall([run[some - firsts[comm.rank]] for some in asked]))
+    return rows[places.reshape(indices.shape)]

@@ -17,13 +17,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..linalg import cellwise
-from ..parallel import Array, first_index, on_root
+from ..linalg.plex import plex_from_cells
+from ..parallel import Array, by_rank, equal_runs, first_index, on_root
 from ..problem.simplex import cell_vertices
-from .arrays import take_rows, write_arrays
+from .arrays import own_rows, take_rows, write_arrays
 from .folder import CHECKPOINT
 from .stored import opened, read_record
 
-# Where PETSc's parallel reader of cell lists looks.
+# Where PETSc's own reader of cell lists looks.
 VERTICES, CELLS = "geometry/vertices", "viz/topology/cells"
 
 
@@ -95,29 +96,28 @@ def _read_cells(file: h5py.File, comm: MPI.Comm) -> Any:
     if comm.size == 1:
         cells = file[CELLS][()].astype(PETSc.IntType)
         return PETSc.DMPlex().createFromCellList(cells.shape[1] - 1, cells, file[VERTICES][()], comm=comm)
-    viewer = PETSc.Viewer().createHDF5(file.filename, "r", comm=comm)
-    viewer.pushFormat(PETSc.Viewer.Format.HDF5_XDMF)
-    plex = PETSc.DMPlex().create(comm=comm)
-    plex.load(viewer)
-    viewer.popFormat()
-    viewer.destroy()
-    plex.interpolate()
-    return plex
+    return plex_from_cells(comm, own_rows(comm, file[CELLS]), own_rows(comm, file[VERTICES]))
 
 
-def _put_tags(plex: Any, file: h5py.File, first: int, count: int) -> None:
-    def own(rows: Array) -> Array:
-        return rows[(first <= rows[:, 0]) & (rows[:, 0] < first + count)]
+def _put_tags(plex: Any, file: h5py.File, comm: MPI.Comm) -> None:
+    firsts = equal_runs(comm, len(file[CELLS]))
+    first = int(firsts[comm.rank])
+
+    def own(dataset: h5py.Dataset) -> Array:
+        rows = own_rows(comm, dataset)
+        sent = by_rank(comm, np.searchsorted(firsts, rows[:, 0], "right") - 1)
+        return np.concatenate(comm.alltoall([rows[some] for some in sent]))
 
     if len(file["marks/cell_tags"]):
         plex.createLabel(CELL_SETS_LABEL)
-        tagged = own(file["marks/cell_tags"][()])
+        tagged = own(file["marks/cell_tags"])
         for tag in np.unique(tagged[:, 1]):
             cells = (tagged[tagged[:, 1] == tag, 0] - first).astype(PETSc.IntType)
             plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, PETSc.IS().createGeneral(cells, comm=PETSc.COMM_SELF))
     plex.createLabel(FACE_SETS_LABEL)
-    tagged = own(file["marks/facet_tags"][()])
-    opposite = take_rows(file[VERTICES], take_rows(file[CELLS], tagged[:, 0])[np.arange(len(tagged)), tagged[:, 1]])
+    tagged = own(file["marks/facet_tags"])
+    corners = take_rows(comm, file[CELLS], tagged[:, 0])
+    opposite = take_rows(comm, file[VERTICES], corners[np.arange(len(tagged)), tagged[:, 1]])
     section, coordinates = plex.getCoordinateSection(), plex.getCoordinatesLocal()
     for (cell, _, tag), apex in zip(tagged, opposite, strict=True):
         for facet in plex.getCone(cell - first):
@@ -129,9 +129,8 @@ def _put_tags(plex: Any, file: h5py.File, first: int, count: int) -> None:
 def _read_mesh(file: h5py.File, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Array]:
     """The mesh, spread evenly, and the stored number of each of this rank's cells, ghosts included."""
     plex = _read_cells(file, comm)
-    count = plex.getHeightStratum(0)[1]
-    first = first_index(comm, count)
-    _put_tags(plex, file, first, count)
+    first = first_index(comm, plex.getHeightStratum(0)[1])
+    _put_tags(plex, file, comm)
     numbers = first + np.arange(plex.getChart()[1], dtype=np.int64)
     mesh = fd.Mesh(plex, comm=comm)
     if (forest := mesh.topology.sfBC) is not None:
@@ -149,9 +148,11 @@ def read_functions(folder: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
             if not all(comm.allgather(own_record == record)):
                 continue  # a running job has just replaced the file
             mesh, numbers = _read_mesh(file, comm)
-            stored = take_rows(file[VERTICES], take_rows(file[CELLS], numbers))
+            stored = take_rows(comm, file[VERTICES], take_rows(comm, file[CELLS], numbers))
             stored_corner = np.abs(cell_vertices(mesh)[:, :, None] - stored[:, None]).sum(axis=3).argmin(axis=2)
             return {
-                name: _rebuilt(mesh, name, take_rows(values, numbers), stored_corner, name in record["discontinuous"])
+                name: _rebuilt(
+                    mesh, name, take_rows(comm, values, numbers), stored_corner, name in record["discontinuous"]
+                )
                 for name, values in file["functions"].items()
             }

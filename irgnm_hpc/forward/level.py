@@ -10,7 +10,8 @@ import firedrake as fd
 import numpy as np
 
 from ..linalg.algebra import Operator
-from ..linalg.linear import DIRECT_LIMIT, ENRICHED_DIRECT_LIMIT, LinearSolver, Strategy
+from ..linalg.costs import FEW_RANKS, Workload
+from ..linalg.linear import BLOCK_STATES, DIRECT_LIMIT, ENRICHED_DIRECT_LIMIT, LinearSolver, Strategy
 from ..linalg.nullspace import Nullspace, admissible, annihilated, candidate_modes, is_rotation
 from ..linalg.points import Located, locate
 from ..linalg.transfer import between_degrees
@@ -28,6 +29,8 @@ from .schedule import Schedule
 from .stage import StageEquation
 
 PROBED_STATES = (0.37, 1e3, 1e6)  # no special number, in small, middling and large units
+# The loads that a matrix is expected to serve: for each state, and for the readings. Beyond those SLEPc takes over.
+SOLVES_IN_A_STEP, MOST_ADJOINTS = 10, 500
 MULTIGRID_TOLERANCE = {
     "plain": 1e-10,
     "check": 1e-8,
@@ -275,18 +278,32 @@ class Level:
 
     def strategy_for(self, prefix: str, space: Any, make_space: Any) -> Strategy:
         """How to solve in `space`, which `make_space(degree)` gives at other degrees."""
-        choice, dimension = self.context.solver.pde, self.mesh.geometric_dimension
-        few_loads = self.few_products and len(self.context.plan.experiments) < MANY_STATES
-        limit = (ENRICHED_DIRECT_LIMIT if few_loads else DIRECT_LIMIT)[dimension]
-        large = choice == "multigrid" or (choice == "auto" and space.dim() > limit)
-        if not (large and len(space) == 1 and space.ufl_element().family() == "Lagrange"):
-            return Strategy(prefix, dimension, warn=self.context.ledger.warn)
+        choice, dimension, warn = self.context.solver.pde, self.mesh.geometric_dimension, self.context.ledger.warn
+        possible = choice != "direct" and len(space) == 1 and space.ufl_element().family() == "Lagrange"
+        if not (possible and (choice == "multigrid" or self._outgrows_factors(space))):
+            return Strategy(prefix, dimension, warn=warn)
 
         @cache
         def from_linear() -> Operator:
             return between_degrees(make_space(1), space)
 
-        return Strategy(prefix, dimension, from_linear, MULTIGRID_TOLERANCE[self.role], self.context.ledger.warn)
+        modes = cache(lambda: candidate_modes(make_space(1))) if space.block_size > 1 else None
+        return Strategy(prefix, dimension, from_linear, MULTIGRID_TOLERANCE[self.role], warn, modes)
+
+    def _outgrows_factors(self, space: Any) -> bool:
+        """Whether a factorisation would be too large, or too slow on these ranks for the loads that it serves."""
+        plan, size = self.context.plan, space.dim()
+        few_loads = self.few_products and len(plan.experiments) < MANY_STATES
+        limit = (ENRICHED_DIRECT_LIMIT if few_loads else DIRECT_LIMIT)[self.mesh.geometric_dimension]
+        if plan is None or (size <= limit and self.comm.size <= FEW_RANKS):
+            return size > limit
+        group = max(self.groups, key=len)
+        if size > limit * (2 if self.role == "plain" and len(group) >= BLOCK_STATES else 1):
+            return True
+        loads = 2 * len(group)
+        if not self.few_products:
+            loads = SOLVES_IN_A_STEP * len(group) + min(len(plan.functionals_of(group)), MOST_ADJOINTS)
+        return Workload.of(space, loads * (len(self.times or ()) if self.evolves else 1)).favours_multigrid
 
 
 def _terminals(form: Any) -> list[Any]:

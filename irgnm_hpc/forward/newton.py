@@ -86,9 +86,8 @@ class NonlinearProblem:
         u, v, mass = fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(1e-6 / domain_size(level.mesh) ** 2)
         form = Assembler((fd.inner(fd.grad(u), fd.grad(v)) + mass * fd.inner(u, v)) * fd.dx, 2 * level.degree)
         own = level.strategy
-        return form, LinearSolver(
-            form.operator(), self._equation.fixed, Strategy("start_", own.dimension, own.from_linear)
-        )
+        strategy = Strategy("start_", own.dimension, own.from_linear, rigid_modes=own.rigid_modes)
+        return form, LinearSolver(form.operator(), self._equation.fixed, strategy)
 
     def _extension(self, u: Array) -> Array:
         """The harmonic function with the boundary values of u."""

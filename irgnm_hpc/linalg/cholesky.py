@@ -30,6 +30,11 @@ SMALL_INTERFACE, LARGEST_INTERFACE = 500, 3000
 DENSE_PER_SPARSE = 16  # entries of that matrix for each of a rank's own
 
 
+def joins(interface_size: int, own_entries: float) -> bool:
+    """Whether ranks with this many entries of a matrix each can afford a dense one on their interface."""
+    return bool(interface_size <= np.clip((DENSE_PER_SPARSE * own_entries) ** 0.5, SMALL_INTERFACE, LARGEST_INTERFACE))
+
+
 class Factoriser:
     """Factorises the matrices of one space, and orders the unknowns again only if their pattern changes."""
 
@@ -67,12 +72,11 @@ class Pattern:
         size = len(starts) - 1
         first, rows = first_index(comm, size), np.repeat(np.arange(size, dtype=columns.dtype), np.diff(starts))
         self.shared = np.unique(rows[columns < first])
+        self.interface_size = reduced(comm, len(self.shared))
+        if not joins(self.interface_size, reduced(comm, len(columns)) / comm.size):
+            return
         parts = comm.allgather(first + self.shared)
         interface = np.concatenate(parts)
-        self.interface_size = len(interface)
-        affordable = (DENSE_PER_SPARSE * reduced(comm, len(columns)) / comm.size) ** 0.5
-        if self.interface_size > np.clip(affordable, SMALL_INTERFACE, LARGEST_INTERFACE):
-            return
         self.shared_places = sum(map(len, parts[: comm.rank])) + np.arange(len(self.shared))
 
         inner = np.ones(size, dtype=bool)

@@ -14,11 +14,13 @@ from ..errors import SolveError
 from ..parallel import Array, dot, first_index, reduced
 from .algebra import Operator, Shell, by_rows
 from .cholesky import Cholesky, Factoriser
+from .costs import FEW_RANKS
 from .nullspace import Nullspace
 from .two_level import PlainLevel, TwoLevel
 
 DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
 ENRICHED_DIRECT_LIMIT = {2: 50_000, 3: 10_000}  # lower, since an enriched matrix serves few loads
+BLOCK_STATES = 100  # on one matrix: their block solves are worth the memory of factors for twice the unknowns
 LOADS_AT_ONCE = 16  # in an iterative solve, which holds several vectors for each
 MUMPS_MINIMUM_FILL = 2
 MOST_CORRECTIONS = 40  # of a solve with the user's options; each must at least halve the residual
@@ -58,13 +60,17 @@ def has_options(prefix: str) -> bool:
 
 @dataclass(frozen=True)
 class Strategy:
-    """How to solve in one space. `from_linear` makes the prolongation from degree 1; without it solves are direct."""
+    """How to solve in one space. `from_linear` makes the prolongation from degree 1; without it solves are direct.
+
+    For a state with several components, `rigid_modes` makes their constants and rotations of degree 1, as rows.
+    """
 
     prefix: str
     dimension: int
     from_linear: Callable[[], Operator] | None = None
     rtol: float = 1e-9
     warn: Callable[[str], None] = lambda _: None
+    rigid_modes: Callable[[], Array] | None = None
 
     @property
     def direct(self) -> bool:
@@ -286,13 +292,15 @@ class LinearSolver:
         matrix, coarse = self._regular.ptap(prolongation), pc.getMGCoarseSolve()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         coarse.setOperators(matrix)
-        if matrix.getSize()[0] > DIRECT_LIMIT[self._strategy.dimension]:
-            coarse_options = {"pc_type": "gamg"}
-        elif (factors := self._factorised(matrix, self._strategy.prefix + "mg_coarse_")) is None:
-            coarse_options = self._direct(coarse, definite=self.symmetric)
-        else:
-            coarse_options = {}
+        prefix = self._strategy.prefix + "mg_coarse_"
+        large = matrix.getSize()[0] > DIRECT_LIMIT[self._strategy.dimension]
+        coarse_options: dict[str, Any] = {}
+        if not large and (factors := self._factorised(matrix, prefix)) is not None:
             Shell(factors.solve).precondition(coarse)
+        elif large or (self.comm.size > FEW_RANKS and not has_options(prefix)):
+            coarse_options = self._algebraic(matrix)
+        else:
+            coarse_options = self._direct(coarse, definite=self.symmetric)
         return {
             "ksp_type": "cg" if self.symmetric else "gmres",
             "ksp_rtol": self._strategy.rtol,
@@ -303,3 +311,15 @@ class LinearSolver:
             "mg_levels_pc_type": "sor" if self.symmetric else "bjacobi",
             **{f"mg_coarse_{key}": value for key, value in coarse_options.items()},
         }
+
+    def _algebraic(self, matrix: PETSc.Mat) -> dict[str, Any]:
+        """One cycle of GAMG, whose aggregates must hold the modes of least energy."""
+        if self._strategy.rigid_modes is not None:
+            modes = self._strategy.rigid_modes()
+            matrix.setBlockSize(self.operator.matrix.getBlockSize())
+            orthonormal = np.linalg.solve(np.linalg.cholesky(reduced(self.comm, modes @ modes.T)), modes)
+            vectors = [matrix.createVecRight() for _ in modes]
+            for vector, mode in zip(vectors, orthonormal, strict=True):
+                vector.array_w[:] = mode
+            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=self.comm))
+        return {"ksp_type": "preonly", "pc_type": "gamg"}

@@ -108,7 +108,7 @@ class Solver:
     """The linear algebra.
 
     Args:
-        pde: How PDEs are solved: `"direct"`, `"multigrid"`, or `"auto"` by their size.
+        pde: How PDEs are solved: `"direct"`, `"multigrid"`, or `"auto"` by their size, loads and ranks.
         spectrum: How eigenpairs are found: `"gram"`, `"slepc"`, or `"auto"` by the number of readings.
         memory_mb: The most memory on a rank for each dense block, and for all that is kept of the time steps.
         petsc: PETSc's options by name, each with one of our prefixes, such as `pde_`.

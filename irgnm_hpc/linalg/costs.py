@@ -1,0 +1,63 @@
+"""A model of what a matrix and its loads cost on many ranks, by a factorisation and by multigrid.
+
+It goes by counts and never by a clock, so that a run can be repeated. Only the ratios of its constants matter.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..parallel import reduced
+from .cholesky import joins
+
+FEW_RANKS = 2  # up to here a factorisation is known to pay, MUMPS's too
+SMALL = {2: 50_000, 3: 10_000}  # unknowns, by dimension, that one rank factorises in a fraction of a second
+
+# Seconds on one rank for n unknowns, by dimension, as (c, p) in c n^p. The powers are those of nested dissection.
+# The factors were measured for the Laplacian of degree 2, from 15,000 to 230,000 unknowns.
+FACTORISATION = {2: (1.2e-8, 1.5), 3: (8e-10, 2.0)}
+SUBSTITUTION = {2: (4e-8, 1.1), 3: (2.4e-9, 4 / 3)}  # for each load of a block
+MULTIGRID_SOLVE = {2: 1e-6, 3: 1.8e-6}  # for each unknown
+MULTIGRID_SETUP = 0.5  # in solves
+MESSAGE_SECONDS, EXCHANGES_IN_A_SOLVE = 20e-6, 1000
+# Assumed, as powers of the ranks beyond the few. MUMPS's substitutions gained nothing from a second rank.
+FACTORISATION_SPEEDUP, SUBSTITUTION_SPEEDUP = 0.5, 0.25
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A matrix with its `loads`. It has about `entries` nonzeros, and `interface` of its unknowns are shared."""
+
+    dimension: int
+    ranks: int
+    unknowns: int
+    entries: float
+    interface: int
+    loads: int
+
+    @classmethod
+    def of(cls, space: Any, loads: int) -> "Workload":
+        mesh, nodes = space.mesh(), space.cell_node_map().values
+        borrowed = len(np.unique(nodes[nodes >= space.node_set.size]))
+        in_cells, interface = reduced(mesh.comm, np.array([nodes.size * nodes.shape[1], borrowed]))
+        entries = in_cells * space.block_size**2 / 2  # about two cells add to each
+        return cls(mesh.geometric_dimension, mesh.comm.size, space.dim(), entries, interface * space.block_size, loads)
+
+    @property
+    def favours_multigrid(self) -> bool:
+        """Whether the ranks would leave a factorisation to MUMPS, and multigrid is expected to be faster."""
+        if self.ranks <= FEW_RANKS or self.unknowns <= SMALL[self.dimension]:
+            return False
+        return not joins(self.interface, self.entries / self.ranks) and self.multigrid_seconds < self.mumps_seconds
+
+    @property
+    def mumps_seconds(self) -> float:
+        once, each = (c * self.unknowns**p for c, p in (FACTORISATION[self.dimension], SUBSTITUTION[self.dimension]))
+        more = self.ranks / FEW_RANKS
+        return once / more**FACTORISATION_SPEEDUP + self.loads * each / more**SUBSTITUTION_SPEEDUP
+
+    @property
+    def multigrid_seconds(self) -> float:
+        solve = MULTIGRID_SOLVE[self.dimension] * self.unknowns / self.ranks + EXCHANGES_IN_A_SOLVE * MESSAGE_SECONDS
+        return (MULTIGRID_SETUP + self.loads) * solve

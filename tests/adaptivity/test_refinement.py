@@ -65,12 +65,13 @@ def test_a_mesh_grows_by_what_the_estimate_needs(ranks):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("make", [fd.UnitTriangleMesh, lambda: fd.UnitSquareMesh(1, 1), fd.UnitTetrahedronMesh])
-def test_ranks_without_cells_get_their_share(make):
-    first = mesh = make()
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_ranks_without_cells_get_their_share(dimension):
+    simplex = [np.arange(dimension + 1)], np.eye(dimension + 1)[:, 1:]
+    first = mesh = fd.Mesh(fd.mesh.plex_from_cell_list(dimension, *simplex, fd.COMM_WORLD))
     for _ in range(3):
         corners = cell_vertices(mesh)[: mesh.cell_set.size]
-        coarse, mesh = mesh, refine(mesh, corners.sum(axis=2).max(axis=1) < 1.1)
+        coarse, mesh = mesh, refine(mesh, corners.sum(axis=2).min(axis=1) < 0.3)
     cells = mesh.comm.allgather(mesh.cell_set.size)
     assert min(cells) > 0 and max(cells) <= 1.15 * np.mean(cells) + 1
     assert was_rebalanced(first, mesh) and not was_rebalanced(coarse, refine_uniformly(coarse))

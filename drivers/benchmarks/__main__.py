@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from . import accuracy, large, methods, peers, solids
+from . import accuracy, closed_forms, large, methods, peers, solids, surveys
 from .timing import CHECKOUT, Bench, NoReferenceData
 
 STUDIES = {
@@ -13,7 +13,10 @@ STUDIES = {
     "peer3d": peers.cube,
     "heating": peers.heating,
     "series": large.long_series,
-    "survey": peers.survey,
+    "survey": surveys.speed,
+    "survey-checks": surveys.checks,
+    "survey-truths": surveys.truths,
+    "closed-forms": closed_forms.errors,
     "solids": solids.inversions,
     "bisection": solids.bisection,
     "sharp": solids.sharp,
@@ -23,6 +26,7 @@ STUDIES = {
     "readings": large.many_readings,
     "cube": large.cube,
 }
+OF_ACCURACY = ("accuracy", "survey-checks", "survey-truths", "closed-forms")
 
 
 def main() -> None:
@@ -47,7 +51,7 @@ def main() -> None:
 
 
 def publish(name: str, table: str) -> None:
-    page = CHECKOUT / "docs" / ("verification.md" if name == "accuracy" else "performance.md")
+    page = CHECKOUT / "docs" / ("verification.md" if name in OF_ACCURACY else "performance.md")
     between_marks = re.compile(f"(?<=<!-- {name} -->).*?(?=<!-- end -->)", re.DOTALL)
     page.write_text(between_marks.sub(lambda _: f"\n\n{table}\n", page.read_text()))
 

@@ -1,7 +1,6 @@
 """Against hIPPYlib, scikit-fem and pyGIMLi."""
 
 import json
-import shutil
 import statistics
 import sys
 import tempfile
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from . import cases
-from .timing import Bench, Timed, profile, reference_data, table, timed
+from .timing import Bench, Timed, profile, table, timed
 
 FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
 FAIR_CUBE = 8
@@ -21,7 +20,7 @@ APART = ["env", "-u", "PYTHONPATH", "-u", "PETSC_DIR", "-u", "SLEPC_DIR", "-u", 
 HERE = Path(__file__).parent
 
 
-def _apt_install(*packages: str) -> None:
+def apt_install(*packages: str) -> None:
     timed(["apt-get", "update"])
     timed(["apt-get", "install", "-y", "--no-install-recommends", *packages], DEBIAN_FRONTEND="noninteractive")
 
@@ -39,7 +38,7 @@ def _environment(folder: Path, maker: list[str], packages: list[str]) -> list[An
 def hippylib(bench: Bench) -> list[Any]:
     """hIPPYlib 3.2.0 on Debian's FEniCS. Installing that needs root."""
     if timed([*APART, "/usr/bin/python3", "-c", "import dolfin, ensurepip, matplotlib, scipy"], (0, 1)).output:
-        _apt_install(*PACKAGES)
+        apt_install(*PACKAGES)
     maker = ["/usr/bin/python3", "-m", "venv", "--system-site-packages"]
     return [*_environment(bench.folder / "peer", maker, ["--no-deps", "hippylib==3.2.0"]), HERE / "hippylib_poisson.py"]
 
@@ -50,7 +49,7 @@ def tools(bench: Bench) -> list[Any]:
     return _environment(bench.folder / "tools", [sys.executable, "-m", "venv"], packages)
 
 
-def _found(run: Timed) -> dict[str, Any]:
+def json_in(run: Timed) -> dict[str, Any]:
     return json.loads(next(line for line in run.output.splitlines() if line.startswith("{")))
 
 
@@ -71,7 +70,7 @@ def compare(bench: Bench) -> str:
             ours, other = _median([run for (run, _), _ in pairs]), _median([run for _, run in pairs])
             ratios = [theirs.seconds / run.seconds for (run, _), theirs in pairs]
             (run, summary), peer_run = sorted(pairs, key=lambda pair: pair[0][0].seconds)[len(pairs) // 2]
-            found = _found(peer_run)
+            found = json_in(peer_run)
             rows.append([
                 sigma, f"{ours:.1f}", f"{other:.1f}", f"**{other / ours:.2f}**",
                 f"{min(ratios):.1f} to {max(ratios):.1f}",
@@ -115,7 +114,7 @@ def _one_pair(bench: Bench, case: Path, peer: list[Any], tiny: list[int], fair: 
     timed([*peer, *tiny, answer], FEW_ITERATIONS=1)
     bench.solve(case)
     theirs, (run, summary) = timed([*peer, *fair, answer]), bench.solve(case)
-    found = _found(theirs)
+    found = json_in(theirs)
     row = [
         f"{run.seconds:.1f}", f"{theirs.seconds:.0f}", f"**{theirs.seconds / run.seconds:.0f}**",
         f"{summary['state_dofs']:,} / {found['state_dofs']:,}",
@@ -124,21 +123,3 @@ def _one_pair(bench: Bench, case: Path, peer: list[Any], tiny: list[int], fair: 
     ]  # fmt: skip
     header = ["ours, s", "hIPPYlib, s", "ratio", "unknowns, ours / theirs", "error", "true misfit, in delta"]
     return table(header, [row]) + f"\nOur time by phase: {profile(summary, run.seconds)}.\n"
-
-
-def survey(bench: Bench) -> str:
-    folder = reference_data() / "surveys"
-    if not shutil.which("tetgen"):
-        _apt_install("tetgen")
-    bench.warm(case := folder / "gallery3d-meshed" / "case.toml")
-    run, summary = bench.solve(case)
-    theirs = timed([*tools(bench), HERE / "pygimli_grid.py", folder / "gallery3d.dat"])
-    misfits = summary["checked_misfit_over_noise"], _found(theirs)["chi2"] ** 0.5
-    rows = [
-        [name, f"{own.seconds:.0f}", f"{own.megabytes:.0f}", f"{misfit:.2f}"]
-        for name, own, misfit in zip((f"ours, {summary['status']}", "pyGIMLi"), (run, theirs), misfits, strict=True)
-    ]
-    return (
-        table(["run", "s", "MB", "misfit, in delta"], rows)
-        + f"\nWe end with {summary['state_dofs']:,} unknowns. By phase: {profile(summary, run.seconds)}.\n"
-    )

@@ -71,7 +71,7 @@ class DiscrepancyPrinciple:
 class MaximumEvidence:
     """Go on from there, until a step has been taken at the most probable beta and has kept its promise.
 
-    A floor under the noise level stands for errors of the model, which are not to be fitted. There the rule is Morozov's.
+    A floor under the noise level stands for errors of the model, which are not to be fitted: there it is Morozov's.
     """
 
     uses_evidence = True

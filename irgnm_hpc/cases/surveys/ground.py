@@ -14,7 +14,7 @@ from ...geometry import Array
 
 USUAL_ERROR = 0.03  # of a reading, where the file gives none
 GROWTH = {2: 0.4, 3: 0.5}  # of the cells with the distance from an electrode, by dimension
-# The cells at an electrode, over the gap to its neighbour. Triangles are cheap; tetrahedra are as fine as the readings need.
+# The cells at an electrode, over the gap to its neighbour. Tetrahedra cost more, and follow the readings.
 FINENESS_IN_2D, FINENESS_IN_3D = 0.25, (0.14, 0.4)
 ERROR_AT_FULL_GAP = 0.06  # of a reading with an amplification of 1. It falls as the fineness squared.
 SHARE_OF_ERROR = 0.1  # of the stated errors, for the first mesh: the noise is often a third of those

@@ -1,4 +1,4 @@
-"""Simulated surveys from pyGIMLi's solver, and the errors of answers to them. It runs in pyGIMLi's Python.
+"""Simulated surveys from pyGIMLi's solver.
 
 usage: pygimli_simulate.py NAME FOLDER
 writes NAME.dat, and NAME.csv: a grid of points in the part that the survey sees, with the true resistivity.
@@ -20,7 +20,7 @@ def _blocks(x, depth):
     return np.where(conductor, 15, np.where(resistor, 600, 100.0))
 
 
-def _bedrock(x, depth):
+def _step(x, depth):
     return np.where(depth > 7 + 4 * np.tanh((x - 70) / 8), 500, np.where(depth < 2, 120, 30.0))
 
 
@@ -32,10 +32,10 @@ def _dyke(x, depth):
     return np.where(abs(x - 40 - 0.8 * depth) < 4, 20, np.where(x < 40, 150, 400.0))
 
 
-# The truth by x and depth, the array, the electrodes with their spacing, a hill's height, the noise and the stated error.
+# The truth by x and depth, the array, the electrodes and their spacing, a hill's height, the noise, the stated error.
 SURVEYS = {
     "blocks": (_blocks, "dd", 41, 2.0, 0.0, 0.02, 0.02),
-    "bedrock": (_bedrock, "slm", 48, 3.0, 0.0, 0.03, 0.03),
+    "step": (_step, "slm", 48, 3.0, 0.0, 0.03, 0.03),
     "plume": (_plume, "wa", 36, 2.0, 4.0, 0.01, None),
     "dyke": (_dyke, "dd", 32, 2.5, 3.0, 0.05, None),
 }

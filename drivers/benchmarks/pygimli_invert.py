@@ -1,7 +1,7 @@
 """A resistivity survey as pyGIMLi 1.6 inverts it by default, with the file's errors or else 3%.
 
-usage: pygimli_invert.py FILE [TRUTH.csv]
-Prints a line of JSON, and with a table x,y,truth another with the rms error of the log resistivity there.
+usage: pygimli_invert.py FILE [POINTS.csv OUT.npy]
+Prints one JSON line. OUT.npy gets the resistivity at the points, whose first columns are x and y.
 Its default weight does not aim at chi2 = 1, and it does not check its mesh.
 """
 
@@ -43,6 +43,6 @@ manager = ert.ERTManager(data)
 resistivity = np.array(manager.invert(verbose=False, **mesh))
 print(json.dumps({"readings": data.size(), "chi2": manager.inv.chi2(), "parameters": len(resistivity)}))
 if len(sys.argv) > 2:
-    points = np.genfromtxt(sys.argv[2], delimiter=",", names=True)
-    cells = [manager.paraDomain.findCell([x, y]).id() for x, y in zip(points["x"], points["y"], strict=True)]
-    print(json.dumps({"error": float(np.sqrt(np.mean(np.log(resistivity[cells] / points["truth"]) ** 2)))}))
+    points = np.loadtxt(sys.argv[2], delimiter=",", skiprows=1, usecols=(0, 1))
+    cells = [manager.paraDomain.findCell([x, y]) for x, y in points]
+    np.save(sys.argv[3], [resistivity[cell.id()] if cell else np.nan for cell in cells])

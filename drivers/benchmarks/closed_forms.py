@@ -88,7 +88,7 @@ def _problem(dimension: int) -> Any:
         case.write(folder, np.ones(len(abmn)), "", "")
         case.ground.write_mesh(folder / MESH)
         problem = load_case(folder / CASE, comm=MPI.COMM_SELF).problem
-    step, growth = (1 / 8, 1.3) if dimension == 2 else (1 / 4, 2.2)
+    step, growth = 1 / 4, 1.5 if dimension == 2 else 3.0
     along = _graded(np.arange(-step, ELECTRODES[-1] + 2 * step, step), growth, True)
     depths = _graded(np.array([0, step / 2, step, 2 * step, 0.9, DEPTH, 2.2]), growth, False)
     if dimension == 2:
@@ -109,12 +109,14 @@ def largest_errors(dimension: int) -> dict[str, float]:
     from irgnm_hpc import predict
 
     problem, found = _problem(dimension), {}
-    x, cells = fd.SpatialCoordinate(problem.mesh), fd.FunctionSpace(problem.mesh, "DG", 0)
-    beyond = [x[dimension - 1] > 1, x[dimension - 1] < -DEPTH, x[0] > CONTACT]
+    beyond = [lambda x: x[dimension - 1] > 1, lambda x: x[dimension - 1] < -DEPTH, lambda x: x[0] > CONTACT]
     for (name, potential), where in zip(GROUNDS.items(), beyond, strict=True):
-        q = fd.Function(cells).interpolate(fd.conditional(where, np.log(FAR), np.log(NEAR)))
+
+        def q(x: Any, where: Any = where) -> Any:
+            return fd.conditional(where(x), np.log(FAR), np.log(NEAR))
+
         exact = resistances(potential, ELECTRODES, readings(len(ELECTRODES)))
-        found[name] = float(np.abs(predict(problem, q, degree=dimension) / exact - 1).max())
+        found[name] = float(np.abs(predict(problem, q, degree=3) / exact - 1).max())
     return found
 
 

@@ -25,6 +25,8 @@ from ..step.gauss_newton import LOOSE, WORKING, Step, StepProblem
 from ..step.preconditioner import Preconditioner
 from ..step.regulariser import Regulariser
 
+SHARE_OF_LIMIT = 0.2  # in twice the objective: an estimate that only meets a limit may be off by a tenth of that
+
 
 class Discretisation:
     """What all iterates on one mesh share: the PDE and the penalty, plain and enriched, and the preconditioner."""
@@ -118,7 +120,7 @@ class Iterate:
         if self._step_estimator is None or self._step_estimator.plain is not step:
             with self._phase("estimators"):
                 shared, state = self.shared, self.estimator.enriched
-                preconditioner = shared.preconditioner.enriched(state.level, self.state, step.beta, accuracy == LOOSE)
+                preconditioner = shared.preconditioner.enriched(state.level, self.state, step.beta, accuracy >= LOOSE)
                 enriched = StepProblem(state, step.beta, shared.enriched_regulariser, preconditioner, accuracy, [])
                 if isinstance(self.estimator, StateEstimator):
                     self._step_estimator = StepEstimator(step, self.estimator, enriched)
@@ -132,7 +134,7 @@ class Iterate:
     def eta1_within(self, step: Step, limit: float) -> Estimate:
         """The step's error. Its cells take most of the work, and are left out if it is within the limit."""
         with self._phase("estimators"):
-            estimator = self.step_estimator(step)
+            estimator = self.step_estimator(step, max(LOOSE, SHARE_OF_LIMIT * limit / step.I1))
             self._step_estimator = None  # it is large, and a check may follow
             if isinstance(estimator, StepEstimator) and abs(value := estimator.enriched.I1 - step.I1) <= limit:
                 return Estimate("eta1", np.zeros(self.level.mesh.cell_set.size), value, abs(value))

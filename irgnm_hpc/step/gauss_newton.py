@@ -58,7 +58,7 @@ class StepProblem:
 
     def _enough(self, value: float, size: float, plain: float | None) -> float:
         """The gain in the objective that may be left at this `value`. An estimate needs one digit of the whole gain."""
-        gained = plain - value if plain is not None and self.accuracy == LOOSE else 0.0
+        gained = plain - value if plain is not None and self.accuracy >= LOOSE else 0.0
         return max(self.accuracy * size, SHARE_OF_GAIN * gained)
 
     def _quadratic(self) -> "Step":

@@ -16,7 +16,7 @@ import scipy.special
 from ...geometry import Array
 
 FARTHEST_IMAGE = 10.0  # times the longest distance between electrodes
-SAMPLES_PER_DECADE = 12
+SAMPLES_PER_DECADE = 20
 FEWEST, MOST = 4, 40
 
 
@@ -46,7 +46,7 @@ class _Fit:
     def __init__(self, longest: float, poles: bool) -> None:
         self.longest, self._orders = longest, slice(0 if poles else 1, 3)
         farthest = FARTHEST_IMAGE * longest
-        self._distances = np.geomspace(1, farthest, int(SAMPLES_PER_DECADE * np.log10(farthest)))
+        self._distances = np.append(np.geomspace(1, farthest, int(SAMPLES_PER_DECADE * np.log10(farthest))), longest)
         # A far image counts beside the longest reading, to which it is added.
         self._sizes = np.abs(self._differences(lambda r: 1 / (2 * r), np.minimum(self._distances, longest)))
         self._target = (self._differences(lambda r: 1 / (2 * r), self._distances) / self._sizes)[:, 0]

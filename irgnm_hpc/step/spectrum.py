@@ -19,6 +19,8 @@ from ..parallel import Array, first_index, on_root, reduced
 
 THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
 REWEIGHED = 0.03  # of beta lambda: the weights of the directions below it matter little
+ROWS_AT_ONCE = 256
+NEARLY_FULL_RANK = 0.85
 NEGLIGIBLE = 1e-14  # of the largest eigenvalue
 
 Inverse = Callable[[Array], Array]
@@ -90,12 +92,22 @@ def gram_pairs(rows: Array, weights: Array, metric: BlockSolver) -> Eigenpairs:
         rows = _fewer_rows(np.sqrt(weights)[:, None] * rows, metric.comm)
         weights = np.ones(len(rows))
     images, root = metric.solve(rows), np.sqrt(weights)[:, None]
-    gram = root * reduced(metric.comm, images @ rows.T) * root.T
+    gram = root * reduced(metric.comm, _symmetric_product(images, rows)) * root.T
     if not np.isfinite(gram).all():
         raise SolveError("the sensitivities are not finite")
     values, combinations = on_root(metric.comm, lambda: _positive_eigenpairs(gram))
     vectors = (root * combinations / np.sqrt(values)).T @ images
     return Eigenpairs(values, vectors, images=None if shortened else (combinations * np.sqrt(values) / root).T)
+
+
+def _symmetric_product(left: Array, right: Array) -> Array:
+    """left right*, which is known to be symmetric, in little more than half of the work."""
+    product = np.empty((len(left), len(left)))
+    for first in range(0, len(left), ROWS_AT_ONCE):
+        last = first + ROWS_AT_ONCE
+        product[first:last, :last] = left[first:last] @ right[:last].T
+        product[:first, first:last] = product[first:last, :first].T
+    return product
 
 
 def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:
@@ -120,9 +132,10 @@ def _pivoted_root(gram: Array) -> Array:
 def _positive_eigenpairs(gram: Array) -> tuple[Array, Array]:
     """A pivoted Cholesky factor first, since combined readings are often far from independent."""
     root = _pivoted_root(gram)
-    values, rotation = np.linalg.eigh(root.T @ root)
+    full = root.shape[1] > NEARLY_FULL_RANK * len(gram)
+    values, rotation = np.linalg.eigh(gram if full else root.T @ root)
     kept = np.flatnonzero(values > NEGLIGIBLE * values.max(initial=0))[::-1]
-    return values[kept], root @ rotation[:, kept] / np.sqrt(values[kept])
+    return values[kept], rotation[:, kept] if full else root @ rotation[:, kept] / np.sqrt(values[kept])
 
 
 def krylov_pairs(

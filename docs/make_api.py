@@ -59,8 +59,9 @@ def page() -> str:
     for name in irgnm_hpc.__all__:
         parts += _section(name, subject := getattr(irgnm_hpc, name), "##")
         if inspect.isclass(subject) and not dataclasses.is_dataclass(subject):
-            for member in (member for member in vars(subject) if not member.startswith("_")):
-                parts += _section(f"{name}.{member}", getattr(subject, member), "###")
+            for member, own in vars(subject).items():
+                if not member.startswith("_") and (callable(own) or isinstance(own, property)):
+                    parts += _section(f"{name}.{member}", own, "###")
     return "\n".join(parts)
 
 

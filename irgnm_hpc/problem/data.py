@@ -136,7 +136,7 @@ class Electrodes:
 
     @property
     def abmn(self) -> Array:
-        """A row for each reading."""
+        """The four electrodes of each reading, as a row."""
         return np.column_stack([self.a, self.b, self.m, self.n])
 
 

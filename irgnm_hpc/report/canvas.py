@@ -13,14 +13,17 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from ..geometry import Array
 
 BLUE, ORANGE, RED, GREY, PALE = "#1f5fa8", "#d9820b", "#c62828", "#555b63", "#dfe9f5"
 WIDTH = 10.5  # inches, which the page shows at 100 pixels each
 DPI = 120
+CLIPPED = 0.01  # the share of values beyond each end of a logarithmic colour scale
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9.5,
@@ -77,8 +80,8 @@ def panels(
     return figure, axes
 
 
-def few_ticks(whole: bool = False) -> MaxNLocator:
-    return MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1 if whole else 2)
+def few_ticks(whole: bool = False, most: int = 6) -> MaxNLocator:
+    return MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1 if whole else 2)
 
 
 def _short(value: float, _position: int | None = None) -> str:
@@ -93,6 +96,40 @@ def log_ticks(axis: Axis, low: float, high: float) -> None:
     axis.set_major_locator(LogLocator(subs=(1,) if high > 60 * low else (1, 2, 5), numticks=7))
     axis.set_major_formatter(FuncFormatter(_short))
     axis.set_minor_locator(NullLocator())
+
+
+def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
+    """With numbers such as 0.5 and 20,000, and enough of them on a narrow range."""
+    decades = np.log10(high / low)
+    steps = (1,) if decades > 2.7 else (1, 3) if decades > 2 else (1, 2, 5) if decades > 1.1 else (1, 1.5, 2, 3, 5, 7)
+    ticks = (LogLocator(subs=steps, numticks=8) if decades > 0.55 else few_ticks()).tick_values(low, high)
+    axis.set_major_locator(FixedLocator([tick for tick in ticks if low <= tick <= high]))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.8g}" if 1e-4 <= value < 1e7 else _short(value)))
+    axis.set_minor_locator(NullLocator())
+
+
+def log_scale(values: Array, about_one: bool = False) -> ScalarMappable:
+    """For positive values: the rainbow of resistivity sections, or for ratios from blue through white at 1 to red."""
+    low, high = np.quantile(values, [CLIPPED, 1 - CLIPPED])
+    if about_one:  # a change may fill only a small part
+        low, high = np.quantile(values, [CLIPPED / 10, 1 - CLIPPED / 10])
+        reach = max(high, 1 / low, 1.05)
+        return ScalarMappable(LogNorm(1 / reach, reach), "RdBu_r")
+    margin = max(1.1 * (low / high) ** 0.5, 1)
+    return ScalarMappable(LogNorm(low / margin, high * margin), "turbo")
+
+
+def colour_bar(axes: Axes, scale: ScalarMappable, plain: bool = False, least_height: float = 0.0) -> None:
+    """To the right of a panel, with the panel's height or at least this many inches."""
+    figure, box = axes.figure, axes.get_position()
+    inch, height = figure.dpi / figure.bbox.width, max(box.height, least_height * figure.dpi / figure.bbox.height)
+    place = box.x1 + 0.1 * inch, box.y0 - (height - box.height) / 2, 0.13 * inch, height
+    bar = figure.colorbar(scale, cax=figure.add_axes(place))
+    if isinstance(scale.norm, LogNorm):
+        (plain_log_ticks if plain else log_ticks)(bar.ax.yaxis, *scale.get_clim())
+    else:
+        bar.ax.yaxis.set_major_locator(few_ticks())
+        bar.ax.yaxis.set_offset_position("left")
 
 
 def logarithmic(axes: Axes, *shown: Any) -> None:

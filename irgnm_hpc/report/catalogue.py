@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..results.stored import StoredRun
-from . import charts, constants, maps, series
+from . import charts, constants, maps, pseudosections, series
 from .canvas import Drawing, styled
 from .scene import Scene
 
@@ -18,6 +18,7 @@ DRAWINGS: dict[str, Callable[[Scene], Drawing | None]] = {
     "parameter": maps.parameter,
     "correlations": constants.correlations,
     "series": series.curves,
+    "readings": pseudosections.readings,
     "residuals": charts.residuals,
     "steps": charts.steps,
     "uncertainty": maps.uncertainty,

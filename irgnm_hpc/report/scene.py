@@ -8,7 +8,10 @@ import numpy as np
 from ..geometry import Array, measures
 from ..results.stored import StoredMesh, StoredRun
 from .curves import Unrolled, unroll
+from .electrodes import Quadrupoles
+from .quantity import RESISTIVITY, Exponential
 from .sensors import Sensors
+from .site import Site
 from .views import Plane, View, across, flat, means, sights, sliced
 
 
@@ -30,6 +33,8 @@ class Scene:
         self.dimension: int = run.mesh.vertices.shape[1]
         self.solid = self.dimension == 3
         self.on_boundary = len(run.mesh.parameter_facets) > 0
+        self.exponential = Exponential.of(run)
+        self.in_metres = bool(run.record.get("survey")) and run.record["settings"]["exponential"] == RESISTIVITY
 
     @cached_property
     def maps(self) -> list["Scene"]:
@@ -52,6 +57,28 @@ class Scene:
         return Sensors.of(self.run)
 
     @cached_property
+    def survey(self) -> Quadrupoles | None:
+        return Quadrupoles.of(self.run)
+
+    @cached_property
+    def site(self) -> Site | None:
+        """Where a survey looks into the domain."""
+        if self.survey is None or self.on_boundary:
+            return None
+        return Site(self.run, self.survey, "m" if self.in_metres else "")
+
+    @property
+    def zoomed(self) -> bool:
+        return self.site is not None and self.site.is_vast
+
+    @cached_property
+    def shown(self) -> Array:
+        """Which vertices the maps cover."""
+        vertices = self.run.mesh.vertices
+        inside = self.site.holds(vertices) if self.site else np.full(len(vertices), True)
+        return inside if inside.any() else ~inside
+
+    @cached_property
     def support(self) -> Array:
         """The vertex numbers of the cells or facets on which the parameter lives."""
         mesh = self.run.mesh
@@ -66,8 +93,11 @@ class Scene:
         return measures(self.run.mesh.vertices, self.support) if self.on_boundary else self.cell_measures
 
     def mean(self, values: Array) -> float:
-        """The mean of values at the vertices, over where the parameter lives."""
-        return float(np.average(means(values, self.support), weights=self._support_measures))
+        """The mean of values at the vertices, over where the parameter lives and is shown."""
+        weights = self._support_measures
+        if self.zoomed:
+            weights = weights * means(1.0 * self.shown, self.support)
+        return float(np.average(means(values, self.support), weights=weights))
 
     @cached_property
     def planes(self) -> list[Plane]:
@@ -86,6 +116,8 @@ class Scene:
         return [across(axis, point[axis]) for axis in (2, 1, 0)]
 
     def views_of(self, mesh: StoredMesh) -> list[View]:
+        if self.site and self.zoomed:
+            return self.site.views_of(mesh)
         if self.solid:
             return [sliced(mesh.vertices, mesh.cells, plane) for plane in self.planes]
         return [flat(mesh.vertices, mesh.cells)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..formats.surveys.survey import REMOTE
 from ..geometry import Array, measures
 from ..results.stored import StoredMesh, StoredRun
 from .views import means
@@ -31,7 +32,7 @@ class Sensors:
         for group in run.sensors:
             if group["kind"] == "points":
                 points.append(group["coordinates"])
-            if group["kind"] not in ("means", "electrodes"):
+            if group["kind"] not in ("means", "electrodes") or "positions" in group:
                 continue
             electrodes = group["kind"] == "electrodes"
             used = np.unique([group[name] for name in ("abmn" if electrodes else ["tags"])])
@@ -85,7 +86,10 @@ def place(run: StoredRun, reading: int, short: bool = False) -> str:
             break
         reading -= _count(group)
     if group["kind"] == "electrodes":
-        return ", ".join(["current {} → {}, voltage {} − {}".format(*(group[name][reading] for name in "abmn")), *when])
+        names = [group[name][reading] for name in "abmn"]
+        if "positions" in group:  # counted from 1, as survey files do
+            names = ["∞" if row == REMOTE else row + 1 for row in names]
+        return ", ".join(["current {} → {}, voltage {} − {}".format(*names), *when])
     if group["kind"] == "points":
         where = point_text(group["coordinates"][reading])
     elif group["kind"] == "means":

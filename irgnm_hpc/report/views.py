@@ -51,6 +51,7 @@ class View:
     end: Array | None = None
     share: Array | None = None
     seam: Array | None = None  # whether a triangle's last side only halves a quadrilateral
+    window: tuple[float, float, float, float] | None = None  # the extent, if only a part is shown
 
     def _at_corners(self, values: Array) -> Array:
         if self.end is None or self.share is None:
@@ -64,7 +65,7 @@ class View:
     @cached_property
     def extent(self) -> tuple[float, float, float, float]:
         x, y = self._corners
-        return x.min(), x.max(), y.min(), y.max()
+        return self.window or (x.min(), x.max(), y.min(), y.max())
 
     @property
     def aspect(self) -> float:
@@ -73,7 +74,7 @@ class View:
 
     @cached_property
     def _shape(self) -> tuple[int, int]:
-        aspect = np.clip(self.aspect, 1 / 2, 2)
+        aspect = np.clip(self.aspect, 1 / (8 if self.window else 2), 2)
         return round(PIXELS * aspect**0.5), round(PIXELS / aspect**0.5)
 
     @cached_property
@@ -96,6 +97,10 @@ class View:
     def of_cells(self, values: Array) -> Array:
         """The image of a field that is constant in each cell."""
         return self._image(values[self.cells[self._raster[1]]])
+
+    @property
+    def shown_cells(self) -> Array:
+        return np.unique(self.cells[self._raster[1]])
 
     def edges(self) -> Array:
         """The cells' outlines, by segment, end and coordinate."""

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import models
+from ..geometry import Array
 from ..words import counted, with_error
+from .pseudosections import Compared
 from .scene import Scene
 from .sensors import place, point_text
 
@@ -60,26 +62,35 @@ def found(scene: Scene) -> list[str]:
     for name in scene.run.record["parameters"] or [None]:
         own, whose = scene.history["unknowns"].get(name, {}) if name else scene.history, f" of {name}" if name else ""
         if (prior := own.get("fitted_prior")) is not None:
-            sentences.append(f"The fitted prior{whose} is {number(prior)}.")
+            of_logarithm = ", as a logarithm" if scene.exponential else ""
+            sentences.append(f"The fitted prior{whose} is {number(prior)}{of_logarithm}.")
         if shift := own.get("prior_shift"):
             sentences.append(
                 f"The run added {number(shift)} to the prior{whose}, which was far from what the data ask for."
             )
     for name, error in scene.summary.get("relative_errors", {"It": scene.summary.get("relative_error")}).items():
         if error is not None:
+            name = "Its logarithm" if scene.exponential else name
             sentences.append(f"{name} differs from the truth by {number(100 * error)}% in the L2 norm.")
     return sentences
 
 
 def _range(scene: Scene) -> list[str]:
     values, subject = scene.run.at_vertices["parameter"], " ".join(filter(None, ["The parameter", scene.name]))
-    low, high = np.nanmin(values), np.nanmax(values)
+    shown, unit = scene.exponential, ""
+    if shown:
+        subject, unit = f"The {shown.name}", f" {shown.unit}".rstrip()
+    own = values[scene.site.seen] if scene.site else values
+    low, high, mean = (shown or np.asarray)(np.array([np.nanmin(own), np.nanmax(own), scene.mean(values)]))
     size = max(abs(low), abs(high))
     if high - low <= 1e-9 * size:
-        return [f"{subject} is {number(low)} everywhere."]
+        return [f"{subject} is {number(low)}{unit} everywhere."]
     digits = 3 + max(int(math.log10(size / (high - low))), 0)  # enough to tell the two apart
-    texts = [number(value, digits) for value in (low, high, scene.mean(values))]
-    return ["{} ranges from {} to {}, with a mean of {}.".format(subject, *texts)]
+    texts = [number(value, digits) for value in (low, high, mean)]
+    span = f"{subject} ranges from {texts[0]} to {texts[1]}{unit}"
+    if scene.site:
+        return [f"{span} {'near the electrodes' if scene.site.clarity is None else 'where the data see it'}."]
+    return [f"{span}, with a {'geometric ' if shown else ''}mean of {texts[2]}."]
 
 
 def about_parameter(scene: Scene) -> list[str]:
@@ -94,6 +105,10 @@ def about_parameter(scene: Scene) -> list[str]:
         )
         if name == "diffusion" and scene.history["time_nodes"]:
             sentences.append("In time, storage u_t is added on the left.")
+    if (shown := scene.exponential) and shown.earlier is not None:
+        sentences.append(f"The {shown.name} is exp(q − prior), with a prior of {number(shown.earlier, 5)}.")
+    elif shown:
+        sentences.append(f"The {shown.name} is exp(q).")
     if (degree := problem.get("parameter.degree", 1)) > 1:
         sentences.append(
             f"The parameter has degree {degree}, but this page uses only its values at the vertices. "
@@ -118,6 +133,7 @@ def fit(scene: Scene) -> list[str]:
     ]
     if (checked := scene.summary["checked_misfit_over_noise"]) is not None:
         sentences.append(f"Checked on a finer mesh, it is {number(checked)}.")
+    sentences += _survey_misfit(scene)
     if scene.residuals is not None:
         within = np.count_nonzero(np.abs(scene.residuals) <= 2)
         total = len(scene.residuals)
@@ -133,6 +149,24 @@ def fit(scene: Scene) -> list[str]:
     return sentences
 
 
+def _survey_misfit(scene: Scene) -> list[str]:
+    """Against the stated errors, whatever noise level the run found."""
+    readings = scene.run.readings
+    if scene.survey is None or not {"fitted", "residuals"} <= set(readings):
+        return []
+    compared, residuals = Compared.of(scene), readings["residuals"][scene.survey.readings]
+    if not (usable := np.isfinite(compared.misfits)).any():
+        return []
+
+    def measures(chosen: Array) -> tuple[str, str]:
+        return number(np.sqrt(np.mean(compared.misfits[chosen & usable] ** 2))), number(np.mean(residuals[chosen] ** 2))
+
+    text = "The relative rms misfit is {}%, and χ² is {} against the stated errors".format(*measures(usable | True))
+    if compared.is_outlier.any() and (usable & ~compared.is_outlier).any():
+        text += "; without the possible outliers, {}% and {}".format(*measures(~compared.is_outlier))
+    return [f"{text}."]
+
+
 def trust(scene: Scene) -> list[str]:
     sentences = []
     if scene.summary.get("status") != "converged":
@@ -142,13 +176,15 @@ def trust(scene: Scene) -> list[str]:
         informed = scene.spectrum["informed"]
         open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"])
         sentences.append(f"The data inform {'at least ' * open_ended}{counted(informed, 'direction')}.")
-    elif scene.summary.get("status") == "converged":
+    elif scene.summary.get("status") == "converged" and not any(
+        own.site and own.site.coverage is not None for own in scene.maps
+    ):
         sentences.append("This run has no resolution map. Expect the answer to be best near the sensors.")
     for own in scene.maps:
         if (std := own.run.at_vertices.get("std")) is not None:
             span, whose = (
-                f"{number(np.nanmin(std))} to {number(np.nanmax(std))}",
-                f" for {own.name}" if own.name else "",
+                f"{number(np.nanmin(std[own.shown]))} to {number(np.nanmax(std[own.shown]))}",
+                f" for {own.name}" if own.name else " in the logarithm" if own.exponential else "",
             )
             sentences.append(f"A local average's standard deviation is {span}{whose}.")
     resolved = scene.summary.get("audit", {}).get("final_mesh", {}).get("held")
@@ -159,13 +195,21 @@ def trust(scene: Scene) -> list[str]:
 
 def _resolved(scene: Scene) -> list[str]:
     sentences, whose = [], f" of {scene.name}" if scene.name else ""
+    if scene.site and scene.site.clarity is not None:
+        clear = scene.site.clarity >= 0.5
+        sentences.append(
+            f"Trust the picture{whose} where it is not faded, and the more the nearer to the electrodes."
+            if clear[scene.shown].any()
+            else f"The data are too weak to see any part{whose} well."
+        )
     if (resolution := scene.run.at_vertices.get("resolution")) is not None:
         share = round(scene.mean((resolution >= WELL_RESOLVED).astype(float)), 9)
-        vertices = scene.run.mesh.vertices
+        vertices, resolution = scene.run.mesh.vertices[scene.shown], resolution[scene.shown]
         decimals = math.ceil(-math.log10(np.ptp(vertices, axis=0).max() / 100))
         best, worst = map(point_text, vertices[[np.nanargmax(resolution), np.nanargmin(resolution)]].round(decimals))
-        region = "boundary" if scene.on_boundary else "domain"
+        region = "boundary" if scene.on_boundary else "part shown" if scene.zoomed else "domain"
         where = {0.0: "nowhere", 1.0: "everywhere"}.get(share, f"in {np.clip(share, 0.01, 0.99):.0%} of the {region}")
+        where += " in the part shown" if scene.zoomed and share in (0, 1) else ""
         scale = f", for averages over a width of {number(scene.spectrum['width'])}" if scene.spectrum else ""
         sentences.append(f"The data outweigh the prior{whose} {where}{scale}.")
         sentences.append(f"They tell most near {best}, and least near {worst}.")

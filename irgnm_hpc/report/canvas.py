@@ -23,7 +23,7 @@ from ..geometry import Array
 BLUE, ORANGE, RED, GREY, PALE = "#1f5fa8", "#d9820b", "#c62828", "#555b63", "#dfe9f5"
 WIDTH = 10.5  # inches, which the page shows at 100 pixels each
 DPI = 120
-CLIPPED = 0.01  # the share of values beyond each end of a logarithmic colour scale
+CLIPPED = 0.003  # the share of values beyond each end of a logarithmic colour scale
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9.5,
@@ -111,8 +111,7 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
 def log_scale(values: Array, about_one: bool = False) -> ScalarMappable:
     """For positive values: the rainbow of resistivity sections, or for ratios from blue through white at 1 to red."""
     low, high = np.quantile(values, [CLIPPED, 1 - CLIPPED])
-    if about_one:  # a change may fill only a small part
-        low, high = np.quantile(values, [CLIPPED / 10, 1 - CLIPPED / 10])
+    if about_one:
         reach = max(high, 1 / low, 1.05)
         return ScalarMappable(LogNorm(1 / reach, reach), "RdBu_r")
     margin = max(1.1 * (low / high) ** 0.5, 1)

@@ -118,6 +118,8 @@ def _draw_layer(axes: Axes, scene: Scene, layer: Layer, view: View) -> None:
     if scene.survey is not None:
         draw_electrodes(axes, scene, view.plane)
     frame(axes, view.plane, view.extent, 0 if view.window else 0.08 if scene.sensors.tags else 0.02)
+    if scene.site and scene.in_metres and not view.window:
+        axes.set(xlabel=f"{view.plane.labels[0]} (m)", ylabel=f"{view.plane.labels[1]} (m)")
     if view.window:
         axes.set_aspect("auto")  # its panel has the true shape
     axes.set_title(", ".join(filter(None, [layer.title, view.plane.title])), pad=8 if view.window else None)

@@ -49,7 +49,7 @@ def parameter(scene: Scene) -> Drawing:
 def _parameter_where_seen(scene: Scene, title: str, found: Array, truth: Array | None) -> Drawing:
     """As its exponential if that has a name, and with the colours spent on what the data see."""
     views, site, shown = scene.parameter_views, scene.site, scene.exponential
-    seen = _pixels(views, found, site and site.clarity)
+    seen = _pixels(views, found, site.clarity if site else None)
     scale = ScalarMappable(_linear(seen))
     if shown:
         scale = log_scale(shown(seen), about_one=shown.earlier is not None)
@@ -59,13 +59,13 @@ def _parameter_where_seen(scene: Scene, title: str, found: Array, truth: Array |
     caption = [_where(scene), _electrodes(scene), scene.sensors.legend()]
     if shown and shown.earlier is not None:
         caption.append("The ratio is of the later to the earlier: blue has fallen, and red has risen.")
-    if site and site.clarity is None:
-        caption.append("Nothing is faded, since this run has stored no sensitivity. Distrust the edges and the bottom.")
+    if site and site.coverage is None:
+        faded = "Nothing is faded" if site.clarity is None else "The picture fades with the depth alone"
+        caption.append(f"{faded}, since this run has stored no sensitivity. Distrust its edges too.")
     elif site:
         caption.append("The picture fades to grey where the data say little.")
     if shown:
-        share = CLIPPED if shown.earlier is None else CLIPPED / 10
-        caption.append(f"The colour scale is logarithmic; up to {100 * share:g}% of the area lies beyond each end.")
+        caption.append(f"The colour scale is logarithmic; up to {CLIPPED:.1%} of the clear part lies beyond each end.")
     if truth is not None:
         layers.append(Layer("Truth", views, truth, in_cells="truth" in scene.run.in_cells, **style))  # type: ignore[arg-type]
         means = ", and is shown by its mean in each cell" if layers[-1].in_cells else ""
@@ -124,8 +124,8 @@ def uncertainty(scene: Scene) -> Drawing | None:
         )
         caption = (
             "The coverage is how far the readings move, in units of the noise, if q changes by 1 in a block as wide as "
-            f"it is far from the electrodes. The answer fades as it falls from {full:,.0f} to {full / FADING:,.0f}. "
-            + caption
+            f"it is far from the electrodes. The answer fades as it falls from {full:,.0f} to {full / FADING:,.0f}, "
+            "and below the depth of investigation. " + caption
         ).strip()
     for name, values in fields.items():
         values_shown = values[scene.shown]

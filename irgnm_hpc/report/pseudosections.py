@@ -162,7 +162,7 @@ def _draw_against(axes: Axes, compared: Compared) -> str:
         plain_log_ticks(axis, *limits)
     axes.plot(limits, limits, "--", color=GREY, linewidth=1)
     wrong = compared.is_outlier | (compared.measured * compared.fitted < 0)
-    size = float(np.clip(70 / len(drawn) ** 0.5, 1.5, 4))
+    size = float(np.clip(70 / len(compared.measured) ** 0.5, 1.5, 4))
     axes.plot(*sizes[:, drawn & ~wrong], "o", color=BLUE, mew=0, markersize=size)
     axes.plot(*sizes[:, drawn & wrong], "o", color=RED, mew=0, markersize=4)
     axes.set(title=f"{compared.name.capitalize()}{compared.unit}", xlabel="measured", ylabel="fitted")

@@ -11,7 +11,7 @@ from .electrodes import Quadrupoles
 from .views import Plane, View, across, flat, means, sliced
 
 VAST = 2.0  # a mesh that is this many times as long as the survey is shown in part
-DEPTH_SHOWN = 2.0  # times the greatest median depth of investigation
+DEPTH_SEEN, DEPTH_SHOWN = 1.1, 2.0  # times the greatest median depth of investigation; between them the colour fades
 NOISE_SEEN = 4.0  # full colour needs this coverage,
 SHARE_SEEN = 0.5  # and this share of what is usual where the survey looks best
 FADING = 4.0  # the colour is gone at this many times less
@@ -68,13 +68,23 @@ class Site:
         return low, high, np.nan_to_num(table, nan=self.survey.electrodes[:, -1].max())
 
     @cached_property
+    def _deepest(self) -> float:
+        """The greatest median depth among the readings on the surface, but for stray ones. 0 if there are none."""
+        on_top = ~np.append(self._buried, False)[self.survey.abmn].any(axis=1)
+        if not on_top.any():
+            return 0.0
+        return max(float(np.quantile(self.survey.median_depths[on_top], 0.99)), self.survey.spacing / 2)
+
+    @cached_property
+    def _distances(self) -> Array:
+        return self.survey.nearest(self.run.mesh.vertices)
+
+    @cached_property
     def _reach(self) -> tuple[float, float]:
         """How far the views go beside the electrodes, and the depth that they go to."""
-        survey, depths = self.survey, self.depths(self.survey.electrodes)
-        on_top = ~np.append(self._buried, False)[survey.abmn].any(axis=1)
-        depth = DEPTH_SHOWN * np.quantile(survey.median_depths[on_top], 0.99) if on_top.any() else 0.0
+        survey, depths, depth = self.survey, self.depths(self.survey.electrodes), DEPTH_SHOWN * self._deepest
         if not self._buried.any():
-            return survey.spacing, max(depth, survey.spacing)
+            return survey.spacing, depth
         margin = max(2 * survey.spacing, min(depths.max(), survey.length) / 4)
         return margin, max(depth, depths.max() + margin)
 
@@ -105,26 +115,30 @@ class Site:
         """
         if (sensitivity := self.run.at_vertices.get("sensitivity")) is None:
             return None
-        vertices = self.run.mesh.vertices
-        widths = self.survey.nearest(vertices).clip(min=self.survey.spacing)
-        return (np.nan_to_num(sensitivity) * widths ** vertices.shape[1]).clip(min=1e-30)
+        blocks = self._distances.clip(min=self.survey.spacing) ** self.survey.electrodes.shape[1]
+        return (np.nan_to_num(sensitivity) * blocks).clip(min=1e-30)
 
     @cached_property
     def full_coverage(self) -> float:
         """A weak signal is lost in the noise, and also behind what the well-covered ground can mimic."""
         assert self.coverage is not None
-        vertices, survey = self.run.mesh.vertices, self.survey
-        distances = survey.nearest(vertices)
-        within = self.holds(vertices) & (distances >= survey.spacing / 2)  # nearer, it is singular
+        apart = self._distances >= self.survey.spacing / 2  # nearer, it is singular
+        within = self.holds(self.run.mesh.vertices) & apart
         usual = np.median(self.coverage[within]) if within.any() else 0.0
         return max(NOISE_SEEN, SHARE_SEEN * float(usual))
 
     @cached_property
     def clarity(self) -> Array | None:
-        """At each vertex: 1 or more where the data see it well, and 0 or less where they say nothing."""
-        if self.coverage is None:
-            return None
-        return 1 + np.log(self.coverage / self.full_coverage) / np.log(FADING)
+        """At each vertex: 1 where the data see it well, and 0 or less where they say nothing.
+
+        Below the depth of investigation a large block still moves the readings, but they cannot tell where it is.
+        """
+        losses = []
+        if self.coverage is not None:
+            losses.append(np.log(self.full_coverage / self.coverage) / np.log(FADING))
+        if self.is_vast and not self._buried.any():
+            losses.append((self._distances / self._deepest - DEPTH_SEEN) / (DEPTH_SHOWN - DEPTH_SEEN))
+        return 1 - np.clip(losses, 0, None).sum(axis=0) if losses else None
 
     @cached_property
     def seen(self) -> Array:
@@ -167,7 +181,7 @@ class Site:
         if self._buried.any():
             chosen = depths.min() + shares * max(np.ptp(depths), self.survey.spacing)
         else:
-            chosen = 0.8 * self._reach[1] * shares**1.3
+            chosen = 1.5 * self._deepest * shares**1.3
         return [float(f"{depth:.2g}") for depth in chosen]
 
     @cached_property

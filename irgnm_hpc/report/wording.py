@@ -89,7 +89,7 @@ def _range(scene: Scene) -> list[str]:
     texts = [number(value, digits) for value in (low, high, mean)]
     span = f"{subject} ranges from {texts[0]} to {texts[1]}{unit}"
     if scene.site:
-        return [f"{span} {'near the electrodes' if scene.site.clarity is None else 'where the data see it'}."]
+        return [f"{span} {'near the electrodes' if scene.site.coverage is None else 'where the data see it'}."]
     return [f"{span}, with a {'geometric ' if shown else ''}mean of {texts[2]}."]
 
 
@@ -195,10 +195,11 @@ def trust(scene: Scene) -> list[str]:
 
 def _resolved(scene: Scene) -> list[str]:
     sentences, whose = [], f" of {scene.name}" if scene.name else ""
-    if scene.site and scene.site.clarity is not None:
+    if scene.site and scene.site.coverage is not None and scene.site.clarity is not None:
         clear = scene.site.clarity >= 0.5
         sentences.append(
-            f"Trust the picture{whose} where it is not faded, and the more the nearer to the electrodes."
+            f"The data see the parts of the picture{whose} that are not faded. "
+            "Detail is lost with the distance from the electrodes."
             if clear[scene.shown].any()
             else f"The data are too weak to see any part{whose} well."
         )

@@ -101,8 +101,8 @@ def log_ticks(axis: Axis, low: float, high: float) -> None:
 def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     """With numbers such as 0.5 and 20,000, and enough of them on a narrow range."""
     decades = np.log10(high / low)
-    steps = (1,) if decades > 2.7 else (1, 3) if decades > 2 else (1, 2, 5) if decades > 1.1 else (1, 1.5, 2, 3, 5, 7)
-    ticks = (LogLocator(subs=steps, numticks=8) if decades > 0.55 else few_ticks()).tick_values(low, high)
+    steps = (1,) if decades > 3.2 else (1, 3) if decades > 2 else (1, 2, 5) if decades > 1.1 else (1, 1.5, 2, 3, 5, 7)
+    ticks = (LogLocator(subs=steps, numticks=8) if decades > 0.45 else few_ticks(most=7)).tick_values(low, high)
     axis.set_major_locator(FixedLocator([tick for tick in ticks if low <= tick <= high]))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.8g}" if 1e-4 <= value < 1e7 else _short(value)))
     axis.set_minor_locator(NullLocator())

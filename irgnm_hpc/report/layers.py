@@ -63,7 +63,9 @@ def figure_of(scene: Scene, layers: Sequence[Layer]) -> Figure:
 
 def _to_scale(scene: Scene, layers: Sequence[Layer]) -> Figure:
     """Each layer's views in rows of their own, all at one scale and as large as the page allows."""
-    left, right, gap, top, bottom, least, most = 0.85, 0.95, 0.85, 0.4, 0.55, 0.6, 3.6  # inches
+    digits = max(len(f"{end:.0f}") for view in layers[0].views for end in view.extent[2:])  # map coordinates have 7
+    left = gap = 0.55 + 0.09 * max(digits, 3)
+    right, top, bottom, least, most = 0.95, 0.4, 0.55, 0.6, 3.6  # inches
     columns = min(len(layers[0].views), 2)
     rows = [(layer, layer.views[i : i + columns]) for layer in layers for i in range(0, len(layer.views), columns)]
     sizes = [np.array([np.diff(view.extent)[::2] for view in views]) for _, views in rows]
@@ -131,7 +133,7 @@ def draw_electrodes(axes: Axes, scene: Scene, plane: Plane) -> None:
     points = scene.survey.electrodes
     if scene.zoomed and scene.solid and plane.basis[2, 2] == 0:
         distances = plane.distance(points)
-        points = points[distances <= distances.min() + scene.survey.spacing / 2]
+        points = points[distances <= distances.min() + scene.survey.spacing / 4]
     size = float(np.clip(30 / len(scene.survey.electrodes) ** 0.5, 1.5, 4))
     axes.plot(*plane.project(points).T, "o", color="black", mec="white", mew=size / 10, ms=size, clip_on=False)
 

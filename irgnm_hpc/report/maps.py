@@ -189,7 +189,7 @@ def _is_curve(scene: Scene) -> bool:
 
 def _where(scene: Scene) -> str:
     if scene.zoomed:
-        slices = "Slices at four depths below the surface, and two sections through the strongest anomaly. "
+        slices = "Slices at fixed depths below the surface, and two sections through the strongest anomaly. "
         return f"{slices if scene.solid else ''}Lengths are to scale."
     if scene.parameter_views[0].plane.oblique:
         return "The surface on which the parameter lives, from two opposite sides. solution.pvd has any hidden parts."

@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 
 from ..geometry import Array
-from .canvas import BLUE, GREY, RED, Drawing, colour_bar, log_scale, panels, plain_log_ticks
+from .canvas import BLUE, GREY, RED, Drawing, colour_bar, few_ticks, log_scale, panels, plain_log_ticks
 from .scene import Scene
 from .site import Site
 
@@ -68,6 +68,7 @@ def readings(scene: Scene) -> Drawing | None:
     counts, edges = np.histogram(misfits[np.isfinite(misfits)].clip(-reach, reach), 41, (-reach, reach))
     spread.stairs(counts, edges, fill=True, color=BLUE)
     spread.set(title="Misfit", xlabel="fitted / measured − 1 (%)", ylabel="readings")
+    spread.yaxis.set_major_locator(few_ticks(whole=True))
     return Drawing(figure, f"{caption} The histogram's outermost bars count all misfits beyond them too.")
 
 

@@ -31,7 +31,7 @@ def watched(command: list[str]) -> int:
     status = launcher.wait()
     if status == 0 and began and not ended:
         print("irgnm-hpc: mpiexec lost a host, and the job did not finish.", file=sys.stderr)
-        return 1
+        return os.EX_TEMPFAIL  # as an interrupted solve does, so that a job is requeued
     return 128 - status if status < 0 else status
 
 

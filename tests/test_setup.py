@@ -324,7 +324,7 @@ def test_an_interruption_ends_the_compilers_that_run_side_by_side(cluster):
 
 
 @pytest.mark.parametrize(
-    ("state", "own_status", "status"), [("NORMALLY TERMINATED", 0, 0), ("RUNNING", 75, 75), ("RUNNING", 0, 1)]
+    ("state", "own_status", "status"), [("NORMALLY TERMINATED", 0, 0), ("RUNNING", 3, 3), ("RUNNING", 0, 75)]
 )
 def test_mpiexec_on_several_hosts_passes_signals_on_and_fails_if_one_is_lost(cluster, state, own_status, status):
     cluster.run("true")
@@ -343,7 +343,7 @@ def test_mpiexec_on_several_hosts_passes_signals_on_and_fails_if_one_is_lost(clu
     process.send_signal(signal.SIGUSR1)
     said = process.communicate(timeout=60)[1]
     assert process.returncode == status
-    assert said == "from a rank" + (status == 1) * "irgnm-hpc: mpiexec lost a host, and the job did not finish.\n"
+    assert said == "from a rank" + (status == 75) * "irgnm-hpc: mpiexec lost a host, and the job did not finish.\n"
 
 
 def test_a_compiled_stack_stays_in_use_unless_the_other_is_asked_for(cluster):

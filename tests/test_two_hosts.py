@@ -79,8 +79,8 @@ def test_a_run_whose_host_dies_in_a_step_ends_and_resumes_to_that_answer(on_two_
     (tmp_path / "doomed.py").write_text(DOOMED)
     solve = (*SOLVE, "--out", "out", "--resume")
     crashed = on_two_hosts("--crash-on", "crash", 1, "python", "doomed.py", *solve, cwd=tmp_path)
-    # The status is the launcher's, and Open MPI 5 gives 0. The job scripts therefore look for the summary.
     assert (tmp_path / "crash").exists() and not (tmp_path / "out/summary.json").exists(), crashed.stderr
+    assert crashed.returncode != 0 or Path(sys.prefix, ".irgnm-hpc/host").exists()  # a site's Open MPI 5 gives 0
 
     done = on_two_hosts(1, "irgnm-hpc", *solve, cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -124,8 +124,8 @@ def uncertainty(scene: Scene) -> Drawing | None:
         )
         caption = (
             "The coverage is how far the readings move, in units of the noise, if q changes by 1 in a block as wide as "
-            f"it is far from the electrodes. The answer fades as it falls from {full:,.0f} to {full / FADING:,.0f}, "
-            "and below the depth of investigation. " + caption
+            f"it is far from the electrodes. The answer fades as it falls from {full:,.0f} to {full / FADING:,.0f}. "
+            + caption
         ).strip()
     for name, values in fields.items():
         values_shown = values[scene.shown]

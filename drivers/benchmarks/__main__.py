@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from . import accuracy, closed_forms, large, methods, peers, solids, surveys
+from . import accuracy, closed_forms, counts, large, methods, peers, solids, surveys
 from .timing import CHECKOUT, Bench, NoReferenceData
 
 STUDIES = {
@@ -25,6 +25,7 @@ STUDIES = {
     "step": large.step_cost,
     "readings": large.many_readings,
     "cube": large.cube,
+    "counts": counts.messages,
 }
 OF_ACCURACY = ("accuracy", "survey-checks", "survey-truths", "closed-forms")
 

@@ -63,6 +63,7 @@ GRID = np.array([(x, y, 0.0) for x in range(3) for y in range(2)]) + (512_000, 5
         (survey_of(LINE, "profile", [(0, -1, 1, -1), (0, -1, 5, -1), (2, -1, 4, -1)]), 2),
         (survey_of(HOLES, "profile", [(0, 3, 1, 4), (0, 1, 3, 5), (2, -1, 3, 4)], True, [(0, 0), (2, 0)]), 2),
         (survey_of(GRID, "volume", [(0, 1, 2, 3), (0, 4, 1, 5), (0, -1, 3, 5)]), 3),
+        (survey_of(HOLES[:, [0, 0, 1]], "volume", [(0, 3, 1, 4), (0, 1, 3, 5)], True, [(0, 0, 0), (2, 2, 0)]), 3),
     ],
 )
 def test_the_meshed_ground_is_a_half_space_for_poles_boreholes_and_map_coordinates(survey, degree, tmp_path):
@@ -128,6 +129,7 @@ def test_a_pair_of_surveys_shows_the_change_whatever_errors_they_share(ranks, sh
     result = solve_survey(after, shared_tmp_path / "out", overrides=overrides, progress=False)
     assert result.converged
     assert result.sample([(1.5, -0.4), (8, -0.8)], "resistivity") == pytest.approx([100, 20], rel=0.15)
+    assert np.exp(result.sample([(1.5, -0.4), (8, -0.8)], "change")) == pytest.approx([1, 0.2], rel=0.15)
 
 
 def test_exact_data_converge_at_the_floor_of_the_noise(tmp_path):
@@ -160,3 +162,12 @@ def test_the_input_is_not_replaced_by_a_table_of_the_same_name(tmp_path):
     with pytest.raises(InputError, match="would replace the input file"):
         solve_survey(tmp_path / "data.csv", tmp_path, overwrite=True)
     assert (tmp_path / "data.csv").read_text() == content
+
+
+@pytest.mark.parametrize("name", ["gallery.dat", "res2dinv-pole-dipole.DAT", "syscal.csv"])
+def test_a_field_survey_of_each_format_converges_from_its_file_alone(name, reference_data, tmp_path):
+    result = solve_survey(reference_data / "surveys" / name, tmp_path, **QUIET)
+    assert result.converged
+    if (theirs := reference_data / "surveys" / "pygimli" / name.replace(".dat", ".csv")).exists():
+        cells = np.loadtxt(theirs, delimiter=",", skiprows=1)
+        assert np.corrcoef(result.sample(cells[:, :2]), np.log(cells[:, 2]))[0, 1] >= 0.85

@@ -101,7 +101,7 @@ class Result:
             points: A row of coordinates for each.
             field: `"parameter"`, or if the run computed them `"resolution"`, `"average"`, `"std"`, `"sample_0"`, ...
                 Of several parameters, `"NAME"`, `"NAME.std"` and so on. The name that the run gave to exp(q) serves
-                too, as `"resistivity"` does for a survey.
+                too, as `"resistivity"` does for a survey. A pair of surveys has `"change"`, q less its prior.
         """
         if field == self._layout.exponential:
             return np.exp(self.sample(points))
@@ -169,6 +169,8 @@ def sample_table(result: Result, path: Path, posterior: bool, warn: Callable[[st
         warn(f"{fault} Its values are nan.")
     if result._layout.exponential:
         columns[result._layout.exponential] = np.exp(columns[names[0]])
+        if "change" in result._functions:
+            columns["ratio"] = np.exp(result.sample(points, "change"))
     for name in names:
         wanted = [field_name(name, "std")] if field_name(name, "std") in result._functions else []
         if posterior:

@@ -15,7 +15,7 @@ from ..forward.state import State
 from ..forward.transient import TransientState
 from ..linalg.algebra import to_function
 from ..method.audit import audit, in_words
-from ..method.history import History
+from ..method.history import History, field_name
 from ..method.rules import Rules
 from ..parallel import Array
 from ..step.uncertainty import Request
@@ -62,6 +62,7 @@ def conclude(
         summary=summary,
         frames=_frames(iterate.state) if isinstance(iterate.state, TransientState) and not interrupted else (),
         fitted=_fitted(iterate.state),
+        changes=_changes(iterate.state),
     )
     if (spectrum or uncertainty or samples) and not interrupted:
         with run.ledger.phase("uncertainty"):
@@ -78,6 +79,12 @@ def conclude(
 def _fitted(state: State) -> Array:
     data, comparison = state.level.context.problem.data, state.level.context.comparison
     return state.prediction if data.reference is None else comparison.moved(data.values, state.residuals)
+
+
+def _changes(state: State) -> dict[str, fd.Function]:
+    data, parameter = state.level.context.problem.data, state.level.parameter
+    parts = parameter.fields if data.reference is not None and data.has_point_electrodes else []
+    return {field_name(part.name, "change"): to_function(part.space, state.p[part.place], "change") for part in parts}
 
 
 def _as_functions(level: Level, states: Array) -> list[fd.Function]:

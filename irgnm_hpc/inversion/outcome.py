@@ -69,10 +69,11 @@ class Outcome:
     uncertainty_note: str | None = None  # what the above assume, or why they do not apply
     frames: Iterable[tuple[float, list[fd.Function]]] = ()  # in time: the states at some times, made as they are read
     fitted: Array | None = None  # the values that the data would have if the answer fitted them exactly
+    changes: dict[str, fd.Function] = field(default_factory=dict)  # q less its prior, for a pair of surveys
 
     def __post_init__(self) -> None:
         self.summary.update(self.snapshot.history.findings())
 
     @property
     def fields(self) -> dict[str, fd.Function]:
-        return self.snapshot.parameters | self.posterior
+        return self.snapshot.parameters | self.posterior | self.changes

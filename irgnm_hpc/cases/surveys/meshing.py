@@ -26,6 +26,8 @@ OPTIONS = {
     "Mesh.LcIntegrationPrecision": 1e-4,
     "Mesh.MshFileVersion": 2.2,
 }
+# The default algorithm leaves huge cells at a lone point in the volume. HXT does not, but makes all twice as wide.
+AROUND_BURIED = {"Mesh.Algorithm3D": 10, "Mesh.MeshSizeFactor": 0.55}
 geometry, field = gmsh.model.geo, gmsh.model.mesh.field
 
 
@@ -161,6 +163,8 @@ def _volume(ground: Ground, electrodes: Array, surface: Array) -> None:
             for node, place, z in zip(nodes, places, _elevations(ground, surface, places), strict=True):
                 gmsh.model.mesh.setNode(node, [*place, z], [])
         field.setAsBackgroundMesh(raised)
+    for name, value in AROUND_BURIED.items() if buried else ():
+        gmsh.option.setNumber(name, value)
     gmsh.model.mesh.generate(3)
 
 

@@ -27,6 +27,7 @@ SMALLEST_FEATURE = {2: 1 / 500, 3: 1 / 50}  # of the domain's extent, by dimensi
 COVERING_RADIUS = {2: 3**-0.5, 3: (3 / 8) ** 0.5}  # no point is further from a simplex lattice, in its spacings
 OSCILLATION = 0.03  # of a term's size: a cell in which it strays further from a quadratic does not resolve it
 UNSEEN = 0.25  # of a term's range in a cell: a feature is hidden if that much lies beyond the values at the corners
+BESIDE = 0.25  # of a cell's height: a point load this far outside still counts as in it
 MOMENTS = 8  # at which a term is scanned that moves, and so is no product of functions of position and of time
 _POINTS_AT_ONCE = 200_000
 
@@ -126,7 +127,10 @@ class DataScan:
         found, widths, centres = np.zeros(len(corners), dtype=bool), _diameters(corners), corners.mean(axis=1)
         for position, gap in self._loads:
             wide = np.flatnonzero(widths > gap)
-            found[wide] |= np.linalg.norm(centres[wide] - position, axis=1) < 0.7 * widths[wide]
+            near = wide[np.linalg.norm(centres[wide] - position, axis=1) < 0.7 * widths[wide]]
+            edges = (corners[near, 1:] - corners[near, :1]).transpose(0, 2, 1)
+            along = np.linalg.solve(edges, (position - corners[near, 0])[:, :, None])[:, :, 0]
+            found[near] |= np.minimum(along.min(axis=1), 1 - along.sum(axis=1)) > -BESIDE
         return found
 
     def _size(self, corners: Array, least: Array, most: Array, magnitude: Array) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from . import accuracy, closed_forms, counts, large, methods, peers, solids, surveys
+from . import accuracy, closed_forms, counts, large, methods, peers, ranks, solids, surveys
 from .timing import CHECKOUT, Bench, NoReferenceData
 
 STUDIES = {
@@ -23,6 +23,7 @@ STUDIES = {
     "methods": methods.compare,
     "accuracy": accuracy.variants,
     "step": large.step_cost,
+    "ranks": ranks.small_meshes,
     "readings": large.many_readings,
     "cube": large.cube,
     "counts": counts.messages,

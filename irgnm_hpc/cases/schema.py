@@ -137,6 +137,7 @@ def _keys(settings: Any, *, without: Sequence[str] = (), **kinds: Kind) -> dict[
         str: _word,
         bool: _flag,
         int: _whole(),
+        int | None: _whole(),
         float: _number,
         float | None: _number,
         str | None: _word,

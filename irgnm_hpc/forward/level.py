@@ -9,11 +9,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..linalg.algebra import Operator
+from ..linalg.algebra import Operator, own_size
 from ..linalg.costs import FEW_RANKS, Workload
 from ..linalg.linear import BLOCK_STATES, DIRECT_LIMIT, ENRICHED_DIRECT_LIMIT, LinearSolver, Strategy
 from ..linalg.nullspace import Nullspace, admissible, annihilated, candidate_modes, is_rotation
 from ..linalg.points import Located, locate
+from ..linalg.teams import FACTOR_NUMBERS, Teams, team_count
 from ..linalg.transfer import between_degrees
 from ..linalg.two_level import PlainLevel
 from ..method.time_grid import TimeGrid
@@ -280,18 +281,19 @@ class Level:
         """How to solve in `space`, which `make_space(degree)` gives at other degrees."""
         choice, dimension, warn = self.context.solver.pde, self.mesh.geometric_dimension, self.context.ledger.warn
         possible = choice != "direct" and len(space) == 1 and space.ufl_element().family() == "Lagrange"
-        if not (possible and (choice == "multigrid" or self._outgrows_factors(space))):
-            return Strategy(prefix, dimension, warn=warn)
+        teams = self._teams_for(space)
+        if not (possible and (choice == "multigrid" or self._outgrows_factors(space, teams.count if teams else 1))):
+            return Strategy(prefix, dimension, warn=warn, teams=teams)
 
         @cache
         def from_linear() -> Operator:
             return between_degrees(make_space(1), space)
 
         modes = cache(lambda: candidate_modes(make_space(1))) if space.block_size > 1 else None
-        return Strategy(prefix, dimension, from_linear, MULTIGRID_TOLERANCE[self.role], warn, modes)
+        return Strategy(prefix, dimension, from_linear, MULTIGRID_TOLERANCE[self.role], warn, modes, teams)
 
-    def _outgrows_factors(self, space: Any) -> bool:
-        """Whether a factorisation would be too large, or too slow on these ranks for the loads that it serves."""
+    def _outgrows_factors(self, space: Any, teams: int) -> bool:
+        """Whether a factorisation would be too large, or too slow on a team's ranks for the loads that it serves."""
         plan, size = self.context.plan, space.dim()
         few_loads = self.few_products and len(plan.experiments) < MANY_STATES
         limit = (ENRICHED_DIRECT_LIMIT if few_loads else DIRECT_LIMIT)[self.mesh.geometric_dimension]
@@ -303,7 +305,20 @@ class Level:
         loads = 2 * len(group)
         if not self.few_products:
             loads = SOLVES_IN_A_STEP * len(group) + min(len(plan.functionals_of(group)), MOST_ADJOINTS)
-        return Workload.of(space, loads * (len(self.times or ()) if self.evolves else 1)).favours_multigrid
+        workload = Workload.of(space, loads * (len(self.times or ()) if self.evolves else 1))
+        return workload.in_teams(teams).favours_multigrid
+
+    def _teams_for(self, space: Any) -> Teams | None:
+        """None if all ranks work on each solve. Each team may come to hold a copy of every operator."""
+        plan, count = self.context.plan, self.context.solver.teams
+        if self.comm.size == 1 or plan is None:
+            return None
+        asked = count is not None
+        if count is None:
+            loads = max(plan.loads.shape) if self.role == "plain" else len(plan.experiments)  # adjoints, or states
+            numbers = len(self.groups) * space.dim() * FACTOR_NUMBERS[self.mesh.geometric_dimension]
+            count = min(team_count(self.comm.size, space.dim(), loads), self.rows_in_budget(numbers))
+        return Teams(self.comm, min(count, self.comm.size), own_size(space), always=asked) if count > 1 else None
 
 
 def _terminals(form: Any) -> list[Any]:

@@ -32,11 +32,17 @@ def _functionals(level: Level, group: list[int]) -> Array:
 class Responses:
     """States and loads are the rows of the `group`."""
 
-    def __init__(self, level: Level, group: list[int], solver: LinearSolver) -> None:
-        self._level, self._group, plan = level, group, level.context.plan
-        self.functionals = _functionals(level, group)
-        self._weights = plan.stacked(group, self.functionals)
-        self.rows = solver.solve(level.observation.functionals[self.functionals].toarray(), transposed=True)
+    def __init__(self, level: Level, group: list[int], functionals: Array, rows: Array) -> None:
+        self._level, self._group, self.functionals, self.rows = level, group, functionals, rows
+        self._weights = level.context.plan.stacked(group, functionals)
+
+    @classmethod
+    def of_groups(cls, level: Level, solvers: list[LinearSolver]) -> list["Responses"]:
+        """Those of all the level's groups, with a solver for each."""
+        functionals = [_functionals(level, group) for group in level.groups]
+        loads = (level.observation.functionals[own].toarray() for own in functionals)
+        rows = LinearSolver.solve_each(solvers, loads, transposed=True)
+        return [cls(level, *each) for each in zip(level.groups, functionals, rows, strict=True)]
 
     def states(self) -> Array:
         """The solutions of the PDE, where `give_states` holds."""

@@ -27,7 +27,7 @@ class SteadyState(State):
         super().__init__(level, q, u)
         self._plain = plain or {}
         self._solvers: dict[int, LinearSolver] = {}  # by the first state of each group
-        self._responses: dict[int, Responses] = {}  # likewise
+        self._responses: list[Responses] = []  # by group
 
     @classmethod
     def solved(
@@ -72,10 +72,9 @@ class SteadyState(State):
         """Those of every group, or none if they are not worthwhile."""
         if not all(are_worthwhile(self.level, group) for group in self.level.groups):
             return []
-        for group, solver in self.solvers():
-            if group[0] not in self._responses:
-                self._responses[group[0]] = Responses(self.level, group, solver)
-        return [(group, self._responses[group[0]]) for group in self.level.groups]
+        if not self._responses:
+            self._responses += Responses.of_groups(self.level, [solver for _, solver in self.solvers()])
+        return list(zip(self.level.groups, self._responses, strict=True))
 
     @cached_property
     def couplings(self) -> list[tuple[list[int], Coupling]]:
@@ -92,9 +91,9 @@ class SteadyState(State):
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """The inverse of A_u."""
-        return _joined(
-            [(group, own.solve(_rows(loads, group), transposed=transposed)) for group, own in self.solvers()]
-        )
+        groups, solvers = zip(*self.solvers(), strict=True)
+        solutions = LinearSolver.solve_each(solvers, (_rows(loads, group) for group in groups), transposed=transposed)
+        return _joined(list(zip(groups, solutions, strict=True)))
 
     def coupling(self, dq: Array) -> Array:
         """A_q dq."""

@@ -138,6 +138,7 @@ class Stepper:
         level, solver = self._level, next(iter(self._kept.values()))[0]
         entries = solver.operator.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] * (2 - solver.symmetric)
         numbers = entries * BYTES_PER_ENTRY[level.mesh.geometric_dimension] / 8
+        numbers *= level.strategy.teams.count if level.strategy.teams and solver.in_teams else 1
         return level.rows_in_budget(int(numbers * len(level.groups) / FACTOR_SHARES[level.role]))
 
     def _solved(self, stages: Stages, stage: int) -> Array:

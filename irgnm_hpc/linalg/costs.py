@@ -3,7 +3,7 @@
 It goes by counts and never by a clock, so that a run can be repeated. Only the ratios of its constants matter.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,10 @@ class Workload:
         in_cells, interface = reduced(mesh.comm, np.array([nodes.size * nodes.shape[1], borrowed]))
         entries = in_cells * space.block_size**2 / 2  # about two cells add to each
         return cls(mesh.geometric_dimension, mesh.comm.size, space.dim(), entries, interface * space.block_size, loads)
+
+    def in_teams(self, count: int) -> "Workload":
+        """For one of that many, whose ranks hold larger pieces of the mesh."""
+        return replace(self, ranks=self.ranks // count, interface=int(self.interface / count ** (1 / self.dimension)))
 
     @property
     def favours_multigrid(self) -> bool:

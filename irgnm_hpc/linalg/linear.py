@@ -1,6 +1,6 @@
 """Solves with one sparse matrix: direct while that is fastest, by multigrid beyond."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -16,6 +16,7 @@ from .algebra import Operator, Shell, by_rows
 from .cholesky import Cholesky, Factoriser
 from .costs import FEW_RANKS
 from .nullspace import Nullspace
+from .teams import Copies, Solve, Teams, solve_in_teams
 from .two_level import PlainLevel, TwoLevel
 
 DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
@@ -71,6 +72,7 @@ class Strategy:
     rtol: float = 1e-9
     warn: Callable[[str], None] = lambda _: None
     rigid_modes: Callable[[], Array] | None = None
+    teams: Teams | None = None
 
     @property
     def direct(self) -> bool:
@@ -80,6 +82,20 @@ class Strategy:
     def factoriser(self) -> Factoriser:
         """For the space itself if solves are direct, and else for degree 1."""
         return Factoriser(self.dimension)
+
+    @cached_property
+    def within_team(self) -> "Strategy":
+        """For a team's copies of the matrices. All ranks must ask for it together."""
+        assert self.teams is not None
+        if self.from_linear is None:
+            return replace(self, teams=None)
+        matrix, every = self.from_linear().matrix, range(self.teams.count)
+        prolongation = Operator(self.teams.copy_of(matrix, self.teams.hosted_rows(matrix, every)))
+        own = replace(self, teams=None, from_linear=lambda: prolongation)
+        if self.rigid_modes is None:
+            return own
+        modes = np.hstack(self.teams.hosted(self.rigid_modes(), every))
+        return replace(own, rigid_modes=lambda: modes)
 
 
 class LinearSolver:
@@ -121,16 +137,46 @@ class LinearSolver:
 
     def precondition(self, loads: Array, *, transposed: bool = False) -> Array:
         """As `solve`, but as a part of another solve, so that it is not counted."""
-        loads = np.where(self._fixed, 0.0, loads) if self._fixed.any() else loads
         transposed = transposed and not self.symmetric
-        nullspace = None if self._nullspace is None else self._nullspaces[transposed]
-        if nullspace is not None:
-            loads = nullspace.compatible(loads)
-        solutions = self._solve_as_asked(loads, transposed) if self._has_options else self._solve(loads, transposed)
+        solve = self._solve_as_asked if self._has_options else self._solve
+        return self._finished(solve(self._admitted(loads, transposed), transposed), transposed)
+
+    @staticmethod
+    def solve_each(
+        solvers: Sequence["LinearSolver"], loads: Iterable[Array], *, transposed: bool = False
+    ) -> list[Array]:
+        """`solve` for several matrices of one strategy, which teams take side by side."""
+        pairs = zip(solvers, loads, strict=True)
+        if not all(own.in_teams for own in solvers):
+            return [own.solve(rows, transposed=transposed) for own, rows in pairs]
+        flags, admitted = [transposed and not own.symmetric for own in solvers], []
+        for (own, rows), flag in zip(pairs, flags, strict=True):
+            own._count(int(np.prod(rows.shape[:-1])))
+            admitted.append(own._admitted(rows, flag))
+        solutions = solve_in_teams([own._copies for own in solvers], admitted, flags) if solvers else []
+        return [own._finished(rows, flag) for own, rows, flag in zip(solvers, solutions, flags, strict=True)]
+
+    def _admitted(self, loads: Array, transposed: bool) -> Array:
+        loads = np.where(self._fixed, 0.0, loads) if self._fixed.any() else loads
+        return loads if self._nullspace is None else self._nullspaces[transposed].compatible(loads)
+
+    def _finished(self, solutions: Array, transposed: bool) -> Array:
         if not np.isfinite(reduced(self.comm, solutions.sum())):
             raise SolveError("a linear system is singular")
         solutions[..., self._fixed] = 0
-        return solutions if nullspace is None else nullspace.centred(solutions)
+        return solutions if self._nullspace is None else self._nullspaces[transposed].centred(solutions)
+
+    @property
+    def in_teams(self) -> bool:
+        """A user's options are meant for all ranks, and so is a plain level. All ranks must ask together."""
+        if (teams := self._strategy.teams) is None or self._has_options:
+            return False
+        return (teams.always or self._cholesky is None) if self._strategy.direct else self._plain is None
+
+    @cached_property
+    def _copies(self) -> Copies:
+        assert self._strategy.teams is not None
+        return Copies(self._strategy.teams, self._regular, partial(_team_solver, self._strategy.within_team))
 
     @cached_property
     def _nullspaces(self) -> tuple[Nullspace, Nullspace]:
@@ -170,6 +216,8 @@ class LinearSolver:
         return solutions
 
     def _solve(self, loads: Array, transposed: bool) -> Array:
+        if self.in_teams:
+            return solve_in_teams([self._copies], [loads], [transposed])[0]
         if self._strategy.direct and self._cholesky is not None:
             return self._cholesky.solve(loads)
         if (solutions := self._beside_plain(loads)) is not None:
@@ -323,3 +371,8 @@ class LinearSolver:
                 vector.array_w[:] = mode
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=self.comm))
         return {"ksp_type": "preonly", "pc_type": "gamg"}
+
+
+def _team_solver(strategy: Strategy, matrix: PETSc.Mat) -> Solve:
+    solver = LinearSolver(Operator(matrix), np.zeros(matrix.getLocalSize()[0], dtype=bool), strategy)
+    return lambda loads, transposed: solver.precondition(loads, transposed=transposed)

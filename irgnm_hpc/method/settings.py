@@ -6,7 +6,7 @@ from numbers import Real
 from os import PathLike
 from typing import Any
 
-from ..errors import InputError, require_one_of, require_positive, require_type, settle_numbers, shown
+from ..errors import InputError, as_whole, require_one_of, require_positive, require_type, settle_numbers, shown
 from .stopping import STOPPING_RULES
 
 MOST_SAMPLES = 1000  # from the posterior: each is stored like the parameter
@@ -111,18 +111,23 @@ class Solver:
         pde: How PDEs are solved: `"direct"`, `"multigrid"`, or `"auto"` by their size, loads and ranks.
         spectrum: How eigenpairs are found: `"gram"`, `"slepc"`, or `"auto"` by the number of readings.
         memory_mb: The most memory on a rank for each dense block, and for all that is kept of the time steps.
+        teams: How many teams of ranks solve side by side, at most one for each rank. By default that follows from the
+            size of each mesh.
         petsc: PETSc's options by name, each with one of our prefixes, such as `pde_`.
     """
 
     pde: str = "auto"
     spectrum: str = "auto"
     memory_mb: float = 512.0
+    teams: int | None = None
     petsc: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_one_of("solver.pde", self.pde, ("auto", "direct", "multigrid"))
         require_one_of("solver.spectrum", self.spectrum, ("auto", "gram", "slepc"))
         settle_numbers(self, "solver", required=("memory_mb",))
+        if self.teams is not None:
+            object.__setattr__(self, "teams", as_whole("solver.teams", self.teams, least=1))
         require_positive("solver.memory_mb", self.memory_mb)
         object.__setattr__(self, "petsc", {} if self.petsc is None else _flat_options(self.petsc))
         for key in self.petsc:

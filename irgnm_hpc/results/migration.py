@@ -28,11 +28,12 @@ def _to_format_2(record: Record) -> Record:
 
 
 def _to_format_3(record: Record) -> Record:
-    """Format 2 knew no point electrodes and no name for exp(q), and estimated errors at every step."""
+    """Format 2 knew no point electrodes and no name for exp(q), nor teams, and estimated errors at every step."""
     if "history" not in record:
         return record
     refinement = record["settings"]["refinement"] | {"estimate": "every_step"}
-    return record | {"survey": False, "settings": record["settings"] | {"refinement": refinement, "exponential": None}}
+    settings = {"refinement": refinement, "solver": record["settings"]["solver"] | {"teams": None}, "exponential": None}
+    return record | {"survey": False, "settings": record["settings"] | settings}
 
 
 _MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_format_2, 2: _to_format_3}  # by the format they start from

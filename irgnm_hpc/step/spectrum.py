@@ -112,15 +112,15 @@ def _symmetric_product(left: Array, right: Array) -> Array:
 
 def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:
     """No more rows than there are columns on all ranks, with the same rows* rows."""
-    parts = comm.gather(rows)
+    whole = np.hstack(comm.alltoall(np.array_split(rows, comm.size))) if comm.size > 1 else rows  # a share of the rows
+    gram = reduced(comm, whole.T @ whole)
 
     def root() -> Array:
-        whole = np.hstack(parts or [])
-        sizes = np.maximum(np.linalg.norm(whole, axis=0), np.finfo(float).tiny)  # a small cell's column is small too
-        return sizes * _pivoted_root((whole := whole / sizes).T @ whole).T
+        sizes = np.maximum(np.sqrt(gram.diagonal()), np.finfo(float).tiny)  # a small cell's column is small too
+        return sizes * _pivoted_root(gram / sizes / sizes[:, None]).T
 
     first = first_index(comm, rows.shape[1])
-    return on_root(comm, root)[:, first : first + rows.shape[1]] if reduced(comm, np.abs(rows).sum()) > 0 else rows
+    return on_root(comm, root)[:, first : first + rows.shape[1]] if 0 < gram.trace() < np.inf else rows
 
 
 def _pivoted_root(gram: Array) -> Array:

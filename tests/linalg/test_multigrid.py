@@ -61,7 +61,7 @@ def test_a_step_is_the_same_once_multigrid_chooses_itself_and_direct_still_wins(
     posed = problem(square(10))
     expected = start_of(posed).step(1e-3).q
     as_on_many_ranks(monkeypatch)
-    start = start_of(posed)
+    start = start_of(posed, teams=1)
     assert start.step(1e-3).q == pytest.approx(expected, abs=1e-5 * posed.mesh.comm.allreduce(abs(expected).sum()))
     assert coarse_type(next(start.state.solvers())[1]) == "gamg"
     assert start_of(posed, pde="direct").level.strategy.direct

@@ -65,8 +65,16 @@ def starters(*models):
         assert main(["simulate", str(folder / "case.toml"), "--out", str(folder / "data.csv")]) == 0
 
 
+def short_survey():
+    """Dipole-dipole readings on eight electrodes, whose apparent resistivity falls with the depth."""
+    rows = [
+        f"{i + 1} {i} {i + 1 + n} {i + 2 + n} {120 / (1 + 0.3 * n):.1f}" for n in range(1, 6) for i in range(1, 7 - n)
+    ]
+    return "\n".join(["8", "# x z", *(f"{x} 0" for x in range(8)), str(len(rows)), "# a b m n rhoa", *rows, ""])
+
+
 def fixture():
-    """A run that its step limit stopped, with its inputs and what `sample` gave for it."""
+    """Runs that their step limits stopped, with their inputs and what `sample` gave for them."""
     from irgnm_hpc import load
 
     folder = Path(__file__).absolute().with_name(f"format-{FORMAT}")
@@ -74,15 +82,21 @@ def fixture():
     shutil.copytree(STARTERS / "diffusion", folder)
     os.chdir(folder)
     os.environ.pop("SLURM_JOB_ID", None)
-    settings = ["--set", "method.max_steps=9", "--set", "output.report=false"]
-    assert main(["solve", "case.toml", "--out", "stopped", *settings]) == 3
-    shutil.rmtree(Path("stopped", PIECES))
-    Path("stopped", PARAVIEW).unlink()
-    case = Path("stopped", CASE)
-    case.write_text(case.read_text().replace(str(folder), ".."))
-    points = np.random.default_rng(0).random((12, 2))
-    table = np.column_stack([points, load("stopped").sample(points)])
-    np.savetxt("samples.csv", table, delimiter=",", header="x,y,parameter", comments="")
+    Path("line.dat").write_text(short_survey())
+    for command, source, out, steps, samples in [
+        ("solve", "case.toml", "stopped", 9, "samples.csv"),
+        ("survey", "line.dat", "survey", 1, "survey-samples.csv"),
+    ]:
+        assert (
+            main([command, source, "--out", out, f"--set=method.max_steps={steps}", "--set=output.report=false"]) == 3
+        )
+        shutil.rmtree(Path(out, PIECES))
+        Path(out, PARAVIEW).unlink()
+        case = Path(out, CASE)
+        case.write_text(case.read_text().replace(str(folder), ".."))
+        points = np.random.default_rng(0).random((12, 2)) * ((1, 1) if command == "solve" else (7, -2))
+        table = np.column_stack([points, load(out).sample(points)])
+        np.savetxt(samples, table, delimiter=",", header="x,y,parameter", comments="")
     assert not [path for path in folder.rglob("*") if path.is_file() and bytes(folder) in path.read_bytes()]
 
 

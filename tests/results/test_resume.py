@@ -87,3 +87,13 @@ def test_a_stored_folder_still_samples_and_resumes(tmp_path, fixture):
     result = solve(copy / "stopped", copy / "case.toml", resume=True)
     assert result.summary["launches"][-1]["from_step"] == len(stored.history.steps)
     assert_same_answer(result, solve(None, copy / "case.toml").summary)
+
+
+@pytest.mark.parametrize("fixture", sorted(HERE.glob("format-*/survey")), ids=lambda path: path.parent.name)
+def test_a_stored_survey_still_samples_and_resumes(tmp_path, fixture):
+    copy, expected = shutil.copytree(fixture, tmp_path / "copy"), fixture.with_name("survey-samples.csv")
+    points, values = np.split(np.loadtxt(expected, delimiter=",", skiprows=1), [2], axis=1)
+    assert irgnm_hpc.load(copy).sample(points, "resistivity") == pytest.approx(np.exp(values[:, 0]), rel=1e-12)
+    options = {"resume": True, "overrides": ["output.report=false"], "progress": False}
+    result = irgnm_hpc.solve_survey(fixture.with_name("line.dat"), copy, **options)
+    assert result.converged and result.summary["launches"][-1]["from_step"] == 1

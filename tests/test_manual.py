@@ -73,9 +73,10 @@ def test_the_tutorial_works_as_printed_and_finds_the_flaw(follow, tmp_path):
 
 def test_the_survey_page_works_as_printed_and_finds_the_clay_the_boulder_and_the_leak(follow, tmp_path):
     output = follow("docs/surveys.md")
-    clay, boulder, ground, *later = map(float, re.findall(r"^[\d.]+,[\d.]+,[\d.]+,([\d.]+)$", output, re.MULTILINE))
+    clay, boulder, ground = map(float, re.findall(r"^[\d.]+,[\d.]+,[\d.]+,([\d.]+)$", output, re.MULTILINE))
     assert clay < 40 and boulder > 700 and 140 < ground < 280
-    assert 0.9 < later[0] / later[1] < 1.1 and 0.4 < later[2] / later[0] < 0.75
+    ratios = list(map(float, re.findall(r"^(?:[\d.]+,){4}([\d.]+)$", output, re.MULTILINE)))
+    assert ratios[:2] == pytest.approx([1, 1], abs=0.1) and 0.4 < ratios[2] < 0.75
     for name in ("dry", "leak"):
         assert "could not" not in (tmp_path / "results" / name / "report.html").read_text()
         assert (tmp_path / "results" / name / "report-figures" / "readings.png").exists()

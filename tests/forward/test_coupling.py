@@ -49,7 +49,7 @@ def compare(mesh):
     weights = [scipy.sparse.random_array((9, 5), density=0.1, format="csr", rng=seed) for seed in range(len(v))]
     rows = np.zeros((2, 9, len(dq)))
     for way, own in zip((shared, separate), rows, strict=True):
-        way.subtract_combined(own, v[:5], weights)
+        way.subtract_combined(own, v[:5], scipy.sparse.hstack(weights, format="csr"))
     assert rows[0] == pytest.approx(rows[1], abs=1e-12)
 
 

@@ -1,12 +1,14 @@
 """Long phases speak, and end on SIGTERM, even inside a call that holds the GIL."""
 
 import ctypes
+import fcntl
 import json
 import os
 import re
 import signal
 import sys
 import time
+from contextlib import suppress
 
 import pytest
 from mpi4py import MPI
@@ -15,6 +17,7 @@ from pyop2.exceptions import CompilationError
 import irgnm_hpc
 from irgnm_hpc.cases.starter import STARTERS
 from irgnm_hpc.results import interrupts, watchdog
+from irgnm_hpc.results.folder import LOCK
 from irgnm_hpc.results.progress import Progress
 from irgnm_hpc.results.recorder import Recorder
 
@@ -61,12 +64,26 @@ def solve(out=None, *changes, **options):
     return irgnm_hpc.solve_case(CASE, overrides=[*SMALL, *changes], out=out, **options)
 
 
+def wait_until_unlocked(folder):
+    """Open MPI 5's mpiexec can return a moment before a rank that it has killed is gone."""
+    deadline = time.monotonic() + 5
+    for path in folder.glob(LOCK):
+        with path.open() as file:
+            while True:
+                with suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                assert time.monotonic() < deadline, "a rank outlived the run"
+                time.sleep(0.01)
+
+
 @pytest.fixture
 def stuck(launch, tmp_path):
     def run(place, *options, signalled="0", ranks=1):
         words = ["solve", CASE, "--out", tmp_path, *(f"--set={change}" for change in SMALL), *options]
         done = launch(sys.executable, "-c", STUCK, place, signalled, *words, ranks=ranks, timeout=120)
         assert done.returncode == 75 and done.stderr.count("SIGTERM ended the run") == 1, done.stderr
+        wait_until_unlocked(tmp_path)
         return done.stderr
 
     return run

@@ -3,9 +3,11 @@
 import contextlib
 import os
 import re
+import select
 import signal
 import subprocess
 import sys
+from typing import IO
 
 PASSED_ON = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 PIPE_BYTES = 1 << 20  # more than the pipe holds, so that a read ends where a write did
@@ -15,6 +17,13 @@ TRACE = re.compile(rb"\[[^\s\]]+\] \[[^\s\]]+@0,\d+\] \[[\d.]+\] ACTIVAT(?:E|ING
 JOB_ENDED = re.compile(rb"JOB \S+@1 STATE NORMALLY TERMINATED")
 
 
+def next_output(pipe: IO[bytes]) -> bytes:
+    """Python would not handle a signal that came just before a blocking read until that read ends."""
+    while not select.select([pipe], [], [], 0.1)[0]:
+        pass
+    return pipe.read(PIPE_BYTES)
+
+
 def watched(command: list[str]) -> int:
     tracing = {"PRTE_MCA_state_base_verbose": "1"}
     launcher = subprocess.Popen(command, stderr=subprocess.PIPE, bufsize=0, env=os.environ | tracing)
@@ -22,7 +31,7 @@ def watched(command: list[str]) -> int:
     for number in PASSED_ON:
         signal.signal(number, lambda number, _: launcher.send_signal(number))
     began = ended = False
-    while output := launcher.stderr.read(PIPE_BYTES):
+    while output := next_output(launcher.stderr):
         for line in TRACE.findall(output):
             began, ended = True, ended or bool(JOB_ENDED.search(line))
         with contextlib.suppress(OSError):  # a closed terminal must not end the watch

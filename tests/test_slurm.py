@@ -229,7 +229,8 @@ def slow_jobs(cluster, tmp_path_factory):
     time.sleep(0.5)  # by when it has read its first limit
     cluster.call("scontrol", "update", f"JobId={jobs['extended'][1]}", "TimeLimit=60")
     cluster.call("scontrol", "update", "NodeName=frail", "State=DOWN", "Reason=test")
-    cluster.call("scontrol", "update", "NodeName=frail", "State=RESUME")
+    cluster.call("scontrol", "update", "NodeName=frail", "State=RESUME", check=False)  # it may be back by itself
+    cluster.wait_until(lambda: "State=DOWN" not in cluster.call("scontrol", "show", "node", "frail"))
     return jobs
 
 

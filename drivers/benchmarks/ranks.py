@@ -6,8 +6,8 @@ from typing import Any
 
 from .timing import CHECKOUT, Bench, Timed, profile, reference_data, table, timed
 
-ROUNDS = 5
-VARIANTS = (1, ()), (2, ()), (2, ("solver.teams=1",)), (2, ("solver.teams=2",))  # ranks, and overrides
+ROUNDS = 3
+VARIANTS = (1, ()), (2, ()), (2, ("solver.teams=2",))  # ranks, and overrides
 
 
 def _solve_proper(run: tuple[Timed, dict[str, Any]]) -> float:
@@ -32,9 +32,9 @@ def small_meshes(bench: Bench) -> str:
         whole = statistics.median(alone.seconds / shared.seconds for (alone, _), (shared, _), *_ in rounds)
         rows.append([
             name, *seconds[:2], f"**{statistics.median(gains):.2f}**", f"{gains[0]:.2f} to {gains[-1]:.2f}",
-            " / ".join(seconds[2:]), f"{whole:.2f}",
+            seconds[2], f"{whole:.2f}",
         ])  # fmt: skip
         alone, shared = (profile(summary, run.seconds) for run, summary in medians[:2])
         profiles += f"\nThe {name} run on one rank: {alone}. On two: {shared}.\n"
-    header = ["", "one rank, s", "two ranks, s", "ratio", "of single pairs", "in one team / in two, s"]
+    header = ["", "one rank, s", "two ranks, s", "ratio", "of single pairs", "in two teams, s"]
     return table([*header, "ratio of whole processes"], rows) + profiles

@@ -21,6 +21,7 @@ BESIDE_PYGIMLI = [
     "bedrock.dat",
     "gallery3d.dat",
 ]
+WARMING = ["gallery.dat", "hollow_limetree.ohm", "gallery3d.dat"]  # which compile the kernels of all
 CHECKED = ["gallery.dat", "slagdump.ohm", "bedrock.dat"]
 SIMULATED = ["blocks", "step", "plume", "dyke"]
 LOG_INTERVAL = 8.0  # metres
@@ -55,8 +56,9 @@ def speed(bench: Bench) -> str:
     folder, rows, profiles = reference_data() / "surveys", [], []
     if not shutil.which("tetgen"):
         apt_install("tetgen")
+    for name in WARMING:
+        _survey(bench, folder / name)
     for name in BESIDE_PYGIMLI:
-        _survey(bench, folder / name)  # to compile its kernels
         (run, summary), theirs = (
             _survey(bench, folder / name),
             timed([*tools(bench), HERE / "pygimli_invert.py", folder / name]),

@@ -44,5 +44,6 @@ resistivity = np.array(manager.invert(verbose=False, **mesh))
 print(json.dumps({"readings": data.size(), "chi2": manager.inv.chi2(), "parameters": len(resistivity)}))
 if len(sys.argv) > 2:
     points = np.loadtxt(sys.argv[2], delimiter=",", skiprows=1, usecols=(0, 1))
-    cells = [manager.paraDomain.findCell([x, y]) for x, y in points]
-    np.save(sys.argv[3], [resistivity[cell.id()] if cell else np.nan for cell in cells])
+    domain = manager.paraDomain  # its cells live only as long as it does
+    cells = [domain.findCell([x, y]) for x, y in points]
+    np.save(sys.argv[3], [np.nan if cell is None else resistivity[cell.id()] for cell in cells])

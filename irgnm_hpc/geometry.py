@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+REMOTE = -1  # in place of the number of a point electrode that is infinitely far away
 AXES = ("x", "y", "z")
 
 
@@ -28,3 +29,9 @@ def on_facets(by_corner: Array, facets: Array) -> Array:
     count = by_corner.shape[1]
     kept = by_corner[facets[:, 0]][np.arange(count) != facets[:, 1:2]]
     return kept.reshape(len(facets), count - 1, *by_corner.shape[2:])
+
+
+def electrode_distances(positions: Array, abmn: Array) -> Array:
+    """For each reading, from a to m and n, and from b to m and n. NaN for a remote electrode."""
+    places = np.where((abmn == REMOTE)[:, :, None], np.nan, positions[abmn])
+    return np.linalg.norm(places[:, :2, None] - places[:, None, 2:], axis=3).reshape(-1, 4)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..geometry import electrode_distances
 from ..linalg.points import snap
 from ..parallel import Array, reduced
-from ..problem.data import REMOTE, Data, Electrodes, Means, point_terms
+from ..problem.data import Data, Electrodes, Means, point_terms
 from ..problem.problem import Problem
 from ..problem.simplex import is_lagrange
 from .tags import known_tags, mesh_tags
@@ -61,8 +62,7 @@ def check_sensors(problem: Problem, space: Any) -> None:
 
 
 def _apart_check(abmn: Array, positions: Array) -> tuple[Array, str]:
-    places = np.where((abmn == REMOTE)[:, :, None], np.nan, positions[abmn])
-    together = (places[:, :2, None] == places[:, None, 2:]).all(axis=3).any(axis=(1, 2))
+    together = (electrode_distances(positions, abmn) == 0).any(axis=1)
     return together, "m or n is where the current flows, and there the potential is infinite. Remove the reading."
 
 

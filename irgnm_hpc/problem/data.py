@@ -9,11 +9,10 @@ import ufl
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, as_number, require_one_of, require_positive, require_type, settle_numbers, shown
+from ..geometry import REMOTE
 from ..parallel import Array
 from .additions import added
 from .user_code import require_function
-
-REMOTE = -1  # in place of a point electrode's number
 
 
 def _as_array(values: Any) -> Array | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...formats.surveys.survey import REMOTE, Layout, Survey, half_space_factors
-from ...geometry import Array
+from ...geometry import Array, electrode_distances
 
 USUAL_ERROR = 0.03  # of a reading, where the file gives none
 GROWTH = {2: 0.4, 3: 0.5}  # of the cells with the distance from an electrode, by dimension
@@ -74,12 +74,6 @@ class Ground:
             raise InputError(f"Gmsh could not mesh the ground ({said[-1]}). {cure}")
 
 
-def distances(survey: Survey) -> Array:
-    """For each reading, from a to m and n, and from b to m and n. NaN for a remote electrode."""
-    places = np.where((survey.abmn == REMOTE)[:, :, None], np.nan, survey.electrodes[survey.abmn])
-    return np.linalg.norm(places[:, :2, None] - places[:, None, 2:], axis=3).reshape(-1, 4)
-
-
 def stated_errors(survey: Survey) -> Array:
     return np.full(len(survey.abmn), USUAL_ERROR) if survey.relative_errors is None else survey.relative_errors
 
@@ -89,6 +83,8 @@ def _fineness_in_3d(survey: Survey, gaps: Array) -> float:
     amplifies that. This only saves refinements: the run estimates the error itself."""
     cubes = gaps[survey.abmn[:, [0, 0, 1, 1]]] ** 6 + gaps[survey.abmn[:, [2, 3, 2, 3]]] ** 6
     factors = np.abs(half_space_factors(survey.electrodes, survey.abmn)) / (2 * np.pi)
-    amplifications = np.minimum(factors * np.sqrt(np.nansum(cubes / distances(survey) ** 8, axis=1)), 100)
+    amplifications = np.minimum(
+        factors * np.sqrt(np.nansum(cubes / electrode_distances(survey.electrodes, survey.abmn) ** 8, axis=1)), 100
+    )
     errors = ERROR_AT_FULL_GAP * amplifications / stated_errors(survey)
     return float(np.clip(np.sqrt(SHARE_OF_ERROR / np.sqrt(np.mean(errors**2))), *FINENESS_IN_3D))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...formats.surveys.survey import REMOTE, Survey, half_space_factors
-from ...geometry import AXES, Array
-from .ground import BOUNDARIES, Ground, distances, stated_errors
+from ...geometry import AXES, Array, electrode_distances
+from .ground import BOUNDARIES, Ground, stated_errors
 from .wavenumbers import quadratures
 
 CASE, MESH, DATA, ELECTRODES, REFERENCE = "case.toml", "mesh.msh", "data.csv", "electrodes.csv", "reference.csv"
@@ -78,9 +78,13 @@ class SurveyCase:
         numbers = ([f"{number:.10g}" for number in column] for column in columns.values())
         _write_table(path, ("a", "b", "m", "n", *columns), zip(*names.T, *numbers, strict=True))
 
+    @cached_property
+    def _distances(self) -> Array:
+        return electrode_distances(self.survey.electrodes, self.survey.abmn)
+
     def _linear_below(self, factors: Array, values: Array) -> float:
         """0 if every reading is safely positive. Else the value at which the logarithm gives way to a straight line."""
-        cancellation = np.abs(factors) * np.nansum(1 / distances(self.survey), axis=1) / (2 * np.pi)
+        cancellation = np.abs(factors) * np.nansum(1 / self._distances, axis=1) / (2 * np.pi)
         if values.min() > 0 and cancellation.max() < CANCELLATION:
             return 0.0
         return _rounded(np.quantile(np.abs(values), 0.05) / 4)
@@ -90,9 +94,8 @@ class SurveyCase:
         """Each far boundary with its own wavenumbers, and the combinations, each of which takes one boundary's."""
         sums: Iterable[tuple[Array, Array]] = [(np.zeros(1), np.ones(1))] * BOUNDARIES
         if self.survey.layout != "volume":
-            apart = distances(self.survey)
             poles = bool((self.survey.abmn == REMOTE).sum(axis=1).max() == 2)
-            sums = quadratures(np.nanmin(apart), np.nanmax(apart), poles, WAVENUMBER_TOLERANCES)
+            sums = quadratures(np.nanmin(self._distances), np.nanmax(self._distances), poles, WAVENUMBER_TOLERANCES)
         terms = [(rung, k, weight) for rung, own in enumerate(sums) for k, weight in zip(*own, strict=True)]
         return (
             [

@@ -5,9 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ...geometry import Array
-
-REMOTE = -1
+from ...geometry import REMOTE, Array
 
 Layout = Literal["profile", "outline", "volume"]
 

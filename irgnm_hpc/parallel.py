@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from .errors import InputError
 from .geometry import Array as Array
@@ -59,7 +60,7 @@ def on_root(comm: MPI.Comm, work: Callable[[], Value]) -> Value:
             result = work()
         except (InputError, OSError) as error:
             failure = error
-    result, shared_failure = comm.bcast((result, failure))
+    result, shared_failure = pkl5.Intracomm(comm).bcast((result, failure))  # which copies no large array
     if shared_failure is not None:
         raise failure or shared_failure
     return result

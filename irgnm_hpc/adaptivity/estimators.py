@@ -124,7 +124,11 @@ class StepEstimator:
         self.plain, self.old, self._accuracy, self._regulariser = step, old, enriched.accuracy, enriched.regulariser
         self._context, self._level = old.context, old.enrichment.level
         self.enriched = enriched.solve_beside(step, old.enrichment.parameters.up(step.p))
-        self._x = self._embedded(step.x)
+
+    @cached_property
+    def _x(self) -> KKTVector:
+        """The plain step in the enriched spaces. It is large, and only the cells' shares need it."""
+        return self._embedded(self.plain.x)
 
     @cached_property
     def eta1(self) -> Estimate:

@@ -48,8 +48,17 @@ class OperatorDerivative:
     def by_weight(self, v: Array, u: Array) -> Array:
         return self._gradients(lambda part: part.by_weight(v, u))
 
-    def combined(self, v: Array, u: Array, combinations: scipy.sparse.csr_array) -> Array:
-        return self._gradients(lambda part: part.combined(v, u, combinations), combinations.shape[0])
+    @staticmethod
+    def combined(
+        derivatives: Sequence["OperatorDerivative"],
+        factors: Array,
+        v: Array,
+        u: Array,
+        combinations: scipy.sparse.csr_array,
+    ) -> Array:
+        by_part = zip(*(own._parts for own in derivatives), strict=True)
+        loads = [WeightedOperator.combined(own, factors, v, u, combinations) if any(own) else None for own in by_part]
+        return derivatives[0]._parameter.from_loads(loads, combinations.shape[:1])
 
     def pair_sums(self, v: Array, u: Array) -> Array:
         return self._gradients(lambda part: part.pair_sums(v, u), u.shape[1], v.shape[1])

@@ -54,21 +54,21 @@ class SharedCoupling(Coupling):
 
     def __init__(self, equations: list[Equation], q: Array, u: Array, derivative: OperatorDerivative) -> None:
         super().__init__(equations, q, u)
-        self._derivative = derivative
+        self.derivative = derivative
 
     def __call__(self, dq: Array) -> Array:
-        return self._derivative.times(dq, self._u)
+        return self.derivative.times(dq, self._u)
 
     def transposed(self, v: Array) -> Array:
-        return self._derivative.by_weight(v, self._u)
+        return self.derivative.by_weight(v, self._u)
 
     def subtract_combined(self, rows: Array, adjoints: Array, weights: scipy.sparse.csr_array) -> None:
         touched: Any = np.flatnonzero(np.diff(weights.indptr))
         touched = slice(None) if len(touched) == len(rows) else touched
-        rows[touched] -= self._derivative.combined(adjoints, self._u, weights[touched])
+        rows[touched] -= OperatorDerivative.combined([self.derivative], np.ones(1), adjoints, self._u, weights[touched])
 
     def second_order(self, dq: Array, w: Array, v: Array) -> Array:
-        return self._derivative.times(dq, v, transposed=True)
+        return self.derivative.times(dq, v, transposed=True)
 
     def cell_residuals(self, v: Array) -> Array:
         if (operator := self._equations[0].operator_by_cell(self._q)) is None:

@@ -8,8 +8,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from FIAT.reference_element import ufc_simplex
-from finat.quadrature import make_quadrature
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.algorithms.map_integrands import map_integrands
@@ -21,6 +19,7 @@ from ..problem.arguments import given
 from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Model
 from ..problem.named import Named
+from ..problem.simplex import quadrature_points
 from .context import Context
 from .parameter import DiscreteParameter
 
@@ -120,10 +119,10 @@ def sampled_at_quadrature_points(form: ufl.Form, variables: Variables, default_d
         ]
         if chosen and integral.integral_type() == "cell" and "quadrature_rule" not in integral.metadata():
             element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
-            points = make_quadrature(ufc_simplex(mesh.geometric_dimension), degree).point_set.points
+            points = quadrature_points(mesh.geometric_dimension, degree)
             for known in chosen:
                 if (known.source, degree) not in samples:
-                    samples[known.source, degree] = known.source.sample(mesh, element, np.asarray(points))
+                    samples[known.source, degree] = known.source.sample(mesh, element, points)
             integrand = ufl.replace(integral.integrand(), {known: samples[known.source, degree] for known in chosen})
             integral = integral.reconstruct(integrand=integrand)
         integrals.append(integral)

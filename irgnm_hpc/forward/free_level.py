@@ -84,7 +84,7 @@ def _load(state: SteadyState, index: int) -> Array:
 
 def _is_observed(state: SteadyState, index: int, mode: Array) -> bool:
     """Whether the readings change when the state moves along the mode and still solves the PDE."""
-    level, weights = state.level, state.level.context.plan.weights[index]
+    level, weights = state.level, state.level.context.plan.stacked([index])
     if level.linear:
         readings = weights @ reduced(level.comm, level.observation.functionals @ mode)
     else:  # a coefficient that depends on u passes the level on to differences

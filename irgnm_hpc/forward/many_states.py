@@ -3,7 +3,7 @@
 A matrix A_q for each state would take gigabytes in 3D. Here each cell's part of K'(q) meets all states at once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -51,27 +51,46 @@ class WeightedOperator:
             np.add.at(result[:, 0], self._weights.local[cells].ravel(), own.ravel())
         return self._weights.summed(result)[0]
 
-    def combined(self, v: Array, u: Array, combinations: scipy.sparse.csr_array) -> Array:
-        """Combinations of the form at (v_i, u_j, .), whose columns are numbered j len(v) + i."""
-        tests = self._states.to_local(v)
-        trials = tests if u is v else self._states.to_local(u)
-        result, nodes = self._weights.zeros(combinations.shape[0]), np.eye(self._form.shape[2])
-        blocks, used = _blocks(combinations.indices, len(v), len(u))
+    @staticmethod
+    def combined(
+        operators: Sequence["WeightedOperator | None"],
+        factors: Array,
+        v: Array,
+        u: Array,
+        combinations: scipy.sparse.csr_array,
+    ) -> Array:
+        """Combinations of a sum of forms at (v_i, u_j, .), whose columns are numbered j len(v) + i.
+
+        Each form has a factor, and its own v and u: the arrays hold those of one after another. None stands for zero.
+        """
+        first, terms = next(own for own in operators if own), len(operators)
+        states, (size, _, nodes), adjoint_count, state_count = first._states, first._form.shape, len(v), len(u)
+        shape_v, shape_u = (terms, adjoint_count // terms), (terms, state_count // terms)
+        tests = states.to_local(v)
+        trials = tests if u is v else states.to_local(u)
+        result = first._weights.zeros(combinations.shape[0])
+        blocks, used = _blocks(combinations.indices, shape_v[1], shape_u[1])
         combinations = combinations[:, np.concatenate([own.pairs for own in blocks])]
-        for unknowns, cells, node in self._patches:
-            size = max(used, cells.shape[1] * self._width(max(len(u), len(v)))) // LARGER_CHUNKS
-            for part in chunks(len(unknowns), size):
-                own, count = cells[part].ravel(), len(unknowns[part])
-                matrices = self._form.matrices(self._values, own, nodes[node[part].ravel()])
-                in_cells = self._in_cells(trials, own)
-                images = (matrices @ in_cells).reshape(count, -1, len(u)).transpose(0, 2, 1)
-                tested = (in_cells if u is v else self._in_cells(tests, own)).reshape(count, -1, len(v))
+        for unknowns, cells, node in _patches(first._weights.local):
+            entries = max(used, cells.shape[1] * first._width(max(len(u), len(v)))) // LARGER_CHUNKS
+            for part in chunks(len(unknowns), entries):
+                own, count, weight = cells[part].ravel(), len(unknowns[part]), np.eye(nodes)[node[part].ravel()]
+                in_cells = first._in_cells(trials, own)
+                tested = (in_cells if u is v else first._in_cells(tests, own)).reshape(count, -1, shape_v[1])
+                in_cells, images = in_cells.reshape(-1, size, *shape_u), np.empty((len(own), size, *shape_u))
+                for term, (operator, factor) in enumerate(zip(operators, factors, strict=True)):
+                    if operator is None:
+                        images[:, :, term] = 0
+                    else:
+                        matrices = operator._form.matrices(operator._values, own, factor * weight)
+                        np.matmul(matrices, in_cells[:, :, term], out=images[:, :, term])
+                images = images.reshape(count, -1, shape_u[1]).transpose(0, 2, 1)
                 pairs = [
                     (images[:, block.trials] @ tested[:, :, block.tests]).reshape(count, -1).T[block.places]
                     for block in blocks
                 ]
                 result[unknowns[part]] = (combinations @ (np.concatenate(pairs) if len(pairs) > 1 else pairs[0])).T
-        return self._weights.summed(result)
+        return first._weights.summed(result)
 
     def pair_sums(self, v: Array, u: Array) -> Array:
         """The sum over s of the form at (v[s, i], u[s, j], .), by j and i."""
@@ -95,10 +114,6 @@ class WeightedOperator:
             for node, weight in enumerate(np.eye(nodes)):
                 stacked[cells, node] = self._form.matrices(self._values, cells, weight[None])
         return stacked.reshape(-1, nodes * size, size)
-
-    @cached_property
-    def _patches(self) -> list[tuple[Array, Array, Array]]:
-        return list(_patches(self._weights.local))
 
     def _in_cells(self, local: Array, cells: Any) -> Array:
         return local.take(self._states.local[cells], axis=0)

@@ -31,14 +31,13 @@ class Observation:
         blocks = [] if located is None else [_point_rows(space, located, plan.point_components)]
         blocks += [_mean_rows(space, plan.means)] if plan.means else []
         self.functionals = scipy.sparse.vstack(blocks, format="csr")
-        states, count = range(len(plan.weights)), self.functionals.shape[0]
-        self._matrix = _for_each_state(plan.stacked(states, np.arange(count)), self.functionals)
+        self._matrix = _for_each_state(plan.stacked(range(len(plan.experiments))), self.functionals)
 
     def __call__(self, states: Array) -> Array:
         return reduced(self._comm, self._matrix @ states.ravel())
 
     def transposed(self, readings: Array) -> Array:
-        return (readings @ self._matrix).reshape(len(self._plan.weights), self.functionals.shape[1])
+        return (readings @ self._matrix).reshape(len(self._plan.experiments), self.functionals.shape[1])
 
     @cached_property
     def loads(self) -> scipy.sparse.csr_array:

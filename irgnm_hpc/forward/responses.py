@@ -7,6 +7,7 @@ that both drive and measure, they are the states themselves.
 import numpy as np
 import scipy.sparse
 
+from ..linalg.algebra import in_one_array
 from ..linalg.linear import LinearSolver
 from ..parallel import Array, reduced
 from .coupling import MANY_STATES
@@ -30,30 +31,46 @@ def _functionals(level: Level, group: list[int]) -> Array:
 
 
 class Responses:
-    """States and loads are the rows of the `group`."""
+    """The `rows` of each of the level's groups in turn. Methods take a group by its number, with its states as rows."""
 
-    def __init__(self, level: Level, group: list[int], functionals: Array, rows: Array) -> None:
-        self._level, self._group, self.functionals, self.rows = level, group, functionals, rows
-        self._weights = level.context.plan.stacked(group, functionals)
-
-    @classmethod
-    def of_groups(cls, level: Level, solvers: list[LinearSolver]) -> list["Responses"]:
-        """Those of all the level's groups, with a solver for each."""
+    def __init__(self, level: Level, solvers: list[LinearSolver]) -> None:
+        self._level, plan = level, level.context.plan
         functionals = [_functionals(level, group) for group in level.groups]
+        self._functionals, ends = functionals, np.cumsum([len(own) for own in functionals])
+        self.weights = [plan.stacked(group, own) for group, own in zip(level.groups, functionals, strict=True)]
         loads = (level.observation.functionals[own].toarray() for own in functionals)
-        rows = LinearSolver.solve_each(solvers, loads, transposed=True)
-        return [cls(level, *each) for each in zip(level.groups, functionals, rows, strict=True)]
+        solutions = LinearSolver.solve_each(solvers, loads, transposed=True)
+        self.rows = in_one_array(zip(np.split(np.arange(ends[-1]), ends[:-1]), solutions, strict=True), ends[-1])
+        self.by_group = np.split(self.rows, ends[:-1])
 
     def states(self) -> Array:
-        """The solutions of the PDE, where `give_states` holds."""
-        loads = self._level.context.plan.loads[self._group][:, self.functionals]
-        unit = loads.shape[0] == loads.shape[1] and not (loads - scipy.sparse.eye_array(loads.shape[0])).count_nonzero()
-        return self.rows if unit else loads @ self.rows
+        """The solutions of the PDE for all groups, where `give_states` holds."""
+        groups, loads = self._level.groups, self._level.context.plan.loads
+        blocks = [loads[group][:, own] for group, own in zip(groups, self._functionals, strict=True)]
+        drives = scipy.sparse.block_diag(blocks, format="csr")[np.argsort(np.concatenate(groups))]
+        count = len(self.rows)
+        unit = drives.shape[0] == count and not (drives - scipy.sparse.eye_array(count)).count_nonzero()
+        return self.rows if unit else drives @ self.rows
 
-    def readings(self, loads: Array) -> Array:
+    def readings(self, number: int, loads: Array) -> Array:
         """The linear readings of the states that these loads cause."""
-        return self._weights @ reduced(self._level.comm, loads @ self.rows.T).ravel()
+        return self.weights[number] @ reduced(self._level.comm, loads @ self.by_group[number].T).ravel()
 
-    def adjoint_states(self, weights: Array) -> Array:
+    def adjoint_states(self, number: int, weights: Array) -> Array:
         """For the sum of the linear readings with these weights."""
-        return (weights @ self._weights).reshape(len(self._group), -1) @ self.rows
+        rows = self.by_group[number]
+        return (weights @ self.weights[number]).reshape(-1, len(rows)) @ rows
+
+    def combination(self) -> Array | None:
+        """Each group's weights over the first's, if all are read alike but for a factor, as wavenumbers are."""
+        groups, first = self._level.groups, self.weights[0]
+        in_turn = np.array_equal(np.concatenate(groups), np.arange(len(groups) * len(groups[0])))
+        if not in_turn or len({(len(group), own.shape) for group, own in zip(groups, self.weights, strict=True)}) > 1:
+            return None
+        if not (size := first.data @ first.data):
+            return None
+        factors = np.array([own.multiply(first).sum() / size for own in self.weights])
+        pairs = zip(factors, self.weights, strict=True)
+        return (
+            factors if all(abs(own - factor * first).max() <= 1e-13 * abs(own).max() for factor, own in pairs) else None
+        )

@@ -47,7 +47,7 @@ class GroupSchedule:
         self, plan: ObservationPlan, grid: TimeGrid, times: Array, seen: Observation, group: list[int]
     ) -> None:
         self._grid, self._times, self._functionals, self._states = grid, times, seen.functionals, len(group)
-        self._terms = scipy.sparse.hstack([plan.weights[state] for state in group], format="coo")
+        self._terms = plan.stacked(group).tocoo()
         self.steps = _steps(plan, grid, seen, group)
         nodes, weights = (own[self._terms.row] for own in grid.interpolation(times))
         term, slot = np.nonzero(weights)

@@ -1,16 +1,18 @@
 """The states of a stationary PDE A(q, u) = f, with the derivatives A_u and A_q. They are the rows of u."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from ..errors import SolveError
-from ..linalg.algebra import Operator, own_size
+from ..linalg.algebra import Operator, in_one_array, own_size
 from ..linalg.linear import LinearSolver
 from ..linalg.two_level import PlainLevel
 from ..parallel import Array
-from .coupling import Coupling, coupling_for
+from .by_parameter import OperatorDerivative
+from .coupling import Coupling, SharedCoupling, coupling_for
 from .level import Level
 from .newton import NonlinearProblem
 from .responses import Responses, are_worthwhile, give_states
@@ -27,7 +29,7 @@ class SteadyState(State):
         super().__init__(level, q, u)
         self._plain = plain or {}
         self._solvers: dict[int, LinearSolver] = {}  # by the first state of each group
-        self._responses: list[Responses] = []  # by group
+        self._responses: list[Responses] = []  # once they are found; twins share the list
 
     @classmethod
     def solved(
@@ -68,13 +70,13 @@ class SteadyState(State):
         return twin
 
     @cached_property
-    def responses(self) -> list[tuple[list[int], Responses]]:
-        """Those of every group, or none if they are not worthwhile."""
+    def responses(self) -> Responses | None:
+        """None if they are not worthwhile."""
         if not all(are_worthwhile(self.level, group) for group in self.level.groups):
-            return []
+            return None
         if not self._responses:
-            self._responses += Responses.of_groups(self.level, [solver for _, solver in self.solvers()])
-        return list(zip(self.level.groups, self._responses, strict=True))
+            self._responses.append(Responses(self.level, [solver for _, solver in self.solvers()]))
+        return self._responses[0]
 
     @cached_property
     def couplings(self) -> list[tuple[list[int], Coupling]]:
@@ -87,17 +89,17 @@ class SteadyState(State):
 
     def apply(self, w: Array, *, transposed: bool = False) -> Array:
         """A_u w."""
-        return _joined([(group, own.apply(_rows(w, group), transposed=transposed)) for group, own in self.solvers()])
+        return self._joined(own.apply(_rows(w, group), transposed=transposed) for group, own in self.solvers())
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """The inverse of A_u."""
         groups, solvers = zip(*self.solvers(), strict=True)
-        solutions = LinearSolver.solve_each(solvers, (_rows(loads, group) for group in groups), transposed=transposed)
-        return _joined(list(zip(groups, solutions, strict=True)))
+        by_group = (_rows(loads, group) for group in groups)
+        return self._joined(LinearSolver.solve_each(solvers, by_group, transposed=transposed))
 
     def coupling(self, dq: Array) -> Array:
         """A_q dq."""
-        return _joined([(group, coupling(dq)) for group, coupling in self.couplings])
+        return self._joined(coupling(dq) for _, coupling in self.couplings)
 
     def coupling_transposed(self, v: Array) -> Array:
         """The transpose of A_q, on the parameter's free degrees of freedom."""
@@ -118,8 +120,8 @@ class SteadyState(State):
 
     def adjoint_of_readings(self, weights: Array) -> Array:
         """The transpose of A_u, solved for the sum of the linear readings with these weights."""
-        if self.responses:
-            return _joined([(group, responses.adjoint_states(weights)) for group, responses in self.responses])
+        if responses := self.responses:
+            return self._joined(responses.adjoint_states(number, weights) for number in range(len(self.level.groups)))
         return self.solve(self.level.observation.transposed(weights), transposed=True)
 
     def adjoint_state(self, weights: Array) -> Array:
@@ -127,26 +129,27 @@ class SteadyState(State):
         return self.adjoint_of_readings(-self.reading_slope * weights)
 
     def _linearised(self, dq: Array) -> tuple[Array, Array | None]:
-        if not self.responses:
+        """With responses it goes group by group, so the states of all groups need not be in memory together."""
+        if not (responses := self.responses):
             return self.level.observation(w := self.linearised_state(dq)), w
-        return sum(own.readings(coupling(-dq)) for own, coupling in self._responses_and_couplings()), None  # type: ignore[return-value]
+        return np.sum([responses.readings(n, own(-dq)) for n, (_, own) in enumerate(self.couplings)], axis=0), None
 
     def _adjoint(self, weights: Array) -> tuple[Array, Array | None]:
-        if not self.responses:
+        if not (responses := self.responses):
             return self.coupling_transposed(v := self.adjoint_of_readings(-weights)), v
-        parts = (coupling.transposed(own.adjoint_states(-weights)) for own, coupling in self._responses_and_couplings())
-        return sum(parts), None  # type: ignore[return-value]
-
-    def _responses_and_couplings(self) -> Iterator[tuple[Responses, Coupling]]:
-        """Taken group by group, the states of all groups need not be in memory together."""
-        return ((own, coupling) for (_, own), (_, coupling) in zip(self.responses, self.couplings, strict=True))
+        parts = [own.transposed(responses.adjoint_states(n, -weights)) for n, (_, own) in enumerate(self.couplings)]
+        return np.sum(parts, axis=0), None
 
     def _jacobian(self) -> Array:
         """One adjoint solve for each functional; states that share an operator share those."""
-        plan, rows = self.level.context.plan, np.zeros((len(self.reading_slope), len(self.q)))
-        for number, (group, coupling) in enumerate(self.couplings):
-            for chosen, adjoints in self._adjoints_of_functionals(number):
-                coupling.subtract_combined(rows, adjoints, plan.stacked(group, chosen))
+        shared = [own.derivative for _, own in self.couplings if isinstance(own, SharedCoupling)]
+        responses = self.responses if len(shared) == len(self.couplings) else None
+        if responses and (factors := responses.combination()) is not None:
+            return OperatorDerivative.combined(shared, -factors, responses.rows, self.u, responses.weights[0])
+        rows = np.zeros((len(self.reading_slope), len(self.q)))
+        for number, (_, coupling) in enumerate(self.couplings):
+            for adjoints, weights in self._adjoints_of_functionals(number):
+                coupling.subtract_combined(rows, adjoints, weights)
         return rows
 
     def gradients(self, state: int, functionals: Array) -> Array:
@@ -155,16 +158,17 @@ class SteadyState(State):
         jacobian = self.level.equations[state].parameter_jacobian(self.q, self.u[state])
         return -jacobian.transposed(solver.solve(functionals, transposed=True))
 
-    def _adjoints_of_functionals(self, number: int) -> Iterator[tuple[Array, Array]]:
-        """For one of the groups, block by block."""
+    def _adjoints_of_functionals(self, number: int) -> Iterator[tuple[Array, scipy.sparse.csr_array]]:
+        """For one of the groups, block by block, each with the readings' weights."""
         level, (group, solver) = self.level, list(self.solvers())[number]
         if self.responses:
-            yield self.responses[number][1].functionals, self.responses[number][1].rows
+            yield self.responses.by_group[number], self.responses.weights[number]
             return
         used = level.context.plan.functionals_of(group)
         count = min(max(level.rows_in_budget(level.state_dofs) // 4, 1), ADJOINTS_AT_ONCE)  # a solve holds four copies
         for chosen in np.split(used, range(count, len(used), count)):
-            yield chosen, solver.solve(level.observation.functionals[chosen].toarray(), transposed=True)
+            adjoints = solver.solve(level.observation.functionals[chosen].toarray(), transposed=True)
+            yield adjoints, level.context.plan.stacked(group, chosen)
 
     def cell_residuals(self, v: Array) -> Array:
         """Each cell's part of A(q, u)(v), summed over the states."""
@@ -172,34 +176,36 @@ class SteadyState(State):
 
     def second_order(self, dq: Array, w: Array, v: Array) -> Array:
         """A_uu(w, .)(v) + A_qu(dq, .)(v)."""
-        return _joined(
-            [(group, own.second_order(dq, _rows(w, group), _rows(v, group))) for group, own in self.couplings]
-        )
+        return self._joined(own.second_order(dq, _rows(w, group), _rows(v, group)) for group, own in self.couplings)
 
     @property
     def positive(self) -> bool:
         return all(solver.positive for _, solver in self.solvers())
 
     def equation_residuals(self) -> Array:
-        """A(q, u) - f for each state. A linear equation that serves several states is assembled once."""
-        level, parts = self.level, []
-        for number, group in enumerate(level.groups):
-            equations, u = [level.equations[state] for state in group], _rows(self.u, group)
-            if len(set(equations)) == len(group):
-                parts.append(
-                    (group, np.array([own.residual(self.q, row) for own, row in zip(equations, u, strict=True)]))
-                )
-                continue
-            rows = list(self.solvers())[number][1].apply(u)
-            for equation in dict.fromkeys(equations):
-                members = [index for index, own in enumerate(equations) if own is equation]
-                rest = equation.residual(self.q, u[members[0]]) - rows[members[0]]
-                for index in members:
-                    rows[index] += rest
-            parts.append((group, rows))
-        result, loads = _joined(parts), level.observation.loads.tocoo()
+        """A(q, u) - f for each state."""
+        result = self._joined(map(self._residuals_of_group, range(len(self.level.groups))))
+        loads = self.level.observation.loads.tocoo()
         result[loads.row, loads.col] -= loads.data
-        return admissible_loads(level, result)
+        return admissible_loads(self.level, result)
+
+    def _residuals_of_group(self, number: int) -> Array:
+        """A linear equation that serves several states is assembled once."""
+        group = self.level.groups[number]
+        equations, u = [self.level.equations[state] for state in group], _rows(self.u, group)
+        if len(set(equations)) == len(group):
+            return np.array([own.residual(self.q, row) for own, row in zip(equations, u, strict=True)])
+        rows = list(self.solvers())[number][1].apply(u)
+        for equation in dict.fromkeys(equations):
+            members = [index for index, own in enumerate(equations) if own is equation]
+            rest = equation.residual(self.q, u[members[0]]) - rows[members[0]]
+            for index in members:
+                rows[index] += rest
+        return rows
+
+    def _joined(self, by_group: Iterable[Array]) -> Array:
+        """The rows of all groups, in the order of the states."""
+        return in_one_array(zip(self.level.groups, by_group, strict=True), len(self.level.equations))
 
 
 def _rows(states: Array, group: list[int]) -> Array:
@@ -207,15 +213,6 @@ def _rows(states: Array, group: list[int]) -> Array:
         return states
     in_a_row = group[-1] - group[0] + 1 == len(group)
     return states[group[0] : group[-1] + 1] if in_a_row else states[group]  # a slice spares a copy of many states
-
-
-def _joined(parts: list[tuple[list[int], Array]]) -> Array:
-    """The rows of all groups, in the order of the states."""
-    if len(parts) == 1:
-        return parts[0][1]
-    groups, rows = zip(*parts, strict=True)
-    states = np.concatenate(groups)
-    return np.concatenate(rows) if np.all(np.diff(states) > 0) else np.concatenate(rows)[np.argsort(states)]
 
 
 def admissible_loads(level: Level, loads: Array) -> Array:
@@ -237,7 +234,8 @@ def _solve_linear(level: Level, q: Array, guess: Array | None, plain: dict[int, 
     u = np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess
     start = SteadyState(level, q, u, plain)
     if all(give_states(level, group, solver) for group, solver in start.solvers()):
-        return start.at(_joined([(group, responses.states()) for group, responses in start.responses]))
+        assert start.responses is not None
+        return start.at(start.responses.states())
     start = start.at(lifted(level, u))
     return start.at(start.u - start.solve(start.equation_residuals()))
 

@@ -3,7 +3,7 @@
 A discrete field is the array of this rank's own degrees of freedom, in PETSc's order; several fields are its rows.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +36,18 @@ def assign(function: fd.Function, values: Array) -> fd.Function:
 
 def to_function(space: Any, values: Array, name: str | None = None) -> fd.Function:
     return assign(fd.Function(space, name=name), values)
+
+
+def in_one_array(parts: Iterable[tuple[Any, Array]], count: int) -> Array:
+    """`count` fields, from blocks of them that each come with their rising numbers. One block is held at a time."""
+    whole = None
+    for numbers, rows in parts:
+        if len(rows) == count:
+            return rows
+        whole = np.empty((count, rows.shape[1])) if whole is None else whole
+        whole[numbers] = rows
+    assert whole is not None
+    return whole
 
 
 def cell_dofs(space: Any) -> list[Array]:

@@ -12,13 +12,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from FIAT.reference_element import ufc_simplex
-from finat.quadrature import make_quadrature
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
 from ..parallel import Array
-from ..problem.simplex import basis_gradients, basis_values, inverse_jacobians, is_plain_lagrange
+from ..problem.simplex import basis_at_quadrature_points, inverse_jacobians, is_plain_lagrange
 from .algebra import Assembler, Operator
 from .cell_dofs import CellDofs, CellMatrices
 from .integrands import VALUE, Factor, Unsupported, expanded, merged
@@ -64,7 +62,6 @@ class CellForm:
                 self._terms.append((test, trial, index, number))
         if not 0 < len(self._coefficients) <= MOST_COEFFICIENTS:
             raise Unsupported
-        self._points = np.asarray(make_quadrature(ufc_simplex(self._mesh.geometric_dimension), degree).point_set.points)
         self.shape = tuple(CellDofs.of(space).numbers.shape[1] for space in self.spaces)
 
     def evaluated(self) -> Array:
@@ -100,7 +97,7 @@ class CellForm:
 
     @cached_property
     def _weight_basis(self) -> Array:
-        return basis_values(self.spaces[2], self._points)
+        return basis_at_quadrature_points(self.spaces[2], self._degree)[0]
 
     @cached_property
     def _at_points(self) -> tuple[Assembler, Array]:
@@ -132,8 +129,8 @@ class CellForm:
         """Where a component's unknowns are among a cell's, and its basis by (point, reference axis, node)."""
         parts = [part for part in space for _ in range(part.block_size)]
         first, own = sum(part.cell_node_map().arity for part in parts[:component]), parts[component]
-        basis = basis_gradients(own, self._points) if differentiated else basis_values(own, self._points)[:, None]
-        return slice(first, first + basis.shape[2]), basis
+        values, gradients = basis_at_quadrature_points(own, self._degree)
+        return slice(first, first + values.shape[1]), gradients if differentiated else values[:, None]
 
 
 class MatrixAssembler:

@@ -144,11 +144,12 @@ class LinearSolver:
     @staticmethod
     def solve_each(
         solvers: Sequence["LinearSolver"], loads: Iterable[Array], *, transposed: bool = False
-    ) -> list[Array]:
-        """`solve` for several matrices of one strategy, which teams take side by side."""
+    ) -> Iterable[Array]:
+        """`solve` for several matrices of one strategy. Teams take them side by side; else each waits until it is
+        asked for."""
         pairs = zip(solvers, loads, strict=True)
         if not all(own.in_teams for own in solvers):
-            return [own.solve(rows, transposed=transposed) for own, rows in pairs]
+            return (own.solve(rows, transposed=transposed) for own, rows in pairs)
         flags, admitted = [transposed and not own.symmetric for own in solvers], []
         for (own, rows), flag in zip(pairs, flags, strict=True):
             own._count(int(np.prod(rows.shape[:-1])))

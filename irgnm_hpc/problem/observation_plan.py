@@ -40,7 +40,7 @@ class ObservationPlan:
 
     State s solves the PDE of experiment `experiments[s]`, under the extra load `loads[s]`, a combination of the
     functionals, and under its `timed_loads`.
-    The readings are the sum over s of `weights[s]` times the functionals of state s.
+    The readings are a weighted sum of the functionals of the states.
     If the PDE is linear and has no source, it may `superpose`: one state per electrode then serves all pairs.
     """
 
@@ -86,10 +86,9 @@ class ObservationPlan:
         self.experiments = [experiment for experiment, _ in self._states]
         count = len(self.points) + len(self.means)
         reading, state, functional, weight = (np.concatenate(column) for column in zip(*terms, strict=True))
-        self.weights = [
-            scipy.sparse.csr_array((weight[own], (reading[own], functional[own])), shape=(len(data), count))
-            for own in np.split(np.argsort(state, kind="stable"), np.cumsum(np.bincount(state))[:-1])
-        ]
+        shape = len(data), len(self._states) * count
+        self._weights = scipy.sparse.csc_array((weight, (reading, state * count + functional)), shape=shape)
+        self._functionals_of: dict[tuple[int, ...], Array] = {}
         self._stacked: dict[Any, scipy.sparse.csr_array] = {}
         loads = scipy.sparse.lil_array((len(self._states), count))
         self.placed = placed
@@ -115,11 +114,12 @@ class ObservationPlan:
         loads = [(load.position, load.gap) for load in self.placed if np.isfinite(load.gap)]
         return loads + [(self.points[number], gap) for number, gap in self._gaps.items()]
 
-    def stacked(self, states: Sequence[int], functionals: Array) -> scipy.sparse.csr_array:
-        """The weights of these functionals, state beside state."""
+    def stacked(self, states: Sequence[int], functionals: Array | None = None) -> scipy.sparse.csr_array:
+        """Each reading's weights of these functionals, or of all, state beside state."""
+        count = self.loads.shape[1]
+        functionals = np.arange(count) if functionals is None else functionals
         if (key := (tuple(states), functionals.tobytes())) not in self._stacked:
-            whole = scipy.sparse.hstack([self.weights[state] for state in states], "csr")
-            self._stacked[key] = whole[:, (self.loads.shape[1] * np.arange(len(states))[:, None] + functionals).ravel()]
+            self._stacked[key] = self._weights[:, (count * np.array(states)[:, None] + functionals).ravel()].tocsr()
         return self._stacked[key]
 
     def at_start(self, steady: bool) -> "ObservationPlan":
@@ -132,14 +132,17 @@ class ObservationPlan:
 
     def functionals_of(self, states: list[int]) -> Array:
         """The numbers of those that these states are read by."""
-        return np.unique(np.concatenate([self.weights[state].indices for state in states]))
+        if (key := tuple(states)) not in self._functionals_of:
+            self._functionals_of[key] = np.unique(self.stacked(states).indices % self.loads.shape[1])
+        return self._functionals_of[key]
 
     def _state(self, experiment: int, load: Load) -> int:
         return self._states.setdefault((experiment, load), len(self._states))
 
     def _mean_numbers(self, over: str, tags: Array, components: Array) -> Array:
-        means = (Mean(over, int(tag), int(component)) for tag, component in zip(tags, components, strict=True))
-        return len(self.points) + np.array([self._means.setdefault(mean, len(self._means)) for mean in means], int)
+        asked = list(zip(tags.tolist(), components.tolist(), strict=True))
+        numbers = {own: self._means.setdefault(Mean(over, *own), len(self._means)) for own in dict.fromkeys(asked)}
+        return len(self.points) + np.array([numbers[own] for own in asked], int)
 
     def _sensor_terms(self, group: Sensors, points: Array, experiment: int | None) -> Terms:
         """`points` are the functionals of its `point_terms`. An `experiment` takes the place of each reading's own."""

@@ -1,9 +1,12 @@
 """Cells as arrays of vertices, and the Lagrange bases on them."""
 
+from functools import cache
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from FIAT.reference_element import ufc_simplex
+from finat.quadrature import make_quadrature
 
 from ..parallel import Array
 
@@ -53,10 +56,23 @@ def inverses(matrices: Array) -> Array:
     return cofactors.transpose(0, 2, 1) / np.einsum("ca,ca->c", matrices[:, 0], cofactors[:, 0])[:, None, None]
 
 
-def basis_gradients(space: Any, reference: Array) -> Array:
-    """As `basis_values`, by (point, reference axis, node)."""
-    tables = _scalar_element(space).tabulate(1, reference)
-    return np.stack([tables[tuple(axis)].T for axis in np.eye(reference.shape[1], dtype=int)], axis=1)
+@cache
+def quadrature_points(dimension: int, degree: int) -> Array:
+    """Those of Firedrake's default rule, in the reference cell."""
+    return np.asarray(make_quadrature(ufc_simplex(dimension), degree).point_set.points)
+
+
+def basis_at_quadrature_points(space: Any, degree: int) -> tuple[Array, Array]:
+    """The values by (point, node), and the gradients by (point, reference axis, node). Neither may be changed."""
+    return _tabulated(_scalar_element(space), degree)
+
+
+@cache
+def _tabulated(element: Any, degree: int) -> tuple[Array, Array]:
+    dimension = element.get_reference_element().get_spatial_dimension()
+    tables = element.tabulate(1, quadrature_points(dimension, degree))
+    gradients = np.stack([tables[tuple(axis)].T for axis in np.eye(dimension, dtype=int)], axis=1)
+    return tables[(0,) * dimension].T, gradients
 
 
 def basis_values(space: Any, reference: Array) -> Array:

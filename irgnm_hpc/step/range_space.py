@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import SolveError
-from ..parallel import Array, on_root
+from ..linalg.dense import principal_axes
+from ..parallel import Array
 from .kkt_matrix import KKTMatrix, Solution
 
 RESTART = 25
@@ -93,9 +94,7 @@ class RangeSpace:
         """(1 + beta W^1/2 Z* Z W^1/2)^-1."""
         if self._modes is None:
             factor = self._factor(self._fresh) * np.sqrt(kkt.weights)
-            values, vectors = on_root(kkt.state.level.comm, lambda: np.linalg.eigh(factor @ factor.T))
-            kept = values > 1e-14 * values.max(initial=0)
-            self._modes = values[kept], (vectors[:, kept] / np.sqrt(values[kept])).T @ factor
+            self._modes = principal_axes(kkt.state.level.comm, factor)
         values, modes = self._modes
         along = modes @ residual
         rest = residual - along @ modes

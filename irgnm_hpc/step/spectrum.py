@@ -13,15 +13,13 @@ from mpi4py import MPI
 from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.state import State
+from ..linalg import dense
 from ..linalg.algebra import Shell
 from ..linalg.blocks import BlockSolver
 from ..parallel import Array, first_index, on_root, reduced
 
 THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
 REWEIGHED = 0.03  # of beta lambda: the weights of the directions below it matter little
-ROWS_AT_ONCE = 256
-NEARLY_FULL_RANK = 0.85
-NEGLIGIBLE = 1e-14  # of the largest eigenvalue
 
 Inverse = Callable[[Array], Array]
 
@@ -60,7 +58,7 @@ class Eigenpairs:
         if images is None or weights is None or not count:
             shrink = partial(np.multiply, 1 / (1 + beta * values))
         else:
-            shrink = _reweighed(images[:count], beta * weights, 1 / np.sqrt(1 + beta * values))
+            shrink = _reweighed(metric.comm, images[:count], beta * weights, 1 / np.sqrt(1 + beta * values))
 
         def apply(load: Array) -> Array:
             along = reduced(metric.comm, vectors @ load)
@@ -71,10 +69,9 @@ class Eigenpairs:
         return apply
 
 
-def _reweighed(images: Array, weights: Array, scales: Array) -> Any:
+def _reweighed(comm: MPI.Comm, images: Array, weights: Array, scales: Array) -> Any:
     """The inverse of 1 + Z W Z*, which the `scales` bring close to the identity."""
-    root = scales[:, None] * images * np.sqrt(weights)
-    matrix = root @ root.T + np.diag(scales**2 + 1e-13)
+    matrix = scales[:, None] * dense.row_products(comm, images, weights) * scales + np.diag(scales**2 + 1e-13)
     factors = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
     return lambda along: scales * scipy.linalg.cho_solve(factors, scales * along, check_finite=False)
 
@@ -91,51 +88,26 @@ def gram_pairs(rows: Array, weights: Array, metric: BlockSolver) -> Eigenpairs:
     if shortened := len(rows) > 1.5 * reduced(metric.comm, rows.shape[1]):
         rows = _fewer_rows(np.sqrt(weights)[:, None] * rows, metric.comm)
         weights = np.ones(len(rows))
-    images, root = metric.solve(rows), np.sqrt(weights)[:, None]
-    gram = root * reduced(metric.comm, _symmetric_product(images, rows)) * root.T
-    if not np.isfinite(gram).all():
+    images, root = metric.solve(rows), np.sqrt(weights)
+    if not np.isfinite(reduced(metric.comm, weights @ np.einsum("rn,rn->r", images, rows))):
         raise SolveError("the sensitivities are not finite")
-    values, combinations = on_root(metric.comm, lambda: _positive_eigenpairs(gram))
-    vectors = (root * combinations / np.sqrt(values)).T @ images
-    return Eigenpairs(values, vectors, images=None if shortened else (combinations * np.sqrt(values) / root).T)
-
-
-def _symmetric_product(left: Array, right: Array) -> Array:
-    """left right*, which is known to be symmetric, in little more than half of the work."""
-    product = np.empty((len(left), len(left)))
-    for first in range(0, len(left), ROWS_AT_ONCE):
-        last = first + ROWS_AT_ONCE
-        product[first:last, :last] = left[first:last] @ right[:last].T
-        product[:first, first:last] = product[first:last, :first].T
-    return product
+    gram = dense.upper_triangle(metric.comm, images, rows, root)
+    values, combinations = dense.positive_eigenpairs(metric.comm, gram)
+    sizes = np.sqrt(values)[:, None]
+    vectors = (combinations * root) @ images / sizes
+    return Eigenpairs(values, vectors, images=None if shortened else sizes * combinations / root)
 
 
 def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:
     """No more rows than there are columns on all ranks, with the same rows* rows."""
-    whole = np.hstack(comm.alltoall(np.array_split(rows, comm.size))) if comm.size > 1 else rows  # a share of the rows
-    gram = reduced(comm, whole.T @ whole)
+    gram = dense.column_products(comm, rows)
 
     def root() -> Array:
         sizes = np.maximum(np.sqrt(gram.diagonal()), np.finfo(float).tiny)  # a small cell's column is small too
-        return sizes * _pivoted_root(gram / sizes / sizes[:, None]).T
+        return sizes * dense.pivoted_root(gram / sizes / sizes[:, None])
 
     first = first_index(comm, rows.shape[1])
     return on_root(comm, root)[:, first : first + rows.shape[1]] if 0 < gram.trace() < np.inf else rows
-
-
-def _pivoted_root(gram: Array) -> Array:
-    """L with L L* = gram, and only as many columns as its rank."""
-    triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=NEGLIGIBLE * gram.diagonal().max(), lower=True)
-    return np.tril(triangle[:, :rank])[np.argsort(pivots)]
-
-
-def _positive_eigenpairs(gram: Array) -> tuple[Array, Array]:
-    """A pivoted Cholesky factor first, since combined readings are often far from independent."""
-    root = _pivoted_root(gram)
-    full = root.shape[1] > NEARLY_FULL_RANK * len(gram)
-    values, rotation = np.linalg.eigh(gram if full else root.T @ root)
-    kept = np.flatnonzero(values > NEGLIGIBLE * values.max(initial=0))[::-1]
-    return values[kept], rotation[:, kept] if full else root @ rotation[:, kept] / np.sqrt(values[kept])
 
 
 def krylov_pairs(

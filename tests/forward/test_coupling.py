@@ -80,9 +80,35 @@ def ring_of_electrodes():
     return irgnm.Problem(mesh, irgnm.Model(electrodes.residual), data, parameter=irgnm.Parameter(prior=tilt))
 
 
+def screened(q, u, v, wavenumber):
+    """At the last wavenumber it is free of q."""
+    conductivity = 1 if wavenumber == 5 else fd.exp(q)
+    return (conductivity * fd.inner(fd.grad(u), fd.grad(v)) + fd.Constant(wavenumber**2) * u * v) * fd.dx
+
+
+def sum_over(*wavenumbers, poles=True):
+    a, m = np.array([(a, m) for a in range(9) for m in range(9) if m not in (a, (a + 1) % 9)]).T
+    sensors = irgnm.Electrodes(a, -1 if poles else (a + 1) % 9, m, -1, positions=scattered(9, 2))
+    return irgnm.Problem(
+        fd.UnitSquareMesh(4, 4),
+        irgnm.Model(screened),
+        irgnm.Data(sensors, np.zeros(len(a)), 1e3, combination=[0.5, -2, 3]),
+        experiments=[irgnm.Experiment(options={"wavenumber": own}) for own in wavenumbers],
+        parameter=irgnm.Parameter(prior=tilt),
+    )
+
+
 @also_on_ranks
-def test_electrodes_are_their_own_adjoint_states(monkeypatch, ranks):
-    posed = ring_of_electrodes()
+@pytest.mark.parametrize(
+    ("make", "factors", "one_array"),
+    [
+        pytest.param(ring_of_electrodes, [1], True, id="one operator"),
+        pytest.param(lambda: sum_over(1, 2, 3), [1, -4, 6], True, id="a sum of three"),
+        pytest.param(lambda: sum_over(1, 2, 5, poles=False), [1, -4, 6], False, id="dipoles, and a term without q"),
+    ],
+)
+def test_electrodes_are_their_own_adjoint_states(monkeypatch, ranks, make, factors, one_array):
+    posed = make()
 
     def linearisation():
         state = start_of(posed).state
@@ -91,7 +117,10 @@ def test_electrodes_are_their_own_adjoint_states(monkeypatch, ranks):
         return state, [state.prediction, state.derivative(dq), state.adjoint(weights), state.find_sensitivities()]
 
     state, found = linearisation()
-    assert state.u is state.responses[0][1].rows
+    assert (state.u is state.responses.rows) == one_array
+    assert state.responses.combination() == pytest.approx(factors)
+    state.responses.weights[-1] = state.responses.weights[-1][::-1]
+    assert len(factors) == 1 or state.responses.combination() is None
     for module in (coupling, responses):
         monkeypatch.setattr(module, "MANY_STATES", 100)
     state, expected = linearisation()

@@ -48,6 +48,7 @@ ENV PATH=/opt/firedrake/bin:/usr/local/bin:/usr/bin:/bin \
     OMP_NUM_THREADS=1 \
     OMP_THREAD_LIMIT=1 \
     OPENBLAS_NUM_THREADS=1 \
+    SCOTCH_PTHREAD_NUMBER=1 \
     OMPI_ALLOW_RUN_AS_ROOT=1 \
     OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
     OMPI_MCA_rmaps_base_oversubscribe=1

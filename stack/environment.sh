@@ -118,6 +118,7 @@ activate_environment() {
 
     export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
     export OMP_THREAD_LIMIT=1 # CHOLMOD asks for four threads, and they double its time
+    export SCOTCH_PTHREAD_NUMBER=1 # with more, PT-Scotch cuts a mesh differently in every run
     # Large work arrays come and go. With huge pages, and freed memory kept for reuse, large runs take an eighth less time.
     local heap=glibc.malloc
     export GLIBC_TUNABLES=${GLIBC_TUNABLES-$heap.hugetlb=1:$heap.mmap_threshold=33554432:$heap.trim_threshold=268435456}

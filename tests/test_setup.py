@@ -1,4 +1,4 @@
-"""./run, the stack's recipe and tests/all. The recipe runs against stand-ins for apt-get, sudo, conda and Python."""
+"""./run and the stack's recipe, against stand-ins for apt-get, sudo, conda and Python."""
 
 import os
 import platform
@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 
 import pytest
+from checkouts import CHECKOUT, copy_checkout
 
-CHECKOUT = Path(__file__).resolve().parent.parent
 COMPILED = ["petsc", "petsc4py", "slepc", "slepc4py", "h5py", "firedrake"]
 TOOLS = "awk bash cat cksum date dirname env flock grep ln mkdir mktemp nproc readlink realpath rm sed sh sleep tail"
 TOOLS += " find touch tr true"
@@ -45,17 +45,6 @@ STAND_INS = {
 PACKAGE_MANAGER = """echo "${0##*/}" >>"$HOME/calls"; echo "$*" >"$HOME/conda.options"; echo conda noise
     mkdir "$3" || exit; [ "$FAIL_AT" != download ] || exit 1
     mkdir -p "$3"/{bin,lib/python3.11/site-packages/{numpy,petsc4py}}; ln -s "$HOME/tools/python3" "$3/bin/python" """
-
-
-def copy_checkout(folder):
-    """The set-up's files around a package whose command prints where it lives."""
-    shutil.copytree(CHECKOUT / "stack", folder / "stack")
-    for name in ("run", "setup.cfg"):
-        shutil.copy(CHECKOUT / name, folder)
-    (folder / "irgnm_hpc").mkdir()
-    (folder / "irgnm_hpc/__init__.py").touch()
-    (folder / "irgnm_hpc/cli.py").write_text("import os\ndef main(): os.write(1, f'{__file__}\\n'.encode())\n")
-    return folder
 
 
 def wait_until(condition):
@@ -398,88 +387,3 @@ def test_an_active_firedrake_is_used_and_left_unchanged(machine):
     (next(machine.venv.parent.glob("beside-*/lib/python*/site-packages")) / "added.py").touch()
     assert machine.run(own / "bin/python", "-c", "import added", **active).returncode == 0
     assert machine.run("python", "-c", "import firedrake", IRGNM_PYTHON=own / "bin/python").returncode == 0
-
-
-@pytest.mark.parametrize(
-    "words",
-    [
-        ["irgnm-hpc"],
-        ["mpiexec", "-n", "2", "irgnm-hpc"],
-        ["python", "-c", "import irgnm_hpc.cli; irgnm_hpc.cli.main()"],
-    ],
-)
-def test_each_checkout_runs_its_own_code(tmp_path, launch, words):
-    checkout, stray = copy_checkout(tmp_path / "my checkout"), copy_checkout(tmp_path / "stray")
-    (tmp_path / "link").symlink_to(checkout / "run")
-    result = launch(tmp_path / "link", *words, cwd=stray)
-    assert set(result.stdout.splitlines()) == {str(checkout / "irgnm_hpc/cli.py")}, result.stderr
-
-
-def test_mpi_io_survives_the_end_of_another_lone_process(launch, tmp_path):
-    script = """if True:
-        import os, subprocess, sys
-        from mpi4py import MPI
-        subprocess.run([sys.executable, "-c", "from mpi4py import MPI"], env=os.environ, check=True)
-        MPI.File.Open(MPI.COMM_WORLD, "file", MPI.MODE_CREATE | MPI.MODE_WRONLY).Close()"""
-    result = launch("python", "-c", script, cwd=tmp_path)
-    assert (result.returncode, result.stderr) == (0, "")
-
-
-@pytest.mark.parametrize(
-    "job",
-    [{"OMPI_COMM_WORLD_SIZE": 8, "OMPI_COMM_WORLD_LOCAL_SIZE": 4}, {"SLURM_STEP_ID": 0}, {"OMPI_MCA_btl": "self,tcp"}],
-)
-def test_jobs_that_may_span_nodes_keep_their_network(launch, job):
-    script = "import mpi4py, os; mpi4py.rc.initialize = False; import mpi4py.MPI; os.system('echo $OMPI_MCA_pml')"
-    assert launch("python", "-c", script, env=job | {"OMPI_MCA_pml": None}).stdout == "\n"
-
-
-@pytest.mark.parametrize("module", ["mpi4py.MPI", "petsc4py.PETSc", "firedrake"])
-def test_a_lone_process_starts_no_daemon_and_seeks_no_network_whichever_library_starts_mpi(launch, module):
-    script = f"import {module}, mpi4py.MPI; print(mpi4py.MPI.get_vendor()[1][0], open('/proc/self/maps').read())"
-    version, mapped = launch("python", "-c", script).stdout.split(maxsplit=1)
-    if version == "4":
-        assert "mca_pmix_isolated" in mapped
-    else:  # it has no daemon, and would leave this segment behind
-        assert "libuct_ib" not in mapped and "sm_segment" not in mapped
-
-
-def test_the_stack_has_the_fast_solver_on_one_thread_and_gmsh(launch):
-    if Path(sys.prefix, ".irgnm-hpc/host").exists():
-        pytest.skip("this Firedrake is the user's own")
-    script = """if True:
-        import os, scipy.sparse, sksparse.cholmod, gmsh
-        dense = scipy.sparse.csc_matrix(1 + scipy.sparse.eye(300).toarray())
-        factor = sksparse.cholmod.cholesky(dense, mode="supernodal")
-        gmsh.initialize()
-        print(round(factor.det()), len(os.listdir("/proc/self/task")), "openblas" in open("/proc/self/maps").read())"""
-    result = launch("python", "-c", script)
-    assert result.stdout == "301 1 True\n", result.stderr
-
-
-def test_all_reports_a_failure_on_one_rank_instead_of_hanging(tmp_path, launch):
-    checkout = copy_checkout(tmp_path / "my checkout")
-    (checkout / "tests").mkdir()
-    for name in ("all", "conftest.py"):
-        shutil.copy(CHECKOUT / "tests" / name, checkout / "tests")
-    (checkout / "tests/test_sample.py").write_text("""if True:
-        import pytest
-
-        def test_serial():
-            pass
-
-        @pytest.mark.mpi
-        def test_parallel(shared_tmp_path, launch):
-            from mpi4py import MPI
-            assert len(set(MPI.COMM_WORLD.allgather(shared_tmp_path))) == 1
-            assert MPI.COMM_WORLD.rank != 2, "the third rank objects"
-            if MPI.COMM_WORLD.rank == 0:
-                child = launch("python", "-c", "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2", ranks=2)
-                assert child.returncode == 0, child.stderr
-            MPI.COMM_WORLD.barrier()
-    """)
-    result = launch("../run", "tests/all", "-n0", cwd=checkout / "stack", env={"TMPDIR": tmp_path})
-    assert result.returncode == 1
-    assert result.stdout.count("1 passed") == 2, result.stdout + result.stderr
-    assert result.stdout.endswith("FAILED: 3 ranks\n")
-    assert "FAILED on rank 2 of 3" in result.stderr and "the third rank objects" in result.stderr

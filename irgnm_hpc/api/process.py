@@ -39,6 +39,7 @@ def is_first() -> bool:
 
 def start_firedrake() -> "MPI.Comm":
     """Import Firedrake quietly and quickly, and return all ranks."""
+    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")  # with more, PT-Scotch cuts a mesh differently in every run
     if "firedrake" not in sys.modules:
         os.environ.setdefault("OMP_NUM_THREADS", "1")
         # CHOLMOD asks for four threads whatever that says, and they double its time.

@@ -13,3 +13,8 @@ def with_error(value: float, std: float | None) -> str:
         return f"{value:.4g}"
     digits = math.floor(math.log10(max(abs(value), std))) - math.floor(math.log10(std)) + 2
     return f"{value:.{min(digits, 15)}g} +/- {std:.2g}"
+
+
+def typeset(number: str) -> str:
+    """With the signs that a page has, and a terminal may not."""
+    return number.replace("+/-", "±").replace("-", "−")

@@ -1,6 +1,5 @@
 """From the user's model to a weak form on one mesh."""
 
-import inspect
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ..errors import InputError
 from ..linalg.algebra import assign
 from ..parallel import Array
-from ..problem.arguments import given
+from ..problem.arguments import arguments_of, given
 from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Model
 from ..problem.named import Named
@@ -81,7 +80,7 @@ def residual_form(model: Model, variables: Variables, parameter: Any, options: M
         form = model.residual(*arguments, **options)
     except ValueError as error:
         # A plain zero drops its term, which may make the PDE linear. But UFL refuses an integral of zero alone.
-        defaults = {name: own.default for name, own in inspect.signature(model.residual).parameters.items()}
+        defaults = {name: own.default for name, own in arguments_of(model.residual).items()}
         zeros = {
             name: _symbolic(value, variables.zero) for name, value in {**defaults, **options}.items() if _is_zero(value)
         }

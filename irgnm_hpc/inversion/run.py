@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import takewhile
 
 from firedrake.petsc import PETSc
@@ -72,7 +73,6 @@ class Course:
 
 class Run:
     _assessed: bool  # whether the latest assessment is of this iterate
-    _late_demands: list[Demand] | None
 
     def __init__(
         self, iterate: Iterate, course: Course, rules: Rules, meshes: MeshControl, scan: DataScan, journal: Journal
@@ -97,16 +97,14 @@ class Run:
         """Whether errors are estimated only where the run would end. The theorem needs them at every step."""
         return self.meshes.settings.estimate == "at_the_end" and not self.rules.certified
 
-    @property
+    @cached_property
     def late_demands(self) -> list[Demand]:
         """If the steps' errors were not estimated, that of one more at the last beta stands for them."""
-        if self._late_demands is None:
-            self._late_demands = []
-            if self.estimates_late and self.course.last_regular:
-                step = self.iterate.step(self.course.last_beta)
-                limit = self.rules.eta1_limit(step.I1, self.iterate.I3)
-                self._late_demands = [Demand(self.iterate.eta1_within(step, limit), limit)]
-        return self._late_demands
+        if not (self.estimates_late and self.course.last_regular):
+            return []
+        step = self.iterate.step(self.course.last_beta)
+        limit = self.rules.eta1_limit(step.I1, self.iterate.I3)
+        return [Demand(self.iterate.eta1_within(step, limit), limit)]
 
     @property
     def finished(self) -> bool:
@@ -219,7 +217,8 @@ class Run:
 
     def _move_to(self, iterate: Iterate) -> None:
         self.iterate, self.confirmed = iterate, False  # by the final check
-        self._assessed, self._settled, self._late_demands = False, False, None
+        self._assessed, self._settled = False, False
+        vars(self).pop("late_demands", None)
         history, level = self.journal.history, iterate.level
         history.check, history.found = None, level.context.found
         history.offsets = level.parameter.offsets_in(iterate.state.q)

@@ -23,11 +23,11 @@ def wild_readings(model: LinearModel, variance: float | None, least: float = 0.0
     wild that noise of `least` times the stated sigma would explain within one standard deviation.
     """
     count, wild, rest, beta, threshold = len(model.data), np.empty(0, dtype=int), model, 0.0, 0.0
-    while (room := int(np.ceil(MOST_WILD * count)) - len(wild)) > 0:
+    while (places := int(np.ceil(MOST_WILD * count)) - len(wild)) > 0:
         last, beta = beta, rest.optimum(variance).beta
         if count > FEW_READINGS and last / SAME_BETA < beta < last * SAME_BETA:
             break
-        suspects, threshold = _suspects(rest, beta, variance, count, 1 if count <= FEW_READINGS else room, least)
+        suspects, threshold = _suspects(rest, beta, variance, count, 1 if count <= FEW_READINGS else places, least)
         if not suspects:
             break
         wild = np.concatenate([wild, np.delete(np.arange(count), wild)[suspects]])

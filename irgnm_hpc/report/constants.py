@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..method.history import OFFSETS
-from ..words import with_error
+from ..words import typeset, with_error
 from .canvas import Drawing, panels
 from .scene import Scene
 from .sensors import place
@@ -20,7 +20,7 @@ def table(scene: Scene) -> list[tuple[str, str, str]]:
         if name.startswith(f"{OFFSETS}["):
             first = int(np.argmax(scene.run.readings["offset"] == int(name[len(OFFSETS) + 1 : -1])))
             remark = f"its first reading is at {place(scene.run, first)}"
-        rows.append((name, with_error(own["value"], own["std"]).replace("+/-", "±").replace("-", "−"), remark))
+        rows.append((name, typeset(with_error(own["value"], own["std"])), remark))
     return rows
 
 

@@ -46,8 +46,9 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
     """Write the page, and each figure as a file, for a run that has ended, failed or is still going."""
     folder = Path(folder)
     scene = Scene(StoredRun.read(folder))
-    pictures = {name: picture for name, draw in drawings(scene).items() if (picture := _picture(name, draw))}
-    notes = _save(folder / FIGURES, pictures, drawings(scene))
+    figures = drawings(scene)
+    pictures = {name: picture for name, draw in figures.items() if (picture := _picture(name, draw))}
+    notes = _save(folder / FIGURES, pictures, figures)
     page = _render(scene, folder.resolve().name, pictures, notes)
     with replacing(folder / REPORT) as partial:
         partial.write_text(page, encoding="utf-8", errors="replace")  # a file's name need not be valid Unicode

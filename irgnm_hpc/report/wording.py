@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import models
 from ..geometry import Array
-from ..words import counted, with_error
+from ..words import counted, typeset, with_error
 from .pseudosections import Compared
 from .scene import Scene
 from .sensors import place, point_text
@@ -54,7 +54,7 @@ def verdict(scene: Scene) -> dict[str, str]:
 def found(scene: Scene) -> list[str]:
     sentences = [sentence for own in scene.maps for sentence in _range(own)]
     for name, own in list(scene.summary.get("constants", {}).items())[:MOST_CONSTANTS]:
-        sentences.append(f"{name} is {with_error(own['value'], own['std'])}.".replace("+/-", "±").replace("-", "−"))
+        sentences.append(f"{name} is {typeset(with_error(own['value'], own['std']))}.")
     if not scene.steps:
         sentences.append("That is its starting value: no step was taken.")
     elif scene.summary.get("status") != "converged":

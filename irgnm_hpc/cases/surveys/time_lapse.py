@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
-from ...formats.surveys.survey import REMOTE, Survey
+from ...formats.surveys.survey import REMOTE, Survey, in_order
 from ...geometry import Array
 
 SAME_PLACE = 0.01  # of the least distance between two electrodes
@@ -23,11 +23,11 @@ def paired(survey: Survey, reference: Survey, name: str) -> tuple[Survey, Array]
         tree = KDTree(survey.electrodes)
         reach = SAME_PLACE * tree.query(survey.electrodes, k=2)[0][:, 1].min()
         numbers = np.append(tree.query(reference.electrodes, distance_upper_bound=reach)[1], REMOTE)
-        for abmn, resistance in zip(numbers[reference.abmn].tolist(), reference.resistances, strict=True):
-            key, sign = _in_order(*abmn)
-            known.setdefault(key, []).append(sign * resistance)
-    ordered = [_in_order(*abmn) for abmn in survey.abmn.tolist()]
-    earlier = np.array([sign * np.mean(known.get(key, np.nan)) for key, sign in ordered])
+        readings, signs, _ = in_order(numbers[reference.abmn])
+        for reading, resistance in zip(readings.tolist(), signs * reference.resistances, strict=True):
+            known.setdefault(tuple(reading), []).append(resistance)
+    readings, signs, _ = in_order(survey.abmn)
+    earlier = signs * [np.mean(known.get(tuple(reading), np.nan)) for reading in readings.tolist()]
     if not (kept := np.isfinite(earlier)).any():
         raise InputError(f"{name} has no reading in common with the survey. Give one with the same electrodes.")
     missing = {} if kept.all() else {"not in the reference": int(np.count_nonzero(~kept))}
@@ -39,9 +39,3 @@ def paired(survey: Survey, reference: Survey, name: str) -> tuple[Survey, Array]
         left_out=survey.left_out | missing,
     )
     return common, earlier[kept]
-
-
-def _in_order(a: int, b: int, m: int, n: int) -> tuple[tuple[int, ...], int]:
-    """One spelling of a reading for all that are equal to it but for their sign, and that sign."""
-    first, second = sorted([sorted((a, b)), sorted((m, n))])
-    return (*first, *second), 1 if (a < b) == (m < n) else -1

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geometry import Array
+from .survey import in_order
 
 _LEAST_PAIRS = 10
 _LEAST_SHARE = 0.1  # of the readings; a few pairs that a sequence holds by chance do not speak for the rest
@@ -23,15 +24,12 @@ class Merged:
 
 def merge_reciprocals(abmn: Array, resistances: Array) -> Merged | None:
     """Each pair's mean, with the standard deviation a + b |R| of one reading. None if there are too few pairs."""
-    dipoles = np.sort(abmn.reshape(-1, 2, 2), axis=2)
-    signs = np.where((abmn[:, 0] > abmn[:, 1]) == (abmn[:, 2] > abmn[:, 3]), 1, -1)
-    codes = (dipoles + 1) @ [abmn.max() + 2, 1]
-    exchanged = (codes[:, 0] > codes[:, 1]).astype(int)
-    _, first, group = np.unique(np.sort(codes, axis=1), axis=0, return_index=True, return_inverse=True)
-    group = group.ravel()
+    ordered, signs, exchanged = in_order(abmn)
+    _, first, group = np.unique(ordered, axis=0, return_index=True, return_inverse=True)
+    group, way = group.ravel(), exchanged.astype(int)
     counts, sums = np.zeros((2, len(first), 2))
-    np.add.at(counts, (group, exchanged), 1)
-    np.add.at(sums, (group, exchanged), signs * resistances)
+    np.add.at(counts, (group, way), 1)
+    np.add.at(sums, (group, way), signs * resistances)
     paired = counts.min(axis=1) > 0
     if paired.sum() < _LEAST_PAIRS or paired[group].mean() < _LEAST_SHARE:
         return None

@@ -26,6 +26,18 @@ class Survey:
     left_out: dict[str, int]  # how many readings, by reason
 
 
+def in_order(abmn: Array) -> tuple[Array, Array, Array]:
+    """One spelling for all readings that are equal but for their sign, as reciprocals and reversed dipoles are.
+
+    Also each reading's sign against that spelling, and whether its current and potential dipoles were exchanged.
+    """
+    dipoles = np.sort(abmn.reshape(-1, 2, 2), axis=2)
+    (a, b), (m, n) = dipoles.transpose(1, 2, 0)
+    exchanged = (a > m) | ((a == m) & (b > n))
+    signs = np.where((abmn[:, 0] > abmn[:, 1]) == (abmn[:, 2] > abmn[:, 3]), 1, -1)
+    return np.where(exchanged[:, None, None], dipoles[:, ::-1], dipoles).reshape(-1, 4), signs, exchanged
+
+
 def half_space_factors(electrodes: Array, abmn: Array, depths: Array | None = None) -> Array:
     """The geometric factors k, with rho_a = k R. Infinite where a uniform half-space gives no voltage.
 

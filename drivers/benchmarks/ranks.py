@@ -2,17 +2,34 @@
 
 import shutil
 import statistics
+import sys
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from .timing import CHECKOUT, Bench, Timed, profile, reference_data, table, timed
 
-ROUNDS = 3
-VARIANTS = (1, ()), (2, ()), (2, ("solver.teams=2",))  # ranks, and overrides
+ROUNDS = 7  # these short runs scatter widely
+HEADER = ["", "one rank, s", "two ranks, s", "ratio", "of single pairs", "of the fastest runs", "of whole processes"]
 
 
 def _solve_proper(run: tuple[Timed, dict[str, Any]]) -> float:
     """All phases: from the first check of the problem to the last checkpoint."""
     return sum(run[1]["phase_seconds"].values())
+
+
+def _split_work(ranks: int) -> float:
+    words = ["mpiexec", "-n", ranks, sys.executable, Path(__file__).with_name("split_work.py")]
+    return float(timed(words).output.split()[-1])
+
+
+def _columns(pairs: Sequence[Sequence[float]]) -> list[str]:
+    """For times on one rank and on two."""
+    (alone, shared), gains = zip(*pairs, strict=True), sorted(one / two for one, two in pairs)
+    return [
+        f"{statistics.median(alone):.2f}", f"{statistics.median(shared):.2f}", f"**{statistics.median(gains):.2f}**",
+        f"{gains[0]:.2f} to {gains[-1]:.2f}", f"{min(alone) / min(shared):.2f}",
+    ]  # fmt: skip
 
 
 def small_meshes(bench: Bench) -> str:
@@ -21,20 +38,17 @@ def small_meshes(bench: Bench) -> str:
     timed(["irgnm-hpc", "survey", data / "surveys" / "bedrock.dat", "--out", survey, "--set=output.report=false"])
     tables = f"data.file={data / 'tank' / 'target1.csv'}", f"data.reference={data / 'tank' / 'water.csv'}"
     problems = {"tank": (CHECKOUT / "drivers" / "tank" / "case.toml", *tables), "bedrock": (survey / "case.toml",)}
-    rows, profiles = [], ""
+    rows, profiles, controls = [], "", []
     for name, problem in problems.items():
         for ranks in (1, 2):  # these compile
             bench.solve(*problem, ranks=ranks)
-        rounds = [[bench.solve(*problem, *own, ranks=ranks) for ranks, own in VARIANTS] for _ in range(ROUNDS)]
+        rounds = []
+        for _ in range(ROUNDS):
+            rounds.append([bench.solve(*problem, ranks=ranks) for ranks in (1, 2)])
+            controls.append([_split_work(ranks) for ranks in (1, 2)])
+        whole = statistics.median(alone.seconds / shared.seconds for (alone, _), (shared, _) in rounds)
+        rows.append([name, *_columns([list(map(_solve_proper, pair)) for pair in rounds]), f"{whole:.2f}"])
         medians = [sorted(runs, key=_solve_proper)[ROUNDS // 2] for runs in zip(*rounds, strict=True)]
-        gains = sorted(_solve_proper(alone) / _solve_proper(shared) for alone, shared, *_ in rounds)
-        seconds = [f"{_solve_proper(run):.2f}" for run in medians]
-        whole = statistics.median(alone.seconds / shared.seconds for (alone, _), (shared, _), *_ in rounds)
-        rows.append([
-            name, *seconds[:2], f"**{statistics.median(gains):.2f}**", f"{gains[0]:.2f} to {gains[-1]:.2f}",
-            seconds[2], f"{whole:.2f}",
-        ])  # fmt: skip
-        alone, shared = (profile(summary, run.seconds) for run, summary in medians[:2])
+        alone, shared = (profile(summary, run.seconds) for run, summary in medians)
         profiles += f"\nThe {name} run on one rank: {alone}. On two: {shared}.\n"
-    header = ["", "one rank, s", "two ranks, s", "ratio", "of single pairs", "in two teams, s"]
-    return table([*header, "ratio of whole processes"], rows) + profiles
+    return table(HEADER, [*rows, ["work split exactly", *_columns(controls), "-"]]) + profiles

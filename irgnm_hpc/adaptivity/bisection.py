@@ -1,11 +1,12 @@
-"""Tetrahedra bisected as arrays, each rank its own, and then made into a mesh with their tags.
+"""Simplices whose edges are split as arrays, each rank its own, and which are then made into a mesh with their tags.
 
-PETSc's transform looks up each cell's pattern of split edges by scanning one label stratum for every pattern. An
-unstructured mesh has hundreds, and a new cell then costs milliseconds. Here a round costs a few microseconds a cell,
-and only the last builds a mesh. A cell splits its edges from the longest down, so that two agree on their common face.
-Before a round that would overload a rank, the cells move to others.
+PETSc splits only at midpoints, and its transform looks up each cell's pattern of split edges by scanning one label
+stratum for every pattern. Unstructured tetrahedra have hundreds, and a new cell then costs milliseconds. Here a round
+costs a few microseconds a cell, and only the last builds a mesh. A cell splits its edges from the longest down, so that
+two agree on their common face. Before a round that would overload a rank, the cells move to others.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -25,16 +26,29 @@ NEARLY_LONGEST = 1.2
 # A cell with k split edges becomes from k + 1 to 4 (k + 1) / 3 cells, so this keeps each rank below twice the mean.
 IMBALANCE_IN_ROUNDS = 1.4
 
-# A cell's ten sites are its four corners and the midpoints of its six edges.
-_ENDS = np.array(list(combinations(range(4), 2)))
-_MIDPOINT = np.full((10, 10), -1)  # of two sites, if both are corners
-_MIDPOINT[_ENDS[:, 0], _ENDS[:, 1]] = _MIDPOINT[_ENDS[:, 1], _ENDS[:, 0]] = 4 + np.arange(6)
+# By a cell's number of corners: the ends of its edges, and where PETSc lists the facet opposite each corner.
+_ENDS = {corners: np.array(list(combinations(range(corners), 2))) for corners in (3, 4)}
+_FACET_PLACES = {3: (1, 2, 0), 4: (3, 2, 1, 0)}
 _CORNER_BITS = np.array([1, 2, 4, 8], dtype=np.uint8)
-_FACES = [np.flatnonzero(np.all(corner != _ENDS, axis=1)) for corner in range(4)]  # by their edges
+_FACES = [np.flatnonzero(np.all(corner != _ENDS[4], axis=1)) for corner in range(4)]  # of a tetrahedron, by their edges
+
+
+class _Edges:
+    """Those of a rank's cells. `turns` rank them by length, from 1, and in the same order on all ranks."""
+
+    def __init__(self, cells: "Simplices") -> None:
+        count, ends = len(cells.points), _ENDS[cells.cells.shape[1]]
+        pairs, numbers = np.unique(_keys(cells.cells[:, ends], count), return_inverse=True)
+        vertices, self.of_cells = np.column_stack(np.divmod(pairs, count or 1)), numbers.reshape(-1, len(ends))
+        self.shared = SharedKeys(cells.first.comm, _keys(cells.numbers[vertices], cells.point_count))
+        self.starts, self.ends = cells.points[vertices[:, 0]], cells.points[vertices[:, 1]]
+        self.midpoints, self.lengths = (self.starts + self.ends) / 2, np.linalg.norm(self.starts - self.ends, axis=1)
+        self.turns = np.empty(len(pairs), dtype=int)  # ties go by position, so that the ranks do not matter
+        self.turns[np.lexsort((*self.midpoints.T[::-1], self.lengths))] = 1 + np.arange(len(pairs))
 
 
 @dataclass(frozen=True)
-class Tetrahedra:
+class Simplices:
     """This rank's share of what has become of the `first` mesh's cells."""
 
     first: fd.MeshGeometry
@@ -44,45 +58,58 @@ class Tetrahedra:
     point_count: int
     parents: Array  # each cell's in the first mesh, among those of all ranks
     inherited: Array  # a value that each cell has from its parent
-    shares: Array  # of its parent's volume
+    shares: Array  # of its parent's volume, as long as edges have only been halved
     supports: Array  # by cell and corner, as bits: the parent's corners that it lies between
     cell_tags: Array  # rows of parent, tag
     facet_tags: Array  # rows of parent, the corner opposite, tag
     moved: bool = False  # whether cells have left their parents' ranks
 
     @classmethod
-    def of(cls, mesh: fd.MeshGeometry, values: Array) -> "Tetrahedra":
-        space, count = mesh.coordinates.function_space(), mesh.cell_set.size
+    def of(cls, mesh: fd.MeshGeometry, values: Array) -> "Simplices":
+        space, count, corners = mesh.coordinates.function_space(), mesh.cell_set.size, cellwise.corner_count(mesh)
         used, cells = np.unique(space.cell_node_map().values, return_inverse=True)
         points, numbers = mesh.coordinates.dat.data_ro_with_halos[used], space.dof_dset.lgmap.block_indices[used]
         parents, marks = first_index(mesh.comm, count) + np.arange(count), cellwise.marks(mesh)
-        ancestry = parents, values, np.ones(count), np.tile(_CORNER_BITS, (count, 1))
+        ancestry = parents, values, np.ones(count), np.tile(_CORNER_BITS[:corners], (count, 1))
         tags = (np.c_[parents[rows[:, 0]], rows[:, 1:]] for rows in (marks["cell_tags"], marks["facet_tags"]))
-        return cls(mesh, cells.reshape(count, 4), points, numbers.astype(np.int64), space.dim() // 3, *ancestry, *tags)
+        geometry = cells.reshape(count, corners), points, numbers.astype(np.int64), space.dim() // space.block_size
+        return cls(mesh, *geometry, *ancestry, *tags)
 
-    def bisected(self, marks: Array, may_move: bool = True) -> "Tetrahedra":
-        """Split the marked cells' longest edges, and others as their neighbours' shapes need."""
-        pairs, edges = np.unique(_keys(self.cells[:, _ENDS], len(self.points)), return_inverse=True)
-        ends, edges = np.column_stack(np.divmod(pairs, len(self.points) or 1)), edges.reshape(-1, 6)
-        shared = SharedKeys(self.first.comm, _keys(self.numbers[ends], self.point_count))
-        first, second = self.points[ends[:, 0]], self.points[ends[:, 1]]
-        midpoints, lengths = (first + second) / 2, np.linalg.norm(first - second, axis=1)
-        turns = np.empty(len(ends), dtype=int)  # ties go by position, so that the ranks do not matter
-        turns[np.lexsort((*midpoints.T[::-1], lengths))] = 1 + np.arange(len(ends))
-
-        split = _closure(edges, lengths, turns, marks, shared)
-        comm, loads = self.first.comm, 1 + split[edges].sum(axis=1)
-        if may_move and is_uneven(comm, int(loads.sum()), IMBALANCE_IN_ROUNDS):
-            spread, marks = self._sent_to(even_runs(comm, loads), marks)
+    def bisected(self, marks: Array, may_move: bool = True) -> "Simplices":
+        """Split the marked tetrahedra's longest edges, and others as their neighbours' shapes need."""
+        edges = _Edges(self)
+        split = _closure(edges, marks)
+        if may_move and (ranks := self._evened(edges, split)) is not None:
+            spread, marks = self._sent_to(ranks, marks)
             return spread.bisected(marks, may_move=False)
-        numbers, count = shared.numbered(split)
-        parents, children, depths = _children(np.pad((turns * split)[edges], ((0, 0), (4, 0))))
-        sites = np.hstack([self.cells, (len(self.points) + np.cumsum(split) - 1)[edges]])
-        supports = np.hstack([self.supports, self.supports[:, _ENDS[:, 0]] | self.supports[:, _ENDS[:, 1]]])
+        return self._split(edges, split, edges.midpoints)
+
+    def cut(self, crossings: Callable[[Array, Array], tuple[Array, Array]], may_move: bool = True) -> "Simplices":
+        """Along a surface. From the ends of edges, `crossings` tells which cross it, and a point on each edge."""
+        edges = _Edges(self)
+        crossing, points = crossings(edges.starts, edges.ends)
+        split = edges.shared.any(crossing)  # rounding may differ between hosts
+        if may_move and (ranks := self._evened(edges, split)) is not None:
+            return self._sent_to(ranks, self.inherited)[0].cut(crossings, may_move=False)
+        return self._split(edges, split, points)
+
+    def _evened(self, edges: _Edges, split: Array) -> Array | None:
+        """The rank that each cell should go to before it is split, or None if all may stay."""
+        comm, loads = self.first.comm, 1 + split[edges.of_cells].sum(axis=1)
+        uneven = reduced(comm, np.count_nonzero(split)) and is_uneven(comm, int(loads.sum()), IMBALANCE_IN_ROUNDS)
+        return even_runs(comm, loads) if uneven else None
+
+    def _split(self, edges: _Edges, split: Array, points: Array) -> "Simplices":
+        """A cell's sites are its corners, and then the `points` on its edges."""
+        numbers, count = edges.shared.numbered(split)
+        corners = self.cells.shape[1]
+        parents, children, depths = _children((edges.turns * split)[edges.of_cells], corners)
+        sites = np.hstack([self.cells, (len(self.points) + np.cumsum(split) - 1)[edges.of_cells]])
+        supports = np.hstack([self.supports, np.bitwise_or(*(self.supports[:, ends] for ends in _ENDS[corners].T))])
         return replace(
             self,
             cells=sites[parents[:, None], children],
-            points=np.concatenate([self.points, midpoints[split]]),
+            points=np.concatenate([self.points, points[split]]),
             numbers=np.concatenate([self.numbers, self.point_count + numbers[split]]),
             point_count=self.point_count + count,
             parents=self.parents[parents],
@@ -100,7 +127,7 @@ class Tetrahedra:
         spread = {"partition": anew, "overlap_type": (fd.DistributedMeshOverlapType.FACET, 1)}
         return fd.Mesh(plex, reorder=anew, distribution_parameters=spread, comm=comm, tolerance=self.first.tolerance)
 
-    def _sent_to(self, ranks: Array, marks: Array) -> tuple["Tetrahedra", Array]:
+    def _sent_to(self, ranks: Array, marks: Array) -> tuple["Simplices", Array]:
         """The cells that this rank gets if each goes to the rank named for it, and their marks."""
 
         def parcel(own: Array) -> tuple[Array, ...]:
@@ -118,13 +145,13 @@ class Tetrahedra:
         numbers, places = np.unique(numbers, return_index=True)
         geometry = np.searchsorted(numbers, cells), points[places], numbers, self.point_count
         tags = np.unique(cell_tags, axis=0), np.unique(facet_tags, axis=0)
-        return Tetrahedra(self.first, *geometry, parents, inherited, shares, supports, *tags, moved=True), marks
+        return Simplices(self.first, *geometry, parents, inherited, shares, supports, *tags, moved=True), marks
 
     def _run_of_points(self) -> Array:
         """This rank's equal share of all points, in the order of their numbers."""
         comm = self.first.comm
         firsts = equal_runs(comm, self.point_count)
-        run = np.empty((firsts[comm.rank + 1] - firsts[comm.rank], 3))
+        run = np.empty((firsts[comm.rank + 1] - firsts[comm.rank], self.points.shape[1]))
         sent = by_rank(comm, np.searchsorted(firsts, self.numbers, "right") - 1)
         for numbers, points in comm.alltoall([(self.numbers[own], self.points[own]) for own in sent]):
             run[numbers - firsts[comm.rank]] = points
@@ -142,17 +169,17 @@ class Tetrahedra:
             put(CELL_SETS_LABEL, tag, np.flatnonzero(np.isin(self.parents, cell[tags == tag])))
 
         # A face lies in its parent's facet if none of its corners leans on the corner opposite that facet.
-        (cell, corner, tags), found = self.facet_tags.T, []
-        for omitted in range(4):
-            first, second, third = np.delete(self.supports, omitted, axis=1).T
-            lying, opposite = np.nonzero(((first | second | third)[:, None] & _CORNER_BITS) == 0)
-            in_facet = 4 * self.parents[lying] + opposite
-            tagged = np.isin(in_facet, 4 * cell + corner)
-            facets = [plex.getCone(own)[3 - omitted] for own in lying[tagged].tolist()]  # PETSc's order of the faces
+        (cell, corner, tags), count, found = self.facet_tags.T, self.cells.shape[1], []
+        for omitted, place in enumerate(_FACET_PLACES[count]):
+            leaning = np.bitwise_or.reduce(np.delete(self.supports, omitted, axis=1), axis=1)
+            lying, opposite = np.nonzero((leaning[:, None] & _CORNER_BITS[:count]) == 0)
+            in_facet = count * self.parents[lying] + opposite
+            tagged = np.isin(in_facet, count * cell + corner)
+            facets = [plex.getCone(own)[place] for own in lying[tagged].tolist()]
             found.append(np.column_stack([in_facet[tagged], facets]).astype(int))
         in_facet, facet = np.concatenate(found).T
         for tag in np.unique(tags):
-            put(FACE_SETS_LABEL, tag, facet[np.isin(in_facet, (4 * cell + corner)[tags == tag])])
+            put(FACE_SETS_LABEL, tag, facet[np.isin(in_facet, (count * cell + corner)[tags == tag])])
 
 
 def _keys(ends: Array, point_count: int) -> Array:
@@ -160,11 +187,11 @@ def _keys(ends: Array, point_count: int) -> Array:
     return np.minimum(first, second) * point_count + np.maximum(first, second)
 
 
-def _closure(edges: Array, lengths: Array, turns: Array, marks: Array, shared: SharedKeys) -> Array:
+def _closure(edges: _Edges, marks: Array) -> Array:
     """Which edges to split: a face or a cell that splits a clearly shorter edge splits its longest too."""
-    causes, effects = [], []
+    lengths, turns, shared, causes, effects = edges.lengths, edges.turns, edges.shared, [], []
     for group in (*_FACES, np.arange(6)):
-        own = edges[:, group]
+        own = edges.of_cells[:, group]
         longest = np.take_along_axis(own, turns[own].argmax(axis=1)[:, None], 1)[:, 0]
         cell, edge = np.nonzero(NEARLY_LONGEST * lengths[own] < lengths[longest, None])
         causes.append(own[cell, edge])
@@ -179,22 +206,25 @@ def _closure(edges: Array, lengths: Array, turns: Array, marks: Array, shared: S
     return split
 
 
-def _children(turns: Array) -> tuple[Array, Array, Array]:
-    """Each new cell's parent, its corners among that one's sites, and how often it was halved.
+def _children(turns: Array, corners: int) -> tuple[Array, Array, Array]:
+    """Each new cell's parent, its corners among that one's sites, and how often it was split.
 
-    By cell and site, the highest turn goes first, and a turn of 0 never comes.
+    By cell and edge, the highest turn goes first, and a turn of 0 never comes.
     """
-    parents, cells = np.arange(len(turns)), np.tile(np.arange(4), (len(turns), 1))
-    done = [np.empty((0, 6), dtype=int)]
+    ends, turns = _ENDS[corners], np.pad(turns, ((0, 0), (corners, 0)))
+    between = np.full((turns.shape[1],) * 2, -1)  # the site between two others, if both are corners
+    between[ends[:, 0], ends[:, 1]] = between[ends[:, 1], ends[:, 0]] = corners + np.arange(len(ends))
+    parents, cells = np.arange(len(turns)), np.tile(np.arange(corners), (len(turns), 1))
+    done = [np.empty((0, corners + 2), dtype=int)]
     while len(cells):
-        midpoints = _MIDPOINT[cells[:, _ENDS[:, 0]], cells[:, _ENDS[:, 1]]]
-        waiting = np.where(midpoints < 0, 0, turns[parents[:, None], midpoints])
+        sites = between[cells[:, ends[:, 0]], cells[:, ends[:, 1]]]
+        waiting = np.where(sites < 0, 0, turns[parents[:, None], sites])
         going = waiting.any(axis=1)
         done.append(np.column_stack([parents[~going], cells[~going], np.full(np.count_nonzero(~going), len(done) - 1)]))
         edge, rows, halves = waiting[going].argmax(axis=1), np.arange(going.sum()), (cells[going], cells[going])
         for end, half in enumerate(halves):
-            half[rows, _ENDS[edge, end]] = midpoints[going][rows, edge]
+            half[rows, ends[edge, end]] = sites[going][rows, edge]
         parents, cells = np.tile(parents[going], 2), np.concatenate(halves)
     table = np.concatenate(done)
     table = table[np.argsort(table[:, 0], kind="stable")]  # neighbours stay near each other in memory
-    return table[:, 0], table[:, 1:5], table[:, 5]
+    return table[:, 0], table[:, 1:-1], table[:, -1]

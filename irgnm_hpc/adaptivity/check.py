@@ -23,7 +23,7 @@ from ..problem.simplex import is_lagrange
 from .enrichment import Enrichment, Estimate, FinerMesh
 from .estimation import Estimator, estimator_for
 from .refinement import refine_for, refine_uniformly
-from .scanning import DataScan
+from .scanning import DataScan, uses_cell_sizes
 
 CELLS_FOR_DATA = {2: 30_000, 3: 12_000}  # that may be added for known data, by dimension: seconds of refinement
 # Refinements where known data stay rough, as along a jump, beside the one that all cells get. Two quadrature rules can
@@ -45,9 +45,8 @@ def _has_blind_spots(enrichment: Enrichment) -> bool:
     parts = zip(plain.state_space, enrichment.level.state_space, strict=True)
     if any(richer.dim() <= part.dim() for part, richer in parts):
         return True
-    harmless = ufl.SpatialCoordinate(plain.mesh), ufl.FacetNormal(plain.mesh)
-    return any(
-        not extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity)) <= {*harmless, *x.q, x.u, x.u_t}
+    return uses_cell_sizes(plain) or any(
+        not extract_type(expression, ufl.Coefficient) <= {*x.q, x.u, x.u_t}
         for x, equation in plain.distinct_equations
         for expression, _, _ in equation.expressions()
     )
@@ -70,6 +69,7 @@ class FinerSolve:
             mesh = refine_uniformly(resolved.mesh)
         else:
             mesh = refine_for(resolved.mesh, from_parents(plain.mesh, resolved.mesh)(estimator.eta3.cells), 0.9, 0.5)
+        mesh = scan.following_jumps(mesh)
         self._finer = FinerMesh(plain, level := Level(plain.context, mesh, checked=plain))
         guess = None
         if plain.context.plan.finer:

@@ -14,6 +14,7 @@ from .balance import was_rebalanced
 from .enrichment import Estimate
 from .refinement import mark, refine, refine_for
 from .runaway import RunawayWatch
+from .scanning import DataScan
 
 AIM = 0.7  # of its limit: what a refinement should bring an estimate to, so that the next step need not refine again
 # Of a limit. An error in time is cheap to remove: its order is 3, and the cost grows only as the number of steps.
@@ -26,7 +27,7 @@ REASONS = {
     "eta_dI2": "the misfit's slope in beta is too uncertain",
     "eta3": "the misfit is not resolved",
     "check": "a solve on a finer mesh gives another misfit",
-    "data": "the mesh misses a narrow feature of the known data, or the gap between a load and a sensor",
+    "data": "the mesh misses a narrow feature or a jump of the known data, or the gap between a load and a sensor",
     COMBINATION: "a finer combination of the experiments gives another misfit",
 }
 LAST_COMBINATION = (
@@ -87,7 +88,7 @@ class MeshControl:
     def __init__(self, settings: Refinement) -> None:
         self.settings, self._watch, self._piled_up = settings, RunawayWatch(), 0
 
-    def refine(self, level: Level, demand: Demand, steps: int) -> Refined | Exhausted:
+    def refine(self, level: Level, demand: Demand, steps: int, scan: DataScan) -> Refined | Exhausted:
         """Mark, refine and rebalance, after this many Newton steps."""
         estimate, goal = demand.estimate, self.settings.strategy == "goal"
         if estimate.name == COMBINATION:
@@ -114,6 +115,8 @@ class MeshControl:
             return self.move(level, refine(level.mesh, marks), demand, steps, times)
         wanted = AIM * demand.limit / (estimate.size - estimate.in_time)
         mesh = refine_for(level.mesh, estimate.cells, self.settings.fraction, wanted)
+        if estimate.name == "check":  # the estimators cannot see how far a curved jump lies from the first cuts
+            mesh = scan.following_jumps(mesh)
         return self.move(level, mesh, demand, steps, times)
 
     def move(

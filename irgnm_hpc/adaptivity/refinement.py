@@ -11,7 +11,7 @@ from ..linalg.transfer import from_parents
 from ..parallel import Array, largest, reduced
 from ..problem.simplex import cell_vertices
 from .balance import balanced, current_coordinates
-from .bisection import Tetrahedra
+from .bisection import Simplices
 
 ERROR_ORDER = 2  # in a cell's width: that of the step's error with a linear parameter, and the misfit's is higher
 MOST_ROUNDS = 8  # of bisection, for one estimate
@@ -38,7 +38,7 @@ def refine(mesh: fd.MeshGeometry, marks: Array) -> fd.MeshGeometry:
         return balanced(refine_uniformly(balanced(mesh)))
     if mesh.geometric_dimension == 2:
         return balanced(_refine_triangles(mesh, marks))
-    once = Tetrahedra.of(mesh, marks).bisected(marks)  # a split in eight would add more cells than an estimate needs
+    once = Simplices.of(mesh, marks).bisected(marks)  # a split in eight would add more cells than an estimate needs
     return once.bisected(once.inherited).mesh()
 
 
@@ -51,7 +51,7 @@ def refine_for(mesh: fd.MeshGeometry, indicators: Array, fraction: float, wanted
     comm, first = mesh.comm, np.abs(indicators)
     if mesh.geometric_dimension == 2 or not (total := reduced(comm, first.sum())):
         return refine(mesh, mark(comm, first, fraction))
-    cells, sizes, goal = Tetrahedra.of(mesh, first), first, total * max(wanted, 1 - 0.75 * fraction)
+    cells, sizes, goal = Simplices.of(mesh, first), first, total * max(wanted, 1 - 0.75 * fraction)
     for _ in range(MOST_ROUNDS):
         cells = cells.bisected(mark(comm, sizes, min(1 - goal / total, fraction / 2)))
         sizes = cells.inherited * cells.shares ** (1 + ERROR_ORDER / 3)

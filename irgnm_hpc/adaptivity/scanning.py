@@ -12,7 +12,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
+from ufl.algorithms.analysis import extract_type
 
 from ..forward.level import Level
 from ..geometry import measures
@@ -21,6 +23,7 @@ from ..parallel import Array, reduced
 from ..problem.fields import bounding_box
 from ..problem.known_data import KnownTerm, known_parts
 from ..problem.simplex import cell_vertices, inward, physical_points
+from .jumps import RoughTerm, cut_along_jumps
 from .refinement import refine
 
 SMALLEST_FEATURE = {2: 1 / 500, 3: 1 / 50}  # of the domain's extent, by dimension: a ball this wide is sure to be hit
@@ -49,6 +52,13 @@ class _Place:
     tags: Any
     time: float
     size: tuple[float, float] | None = None  # its range, and its mean magnitude if it comes near zero
+    rough: bool = False  # on any mesh so far
+
+    def negligible(self, least: Array, most: Array) -> Array:
+        """How far the term may stray, where it takes these values."""
+        assert self.size is not None
+        (whole_range, floor), magnitude = self.size, np.maximum(most, -least)
+        return np.maximum(OSCILLATION * np.minimum(np.maximum(magnitude, floor), whole_range), 1e-9 * magnitude)
 
 
 class DataScan:
@@ -73,6 +83,7 @@ class DataScan:
             for time in (moments if term.varies_in_time else [0.0])
         ]
         self._loads = level.context.plan.singular_points
+        self._bears_thin_cells = not uses_cell_sizes(level)
 
     @property
     def smallest_feature(self) -> float | None:
@@ -101,6 +112,15 @@ class DataScan:
             suspects, rounds_left = inherited(marks) > 0, inherited(rounds_left - (marks & ~hidden))
         return Resolved(mesh, True)
 
+    def following_jumps(self, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+        """Cut along those that stand still, in the cell integrals' terms that `resolved` has found rough."""
+        terms = [
+            RoughTerm(own.term.at, own.negligible)
+            for own in self._places
+            if own.rough and own.integral_type == "cell" and not own.term.varies_in_time
+        ]
+        return cut_along_jumps(mesh, terms) if self._bears_thin_cells else mesh
+
     def _survey(self, mesh: fd.MeshGeometry, suspects: Array) -> tuple[Array, Array]:
         """Which of the suspect cells are rough, and which of those hide a feature from their corners."""
         rough, hidden = np.zeros((2, len(suspects)), dtype=bool)
@@ -112,10 +132,8 @@ class DataScan:
             least, most, magnitude, oscillation, unseen = _statistics(place, corners, diameters / spacing)
             if place.size is None:
                 place.size = self._size(corners, least, most, magnitude)
-            whole_range, floor = place.size
-            scale = np.minimum(np.maximum(np.maximum(most, -least), floor), whole_range)
-            rounding = 1e-9 * np.maximum(most, -least)
-            own = oscillation > np.maximum(OSCILLATION * scale, rounding)
+            own = oscillation > place.negligible(least, most)
+            place.rough |= bool(reduced(self._comm, np.count_nonzero(own)))
             rough[cells[own]] = True
             hidden[cells[own & (unseen > UNSEEN * (most - least)) & (diameters > self._feature / 2)]] = True
         return rough, hidden | self._between_loads_and_sensors(mesh)
@@ -144,6 +162,16 @@ class DataScan:
         return float(top + bottom), float(mean if vanishes else 0.0)
 
 
+def uses_cell_sizes(level: Level) -> bool:
+    """Whether a form knows more of the mesh than positions and normals, as a stabilisation or a DG penalty does."""
+    harmless = {ufl.SpatialCoordinate(level.mesh), ufl.FacetNormal(level.mesh)}
+    return any(
+        not extract_type(expression, ufl.classes.GeometricQuantity) <= harmless
+        for _, equation in level.distinct_equations
+        for expression, _, _ in equation.expressions()
+    )
+
+
 def _simplices(mesh: fd.MeshGeometry, integral_type: str, tags: Any) -> tuple[Array, Array]:
     """The cells or facets of a measure: the own cell that each belongs to, and its corners."""
     vertices, own = cell_vertices(mesh), mesh.cell_set.size
@@ -165,12 +193,17 @@ def _diameters(corners: Array) -> Array:
 
 def _statistics(place: _Place, corners: Array, intervals: Array) -> Array:
     """Rows by simplex: the least and the largest value, the mean magnitude, the largest distance from the quadratic
-    fit, and how far the values go beyond those at the corners. `intervals` is how many each edge needs."""
+    fit, and how far the values go beyond those at the corners. `intervals` is how many each edge needs.
+
+    A corner that lies on a jump sees both its sides.
+    """
     result = np.zeros((5, len(corners)))
     for members, (lattice, at_corners, basis) in _batches(corners.shape[1] - 1, intervals):
-        points = physical_points(corners[members], lattice)
-        values = place.term.at(points.reshape(-1, points.shape[2]), place.time).reshape(points.shape[:2])
-        least, most, seen = values.min(axis=1), values.max(axis=1), values[:, at_corners]
+        just_outside = 2 * lattice[at_corners].round() - lattice[at_corners]
+        points = physical_points(corners[members], np.vstack([lattice, just_outside]))
+        sampled = place.term.at(points.reshape(-1, points.shape[2]), place.time).reshape(points.shape[:2])
+        values, outside = np.split(sampled, [len(lattice)], axis=1)
+        least, most, seen = values.min(axis=1), values.max(axis=1), np.hstack([values[:, at_corners], outside])
         oscillation = np.abs(values - (values @ basis) @ basis.T).max(axis=1)
         unseen = np.maximum(most - seen.max(axis=1), seen.min(axis=1) - least)
         result[:, members] = least, most, np.abs(values).mean(axis=1), oscillation, unseen

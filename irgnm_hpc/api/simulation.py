@@ -68,7 +68,7 @@ def accurate_readings(problem: Problem, known: Mapping[str, Field], noise: Calla
     scan = DataScan(Level(context, problem.mesh))
     if dimension == 2 and mesh.comm.allreduce(mesh.cell_set.size) < 8000:  # or small features could go unseen
         mesh = refine_uniformly(mesh)
-    mesh = scan.resolved(mesh, CELLS_FOR_DATA[dimension]).mesh
+    mesh = scan.following_jumps(scan.resolved(mesh, CELLS_FOR_DATA[dimension]).mesh)
     while True:
         level = Level(context, mesh, times)
         error = estimator_for(solve_state(level, level.parameter.prior), Enrichment(level))

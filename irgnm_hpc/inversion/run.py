@@ -128,7 +128,7 @@ class Run:
     def refine(self, demand: Demand) -> None:
         """Carry the iterate to a finer mesh, or note that there will be none."""
         with self.ledger.phase("refinement"):
-            refined = self.meshes.refine(self.iterate.level, demand, self.course.steps)
+            refined = self.meshes.refine(self.iterate.level, demand, self.course.steps, self._scan)
             if isinstance(refined, Exhausted):
                 self.exhausted, self.indicators[demand.estimate.name] = refined, demand.estimate.cells
                 self.course = replace(self.course, owes_step=False)

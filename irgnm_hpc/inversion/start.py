@@ -21,12 +21,12 @@ ROUGHLY_RIGHT, MOST_HALVINGS = 0.03, 5  # of the readings: what halving the firs
 
 
 def seeing_the_data(level: Level, scan: DataScan, meshes: MeshControl, history: History) -> Level:
-    """The level, refined until its vertices see the narrow features of the known data."""
+    """The level, refined until its vertices see the narrow features of the known data, and cut along their jumps."""
     with level.context.ledger.phase("refinement"):
         if meshes.settings.strategy == "none":
             return level
         level = _following_the_state(level) if level.times else level
-        if (mesh := scan.resolved(level.mesh, CELLS_FOR_DATA).mesh) is level.mesh:
+        if (mesh := scan.following_jumps(scan.resolved(level.mesh, CELLS_FOR_DATA).mesh)) is level.mesh:
             return level
         refined = meshes.move(level, mesh, Demand(Estimate("data", np.empty(0), 1.0, 1.0), OSCILLATION), 0)
     if isinstance(refined, Exhausted):

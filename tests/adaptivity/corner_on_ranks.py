@@ -37,7 +37,7 @@ def add(kind, size):
     moved[kind] += size
 
 
-spy(bisection.Tetrahedra, "__init__", lambda _, cells, *__: held.append(len(cells.cells)))
+spy(bisection.Simplices, "__init__", lambda _, cells, *__: held.append(len(cells.cells)))
 spy(fd.mesh.MeshTopology, "__init__", lambda _, topology, *__: held.append(topology.cell_set.size))
 spy(os, "pwrite", lambda size, *_: add("written", size))
 spy(h5py.Dataset, "__getitem__", lambda rows, dataset, _: add("read", rows.nbytes * (dataset.name != "/record")))

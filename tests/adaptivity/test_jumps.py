@@ -78,7 +78,7 @@ def test_a_circle_is_followed_to_second_order():
 
 @pytest.mark.parametrize(
     "function",
-    [lambda x: np.sin(25 * x[:, 0]), lambda x: x[:, 0] + x[:, 1] > 0.75, lambda x: 0.01 * (x[:, 0] > 0.4)],
+    [lambda x: np.sin(25 * x[:, 0]), lambda x: x[:, 0] - x[:, 1] > 0.25, lambda x: 0.01 * (x[:, 0] > 0.4)],
     ids=["smooth", "along the mesh's lines", "small"],
 )
 def test_nothing_is_cut_without_need(function):

@@ -15,8 +15,9 @@ FAIR_CUBE = 8
 FAIR_HEATING = [16, 12]  # cells along a side, and time steps
 REPEATS = {"1e-2": 5, "1e-3": 5, "1e-4": 3}  # short runs scatter more
 PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]
-# The peers bring their own PETSc and Python, which must not meet ours.
-APART = ["env", "-u", "PYTHONPATH", "-u", "PETSC_DIR", "-u", "SLEPC_DIR", "-u", "PYTHONHOME"]
+# The peers bring their own PETSc, Python and compilers, which must not meet ours.
+OURS = ("PYTHONPATH", "PYTHONHOME", "PETSC_DIR", "SLEPC_DIR", "OMPI_CC", "OMPI_CXX", "OMPI_FC")
+APART = ["env", *(f"--unset={name}" for name in OURS), "PATH=/usr/local/bin:/usr/bin:/bin"]
 HERE = Path(__file__).parent
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .timing import CHECKOUT, Bench, Timed, profile, reference_data, table, timed
+from .timing import CHECKOUT, Bench, Timed, launcher, profile, reference_data, table, timed
 
 ROUNDS = 7  # these short runs scatter widely
 HEADER = ["", "one rank, s", "two ranks, s", "ratio", "of single pairs", "of the fastest runs", "of whole processes"]
@@ -19,7 +19,7 @@ def _solve_proper(run: tuple[Timed, dict[str, Any]]) -> float:
 
 
 def _split_work(ranks: int) -> float:
-    words = ["mpiexec", "-n", ranks, sys.executable, Path(__file__).with_name("split_work.py")]
+    words = [*launcher(ranks), sys.executable, Path(__file__).with_name("split_work.py")]
     return float(timed(words).output.split()[-1])
 
 

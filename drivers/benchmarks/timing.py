@@ -43,6 +43,11 @@ def timed(words: Sequence[Any], statuses: Sequence[int] = (0,), **environment: A
     return Timed(time.perf_counter() - began, usage.ru_maxrss / 1024, output)
 
 
+def launcher(ranks: int) -> list[Any]:
+    """Each rank keeps to a core, which under ./run Open MPI 5 does only when asked."""
+    return ["mpiexec", "-n", ranks, "--bind-to", "core"]
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
@@ -65,7 +70,7 @@ class Bench:
 
     def solve(self, case: Path, *overrides: str, ranks: int = 1, **environment: Any) -> tuple[Timed, dict[str, Any]]:
         """`irgnm-hpc solve` without the report, and its summary."""
-        words = [*(["mpiexec", "-n", ranks] if ranks > 1 else []), "irgnm-hpc", "solve", case]
+        words = [*(launcher(ranks) if ranks > 1 else []), "irgnm-hpc", "solve", case]
         words += [
             "--out",
             self.last_run,

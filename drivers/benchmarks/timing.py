@@ -44,8 +44,8 @@ def timed(words: Sequence[Any], statuses: Sequence[int] = (0,), **environment: A
 
 
 def launcher(ranks: int) -> list[Any]:
-    """Each rank keeps to a core, which under ./run Open MPI 5 does only when asked."""
-    return ["mpiexec", "-n", ranks, "--bind-to", "core"]
+    """Each rank keeps to a core, which under ./run Open MPI 5 does only when asked. More ranks than cores share."""
+    return ["mpiexec", "-n", ranks, "--bind-to", "core:overload-allowed"]
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -21,9 +21,8 @@ PIECES, STEEP_HALVINGS = 8, 4  # together they give a stretch of 1/128 of an edg
 SHARE = 0.2  # of a term's variation along an edge: that much within such a stretch is a jump, or as good as one
 HALVINGS = 32  # from there to about the rounding of the coordinates
 ROUNDS = 2  # an edge is split once in each, and may cross both sides of a layer
-ASIDE = 1e-6 * np.array(
-    [0.53, 0.69, 0.49]
-)  # of its length: along an edge within a jump, rounding would decide the side
+# Edges are searched this share of their length aside: along one that lies in a jump, rounding would decide the side.
+ASIDE = 1e-6 * np.array([0.53, 0.69, 0.49])
 EDGES_AT_ONCE = 20_000
 SPARE_CELLS = 30_000  # that may be added even if they more than double the mesh
 
@@ -31,7 +30,7 @@ SPARE_CELLS = 30_000  # that may be added even if they more than double the mesh
 @dataclass(frozen=True)
 class RoughTerm:
     at: Callable[[Array], Array]
-    negligible: Callable[[Array, Array], Array]  # the size of a jump that is, among this least and largest value
+    negligible: Callable[[Array, Array], Array]  # from the least and the largest value nearby: too small a jump
 
 
 def cut_along_jumps(mesh: fd.MeshGeometry, terms: Sequence[RoughTerm]) -> fd.MeshGeometry:
@@ -71,9 +70,8 @@ def _jumps_along(term: RoughTerm, starts: Array, steps: Array) -> Array:
     least = np.maximum(SHARE * changes.sum(axis=0), term.negligible(values.min(axis=0), values.max(axis=0)))
     found, own = np.full(len(starts), np.nan), np.flatnonzero(changes.max(axis=0) > least)
     if len(own):
-        low, change = _narrowed(
-            term, aside[own], steps[own], shares[changes.argmax(axis=0)[own]], width, STEEP_HALVINGS
-        )
+        steepest = shares[changes.argmax(axis=0)[own]]
+        low, change = _narrowed(term, aside[own], steps[own], steepest, width, STEEP_HALVINGS)
         own, low = own[change > least[own]], low[change > least[own]]
     if len(own):  # twice the stretch, as the edge itself may cross just outside it
         width /= 2**STEEP_HALVINGS

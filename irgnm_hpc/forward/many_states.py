@@ -59,32 +59,31 @@ class WeightedOperator:
         u: Array,
         combinations: scipy.sparse.csr_array,
     ) -> Array:
-        """Combinations of a sum of forms at (v_i, u_j, .), whose columns are numbered j len(v) + i.
+        """Combinations of a sum of forms at (v_i, u_j, .), with a column for each pair, and i running fastest.
 
         Each form has a factor, and its own v and u: the arrays hold those of one after another. None stands for zero.
         """
         first, terms = next(own for own in operators if own), len(operators)
-        states, (size, _, nodes), adjoint_count, state_count = first._states, first._form.shape, len(v), len(u)
-        shape_v, shape_u = (terms, adjoint_count // terms), (terms, state_count // terms)
+        states, (size, _, nodes), each_v, each_u = first._states, first._form.shape, len(v) // terms, len(u) // terms
         tests = states.to_local(v)
         trials = tests if u is v else states.to_local(u)
         result = first._weights.zeros(combinations.shape[0])
-        blocks, used = _blocks(combinations.indices, shape_v[1], shape_u[1])
+        blocks, used = _blocks(combinations.indices, each_v, each_u)
         combinations = combinations[:, np.concatenate([own.pairs for own in blocks])]
         for unknowns, cells, node in _patches(first._weights.local):
             entries = max(used, cells.shape[1] * first._width(max(len(u), len(v)))) // LARGER_CHUNKS
             for part in chunks(len(unknowns), entries):
                 own, count, weight = cells[part].ravel(), len(unknowns[part]), np.eye(nodes)[node[part].ravel()]
                 in_cells = first._in_cells(trials, own)
-                tested = (in_cells if u is v else first._in_cells(tests, own)).reshape(count, -1, shape_v[1])
-                in_cells, images = in_cells.reshape(-1, size, *shape_u), np.empty((len(own), size, *shape_u))
+                tested = (in_cells if u is v else first._in_cells(tests, own)).reshape(count, -1, each_v)
+                in_cells, images = in_cells.reshape(-1, size, terms, each_u), np.empty((len(own), size, terms, each_u))
                 for term, (operator, factor) in enumerate(zip(operators, factors, strict=True)):
                     if operator is None:
                         images[:, :, term] = 0
                     else:
                         matrices = operator._form.matrices(operator._values, own, factor * weight)
                         np.matmul(matrices, in_cells[:, :, term], out=images[:, :, term])
-                images = images.reshape(count, -1, shape_u[1]).transpose(0, 2, 1)
+                images = images.reshape(count, -1, each_u).transpose(0, 2, 1)
                 pairs = [
                     (images[:, block.trials] @ tested[:, :, block.tests]).reshape(count, -1).T[block.places]
                     for block in blocks

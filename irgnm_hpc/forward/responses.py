@@ -71,6 +71,5 @@ class Responses:
             return None
         factors = np.array([own.multiply(first).sum() / size for own in self.weights])
         pairs = zip(factors, self.weights, strict=True)
-        return (
-            factors if all(abs(own - factor * first).max() <= 1e-13 * abs(own).max() for factor, own in pairs) else None
-        )
+        alike = all(abs(own - factor * first).max() <= 1e-13 * abs(own).max() for factor, own in pairs)
+        return factors if alike else None

@@ -58,7 +58,7 @@ solver = next(start.state.solvers())[1]
 count("solve", lambda: solver.solve(np.ones(start.state.u.shape[1])))
 sizes = {"unknowns": level.state_dofs, "cells": level.cell_count, "iterations": solver._ksp.getIterationNumber()}
 if "--all" in sys.argv:
-    preconditioner, metric = start.shared.preconditioner, start.shared.regulariser.hessian(start.state.p).solver
+    preconditioner, metric = start.shared.preconditioner, start.shared.prior.hessian(start.state.p).solver
     pairs = count("eigenpairs", lambda: preconditioner.refresh(start.state, np.full(READINGS, 2.0), metric, BETA))
     step = count("step", lambda: start.step(BETA))
     count("estimators", lambda: (start.eta3, start.step_estimator(step).eta1))

@@ -18,8 +18,7 @@ import numpy as np
 
 from ..forward.steady import SteadyState, admissible_loads, lifted
 from ..parallel import Array
-from ..step.gauss_newton import Step, StepProblem
-from ..step.kkt_matrix import KKTMatrix, KKTVector
+from ..step.gauss_newton import KKTVector, Step, StepProblem
 from .enrichment import Enrichment, Estimate, summing_to
 
 
@@ -121,7 +120,7 @@ class StepEstimator:
     """A step beside the enriched step from the same parameter, at the same beta."""
 
     def __init__(self, step: Step, old: StateEstimator, enriched: StepProblem) -> None:
-        self.plain, self.old, self._accuracy, self._regulariser = step, old, enriched.accuracy, enriched.regulariser
+        self.plain, self.old, self._accuracy, self._prior = step, old, enriched.accuracy, enriched.prior
         self._context, self._level = old.context, old.enrichment.level
         self.enriched = enriched.solve_beside(step, old.enrichment.parameters.up(step.p))
 
@@ -133,7 +132,7 @@ class StepEstimator:
     @cached_property
     def eta1(self) -> Estimate:
         """I1 is the Lagrangian's value, so half the error itself is the weight and no KKT solve is needed."""
-        x, change = self._x, self.enriched.change.completed(self.enriched.state)
+        x, change = self._x, KKTVector.of(self.enriched.change, self.enriched.state)
         weight = KKTVector((x.q - self.enriched.p) / 2, (x.w - change.w) / 2, (x.v + change.v) / -2)
         del change
         slope = mean(self._context.loss.gradient(step.residuals) for step in (self.plain, self.enriched))
@@ -147,17 +146,17 @@ class StepEstimator:
     @cached_property
     def eta_dI2(self) -> Estimate:
         """i' is -f K^-1 f / beta with f = R'(p) / beta: an energy, whose own solution gives its weight."""
-        old, kkt, beta = self.old, self.enriched.kkt, self.plain.beta
-        plain = self._embedded(self.plain.sensitivity.completed(self.plain.state))
-        enriched = self.enriched.sensitivity.completed(self.enriched.state)
-        load = KKTVector(self._regulariser.gradient(self._x.q) / beta, 0 * plain.w, 0 * plain.v)
-        residual = load.plus(KKTMatrix(old.embedded, kkt.weights, kkt.metric, beta).times(plain), -1)
+        old, kkt, beta = self.old, self.enriched.kkt.system, self.plain.beta
+        plain = self._embedded(KKTVector.of(self.plain.sensitivity, self.plain.state))
+        enriched = KKTVector.of(self.enriched.sensitivity, self.enriched.state)
+        pull = (kkt.precision.exact(plain.q) - self._prior.gradient(self._x.q)) / beta
+        residual = self._rows(pull, kkt.weights * old.embedded.observe(plain.w, plain.q), plain)
         readings = self._level.observation(plain.w) * self._level.observation(enriched.w)
         by_readings = (
             (old.plain.reading_slope + old.enriched.reading_slope) * old.reading_curvature * kkt.weights * readings
         )
-        cells = self._weigh(residual, enriched.plus(plain, -1))
-        cells += self._goal_cells(kkt.metric.exact(plain.q + enriched.q) / beta, 0 * readings)
+        cells = self._weigh(residual, plain.plus(enriched, -1))
+        cells += self._goal_cells(kkt.precision.exact(plain.q + enriched.q) / beta, 0 * readings)
         cells -= old.cells(0 * readings, by_readings, old.second_order(plain, enriched))
         return old.estimate("eta_dI2", -cells / beta, self.enriched.dI2_dbeta - self.plain.dI2_dbeta)
 
@@ -175,9 +174,9 @@ class StepEstimator:
         return self.old.estimate("eta4", cells, exact.misfit - new.plain.misfit)
 
     def _goal_cells(self, by_parameter: Array, by_residuals: Array) -> Array:
-        kkt = self.enriched.kkt
-        weight = kkt.solve(by_parameter, by_residuals, rtol=self._accuracy**0.5 / 10)
-        return self._cells(weight.completed(kkt.state), by_residuals - kkt.weights * weight.image)
+        step = self.enriched
+        weight = step.solve_again(by_parameter, by_residuals, rtol=self._accuracy**0.5 / 10)
+        return self._cells(KKTVector.of(weight, step.state), by_residuals - step.kkt.system.weights * weight.image)
 
     def _cells(self, weight: KKTVector, by_residuals: Array) -> Array:
         """`by_residuals` is the derivative of J - y G by the linearised residuals."""
@@ -192,12 +191,16 @@ class StepEstimator:
         return self._x.q - self.old.enriched.p
 
     def _residuals(self) -> Iterator[Array]:
-        """G at the plain solution, tested in the enriched spaces. Its parts are large, and come one at a time."""
-        state, x = self.old.embedded, self._x
-        slope = self._context.loss.gradient(self.plain.residuals)
-        yield self._regulariser.gradient(x.q) / self.plain.beta + state.coupling_transposed(x.v)
+        """G at the plain solution, tested in the enriched spaces."""
+        pull, slope = self._prior.gradient(self._x.q) / self.plain.beta, self._context.loss.gradient(self.plain.residuals)
+        return self._rows(pull, slope, self._x._replace(q=self._dq))
+
+    def _rows(self, pull: Array, slope: Array, x: KKTVector) -> Iterator[Array]:
+        """Of the KKT system, where the penalty and the misfit have these gradients. They are large, and come singly."""
+        state = self.old.embedded
+        yield pull + state.coupling_transposed(x.v)
         yield admissible_loads(self._level, state.observe_transposed(slope) + state.apply(x.v, transposed=True))
-        yield admissible_loads(self._level, state.coupling(self._dq) + state.apply(x.w))
+        yield admissible_loads(self._level, state.coupling(x.q) + state.apply(x.w))
 
     def _weigh(self, residuals: Iterable[Array], weight: KKTVector) -> Array:
         states, parameters = self.old.enrichment.states, self.old.enrichment.parameters

@@ -112,14 +112,14 @@ class TransientStepEstimator:
     """
 
     def __init__(self, step: Step, old: TransientEstimator, enriched: StepProblem, ahead: TransientEstimator) -> None:
-        self.plain, self.old, self._regulariser, self._ahead = step, old, enriched.regulariser, ahead
+        self.plain, self.old, self._prior, self._ahead = step, old, enriched.prior, ahead
         self._p = old.enrichment.parameters.up(step.p)
         self.enriched = enriched.solve_beside(step, self._p)
 
     @cached_property
     def eta1(self) -> Estimate:
         """The parameter's own part is the penalty on what only the enriched space can hold of it."""
-        parameters, gradient, p = self.old.enrichment.parameters, self._regulariser.gradient, self.enriched.p
+        parameters, gradient, p = self.old.enrichment.parameters, self._prior.gradient, self.enriched.p
         own = parameters.spread(gradient(self._p) - gradient(p), parameters.beyond_plain(p - self._p))
         difference = self.enriched.I1 - self.plain.I1
         return self._estimate(
@@ -151,7 +151,7 @@ class TransientStepEstimator:
         """p and the residuals of the step under halved time steps, by one Newton iteration from the plain one."""
         step, gradient = self.plain, self.old.context.loss.gradient
         residuals = step.residuals + self._ahead.error_in_time
-        change = step.kkt.solve(0 * step.p, gradient(step.residuals) - gradient(residuals), rtol=1e-3)
+        change = step.solve_again(0 * step.p, gradient(step.residuals) - gradient(residuals), rtol=1e-3)
         choices = (step.p + change.q, residuals + change.image), (step.p, residuals)
         return min(choices, key=lambda choice: step.problem.objective(*choice))
 

@@ -29,7 +29,7 @@ from ..problem.fields import Field
 from ..problem.problem import Problem
 from ..problem.user_code import require_function
 from ..step.gauss_newton import TIGHT
-from ..step.regulariser import h1_metric
+from ..step.prior import h1_precision
 from .simulation import accurate_readings, forward_context, readings_on
 
 
@@ -185,7 +185,7 @@ def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None
         state, level, data = start.state, start.level, problem.data
         weights = np.random.default_rng(as_whole("The seed", seed)).standard_normal(len(data))
         gradient = state.adjoint(weights)
-        direction, units = h1_metric(level).solve(gradient), level.parameter.units
+        direction, units = h1_precision(level).solve(gradient), level.parameter.units
         for part in level.parameter.parts if len(level.parameter.parts) > 1 else ():  # so that each of them counts
             direction[part.place] /= largest(level.comm, (direction / units)[part.place]) or 1.0
         change = state.derivative(direction)

@@ -39,6 +39,10 @@ class Observation:
     def transposed(self, readings: Array) -> Array:
         return (readings @ self._matrix).reshape(len(self._plan.experiments), self.functionals.shape[1])
 
+    @property
+    def matrix(self) -> scipy.sparse.csr_array:
+        return self._matrix
+
     @cached_property
     def loads(self) -> scipy.sparse.csr_array:
         return self._plan.loads @ self.functionals

@@ -17,14 +17,14 @@ class StageCoupling:
         self._stepper, self._q = stepper, stepper.q
 
     def along(self, dq: Array) -> Callable[[Stages], Array]:
-        """What gives A_q dq for a step, by stage and state."""
+        """What gives A_q dq for a step, by stage and state. The states for one row of dq follow those for another."""
 
         def loads(stages: Stages) -> Array:
-            result = np.zeros_like(stages.values)
-            for stage, row in np.ndindex(result.shape[:2]):
+            result = np.zeros((STAGES, len(dq), *stages.start.shape))
+            for stage, row in np.ndindex(stages.values.shape[:2]):
                 if (equation := self._stepper.at_stage(stages, stage, row)).has_parameter:
-                    result[stage, row] = equation.change(self._q, stages.values[stage, row], dq)
-            return result
+                    result[stage, :, row] = [equation.change(self._q, stages.values[stage, row], own) for own in dq]
+            return result.reshape(STAGES, len(dq) * len(stages.start), stages.start.shape[1])
 
         return loads
 
@@ -53,8 +53,15 @@ class InvariantCoupling(StageCoupling):
         self._terms = [(derivative, values) for derivative, values in terms if not derivative.vanishes]
 
     def along(self, dq: Array) -> Callable[[Stages], Array]:
-        terms = [(matrix, values) for derivative, values in self._terms for matrix in derivative.matrices(dq)]
-        return lambda stages: sum(matrix(values(stages)) for matrix, values in terms)  # type: ignore[return-value]
+        changes = [[derivative.matrices(row) for derivative, _ in self._terms] for row in dq]
+
+        def loads(stages: Stages) -> Array:
+            values, result = [of(stages) for _, of in self._terms], np.zeros((len(dq), *stages.values.shape))
+            for load, by_term in zip(result, changes, strict=True):
+                load += sum(matrix(own) for matrices, own in zip(by_term, values, strict=True) for matrix in matrices)
+            return np.concatenate(result, axis=1)
+
+        return loads
 
     def transposed(self, stages: Stages, v: Array) -> Array:
         return sum(own.by_weight(np.concatenate(v), np.concatenate(values(stages))) for own, values in self._terms)  # type: ignore[return-value]

@@ -1,6 +1,6 @@
 """The readings F(q) at one parameter, and the linearised forward map T = F'(q) there.
 
-A step knows the PDE only through this class, whether that is stationary or depends on time.
+The layers above know the PDE only through this class, whether that is stationary or depends on time.
 """
 
 from abc import ABC, abstractmethod
@@ -11,12 +11,8 @@ from typing import Self
 import numpy as np
 
 from ..errors import SolveError
-from ..parallel import Array, reduced
+from ..parallel import Array
 from .level import Level
-
-
-class Linearisation:
-    """Stands for T. Copies of a state that have the same T share it."""
 
 
 class State(ABC):
@@ -24,8 +20,6 @@ class State(ABC):
 
     def __init__(self, level: Level, q: Array, u: Array) -> None:
         self.level, self.q, self.u = level, q, u
-        self.sensitivities: Array | None = None  # the rows of T, once `find_sensitivities` has been called
-        self.linearisation = Linearisation()
 
     @classmethod
     @abstractmethod
@@ -48,15 +42,20 @@ class State(ABC):
 
     @abstractmethod
     def _linearised(self, dq: Array) -> tuple[Array, Array | None]:
-        """The change of `observed`, and that of the states if it is at hand."""
+        """For each row of dq the change of `observed`, and that of the states if it is at hand."""
 
     @abstractmethod
     def _adjoint(self, weights: Array) -> tuple[Array, Array | None]:
         """The transpose of that, and the adjoint states if they are at hand."""
 
     @abstractmethod
-    def _jacobian(self) -> Array:
+    def _rows(self) -> Array:
         """The derivative of `observed`, as a new dense matrix."""
+
+    @property
+    @abstractmethod
+    def adjoint_count(self) -> int:
+        """The adjoint solves, or sweeps in time, that `rows_by_adjoints` takes."""
 
     def observable(self) -> Self:
         """Itself. Raises SolveError if its readings are not finite."""
@@ -73,20 +72,9 @@ class State(ABC):
             self.level.reference = self.solved(self.level, self.level.parameter.prior).observable()
         return self.level.reference
 
-    @cached_property
-    def anchor(self) -> Array:
-        """What a step's penalty measures the distance from."""
-        return self.level.parameter.prior
-
     @property
     def p(self) -> Array:
-        return self.q - self.anchor
-
-    def anchored_here(self) -> Self:
-        """The same state, from which a step pays for its own length, as in the Levenberg-Marquardt method."""
-        twin = copy(self)
-        twin.anchor = self.q
-        return twin
+        return self.q - self.level.parameter.prior
 
     def on(self, level: Level) -> Self:
         """The same state, on a twin of its level that measures the misfit otherwise."""
@@ -139,35 +127,32 @@ class State(ABC):
 
     def derivative(self, dq: Array) -> Array:
         """T dq."""
-        return self.derivative_and_states(dq)[0]
+        return self.derivatives(dq[None])[0][0]
 
     def adjoint(self, weights: Array) -> Array:
         """T* weights."""
-        return self.adjoint_and_states(weights)[0]
+        return self.adjoints(weights[None])[0][0]
 
-    def derivative_and_states(self, dq: Array) -> tuple[Array, Array | None]:
-        """T dq, and the linearised states w if those were solved for on the way."""
-        if self.sensitivities is not None:
-            return reduced(self.level.comm, self.sensitivities @ dq), None
-        change, w = self._linearised(dq)
-        return self.reading_slope * (change + self._offsets(dq)), w
+    def derivatives(self, dq: Array) -> tuple[Array, Array | None]:
+        """T times each row, and the linearised states w if those were solved for on the way.
 
-    def adjoint_and_states(self, weights: Array) -> tuple[Array, Array | None]:
-        """T* weights, and the adjoint states v if those were solved for on the way."""
-        if self.sensitivities is not None:
-            return weights @ self.sensitivities, None
-        gradient, v = self._adjoint(weights := self.reading_slope * weights)
+        The solves for all rows are one batch, which a factorisation takes as a block and teams of ranks share.
+        """
+        changes, w = self._linearised(dq)
+        return self.reading_slope * (changes + np.reshape([self._offsets(row) for row in dq], (len(dq), -1))), w
+
+    def adjoints(self, weights: Array) -> tuple[Array, Array | None]:
+        """T* times each row, and the adjoint states v if those were solved for on the way."""
+        gradients, v = self._adjoint(weights := self.reading_slope * weights)
         if offsets := self.level.parameter.offsets:
-            gradient[offsets.place] = offsets.gradient(weights)
-        return np.where(self.level.parameter.fixed, 0.0, gradient), v
+            gradients[:, offsets.place] = [offsets.gradient(row) for row in weights]
+        return np.where(self.level.parameter.fixed, 0.0, gradients), v
 
-    def find_sensitivities(self) -> Array:
-        """The rows of T."""
-        if self.sensitivities is None:
-            rows = self._jacobian()
-            if offsets := self.level.parameter.offsets:
-                rows[:, offsets.place] = offsets.numbers[:, None] == np.arange(len(offsets.fixed))
-            rows[:, self.level.parameter.fixed] = 0
-            rows *= self.reading_slope[:, None]
-            self.sensitivities = rows
-        return self.sensitivities
+    def rows_by_adjoints(self) -> Array:
+        """T as a dense matrix."""
+        rows = self._rows()
+        if offsets := self.level.parameter.offsets:
+            rows[:, offsets.place] = offsets.numbers[:, None] == np.arange(len(offsets.fixed))
+        rows[:, self.level.parameter.fixed] = 0
+        rows *= self.reading_slope[:, None]
+        return rows

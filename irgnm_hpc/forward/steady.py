@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ..errors import SolveError
-from ..linalg.algebra import Operator, in_one_array, own_size
+from ..linalg.algebra import Operator, for_each, in_one_array, own_size
 from ..linalg.linear import LinearSolver
 from ..linalg.two_level import PlainLevel
 from ..parallel import Array
@@ -83,19 +83,23 @@ class SteadyState(State):
         """A_q, for each group of states."""
         level = self.level
         return [
-            (group, coupling_for([level.equations[i] for i in group], self.q, _rows(self.u, group), level.few_products))
+            (group, coupling_for([level.equations[i] for i in group], self.q, _of_group(self.u, group), level.few_products))
             for group in level.groups
         ]
 
     def apply(self, w: Array, *, transposed: bool = False) -> Array:
         """A_u w."""
-        return self._joined(own.apply(_rows(w, group), transposed=transposed) for group, own in self.solvers())
+        return self._joined(own.apply(_of_group(w, group), transposed=transposed) for group, own in self.solvers())
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
-        """The inverse of A_u."""
+        """The inverse of A_u, for a load on each state or for a batch of those."""
         groups, solvers = zip(*self.solvers(), strict=True)
-        by_group = (_rows(loads, group) for group in groups)
-        return self._joined(LinearSolver.solve_each(solvers, by_group, transposed=transposed))
+        by_state = (loads if loads.ndim == 3 else loads[None]).swapaxes(0, 1)
+        _, count, size = by_state.shape
+        by_group = (_of_group(by_state, group).reshape(len(group) * count, size) for group in groups)
+        pairs = zip(groups, LinearSolver.solve_each(solvers, by_group, transposed=transposed), strict=True)
+        solutions = self._joined(own.reshape(len(group), count * size) for group, own in pairs)
+        return solutions.reshape(by_state.shape).swapaxes(0, 1).reshape(loads.shape)
 
     def coupling(self, dq: Array) -> Array:
         """A_q dq."""
@@ -103,7 +107,7 @@ class SteadyState(State):
 
     def coupling_transposed(self, v: Array) -> Array:
         """The transpose of A_q, on the parameter's free degrees of freedom."""
-        total = sum(coupling.transposed(_rows(v, group)) for group, coupling in self.couplings)
+        total = sum(coupling.transposed(_of_group(v, group)) for group, coupling in self.couplings)
         return np.where(self.level.parameter.fixed, 0.0, total)
 
     def linearised_state(self, dq: Array) -> Array:
@@ -131,16 +135,26 @@ class SteadyState(State):
     def _linearised(self, dq: Array) -> tuple[Array, Array | None]:
         """With responses it goes group by group, so the states of all groups need not be in memory together."""
         if not (responses := self.responses):
-            return self.level.observation(w := self.linearised_state(dq)), w
-        return np.sum([responses.readings(n, own(-dq)) for n, (_, own) in enumerate(self.couplings)], axis=0), None
+            return for_each(self.level.observation, w := self.solve(for_each(self.coupling, -dq))), w
+        numbered = list(enumerate(coupling for _, coupling in self.couplings))
+        return for_each(lambda row: np.sum([responses.readings(n, own(row)) for n, own in numbered], 0), -dq), None
 
     def _adjoint(self, weights: Array) -> tuple[Array, Array | None]:
         if not (responses := self.responses):
-            return self.coupling_transposed(v := self.adjoint_of_readings(-weights)), v
-        parts = [own.transposed(responses.adjoint_states(n, -weights)) for n, (_, own) in enumerate(self.couplings)]
-        return np.sum(parts, axis=0), None
+            v = self.solve(for_each(self.level.observation.transposed, -weights), transposed=True)
+            return for_each(self.coupling_transposed, v), v
 
-    def _jacobian(self) -> Array:
+        def gradient(row: Array) -> Array:
+            pairs = enumerate(self.couplings)
+            return np.sum([own.transposed(responses.adjoint_states(n, row)) for n, (_, own) in pairs], axis=0)
+
+        return for_each(gradient, -weights), None
+
+    @property
+    def adjoint_count(self) -> int:
+        return sum(len(self.level.context.plan.functionals_of(group)) for group in self.level.groups)
+
+    def _rows(self) -> Array:
         """One adjoint solve for each functional; states that share an operator share those."""
         shared = [own.derivative for _, own in self.couplings if isinstance(own, SharedCoupling)]
         responses = self.responses if len(shared) == len(self.couplings) else None
@@ -172,11 +186,11 @@ class SteadyState(State):
 
     def cell_residuals(self, v: Array) -> Array:
         """Each cell's part of A(q, u)(v), summed over the states."""
-        return np.sum([coupling.cell_residuals(_rows(v, group)) for group, coupling in self.couplings], axis=0)
+        return np.sum([coupling.cell_residuals(_of_group(v, group)) for group, coupling in self.couplings], axis=0)
 
     def second_order(self, dq: Array, w: Array, v: Array) -> Array:
         """A_uu(w, .)(v) + A_qu(dq, .)(v)."""
-        return self._joined(own.second_order(dq, _rows(w, group), _rows(v, group)) for group, own in self.couplings)
+        return self._joined(own.second_order(dq, _of_group(w, group), _of_group(v, group)) for group, own in self.couplings)
 
     @property
     def positive(self) -> bool:
@@ -192,7 +206,7 @@ class SteadyState(State):
     def _residuals_of_group(self, number: int) -> Array:
         """A linear equation that serves several states is assembled once."""
         group = self.level.groups[number]
-        equations, u = [self.level.equations[state] for state in group], _rows(self.u, group)
+        equations, u = [self.level.equations[state] for state in group], _of_group(self.u, group)
         if len(set(equations)) == len(group):
             return np.array([own.residual(self.q, row) for own, row in zip(equations, u, strict=True)])
         rows = list(self.solvers())[number][1].apply(u)
@@ -208,7 +222,7 @@ class SteadyState(State):
         return in_one_array(zip(self.level.groups, by_group, strict=True), len(self.level.equations))
 
 
-def _rows(states: Array, group: list[int]) -> Array:
+def _of_group(states: Array, group: list[int]) -> Array:
     if len(group) == len(states):
         return states
     in_a_row = group[-1] - group[0] + 1 == len(group)

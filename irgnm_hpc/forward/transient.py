@@ -1,11 +1,12 @@
 """The states of a time-dependent PDE. T is a sweep forwards, and T* its exact transpose, a sweep backwards."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..linalg.algebra import for_each
 from ..method.time_grid import STAGES
 from ..parallel import Array, reduced
 from .level import Level
@@ -45,20 +46,29 @@ class Evolution:
         return stage_coupling(self.stepper)
 
     def linearised(self, dq: Array, w: Array) -> Array:
-        """This rank's part of the readings' change, where w is that of the initial states."""
-        loads, readings = self.coupling and self.coupling.along(dq), self.schedule.read(0, w)
+        """For each row of dq, this rank's part of the readings' change. w is that of the initial states."""
+        loads = self.coupling and self.coupling.along(dq)
+        readings, shape = for_each(partial(self.schedule.read, 0), w), w.shape
         for stages in self.trajectory.forward():
-            w = self.stepper.linearised(stages, w, loads(stages) if loads else None)
-            readings += self.schedule.read(stages.step.number + 1, w)
+            w = self.stepper.linearised(stages, _in_line(w), loads(stages) if loads else None).reshape(shape)
+            readings += for_each(partial(self.schedule.read, stages.step.number + 1), w)
         return readings
 
     def adjoint_steps(self, weights: Array) -> Iterator[AdjointStep]:
-        """For the sum of the linear readings with these weights, the last step first."""
+        """For the sum of the linear readings with these weights, the last step first. For several rows of weights,
+        the states of one follow those of another."""
         by_start: Array | float = 0.0
         for stages in self.trajectory.backward():
-            by_end = by_start + self.schedule.read_transposed(stages.step.number + 1, weights)
+            by_end = by_start + self.read_transposed(stages.step.number + 1, weights)
             v, by_start = self.stepper.adjoint(stages, by_end)
             yield AdjointStep(stages, v, by_end, by_start)
+
+    def read_transposed(self, node: int, weights: Array) -> Array:
+        return _in_line(for_each(partial(self.schedule.read_transposed, node), np.atleast_2d(weights)))
+
+
+def _in_line(batch: Array) -> Array:
+    return batch.reshape(batch.shape[0] * batch.shape[1], batch.shape[2])
 
 
 class TransientState(State):
@@ -106,23 +116,28 @@ class TransientState(State):
         return any(equation.has_parameter for equation in self.initial.level.equations)
 
     def _linearised(self, dq: Array) -> tuple[Array, None]:
-        w = self.initial.linearised_state(dq) if self._start_has_parameter else np.zeros_like(self.u)
-        return reduced(
-            self.level.comm, sum(evolution.linearised(dq, w[evolution.rows]) for evolution in self.evolutions)
-        ), None
+        w = np.zeros((len(dq), *self.u.shape))
+        if self._start_has_parameter:
+            w = self.initial.solve(for_each(self.initial.coupling, -dq))
+        return reduced(self.level.comm, sum(own.linearised(dq, w[:, own.rows]) for own in self.evolutions)), None
 
     def _adjoint(self, weights: Array) -> tuple[Array, None]:
-        gradient, by_start = np.zeros(len(self.q)), np.zeros_like(self.u)
+        count = len(weights)
+        gradients, by_start = np.zeros((count, len(self.q))), np.zeros((count, *self.u.shape))
         for evolution in self.evolutions:
             for step in evolution.adjoint_steps(weights):
                 if evolution.coupling:
-                    gradient -= evolution.coupling.transposed(step.stages, step.v)
-            by_start[evolution.rows] = step.by_start + evolution.schedule.read_transposed(0, weights)
+                    gradients -= [evolution.coupling.transposed(step.stages, v) for v in np.split(step.v, count, 1)]
+            by_start[:, evolution.rows] = np.split(step.by_start + evolution.read_transposed(0, weights), count)
         if self._start_has_parameter:
-            gradient -= self.initial.coupling_transposed(self.initial.solve(by_start, transposed=True))
-        return gradient, None
+            gradients -= for_each(self.initial.coupling_transposed, self.initial.solve(by_start, transposed=True))
+        return gradients, None
 
-    def _jacobian(self) -> Array:
+    @property
+    def adjoint_count(self) -> int:
+        return sum(len(group.probes.functionals) for group in self.level.schedule.groups)
+
+    def _rows(self) -> Array:
         """One sweep backwards carries the adjoints of many probes, each from its own time on, for a whole group."""
         level, schedule = self.level, self.level.schedule
         if schedule.jacobian is not None:

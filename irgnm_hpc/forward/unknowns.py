@@ -8,11 +8,12 @@ from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import InputError
 from ..geometry import measures
-from ..linalg.algebra import Assembler, own_size, to_array, to_function
+from ..linalg.algebra import Assembler, Operator, own_size, to_array, to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import OFFSETS, UNNAMED
 from ..parallel import Array, reduced
@@ -95,6 +96,10 @@ class ModelUnknown(Unknown):
     def from_loads(self, loads: Array) -> Array:
         """The transpose of `in_space`, for one row or several."""
         return loads
+
+    def matrix_by_values(self, by_dofs: PETSc.Mat) -> PETSc.Mat:
+        """A matrix that acts on the function's degrees of freedom, times `in_space`."""
+        return by_dofs
 
     @cached_property
     def prior(self) -> Array:
@@ -233,6 +238,10 @@ class ZonedUnknown(ModelUnknown, Numbers):
     def from_loads(self, loads: Array) -> Array:
         sums = np.stack([loads[..., self._zones == zone].sum(axis=-1) for zone in range(len(self.labels))], axis=-1)
         return self.own(reduced(self.comm, sums))
+
+    def matrix_by_values(self, by_dofs: PETSc.Mat) -> PETSc.Mat:
+        zones = self._zones[:, None]
+        return by_dofs.matMult(Operator.from_rows(self.comm, zones, np.ones(zones.shape), len(self.fixed)).matrix)
 
     def nodal(self, field: Field) -> Array:
         """Its mean in each zone."""

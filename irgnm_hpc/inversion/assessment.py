@@ -6,20 +6,20 @@ import numpy as np
 
 from ..forward.context import Context
 from ..forward.unknowns import Numbers
-from ..method.evidence import LinearModel, Optimum
-from ..method.residuals import inflation, wild_readings
-from ..parallel import on_root, reduced
+from ..method.evidence import Evidence, Optimum
+from ..method.residuals import WildSearch, inflation
+from ..parallel import on_root
 from ..problem.loss import Loss
 from ..problem.neighbours import neighbouring_pairs
 from ..problem.penalty import Penalty
-from ..step.regulariser import Regulariser
+from ..step.laplace import SQUARES, Fit, Laplace
+from ..step.prior import Prior
 from .iterate import Iterate
 from .scales import Insensitive
 
-REACH = 2.0  # the spectrum must serve a beta this many times the optimum, or the optimum may lie beyond it
 UNATTAINED = 3.0  # times the linearised misfit: from further away, one more step is sure to gain
 RESCALING = 0.15  # the share by which the noise level must move for that to matter to a robust misfit
-WIDENING = 8.0  # of that beta at a time: the number of eigenpairs then about doubles
+MOST_ROUNDS = 40  # each moves beta by a factor of 6 or more
 
 
 @dataclass(frozen=True)
@@ -39,57 +39,45 @@ class Assessment:
 
 
 def assess(iterate: Iterate, variance: float | None, beta: float) -> Assessment:
-    """For noise of this variance, or of an unknown one. The search for eigenpairs starts at `beta`."""
-    found, level = _under_penalty(iterate, iterate.shared.regulariser, variance, beta), iterate.level
+    """For noise of this variance, or of an unknown one. The search starts at `beta`."""
+    found, level = _under_penalty(iterate, iterate.shared.prior, variance, beta), iterate.level
     if level.context.problem.nonsmooth_penalty and found.optimum.inflation == 1 and variance is None:
         # Each spike that such a penalty grows on the noise makes the next cheaper, so the level it finds can run away.
-        smooth = _under_penalty(iterate, Regulariser(level, penalty=Penalty("h1")), None, beta)
+        smooth = _under_penalty(iterate, Prior(level, penalty=Penalty("h1")), None, beta)
         if found.optimum.variance < smooth.noise_interval[0] ** 2:
-            found = _under_penalty(iterate, iterate.shared.regulariser, smooth.optimum.variance, beta)
+            found = _under_penalty(iterate, iterate.shared.prior, smooth.optimum.variance, beta)
             return replace(found, noise_interval=smooth.noise_interval)
     return found
 
 
-def _under_penalty(iterate: Iterate, regulariser: Regulariser, variance: float | None, beta: float) -> Assessment:
-    context = iterate.level.context
+def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta: float) -> Assessment:
+    """A non-smooth penalty gives way to the quadratic that touches it."""
+    state, parameter, context = iterate.state, iterate.level.parameter, iterate.level.context
+    numbers = [part.place for part in parameter.parts if parameter.fields and isinstance(part, Numbers)]
+    fit = Fit(prior.gradient(state.p), state.residuals, numbers, (context.problem.data.noise_floor or 0.0) ** 2)
+    squares, precision = np.full(len(state.residuals), SQUARES), prior.touching_precision(state.p)
     weight = context.loss.mean_curvature  # a robust misfit pulls less hard than the squares that stand in for it
-    beta *= weight
+    following, suspects = beta * weight, context.loss.wild
+
+    def question(laplace: Laplace) -> tuple[Assessment, float | None]:
+        search = None if context.loss.quadratic else WildSearch(variance, context.problem.misfit.wild_beyond or 0.0, suspects)
+        sound, wild = laplace.evidence(fit, search, prior)
+        if sound.blind:
+            raise Insensitive
+        return on_root(iterate.level.comm, lambda: (own := _assessed(sound, wild, iterate, variance), sound.next_beta(own.optimum)))
+
     with context.ledger.phase("spectrum"):
-        while True:
-            model = linear_model(iterate, regulariser, beta)
-            found = on_root(iterate.level.comm, lambda: _assessed(model, iterate, variance))  # noqa: B023
-            if REACH * found.optimum.beta <= model.highest_beta and (found.optimum.significant or _is_rich(model)):
-                return replace(found, optimum=replace(found.optimum, beta=found.optimum.beta / weight))
-            beta = WIDENING * max(beta, model.highest_beta)
+        for _ in range(MOST_ROUNDS):
+            found, beta = iterate.linearisation.ask(squares, precision, following, question, statistical=True)
+            if beta is None:
+                break
+            following, suspects = beta, frozenset(found.wild)
+    return replace(found, optimum=replace(found.optimum, beta=found.optimum.beta / weight))
 
 
-def _is_rich(model: LinearModel) -> bool:
-    """Whether it has enough directions to tell that the data hold no signal."""
-    return np.isinf(model.highest_beta) or model.sensitivities.shape[1] >= 32
-
-
-def linear_model(iterate: Iterate, regulariser: Regulariser, beta: float) -> LinearModel:
-    """The problem linearised at the iterate. A non-smooth penalty gives way to the quadratic that touches it."""
-    state = iterate.state
-    metric = regulariser.touching_hessian(state.p).solver
-    pairs, images = iterate.shared.preconditioner.with_images(state, metric, beta)
-    if not np.any(pairs.values > 0):
-        raise Insensitive
-    coordinates = reduced(state.level.comm, pairs.vectors @ regulariser.gradient(state.p))
-    highest_beta, parameter, free = max(beta, pairs.highest_beta), state.level.parameter, None
-    if parameter.fields and (numbers := [part.place for part in parameter.parts if isinstance(part, Numbers)]):
-        diagonal = metric.apply(np.ones(len(state.q)))  # of their blocks, which have no other entries
-        roots = np.sqrt(np.concatenate([diagonal[place] for place in numbers]))
-        free = state.level.comm.bcast((np.hstack([pairs.vectors[:, place] for place in numbers]) * roots).T)
-    floor, data = state.level.context.problem.data.noise_floor or 0.0, coordinates @ images - state.residuals
-    return LinearModel(np.sqrt(2) * images.T, data, highest_beta, free, floor**2, state.sensitivities is not None)
-
-
-def _assessed(model: LinearModel, iterate: Iterate, variance: float | None) -> Assessment:
-    context = iterate.level.context
-    wild = {} if context.loss.quadratic else wild_readings(model, variance, context.problem.misfit.wild_beyond or 0.0)
-    sound = model.without(numbers := np.array(list(wild), dtype=int))
-    residuals = np.zeros(len(model.data))
+def _assessed(sound: Evidence, wild: dict[int, float], iterate: Iterate, variance: float | None) -> Assessment:
+    context, numbers = iterate.level.context, np.array(list(wild), dtype=int)
+    residuals = np.zeros(len(context.problem.data))
     residuals[np.delete(np.arange(len(residuals)), numbers)] = sound.residuals((white := sound.optimum(None)).beta)
     # Where the readings are too few to show any noise, a pattern in these residuals may well be signal.
     shows_noise = sound.noise_interval[0] and not white.floored

@@ -43,6 +43,8 @@ def prepare(
         raise InputError('Certified mode needs a known noise level. Give sigma, or set method.mode = "practical".')
     if not data.noise_is_known and len(data) < FEWEST_READINGS:
         raise InputError(f"The noise level cannot be estimated from fewer than {FEWEST_READINGS} readings. Give sigma.")
+    if problem.time_dependent and solver.kkt not in ("auto", "reduced"):
+        raise InputError(f'solver.kkt = "{solver.kkt}" is for stationary problems. In time, use "reduced" or "auto".')
     with ledger.phase("setup"):
         level = first_level(problem, solver, ledger, trimmed=method.mode == "practical")
         check_penalty(level)

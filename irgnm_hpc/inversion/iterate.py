@@ -22,29 +22,23 @@ from ..parallel import Array
 from ..problem.loss import Loss
 from ..problem.simplex import is_lagrange
 from ..step.gauss_newton import LOOSE, WORKING, Step, StepProblem
-from ..step.preconditioner import Preconditioner
-from ..step.regulariser import Regulariser
+from ..step.linearisation import Linearisation
+from ..step.prior import Prior
 
 SHARE_OF_LIMIT = 0.2  # in twice the objective: an estimate that only meets a limit may be off by a tenth of that
 
 
 class Discretisation:
-    """What all iterates on one mesh share: the PDE and the penalty, plain and enriched, and the preconditioner."""
+    """What all iterates on one mesh share: the PDE and the penalty, plain and enriched."""
 
-    def __init__(
-        self,
-        level: Level,
-        smoothing: float | None = None,
-        preconditioner: Preconditioner | None = None,
-        enrichment: Enrichment | None = None,
-    ) -> None:
-        self.level, self.smoothing = level, smoothing
-        self.preconditioner, self.enrichment = preconditioner or Preconditioner(level), enrichment or Enrichment(level)
-        self.regulariser = Regulariser(level, smoothing)
+    def __init__(self, level: Level, smoothing: float | None = None, enrichment: Enrichment | None = None) -> None:
+        self.level, self.smoothing, self.enrichment = level, smoothing, enrichment or Enrichment(level)
+        self.stalled: set[str] = set()  # the KKT solvers that have failed here
+        self.prior = Prior(level, smoothing)
 
     @cached_property
-    def enriched_regulariser(self) -> Regulariser:
-        return Regulariser(self.enrichment.level, self.smoothing)
+    def enriched_prior(self) -> Prior:
+        return Prior(self.enrichment.level, self.smoothing)
 
 
 class Iterate:
@@ -65,7 +59,7 @@ class Iterate:
             q = self.level.parameter.within_bounds(q)
             self.state = solved or solve_state(self.level, q, guess, persistent=persistent)
             self.I3 = self.state.misfit
-        self.kkt_iterations: list[int] = []
+        self.linearisation = Linearisation(self.state, shared.stalled)
         self._last_p: Array | None = None
         self._step_estimator: StepEstimator | TransientStepEstimator | None = None
         self._ahead: tuple[Step, Iterate] | None = None
@@ -80,7 +74,7 @@ class Iterate:
 
     @property
     def penalty(self) -> float:
-        return self.shared.regulariser.value(self.state.p)
+        return self.shared.prior.value(self.state.p)
 
     def objective(self, beta: float) -> float:
         """The Tikhonov functional S + R / beta."""
@@ -98,30 +92,24 @@ class Iterate:
 
     def step(self, beta: float, accuracy: float = WORKING) -> Step:
         """The Gauss-Newton step from here. If it has to iterate, it starts from the last that was asked for."""
-        step = self._solved(self.state, beta, accuracy, self._last_p)
+        step = self._solved(beta, accuracy, self._last_p)
         if not self.level.context.quadratic:
             self._last_p = step.p
         return step
 
     def damped_step(self, beta: float) -> Step:
         """A Levenberg-Marquardt step, whose penalty is on its own length. A small beta makes it short."""
-        return self._solved(self._anchored, beta, WORKING, None)
+        return self._solved(beta, WORKING, None, damped=True)
 
-    def _solved(self, state: State, beta: float, accuracy: float, start: Array | None) -> Step:
+    def _solved(self, beta: float, accuracy: float, start: Array | None, damped: bool = False) -> Step:
         with self._phase("step"):
-            tools = self.shared.regulariser, self.shared.preconditioner
-            return StepProblem(state, beta, *tools, accuracy, self.kkt_iterations).solve(start)
-
-    @cached_property
-    def _anchored(self) -> State:
-        return self.state.anchored_here()
+            return StepProblem(self.state, self.linearisation, self.shared.prior, beta, accuracy, damped).solve(start)
 
     def step_estimator(self, step: Step, accuracy: float = LOOSE) -> StepEstimator | TransientStepEstimator:
         if self._step_estimator is None or self._step_estimator.plain is not step:
             with self._phase("estimators"):
                 shared, state = self.shared, self.estimator.enriched
-                preconditioner = shared.preconditioner.enriched(state.level, self.state, step.beta, accuracy >= LOOSE)
-                enriched = StepProblem(state, step.beta, shared.enriched_regulariser, preconditioner, accuracy, [])
+                enriched = StepProblem(state, Linearisation(state), shared.enriched_prior, step.beta, accuracy)
                 if isinstance(self.estimator, StateEstimator):
                     self._step_estimator = StepEstimator(step, self.estimator, enriched)
                 else:
@@ -162,8 +150,7 @@ class Iterate:
         embedding = old.parameter.embedding(level.parameter)
         if is_lagrange(old.state_space) and not old.linear and old.context.plan is level.context.plan:
             guess = between_meshes(old.state_space, level.state_space)(self.state.u)
-        shared = Discretisation(level, self.smoothing, self.shared.preconditioner.refined(level, embedding))
-        return Iterate(shared, embedding(self.state.q), guess, persistent=True)
+        return Iterate(Discretisation(level, self.smoothing), embedding(self.state.q), guess, persistent=True)
 
     def with_loss(self, loss: Loss) -> "Iterate":
         """Nothing that has been solved for depends on it."""
@@ -173,14 +160,15 @@ class Iterate:
         twin.shared = copy(self.shared)
         twin.shared.level, twin.shared.enrichment = level, Enrichment(level)
         twin.I3, twin._step_estimator, twin._ahead = twin.state.misfit, None, None
-        for name in ("estimator", "_anchored"):
-            vars(twin).pop(name, None)
+        vars(twin).pop("estimator", None)
         return twin
 
     def in_context(self, context: Context) -> "Iterate":
         return Iterate(Discretisation(self.level.in_context(context), self.smoothing), self.state.q, self.state.u)
 
     def with_smoothing(self, smoothing: float | None) -> "Iterate":
+        if smoothing == self.smoothing:
+            return self
         twin = copy(self)
-        twin.shared = Discretisation(self.level, smoothing, self.shared.preconditioner, self.shared.enrichment)
+        twin.shared = Discretisation(self.level, smoothing, self.shared.enrichment)
         return twin

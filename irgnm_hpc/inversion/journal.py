@@ -75,11 +75,12 @@ def step_record(
         penalty=new.penalty,
         misfit_over_noise=rules.noise.over_noise(new.I3),
         state_dofs=new.level.state_dofs,
-        kkt_iterations=old.kkt_iterations,
+        kkt_iterations=list(old.linearisation.iterations),
         step_length=move.length,
         back_offs=move.halvings,
         cone_ratio=_cone_ratio(old, step, new, move.length),
         damped=damped,
+        kkt_solver=step.kkt.name,
     )
 
 

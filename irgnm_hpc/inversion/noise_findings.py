@@ -6,7 +6,6 @@ import numpy as np
 
 from ..errors import SolveError
 from ..problem.neighbours import are_clustered
-from ..step.preconditioner import uses_gram
 from .assessment import Assessment, assess
 from .run import Run
 
@@ -52,7 +51,7 @@ def noise_findings(run: Run) -> dict[str, Any]:
 def _final_assessment(run: Run) -> Assessment | None:
     """A run that had no use for one gets one now, if that is cheap or its outliers are asked for."""
     level = run.iterate.level
-    if run.assessment or not (level.context.trimmed or uses_gram(level)) or not run.course.beta_scale:
+    if run.assessment or not run.course.beta_scale or not (level.context.trimmed or run.iterate.linearisation.has_cheap_evidence):
         return run.assessment
     try:
         return assess(

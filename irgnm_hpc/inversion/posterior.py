@@ -14,7 +14,7 @@ from ..linalg.algebra import to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import field_name
 from ..parallel import Array, reduced
-from ..step.preconditioner import Preconditioner, uses_gram
+from ..step.linearisation import Linearisation
 from ..step.uncertainty import Request, analyse, covariance, default_width, sensitivities, wide_cells
 from .iterate import Iterate
 
@@ -24,10 +24,10 @@ SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard d
 
 def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
     """The entries `spectrum`, `posterior` and `uncertainty_note` of an outcome."""
-    found, level = _under_gaussian_prior(answer, request), answer.level
-    if level.context.problem.data.has_point_electrodes and uses_gram(level):
+    found, level, jacobian = _under_gaussian_prior(answer, request), answer.level, answer.linearisation.jacobian
+    if level.context.problem.data.has_point_electrodes and jacobian.sizes.row_solves is not None:
         spaces = {part.name: part.space for part in level.parameter.fields}
-        for name, values in sensitivities(answer.state, request.variance).items():
+        for name, values in sensitivities(answer.state, jacobian.rows, request.variance).items():
             function = to_function(spaces[name], values, "sensitivity")
             found.setdefault("posterior", {})[field_name(name, "sensitivity")] = function
     return found
@@ -42,7 +42,7 @@ def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
     if not request.beta:
         return {"uncertainty_note": "No step was taken, so no beta gives the prior a scale and the answer a variance."}
     if not request.std:
-        state, tools = answer.state, (answer.shared.regulariser, answer.shared.preconditioner)
+        state, tools = answer.state, (answer.linearisation, answer.shared.prior)
     else:
         while fine.level.state_dofs <= SMALL_MESH and fine.level.parameter.fields:
             marks = wide_cells(fine.level.mesh, request.width or default_width(answer.level))
@@ -50,7 +50,7 @@ def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
                 break
             fine = fine.on(Level(context, refine(fine.level.mesh, marks), fine.level.times))
         state = fine.estimator.enriched
-        tools = fine.shared.enriched_regulariser, Preconditioner(state.level)
+        tools = Linearisation(state), fine.shared.enriched_prior
     found = analyse(state, *tools, request)
     fields, found["posterior"] = found.pop("fields"), {}
     for part, own in zip(state.level.parameter.in_model, answer.level.parameter.in_model, strict=True):
@@ -93,7 +93,7 @@ def constants(answer: Iterate, beta: float, variance: float) -> dict[str, Any]:
     correlations = None
     if beta:
         with suppress(SolveError):  # the answer stands without them
-            tools = answer.shared.regulariser, answer.shared.preconditioner
+            tools = answer.linearisation, answer.shared.prior
             matrix = variance * covariance(state, *tools, beta, np.array(list(free.values())))
             deviations = np.sqrt(matrix.diagonal())
             for label, deviation in zip(free, deviations, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import SolveError
 from ..forward.state import State
 from ..parallel import Array, dot, largest
-from ..step.regulariser import Regulariser, h1_metric
+from ..step.prior import Prior, h1_precision
 
 SMOOTHING_SHARE = 0.05  # of the size of a first guess at p: small beside an edge, and large enough for Newton's method
 
@@ -31,7 +31,7 @@ def find_scales(state: State) -> Scales:
     level, problem = state.level, state.level.context.problem
     residuals = state.residuals if state.residuals.any() else np.ones(len(state.residuals))
     gradient = state.adjoint(level.context.loss.gradient(residuals))
-    direction = h1_metric(level).solve(gradient)
+    direction = h1_precision(level).solve(gradient)
     step, gain = _line_search(state, residuals, gradient, direction)
     smoothing = None
     if problem.nonsmooth_penalty and len(level.parameter.parts) == 1:
@@ -42,8 +42,8 @@ def find_scales(state: State) -> Scales:
         with suppress(Insensitive):
             own = _line_search(state, residuals, gradient, of_fields)[0] / level.parameter.units  # type: ignore[arg-type]
             smoothing *= min(largest(level.comm, own), 1.0)
-    regulariser = Regulariser(level, smoothing)
-    cost = regulariser.value(step) - regulariser.value(0 * step)
+    prior = Prior(level, smoothing)
+    cost = prior.value(step) - prior.value(0 * step)
     if not cost > 0:
         raise SolveError("the penalty does not grow away from p = 0")
     return Scales(cost / gain, smoothing)

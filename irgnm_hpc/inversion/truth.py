@@ -60,7 +60,7 @@ class Truth:
 def distances_to_truth(answer: Iterate) -> dict[str, Any]:
     """Entries for the summary. Of several parameters, `relative_error` is that of the first with a truth."""
     errors, found, parts = {}, {}, answer.level.parameter.in_model
-    for part, penalty in zip(parts, answer.shared.regulariser.penalties, strict=False):
+    for part, penalty in zip(parts, answer.shared.prior.penalties, strict=False):
         if part.stated.truth is not None:
             truth, q = Truth(part, part.stated.truth), answer.state.q[part.place]
             errors[part.name] = truth.relative_error(q)

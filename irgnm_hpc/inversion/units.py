@@ -12,7 +12,7 @@ from ..errors import SolveError
 from ..forward.solution import solve_state
 from ..forward.state import State
 from ..parallel import Array, largest
-from ..step.regulariser import h1_metric
+from ..step.prior import h1_precision
 from .constant_fit import less_offsets
 from .iterate import Iterate
 
@@ -33,7 +33,7 @@ def with_units(iterate: Iterate) -> Iterate:
         weights = state.residuals + (np.std(state.residuals) or 1.0) * np.random.default_rng(0).standard_normal(
             len(data)
         )
-        directions = h1_metric(level).solve(state.adjoint(weights))
+        directions = h1_precision(level).solve(state.adjoint(weights))
         for part in missing:
             if size := largest(level.comm, own := directions[part.place]):
                 scale = _scale(state, level.parameter.only(part, own / size), float(signal) or 1.0)

@@ -50,6 +50,11 @@ def in_one_array(parts: Iterable[tuple[Any, Array]], count: int) -> Array:
     return whole
 
 
+def for_each(function: Callable[[Array], Array], rows: Array) -> Array:
+    """The results as rows. That of a single row, which may be large, is not copied."""
+    return function(rows[0])[None] if len(rows) == 1 else np.array([function(row) for row in rows])
+
+
 def cell_dofs(space: Any) -> list[Array]:
     """For each part of the space, its global indices by (cell, node, component), ghost cells included."""
     size = own_size(space)

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..parallel import Array
-from .algebra import Shell
 from .linear import LinearSolver
+from .sparse import diagonal_matrix, scaled, stacked
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Block:
     def solve(self, loads: Array) -> Array:
         return self.solver.solve(loads) / self.weight
 
+    def matrix(self, comm: MPI.Comm) -> PETSc.Mat:
+        """Without the weight."""
+        own = self.solver
+        return diagonal_matrix(comm, own.diagonal) if isinstance(own, DiagonalSolver) else own.operator.matrix
+
 
 class BlockSolver:
     def __init__(self, comm: MPI.Comm, blocks: Sequence[Block]) -> None:
@@ -57,7 +63,9 @@ class BlockSolver:
             return self._whole.solve(loads)
         return np.concatenate([block.solve(loads[..., block.place]) for block in self.blocks], axis=-1)
 
+    @cached_property
     def matrix(self) -> PETSc.Mat:
-        if isinstance(self._whole, LinearSolver):
-            return self._whole.operator.matrix
-        return Shell(self.apply).matrix(self.comm, self.blocks[-1].place.stop)
+        """It is regular: an entry that is fixed keeps a diagonal."""
+        sizes = [block.place.stop - block.place.start for block in self.blocks]
+        matrices = {(n, n): scaled(block.matrix(self.comm), block.weight) for n, block in enumerate(self.blocks)}
+        return stacked(self.comm, matrices, sizes, sizes)

@@ -1,4 +1,4 @@
-"""A model of what a matrix and its loads cost on many ranks, by a factorisation and by multigrid.
+"""A model of what a matrix and its loads cost, by a factorisation and by multigrid, on one rank and on many.
 
 It goes by counts and never by a clock, so that a run can be repeated. Only the ratios of its constants matter.
 """
@@ -11,6 +11,7 @@ import numpy as np
 from ..parallel import reduced
 from .cholesky import joins
 
+DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
 FEW_RANKS = 2  # up to here a factorisation is known to pay, MUMPS's too
 SMALL = {2: 50_000, 3: 10_000}  # unknowns, by dimension, that one rank factorises in a fraction of a second
 
@@ -23,6 +24,17 @@ MULTIGRID_SETUP = 0.5  # in solves
 MESSAGE_SECONDS, EXCHANGES_IN_A_SOLVE = 20e-6, 1000
 # Assumed, as powers of the ranks beyond the few. MUMPS's substitutions gained nothing from a second rank.
 FACTORISATION_SPEEDUP, SUBSTITUTION_SPEEDUP = 0.5, 0.25
+DENSE_SECONDS, EIGENPROBLEM_SECONDS = 2.5e-11, 1.8e-10  # for each operation of a product, and over the size cubed
+
+
+def factorisation_seconds(dimension: int, unknowns: int) -> float:
+    return float(FACTORISATION[dimension][0] * unknowns ** FACTORISATION[dimension][1])
+
+
+def solve_seconds(dimension: int, unknowns: int, factorised: bool) -> float:
+    """For each load of a block, on one rank."""
+    factor, power = SUBSTITUTION[dimension] if factorised else (MULTIGRID_SOLVE[dimension], 1)
+    return float(factor * unknowns**power)
 
 
 @dataclass(frozen=True)
@@ -57,7 +69,7 @@ class Workload:
 
     @property
     def mumps_seconds(self) -> float:
-        once, each = (c * self.unknowns**p for c, p in (FACTORISATION[self.dimension], SUBSTITUTION[self.dimension]))
+        once, each = factorisation_seconds(self.dimension, self.unknowns), solve_seconds(self.dimension, self.unknowns, True)
         more = self.ranks / FEW_RANKS
         return once / more**FACTORISATION_SPEEDUP + self.loads * each / more**SUBSTITUTION_SPEEDUP
 

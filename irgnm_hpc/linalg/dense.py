@@ -22,18 +22,18 @@ def row_products(comm: MPI.Comm, rows: Array, weights: Array | None = None) -> A
     return reduced(comm, own @ own.T)
 
 
-def upper_triangle(comm: MPI.Comm, left: Array, right: Array, scales: Array) -> Array:
-    """Of S left right* S, for rows that are distributed arrays, and the `scales` on the diagonal of S.
+def upper_triangle(comm: MPI.Comm, left: Array, right: Array) -> Array:
+    """Of left right*, for rows that are distributed arrays.
 
     Only the first rank gets the sum. Below the diagonal it is not to be used.
     """
     triangle = np.zeros((len(left), len(left)))
     for first in range(0, len(left), ROWS_AT_ONCE):
         rows = slice(first, first + ROWS_AT_ONCE)
-        block = (scales[rows, None] * left[rows]) @ right[first:].T
+        block = left[rows] @ right[first:].T
         comm.Reduce(*((block, None) if comm.rank else (MPI.IN_PLACE, block)))
         if comm.rank == 0:
-            np.multiply(block, scales[first:], out=triangle[rows, first:])
+            triangle[rows, first:] = block
     return triangle
 
 
@@ -70,12 +70,12 @@ def positive_eigenpairs(comm: MPI.Comm, gram: Array) -> tuple[Array, Array]:
         return root if len(root) <= NEARLY_FULL_RANK * len(gram) else None
 
     if (root := on_root(comm, short_root)) is not None:
-        return principal_axes(comm, root)
+        return _principal_axes(comm, root)
     values, own_vectors = _eigenpairs(comm, gram)
     return values, _all_rows(comm, own_vectors, len(values))
 
 
-def principal_axes(comm: MPI.Comm, rows: Array) -> tuple[Array, Array]:
+def _principal_axes(comm: MPI.Comm, rows: Array) -> tuple[Array, Array]:
     """The positive eigenvalues of rows* rows, descending, and its vectors as rows. The rows should be few."""
     values, own_vectors = _eigenpairs(comm, row_products(comm, rows))
     own_axes = own_vectors / np.sqrt(values[_own_run(comm, len(values)), None]) @ rows

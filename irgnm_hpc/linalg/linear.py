@@ -14,12 +14,11 @@ from ..errors import SolveError
 from ..parallel import Array, dot, first_index, reduced
 from .algebra import Operator, Shell, by_rows
 from .cholesky import Cholesky, Factoriser
-from .costs import FEW_RANKS
+from .costs import DIRECT_LIMIT, FEW_RANKS
 from .nullspace import Nullspace
 from .teams import Copies, Solve, Teams, solve_in_teams
 from .two_level import PlainLevel, TwoLevel
 
-DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
 ENRICHED_DIRECT_LIMIT = {2: 50_000, 3: 10_000}  # lower, since an enriched matrix serves few loads
 BLOCK_STATES = 100  # on one matrix: their block solves are worth the memory of factors for twice the unknowns
 LOADS_AT_ONCE = 16  # in an iterative solve, which holds several vectors for each
@@ -55,6 +54,17 @@ def quiet_petsc() -> Iterator[None]:
         PETSc.Sys.popErrorHandler()
 
 
+def solve_rows(ksp: PETSc.KSP, loads: Array, transposed: bool = False) -> Array:
+    """As one block, which a factorisation takes several times as fast as one row after another."""
+    loads = np.ascontiguousarray(loads)
+    solutions, sizes = np.zeros_like(loads), ((loads.shape[1], None), (None, len(loads)))
+    blocks = [PETSc.Mat().createDense(sizes, array=rows.T, comm=ksp.comm) for rows in (loads, solutions)]
+    (ksp.matSolveTranspose if transposed else ksp.matSolve)(*blocks)
+    for block in blocks:
+        block.destroy()
+    return solutions
+
+
 def has_options(prefix: str) -> bool:
     return any(key.startswith(prefix) for key in PETSc.Options().getAll())
 
@@ -73,10 +83,11 @@ class Strategy:
     warn: Callable[[str], None] = lambda _: None
     rigid_modes: Callable[[], Array] | None = None
     teams: Teams | None = None
+    algebraic: bool = False  # multigrid on the matrix as it is
 
     @property
     def direct(self) -> bool:
-        return self.from_linear is None
+        return self.from_linear is None and not self.algebraic
 
     @cached_property
     def factoriser(self) -> Factoriser:
@@ -139,7 +150,7 @@ class LinearSolver:
         """As `solve`, but as a part of another solve, so that it is not counted."""
         transposed = transposed and not self.symmetric
         solve = self._solve_as_asked if self._has_options else self._solve
-        return self._finished(solve(self._admitted(loads, transposed), transposed), transposed)
+        return self._finished(solve(self.admitted(loads, transposed), transposed), transposed)
 
     @staticmethod
     def solve_each(
@@ -153,17 +164,22 @@ class LinearSolver:
         flags, admitted = [transposed and not own.symmetric for own in solvers], []
         for (own, rows), flag in zip(pairs, flags, strict=True):
             own._count(int(np.prod(rows.shape[:-1])))
-            admitted.append(own._admitted(rows, flag))
+            admitted.append(own.admitted(rows, flag))
         solutions = solve_in_teams([own._copies for own in solvers], admitted, flags) if solvers else []
         return [own._finished(rows, flag) for own, rows, flag in zip(solvers, solutions, flags, strict=True)]
 
-    def _admitted(self, loads: Array, transposed: bool) -> Array:
+    def admitted(self, loads: Array, transposed: bool) -> Array:
+        """Without the reactions of the fixed values and of a null space's constraint."""
         loads = np.where(self._fixed, 0.0, loads) if self._fixed.any() else loads
         return loads if self._nullspace is None else self._nullspaces[transposed].compatible(loads)
 
     def _finished(self, solutions: Array, transposed: bool) -> Array:
         if not np.isfinite(reduced(self.comm, solutions.sum())):
             raise SolveError("a linear system is singular")
+        return self.centred(solutions, transposed)
+
+    def centred(self, solutions: Array, transposed: bool) -> Array:
+        """Zero where they are fixed, and free of the null space. It may work in place."""
         solutions[..., self._fixed] = 0
         return solutions if self._nullspace is None else self._nullspaces[transposed].centred(solutions)
 
@@ -177,7 +193,7 @@ class LinearSolver:
     @cached_property
     def _copies(self) -> Copies:
         assert self._strategy.teams is not None
-        return Copies(self._strategy.teams, self._regular, partial(_team_solver, self._strategy.within_team))
+        return Copies(self._strategy.teams, self.regular, partial(_team_solver, self._strategy.within_team))
 
     @cached_property
     def _nullspaces(self) -> tuple[Nullspace, Nullspace]:
@@ -192,7 +208,7 @@ class LinearSolver:
 
     def _solve_as_asked(self, loads: Array, transposed: bool) -> Array:
         """With the user's options, and iterative refinement until that is accurate. Failing that, without them."""
-        matrix = Operator(self._regular)
+        matrix = Operator(self.regular)
         solutions, residuals, last = np.zeros_like(loads), loads, np.inf
         with suppress(SolveError, PETSc.Error), quiet_petsc(), np.errstate(all="ignore"):
             for _ in range(MOST_CORRECTIONS):
@@ -225,14 +241,7 @@ class LinearSolver:
             return solutions
         ksp = self._ksp
         if loads.ndim == 2 and len(loads) > 1 and ksp.getType() == "preonly" and not (transposed and self._has_options):
-            loads = np.ascontiguousarray(loads)
-            solutions = np.zeros_like(loads)
-            sizes = (loads.shape[1], None), (None, len(loads))
-            blocks = [PETSc.Mat().createDense(sizes, array=rows.T, comm=self.comm) for rows in (loads, solutions)]
-            (ksp.matSolveTranspose if transposed else ksp.matSolve)(*blocks)
-            for block in blocks:
-                block.destroy()
-            return solutions
+            return solve_rows(ksp, loads, transposed)
 
         def checked(load: PETSc.Vec, solution: PETSc.Vec) -> None:
             (ksp.solveTranspose if transposed else ksp.solve)(load, solution)
@@ -247,7 +256,7 @@ class LinearSolver:
             if self._strategy.direct or self._has_options:
                 raise
         # Multigrid is for definite problems. A factorisation serves the others, if more slowly.
-        self._strategy = replace(self._strategy, from_linear=None)
+        self._strategy = replace(self._strategy, from_linear=None, algebraic=False)
         del self._ksp
         return self._solve(loads, transposed)
 
@@ -275,7 +284,7 @@ class LinearSolver:
         return dot(self.comm, skew, skew) <= 1e-26 * dot(self.comm, product, product)
 
     @cached_property
-    def _regular(self) -> PETSc.Mat:
+    def regular(self) -> PETSc.Mat:
         """With a spring at each pin of a null space, which stays slack under a compatible load."""
         matrix = self.operator.matrix
         if self._nullspace is not None:
@@ -287,7 +296,7 @@ class LinearSolver:
 
     @cached_property
     def _cholesky(self) -> Cholesky | None:
-        return self._factorised(self._regular, self._strategy.prefix)
+        return self._factorised(self.regular, self._strategy.prefix)
 
     def _factorised(self, matrix: PETSc.Mat, prefix: str) -> Cholesky | None:
         """None leaves the matrix to PETSc, as does any option that the user has set for this solver."""
@@ -304,7 +313,7 @@ class LinearSolver:
         for configure in attempts:
             ksp = PETSc.KSP().create(self.comm)
             ksp.setOptionsPrefix(self._strategy.prefix)
-            ksp.setOperators(self._regular)
+            ksp.setOperators(self.regular)
             options = {self._strategy.prefix + key: value for key, value in configure(ksp).items()}
             options |= self._krylov_for_own_preconditioner()
             with petsc_options(options, defaults=True):
@@ -333,12 +342,13 @@ class LinearSolver:
 
     def _multigrid(self, ksp: PETSc.KSP) -> dict[str, Any]:
         """Set the levels up, and return the other settings as options."""
-        assert self._strategy.from_linear is not None
+        if self._strategy.from_linear is None:
+            return {**self._algebraic(self.regular), "ksp_type": "cg", "ksp_rtol": self._strategy.rtol, "ksp_max_it": 200}
         prolongation, pc = self._strategy.from_linear().matrix, ksp.getPC()
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, prolongation)
-        matrix, coarse = self._regular.ptap(prolongation), pc.getMGCoarseSolve()
+        matrix, coarse = self.regular.ptap(prolongation), pc.getMGCoarseSolve()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         coarse.setOperators(matrix)
         prefix = self._strategy.prefix + "mg_coarse_"

@@ -12,8 +12,10 @@ Most truths are smoother than a draw from that prior. The most probable beta the
 coefficients, and lets too much noise into the last directions that the data inform. `for_smoother_truth` corrects that.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,9 @@ MOST_INFORMED = 0.9  # of the readings: a fit that uses up more leaves too few t
 TOLERATED_SHARE = 0.2  # added in squares to that noise, it makes the error a tenth larger at worst
 NEGLIGIBLE = 1e-12  # of the largest eigenvalue: below it rounding decides the direction
 POINTS_PER_DECADE = 50
+REACH = 2.0  # the directions must serve a beta this many times the optimum, or the optimum may lie beyond it
+WIDENING = 8.0  # of that beta at a time: the number of directions then about doubles
+ENOUGH_TO_TELL = 32  # directions without signal, before the data are taken to hold none
 SMOOTHNESSES = np.linspace(0, 1, 21)  # the exponent nu; Tikhonov's filter can make no use of a smoother truth
 
 
@@ -46,8 +51,103 @@ class Optimum:
         return max(TOLERATED_SHARE * self.informed, SIGNIFICANT) * self.variance * self.inflation
 
 
+class Spectrum(NamedTuple):
+    """Each lambda with its c^2, the directions that it stands for, and how many of those the penalty holds. `rest` is
+    the squared size of what is left of d."""
+
+    values: Array
+    squares: Array
+    counts: Array
+    penalised: Array
+    rest: float
+
+
+class Evidence(ABC):
+    """The arithmetic, however the spectrum is found."""
+
+    data: Array
+    least_variance: float  # that may be found
+
+    @property
+    @abstractmethod
+    def _spectrum(self) -> Spectrum: ...
+
+    @property
+    @abstractmethod
+    def _betas(self) -> Array:
+        """A grid on which the spectrum holds. At the first the data inform nothing."""
+
+    @abstractmethod
+    def residuals(self, beta: float) -> Array: ...
+
+    @abstractmethod
+    def for_smoother_truth(self, found: Optimum) -> Optimum: ...
+
+    @abstractmethod
+    def next_beta(self, found: Optimum) -> float | None:
+        """For which to find the spectrum again, unless this one can be trusted with what was found from it."""
+
+    @property
+    def blind(self) -> bool:
+        """Whether the readings depend on no direction."""
+        return False
+
+    def informed(self, beta: float) -> float:
+        values = self._spectrum.values
+        return float(self._spectrum.counts @ (beta * values / (1 + beta * values)))
+
+    def misfit(self, beta: float) -> float:
+        return float(self._spectrum.squares @ (1 + beta * self._spectrum.values) ** -2.0 + self._spectrum.rest)
+
+    @cached_property
+    def _path(self) -> tuple[Array, Array, Array, Array]:
+        """The grid of beta, and along it the objective S + R / beta, the sum of logarithms, and the informed count."""
+        values, squares, counts, penalised, rest = self._spectrum
+        damping = 1 + np.outer(self._betas, values)
+        objective = np.maximum((1 / damping) @ squares + rest, np.finfo(float).tiny)
+        return self._betas, objective, np.log(damping) @ penalised, (1 - 1 / damping) @ counts
+
+    def optimum(self, variance: float | None, inflation: float = 1.0) -> Optimum:
+        """For noise of this variance. If that is None, it is found too.
+
+        Errors that neighbours share are as strong along the smooth directions, which a fit follows, as independent
+        ones of `inflation` times their variance.
+        """
+        betas, objective, logarithms, informed = self._path
+        count = len(self.data)
+        if variance is None and inflation > 1:
+            correlated = self.optimum(self.optimum(None).variance, inflation)
+            variance = max(correlated.misfit / (count - correlated.informed), self.least_variance)
+            return replace(correlated, variance=variance)
+        if variance is None:
+            cost = np.where(informed <= MOST_INFORMED * count, count * np.log(objective) + logarithms, np.inf)
+            # With few readings the cost is flat towards interpolation, so take the smoothest fit that is as good.
+            leeway = SIGNIFICANT if self.noise_interval[0] == 0 else ONE_DEVIATION
+            best = int(np.argmax(cost <= cost.min() + leeway))
+        else:
+            best = int(np.argmin(cost := objective / (variance * inflation) + logarithms))
+        significant = bool(cost[0] > cost.min() + SIGNIFICANT)
+        best *= significant
+        misfit = self.misfit(betas[best])
+        if variance is None and misfit / (count - informed[best]) < self.least_variance:
+            return replace(self.optimum(self.least_variance), floored=True)
+        variance = variance or misfit / (count - informed[best])
+        return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), inflation)
+
+    @cached_property
+    def noise_interval(self) -> tuple[float, float]:
+        """The 95% interval of s, from its likelihood at the best prior for each s. It starts at 0 if the data might
+        have no noise at all."""
+        (_, objective, logarithms, informed), count = self._path, len(self.data)
+        ratios = np.exp(np.linspace(-8, 8, 401) * np.sqrt(2 / count))  # of s^2 to its best value at each beta
+        cost = (count * np.log(objective) + logarithms)[:, None] + count * (1 / ratios + np.log(ratios))
+        plausible = cost <= cost.min() + SIGNIFICANT
+        levels = np.sqrt(np.outer(objective / count, ratios)[plausible])
+        return 0.0 if plausible[informed > count - 1].any() else float(levels.min()), float(levels.max())
+
+
 @dataclass(frozen=True)
-class LinearModel:
+class LinearModel(Evidence):
     """Z and d. Unless Z has all directions, it has those that matter up to `highest_beta`.
 
     The rows of `free` are those directions of a whose prior is all but flat, and says nothing of beta.
@@ -101,9 +201,6 @@ class LinearModel:
         coefficients = self.data @ directions
         return values, directions, coefficients, float(np.sum((self.data - directions @ coefficients) ** 2))
 
-    def informed(self, beta: float) -> float:
-        return float(np.sum(self._filter(beta)))
-
     def residuals(self, beta: float) -> Array:
         return self._modes[1] @ (self._filter(beta) * self._modes[2]) - self.data
 
@@ -118,47 +215,23 @@ class LinearModel:
     def _filter(self, beta: float) -> Array:
         return beta * self._modes[0] / (1 + beta * self._modes[0])
 
+    @property
+    def blind(self) -> bool:
+        return not self.sensitivities.any()
+
     @cached_property
-    def _path(self) -> tuple[Array, Array, Array, Array]:
-        """A grid of beta, and along it the objective S + R / beta, the sum of logarithms, and the informed count."""
+    def _spectrum(self) -> Spectrum:
         values, _, coefficients, rest = self._modes
+        return Spectrum(values, coefficients**2, np.ones(len(values)), self._penalised, rest)
+
+    @cached_property
+    def _betas(self) -> Array:
+        values, squares, _, _, rest = self._spectrum
         # A few constants may all stand far above the noise, which the rest of d then shows.
-        signal = (
-            10 * len(self.data) * np.sum(coefficients**2) / rest if 2 * len(values) < len(self.data) and rest else 0
-        )
+        signal = 10 * len(self.data) * squares.sum() / rest if 2 * len(values) < len(self.data) and rest else 0
         highest = min(np.clip(signal, 1e3, 1e16) / values.min(), self.highest_beta)
         ends = np.log10([1e-9 / values.max(), max(highest, 1 / values.max())])
-        betas = np.logspace(ends[0], ends[1], int(POINTS_PER_DECADE * np.ptp(ends)))
-        damping = 1 + np.outer(betas, values)
-        objective = np.maximum((coefficients**2 / damping).sum(axis=1) + rest, np.finfo(float).tiny)
-        return betas, objective, np.log(damping) @ self._penalised, (1 - 1 / damping).sum(axis=1)
-
-    def optimum(self, variance: float | None, inflation: float = 1.0) -> Optimum:
-        """For noise of this variance. If that is None, it is found too.
-
-        Errors that neighbours share are as strong along the smooth directions, which a fit follows, as independent
-        ones of `inflation` times their variance.
-        """
-        betas, objective, logarithms, informed = self._path
-        count = len(self.data)
-        if variance is None and inflation > 1:
-            correlated = self.optimum(self.optimum(None).variance, inflation)
-            variance = max(correlated.misfit / (count - correlated.informed), self.least_variance)
-            return replace(correlated, variance=variance)
-        if variance is None:
-            cost = np.where(informed <= MOST_INFORMED * count, count * np.log(objective) + logarithms, np.inf)
-            # With few readings the cost is flat towards interpolation, so take the smoothest fit that is as good.
-            leeway = SIGNIFICANT if self.noise_interval[0] == 0 else ONE_DEVIATION
-            best = int(np.argmax(cost <= cost.min() + leeway))
-        else:
-            best = int(np.argmin(cost := objective / (variance * inflation) + logarithms))
-        significant = bool(cost[0] > cost.min() + SIGNIFICANT)
-        best *= significant
-        misfit = float(np.sum(self.residuals(betas[best]) ** 2))
-        if variance is None and misfit / (count - informed[best]) < self.least_variance:
-            return replace(self.optimum(self.least_variance), floored=True)
-        variance = variance or misfit / (count - informed[best])
-        return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), inflation)
+        return np.logspace(ends[0], ends[1], int(POINTS_PER_DECADE * np.ptp(ends)))
 
     def for_smoother_truth(self, found: Optimum) -> Optimum:
         """With the beta at which signal and noise are equal, under a prior whose variance falls as lambda^nu.
@@ -166,7 +239,7 @@ class LinearModel:
         That replaces beta lambda by its power 1 + nu in the evidence. Of the nu that are about as probable as the best,
         the least is taken, so a truth that is like a draw from the prior keeps its beta.
         """
-        (values, _, coefficients, _), betas = self._modes, self._path[0]
+        (values, _, coefficients, _), betas = self._modes, self._betas
         betas = betas[(betas <= found.beta) & (betas >= found.beta / 1000)]
         logarithms, squares = np.log(np.outer(betas, values)), coefficients**2 / (found.variance * found.inflation)
         dampings = (1 + np.exp((1 + nu) * logarithms) for nu in SMOOTHNESSES)
@@ -175,15 +248,8 @@ class LinearModel:
         if not (found.significant and (chosen := np.argmax(least <= least.min() + ONE_DEVIATION))):
             return found
         beta = float(betas[costs[chosen].argmin()])
-        return replace(found, beta=beta, informed=self.informed(beta), misfit=float(np.sum(self.residuals(beta) ** 2)))
+        return replace(found, beta=beta, informed=self.informed(beta), misfit=self.misfit(beta))
 
-    @cached_property
-    def noise_interval(self) -> tuple[float, float]:
-        """The 95% interval of s, from its likelihood at the best prior for each s. It starts at 0 if the data might
-        have no noise at all."""
-        (_, objective, logarithms, informed), count = self._path, len(self.data)
-        ratios = np.exp(np.linspace(-8, 8, 401) * np.sqrt(2 / count))  # of s^2 to its best value at each beta
-        cost = (count * np.log(objective) + logarithms)[:, None] + count * (1 / ratios + np.log(ratios))
-        plausible = cost <= cost.min() + SIGNIFICANT
-        levels = np.sqrt(np.outer(objective / count, ratios)[plausible])
-        return 0.0 if plausible[informed > count - 1].any() else float(levels.min()), float(levels.max())
+    def next_beta(self, found: Optimum) -> float | None:
+        rich = np.isinf(self.highest_beta) or self.sensitivities.shape[1] >= ENOUGH_TO_TELL
+        return None if REACH * found.beta <= self.highest_beta and (found.significant or rich) else WIDENING * self.highest_beta

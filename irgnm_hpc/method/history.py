@@ -39,6 +39,7 @@ class StepRecord:
     back_offs: int
     cone_ratio: float | None
     damped: bool = False  # a Levenberg-Marquardt step, anchored at the current iterate
+    kkt_solver: str = "reduced"
 
     @property
     def resolved(self) -> bool:

@@ -1,5 +1,7 @@
 """What the residuals of a linear model say about the noise: wild readings, and errors that neighbours share."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.special
 
@@ -11,8 +13,32 @@ LENIENT_ALARMS = 4.0  # the readings that standard normal scores would put beyon
 MOST_WILD = 0.2  # of the readings: beyond it the noise is not Gaussian, and no list would be useful
 FEW_READINGS = 500  # up to here beta is found anew after each wild reading; beyond, until it moves by less than
 SAME_BETA = 1.5
+WORST_FIRST = 3.0  # a pass sets aside the readings whose scores are within this factor of the largest
 CLEAR_CORRELATION = 4.0  # standard deviations of the correlation under white noise
 HIGHEST_CORRELATION = 0.9  # keeps a twentieth of the readings
+
+
+@dataclass(frozen=True)
+class WildSearch:
+    """For noise of this `variance`, or of an unknown one. `least` is as in `wild_readings`."""
+
+    variance: float | None
+    least: float
+    suspects: frozenset[int]  # from an earlier search
+
+    def contradicted(self, residuals: Array, fitted: Array, left: Array, wild: Array, least_variance: float) -> Array:
+        """One pass of a search that refits. The fit without the `wild` readings has these `residuals`. `fitted` and
+        `left` are estimates of the variances of its readings and of its residuals, whose sum should be 1.
+
+        Those that it predicts well come back. Of the others only the worst go, since they make their neighbours look
+        wrong too.
+        """
+        spread = np.where(wild, 1 + fitted, left / (fitted + left))
+        found = self.variance or max(np.sum(residuals[~wild] ** 2) / spread[~wild].sum(), least_variance)
+        scores = np.abs(residuals) / np.sqrt(found * spread)
+        threshold = max(_threshold(scores[~wild], len(scores)), self.least / found**0.5)
+        threshold = max(threshold, np.quantile(scores, 1 - MOST_WILD))
+        return scores > np.where(wild, threshold, max(threshold, scores[~wild].max() / WORST_FIRST))
 
 
 def wild_readings(model: LinearModel, variance: float | None, least: float = 0.0) -> dict[int, float]:
@@ -42,7 +68,6 @@ def _suspects(
 
     `room` is the share of its own datum that a fitted reading does not follow.
     """
-    strict, lenient = -scipy.special.ndtri(np.array([FALSE_ALARMS, min(LENIENT_ALARMS, count / 40)]) / 2 / count)
     residuals, room = model.residuals(beta), 1 - model.leverages(beta)
     suspects: list[int] = []
     updates = np.empty((most, len(room)))
@@ -50,11 +75,7 @@ def _suspects(
         found = variance or max(residuals @ residuals / room.sum(), model.least_variance)
         scores = np.abs(residuals) / np.sqrt(found * np.maximum(room, 1e-12))
         scores[suspects] = 0
-        # The scores should be standard normal. A stated sigma that is too small makes all of them larger. Edges in the
-        # parameter make the prior rougher everywhere, and most scores smaller, so that wild ones stand out sooner.
-        typical = np.median(np.delete(scores, suspects)) / scipy.special.ndtri(0.75)
-        threshold = lenient if typical < 1 - max(3 / count**0.5, 0.2) else strict * max(typical, 1)
-        threshold = max(threshold, least / found**0.5)
+        threshold = max(_threshold(np.delete(scores, suspects), count), least / found**0.5)
         if not scores[worst := int(np.argmax(scores))] > threshold:
             return suspects, threshold
         earlier, size = updates[: len(suspects)], max(room[worst], 1e-12) ** 0.5
@@ -64,6 +85,14 @@ def _suspects(
         suspects.append(worst)
         if len(suspects) == most:
             return suspects, threshold
+
+
+def _threshold(scores: Array, count: int) -> float:
+    """The scores should be standard normal. A stated sigma that is too small makes all of them larger. Edges in the
+    parameter make the prior rougher everywhere, and most scores smaller, so that wild ones stand out sooner."""
+    strict, lenient = -scipy.special.ndtri(np.array([FALSE_ALARMS, min(LENIENT_ALARMS, count / 40)]) / 2 / count)
+    typical = np.median(scores) / scipy.special.ndtri(0.75)
+    return float(lenient if typical < 1 - max(3 / count**0.5, 0.2) else strict * max(typical, 1))
 
 
 def _confirmed(model: LinearModel, suspects: Array, variance: float | None, threshold: float) -> dict[int, float]:

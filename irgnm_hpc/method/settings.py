@@ -109,7 +109,9 @@ class Solver:
 
     Args:
         pde: How PDEs are solved: `"direct"`, `"multigrid"`, or `"auto"` by their size, loads and ranks.
-        spectrum: How eigenpairs are found: `"gram"`, `"slepc"`, or `"auto"` by the number of readings.
+        kkt: How a step's KKT system is solved: `"block"`, by a Krylov method with a block preconditioner; `"direct"`;
+            `"reduced"` to the parameter, with eigenpairs; or `"auto"`, by their predicted costs.
+        spectrum: How eigenpairs are found: `"gram"`, `"random"`, `"slepc"`, or `"auto"` by the number of readings.
         memory_mb: The most memory on a rank for each dense block, and for all that is kept of the time steps.
         teams: How many teams of ranks solve side by side, at most one for each rank. By default that follows from the
             size of each mesh.
@@ -121,10 +123,12 @@ class Solver:
     memory_mb: float = 512.0
     teams: int | None = None
     petsc: Mapping[str, Any] = field(default_factory=dict)
+    kkt: str = "auto"
 
     def __post_init__(self) -> None:
+        require_one_of("solver.kkt", self.kkt, ("auto", "block", "direct", "reduced"))
         require_one_of("solver.pde", self.pde, ("auto", "direct", "multigrid"))
-        require_one_of("solver.spectrum", self.spectrum, ("auto", "gram", "slepc"))
+        require_one_of("solver.spectrum", self.spectrum, ("auto", "gram", "random", "slepc"))
         settle_numbers(self, "solver", required=("memory_mb",))
         if self.teams is not None:
             object.__setattr__(self, "teams", as_whole("solver.teams", self.teams, least=1))

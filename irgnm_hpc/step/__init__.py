@@ -1,1 +1,1 @@
-"""One Gauss-Newton step: the KKT system, its preconditioner, the penalty and the bounds."""
+"""The linearised problem: its prior, the solvers of its KKT system, a Gauss-Newton step, and the posterior."""

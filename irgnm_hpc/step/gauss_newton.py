@@ -7,17 +7,20 @@ and an interior point method keeps it within the bounds.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
 
 from ..errors import SolveError
 from ..forward.state import State
+from ..forward.steady import SteadyState
 from ..parallel import Array, dot
 from .bounds import Barrier
-from .kkt import KKT
-from .kkt_matrix import KKTVector, Solution
-from .preconditioner import Preconditioner
-from .regulariser import Regulariser
+from .laplace import Laplace
+from .linearisation import Answer, Linearisation
+from .prior import Precision, Prior
+from .range_space import RangeSpace
+from .system import KKTSolver, Solution, Stalled
 
 MAX_NEWTON_ITERATIONS = 150
 
@@ -26,57 +29,97 @@ TIGHT, WORKING, LOOSE = 1e-10, 1e-5, 3e-4
 SHARE_OF_GAIN = 0.08  # an enriched step that is this close, in twice its objective, has the estimate to within 4%
 
 
+class KKTVector(NamedTuple):
+    """The parameter's part, the linearised states and their adjoints."""
+
+    q: Array
+    w: Array
+    v: Array
+
+    @classmethod
+    def of(cls, solution: Solution, state: State) -> "KKTVector":
+        assert isinstance(state, SteadyState)  # whole trajectories need not fit into memory
+        q, _, dual, w, v = solution
+        return cls(q, state.linearised_state(q) if w is None else w, state.adjoint_state(dual) if v is None else v)
+
+    def plus(self, other: "KKTVector", factor: float = 1.0) -> "KKTVector":
+        return KKTVector(*(mine + factor * theirs for mine, theirs in zip(self, other, strict=True)))
+
+
 @dataclass(frozen=True)
 class StepProblem:
-    """The problem above, in p = q - q0. Each KKT solve appends its count to `iterations`."""
+    """The problem above, in p = q - q0. A `damped` step has q0 = q_old, as in the Levenberg-Marquardt method."""
 
     state: State
+    linearisation: Linearisation
+    prior: Prior
     beta: float
-    regulariser: Regulariser
-    preconditioner: Preconditioner
     accuracy: float
-    iterations: list[int]
+    damped: bool = False
+
+    @cached_property
+    def anchor(self) -> Array:
+        """q0."""
+        return self.state.q if self.damped else self.state.level.parameter.prior
+
+    @cached_property
+    def old_p(self) -> Array:
+        return self.state.q - self.anchor
 
     def objective(self, p: Array, residuals: Array) -> float:
-        return self.state.level.context.loss.value(residuals) + self.regulariser.value(p) / self.beta
+        return self.state.level.context.loss.value(residuals) + self.prior.value(p) / self.beta
 
     def solve(self, start: Array | None = None) -> "Step":
         """The minimiser. If that takes several KKT solves, they begin at p = `start` or else at the state's own p."""
-        return self._quadratic() if self.state.level.context.quadratic else self._convex(start)
+        context, r = self.state.level.context, self.state.residuals
+        if not context.quadratic:
+            return self._convex(start)
+        return self._ask(context.loss.curvature(r), self.prior.precision(self.old_p), self._one_system)
 
     def solve_beside(self, plain: "Step", start: Array) -> "Step":
-        """The minimiser on an enriched level, where `start` is the p of the `plain` step."""
-        if (range_space := self.preconditioner.range_space) is None:
+        """The minimiser on an enriched level, where `start` is the p of the `plain` step. If it only serves an
+        estimate, a robust misfit gives way to the weighted squares that touch it there."""
+        context = self.state.level.context
+        if not (context.quadratic or (self.accuracy >= LOOSE and context.trimmed and context.constant_metric)):
             return self._convex(start, plain.I1)
-        p, r = self.state.p, self.state.residuals
+        weights = context.loss.curvature(plain.residuals, 0 * plain.residuals)
+        precision, beneath = self.prior.precision(self.old_p), plain.problem
+        if not beneath.linearisation.by_eigenpairs:
+            return self._ask(weights, precision, lambda kkt: self._one_system(kkt, plain.I1))
+
+        def among_readings(laplace: Laplace) -> Step:
+            system = replace(laplace.system, jacobian=self.linearisation.jacobian, precision=precision, iterations=[])
+            return self._one_system(RangeSpace(system, laplace, plain.change.dual), plain.I1)
+
+        return beneath._ask(weights, beneath.prior.precision(beneath.old_p), among_readings)
+
+    def _ask(self, weights: Array, precision: Precision, question: Callable[[Laplace], Answer]) -> Answer:
+        return self.linearisation.ask(weights, precision, self.beta, question)
+
+    def _one_system(self, kkt: KKTSolver, plain: float | None = None) -> "Step":
+        p, r = self.old_p, self.state.residuals
 
         def goal(x: Solution) -> float:
-            return self._enough(self.objective(p + x.q, r + x.image), plain.I1, plain.I1) ** 0.5
+            value = self.objective(p + x.q, r + x.image)
+            return float(self._enough(value, value if plain is None else plain, plain) ** 0.5)
 
-        kkt = self._system(p, plain.residuals, 0 * r)  # for a robust misfit, the squares that touch it
-        return Step(self, range_space.step(kkt, plain.change.dual, goal, self.iterations), kkt)
+        return Step(self, kkt.step(self.prior.gradient(p), r, goal), kkt)
 
     def _enough(self, value: float, size: float, plain: float | None) -> float:
         """The gain in the objective that may be left at this `value`. An estimate needs one digit of the whole gain."""
         gained = plain - value if plain is not None and self.accuracy >= LOOSE else 0.0
         return max(self.accuracy * size, SHARE_OF_GAIN * gained)
 
-    def _quadratic(self) -> "Step":
-        p, r = self.state.p, self.state.residuals
-        kkt = self._system(p, r)
-        load, data_load = -self.regulariser.gradient(p) / self.beta, -self.state.level.context.loss.gradient(r)
-        return Step(self, kkt.solve(load, data_load, rtol=1e-8), kkt)
-
     def _convex(self, start: Array | None, plain: float | None = None) -> "Step":
-        state, penalty, loss = self.state, self.regulariser, self.state.level.context.loss
-        barrier, dual = Barrier(state.level, state.anchor), None
+        state, penalty, loss = self.state, self.prior, self.state.level.context.loss
+        barrier, dual = Barrier(state.level, self.anchor), None
         p, r = self._linearised_at(start)
         penalty.advance_dual(p, 0 * p)
         for _ in range(MAX_NEWTON_ITERATIONS):
             value, gradient = self.objective(p, r), penalty.gradient(p) / self.beta + barrier.gradient(p)
-            kkt, slope = self._system(p, r, dual, barrier.diagonal(p, self.beta)), loss.gradient(r)
-            rtol = 1e-8 if self._quadratic_terms else 1e-4
-            change, dr, *_ = found = kkt.solve(-gradient, -slope, rtol=rtol, atol=self._tolerance(value))
+            slope, precision = loss.gradient(r), penalty.precision(p, barrier.diagonal(p, self.beta))
+            kkt, found = self._ask(loss.curvature(r, dual), precision, partial(self._newton, gradient, slope, value))
+            change, dr = found.q, found.image
             descent = -dot(state.level.comm, gradient, change) - float(slope @ dr)
 
             length, exact = barrier.longest_step(p, change), self._quadratic_terms and not barrier.engaged
@@ -93,28 +136,24 @@ class StepProblem:
             gap_closed = barrier.advance(p, change, length, enough)
             p, r, dual = p + length * change, r + length * dr, found.dual
             if exact or (gap_closed and descent <= enough) or length == 0:
-                return Step(self, Solution(p - state.p, r - state.residuals, dual), kkt)
+                return Step(self, Solution(p - self.old_p, r - state.residuals, dual), kkt)
         raise SolveError(f"the convex step at beta = {self.beta:.3g} did not converge")
 
     @property
     def _quadratic_terms(self) -> bool:
-        return self.state.level.context.loss.quadratic and self.regulariser.quadratic
+        return self.state.level.context.loss.quadratic and self.prior.quadratic
 
     def _linearised_at(self, p: Array | None) -> tuple[Array, Array]:
         """p, and the linearised residuals."""
         if p is None:
-            return self.state.p, self.state.residuals
-        return p, self.state.residuals + self.state.derivative(p - self.state.p)
+            return self.old_p, self.state.residuals
+        return p, self.state.residuals + self.linearisation.jacobian(p - self.old_p)
 
-    def _system(self, p: Array, r: Array, dual: Array | None = None, barrier: Array | None = None) -> KKT:
-        """`dual` stands for the misfit's gradient, and `barrier` is the bounds' Hessian."""
-        weights, metric = self.state.level.context.loss.curvature(r, dual), self.regulariser.hessian(p, barrier)
-        return KKT(self.state, weights, metric, self.beta, self.preconditioner, self.iterations)
-
-    def _tolerance(self, objective: float) -> float:
-        """How much of the accuracy a KKT solve may use up: an enriched step only serves an estimate."""
+    def _newton(self, gradient: Array, slope: Array, objective: float, kkt: KKTSolver) -> tuple[KKTSolver, Solution]:
+        # The share of the accuracy that a KKT solve may use up: an enriched step only serves an estimate.
         slack = 1.0 if self.state.level.enriched else 0.0 if self._quadratic_terms else 1e-2
-        return 0.0 if self.accuracy == TIGHT else slack * (self.accuracy * objective) ** 0.5
+        atol = 0.0 if self.accuracy == TIGHT else slack * (self.accuracy * objective) ** 0.5
+        return kkt, kkt.solve(-gradient, -slope, rtol=1e-8 if self._quadratic_terms else 1e-4, atol=atol)
 
 
 @dataclass
@@ -124,20 +163,20 @@ class Step:
 
     problem: StepProblem
     change: Solution
-    kkt: KKT
+    kkt: KKTSolver
 
     def __post_init__(self) -> None:
         self.state, self.beta = self.problem.state, self.problem.beta
-        self.p, self.residuals = self.state.p + self.change.q, self.state.residuals + self.change.image
+        self.p, self.residuals = self.problem.old_p + self.change.q, self.state.residuals + self.change.image
 
     @property
     def q(self) -> Array:
-        return self.state.level.parameter.within_bounds(self.state.anchor + self.p)
+        return self.state.level.parameter.within_bounds(self.problem.anchor + self.p)
 
     @cached_property
     def x(self) -> KKTVector:
         """p with the linearised states and their adjoints."""
-        return self.change.completed(self.state)._replace(q=self.p)
+        return KKTVector.of(self.change, self.state)._replace(q=self.p)
 
     @cached_property
     def I1(self) -> float:
@@ -152,7 +191,15 @@ class Step:
     @cached_property
     def sensitivity(self) -> Solution:
         """The derivative of x by log beta."""
-        return self.kkt.solve(self.problem.regulariser.gradient(self.p) / self.beta, rtol=self.problem.accuracy**0.5)
+        return self.solve_again(self.problem.prior.gradient(self.p) / self.beta, rtol=self.problem.accuracy**0.5)
+
+    def solve_again(self, load: Array, data_load: Array | None = None, *, rtol: float) -> Solution:
+        """The last system, for other loads."""
+        try:
+            return self.kkt.solve(load, data_load, rtol=rtol)
+        except Stalled:
+            system = self.kkt.system
+            return self.problem._ask(system.weights, system.precision, lambda own: own.solve(load, data_load, rtol=rtol))
 
     @cached_property
     def dI2_dbeta(self) -> float:

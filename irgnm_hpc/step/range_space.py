@@ -1,6 +1,6 @@
 """The enriched KKT system, solved among the readings.
 
-With M = R / beta, the step is q = M^-1 (load - T* a), where (W^-1 + T M^-1 T*) a = T M^-1 load - W^-1 d. Enrichment
+With M = R / beta, the step is q = M^-1 (load - T* y), where (W^-1 + T M^-1 T*) y = T M^-1 load - W^-1 d. Enrichment
 changes that matrix by a bounded factor, so the plain level's own preconditions it in a few iterations. Among the
 parameters it does not: there an eigenvector's discretisation error is multiplied by beta lambda.
 """
@@ -8,94 +8,80 @@ parameters it does not: there an eigenvector's discretisation error is multiplie
 from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI
 
-from ..errors import SolveError
-from ..linalg.dense import principal_axes
+from ..linalg.krylov import Krylov
 from ..parallel import Array
-from .kkt_matrix import KKTMatrix, Solution
+from .laplace import Laplace
+from .system import Goal, KKTSolver, Solution, System
 
-RESTART = 25
-MOST_RESTARTS = 40
-ROUGH_RESTARTS = 3  # where only an estimate's size is asked for
+CYCLE, MOST_CYCLES = 25, 40
+ROUGH_CYCLES = 3  # where only an estimate's size is asked for
 
 
-class RangeSpace:
-    """`factor(fresh)` gives Z, as rows, with Z* Z close to T R^-1 T*. One that is not `fresh` may be from an old q."""
+class RangeSpace(KKTSolver):
+    """`plain` has the same weights and beta. Its step ended at `p`, where the misfit's gradient is `dual`."""
 
-    def __init__(self, factor: Callable[[bool], Array]) -> None:
-        self._factor, self._fresh = factor, False
-        self._modes: tuple[Array, Array] | None = None
+    def __init__(self, system: System, plain: Laplace, dual: Array) -> None:
+        self.system, self.name, self._plain, self._dual = system, plain.name, plain, dual
+        self._root = np.sqrt(system.weights)
 
-    def solve(
-        self, kkt: KKTMatrix, load: Array, data_load: Array | None, rtol: float, atol: float, iterations: list[int]
-    ) -> Solution:
-        q, none = kkt.beta * kkt.metric.solver.solve(load), np.zeros_like(kkt.weights)
-        image, w = kkt.state.derivative_and_states(q)
-        start = Solution(q, image, none, w, None if w is None else np.zeros_like(w))
-        data_load = none if data_load is None else data_load
-        residual = self._residual(kkt, start, data_load)
-        goal = max(atol, rtol * np.sqrt(residual @ self._precondition(kkt, residual)))
-        return self._iterate(kkt, start, residual, lambda _: goal, bool(atol), iterations)
+    def solve(self, load: Array, data_load: Array | None = None, *, rtol: float, atol: float = 0.0) -> Solution:
+        none = np.zeros_like(self._root)
+        start = self._response(none, load)
+        residual = self._residual(start, none if data_load is None else data_load)
+        goal = max(atol, rtol * np.sqrt(abs(residual @ self._plain.unexplained(residual[None])[0])))
+        return self._iterated(start, residual, lambda _: goal, bool(atol))
 
-    def step(self, kkt: KKTMatrix, dual: Array, goal: Callable[[Solution], float], iterations: list[int]) -> Solution:
-        """The change of q in a quadratic step, begun at the plain step's `dual`, the misfit's gradient at its end.
+    def step(self, gradient: Array, residuals: Array, goal: Goal) -> Solution:
+        start = self._response(self._dual, -gradient / self.system.beta)
+        return self._iterated(start, self._residual(start, -self.system.weights * residuals), goal, True)
 
-        `goal` tells how small the error of an iterate has to be.
-        """
-        start = self._response(kkt, dual, kkt.state.p)
-        residual = self._residual(kkt, start, -kkt.weights * kkt.state.residuals)
-        return self._iterate(kkt, start, residual, goal, True, iterations)
+    def _residual(self, x: Solution, data_load: Array) -> Array:
+        """Its norm bounds the error in the energy norm."""
+        return self._root * x.image - (data_load + x.dual) / self._root
 
-    def _residual(self, kkt: KKTMatrix, x: Solution, data_load: Array) -> Array:
-        root = np.sqrt(kkt.weights)
-        return root * x.image - (data_load + x.dual) / root
+    def _response(self, dual: Array, load: Array | float = 0.0) -> Solution:
+        system = self.system
+        gradient, v = system.jacobian.adjoint_with_states(dual) if dual.any() else (0.0, None)
+        q = system.beta * system.precision.solve(load - gradient)  # type: ignore[arg-type]
+        image, w = system.jacobian.with_states(q)
+        return Solution(q, image, dual, w, v if dual.any() or w is None else np.zeros_like(w))
 
-    def _response(self, kkt: KKTMatrix, dual: Array, origin: Array | float = 0.0) -> Solution:
-        gradient, v = kkt.state.adjoint_and_states(dual)
-        q = -kkt.beta * kkt.metric.solver.solve(gradient) - origin
-        image, w = kkt.state.derivative_and_states(q)
-        return Solution(q, image, dual, w, v)
-
-    def _iterate(
-        self,
-        kkt: KKTMatrix,
-        x: Solution,
-        residual: Array,
-        goal: Callable[[Solution], float],
-        rough: bool,
-        iterations: list[int],
-    ) -> Solution:
-        """Generalised conjugate residuals, which bear with inexact PDE solves. The residual bounds the energy error."""
-        root = np.sqrt(kkt.weights)
-        iterations.append(0)
-        for _ in range(ROUGH_RESTARTS if rough else MOST_RESTARTS):
-            basis: list[tuple[Solution, Array]] = []
-            while len(basis) < RESTART:
-                if kkt.state.level.comm.bcast(np.linalg.norm(residual) <= goal(x)):
-                    return x
-                direction = self._precondition(kkt, residual)
-                change = self._response(kkt, root * direction)
-                image = direction - root * change.image
-                for earlier, earlier_image in basis:
-                    overlap = float(image @ earlier_image)
-                    change, image = change.plus(earlier, -overlap), image - overlap * earlier_image
-                size = float(np.linalg.norm(image))
-                basis.append((change.times(1 / size), image / size))
-                length = float(residual @ basis[-1][1])
-                x, residual = x.plus(basis[-1][0], length), residual - length * basis[-1][1]
-                iterations[-1] += 1
-            if not self._fresh:
-                self._fresh, self._modes = True, None
+    def _iterated(self, x: Solution, residual: Array, goal: Goal, rough: bool) -> Solution:
+        if self.system.jacobian.comm.bcast(np.linalg.norm(residual) <= goal(x)):
+            return x
+        for _ in range(ROUGH_CYCLES if rough else MOST_CYCLES):
+            x, residual, converged = self._cycle(x, residual, goal)
+            if converged:
+                return x
         if rough:  # it is slow only if enrichment adds many informed directions, and then the estimate is large anyway
             return x
-        raise SolveError(f"the enriched KKT system at beta = {kkt.beta:.3g} did not converge")
+        raise self.system.stalled()
 
-    def _precondition(self, kkt: KKTMatrix, residual: Array) -> Array:
-        """(1 + beta W^1/2 Z* Z W^1/2)^-1."""
-        if self._modes is None:
-            factor = self._factor(self._fresh) * np.sqrt(kkt.weights)
-            self._modes = principal_axes(kkt.state.level.comm, factor)
-        values, modes = self._modes
-        along = modes @ residual
-        rest = residual - along @ modes
-        return rest + (along / (1 + kkt.beta * values) - modes @ rest) @ modes
+    def _cycle(self, start: Solution, residual: Array, goal: Goal) -> tuple[Solution, Array, bool]:
+        """GMRES, on every rank alike. The enriched PDE is solved inexactly, so a sum of responses is not the response
+        to the sum. Each is therefore kept, and the unknowns of GMRES are their coefficients."""
+        responses: list[Solution] = []
+        images: list[Array] = []
+        comm, size = self.system.jacobian.comm, len(residual)
+
+        def respond(values: Array) -> Array:
+            direction = self._plain.unexplained(values[None, :size])[0]
+            responses.append(self._response(self._root * direction))
+            images.append(np.pad(direction - self._root * responses[-1].image, (0, CYCLE)))
+            return 1.0 * (np.arange(size + CYCLE) == len(responses) - 1)
+
+        def combined(coefficients: Array, states: bool = True) -> Solution:
+            x = start if states else Solution(*start[:3])
+            for coefficient, response in zip(coefficients, responses, strict=False):
+                x = x.plus(response, coefficient)
+            return x
+
+        def is_done(count: int, norm: float, iterate: Callable[[], Array]) -> bool:
+            return bool(comm.bcast(count >= CYCLE or norm <= goal(combined(iterate(), False))))
+
+        krylov = Krylov(MPI.COMM_SELF, "kkt_enriched_", lambda own: own[: len(images)] @ np.array(images), respond)
+        coefficients = krylov.flexible_gmres(np.pad(residual, (0, CYCLE)), is_done, CYCLE).solution[: len(images)]
+        x, left = combined(coefficients), residual - coefficients @ np.array(images)[:, :size]
+        return x, left, comm.bcast(np.linalg.norm(left) <= goal(x))

@@ -1,9 +1,7 @@
-"""The leading eigenpairs of T* W T against the penalty's Hessian R, which precondition the KKT system."""
+"""The leading eigenpairs of 2 T* T against the penalty's Hessian R, and the ways to find them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,91 +9,48 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import SolveError
-from ..forward.level import Level
-from ..forward.state import State
+from ..forward.jacobian import Jacobian
 from ..linalg import dense
 from ..linalg.algebra import Shell
-from ..linalg.blocks import BlockSolver
 from ..parallel import Array, first_index, on_root, reduced
+from .laplace import SQUARES
+from .prior import Precision
 
-THRESHOLD = 0.25  # SLEPc finds the pairs with beta lambda above this
-REWEIGHED = 0.03  # of beta lambda: the weights of the directions below it matter little
-
-Inverse = Callable[[Array], Array]
+THRESHOLD = 0.25  # of beta lambda: a search finds the pairs above it
+FIRST_BATCH = 32
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Eigenpairs:
-    """Descending eigenvalues and R-orthonormal vectors as rows. All pairs above `floor` are there."""
+    """Descending eigenvalues, R-orthonormal vectors as rows, and T times each. All pairs above `floor` are there."""
 
+    precision: Precision
     values: Array
     vectors: Array
+    images: Array
     floor: float = 0.0
-    images: Array | None = None  # T times each vector, if that is at hand
 
     @property
     def highest_beta(self) -> float:
         """Up to this beta, no pair that matters is missing."""
         return THRESHOLD / self.floor if self.floor else np.inf
 
-    def leading(self, count: int) -> "Eigenpairs":
-        return Eigenpairs(self.values[:count], self.vectors[:count], self.floor)
 
-    def mapped(self, embedding: Callable[[Array], Array]) -> "Eigenpairs":
-        """The same functions in a richer space, where a quadratic penalty keeps them orthonormal."""
-        floor = self.floor or min(self.values, default=0.0)  # the richer space has more pairs
-        return Eigenpairs(self.values, embedding(self.vectors), floor)
-
-    def inverse(
-        self, metric: BlockSolver, beta: float, images: Array | None = None, weights: Array | None = None
-    ) -> Inverse:
-        """Approximately that of T* W T + R / beta. Projecting twice keeps it positive when beta lambda is huge.
-
-        With the vectors' `images` under T, it is for other `weights` than the pairs' own.
-        """
-        count = np.count_nonzero(beta * self.values > (1e-9 if images is None else REWEIGHED))
-        values, vectors = self.values[:count], self.vectors[:count]
-        if images is None or weights is None or not count:
-            shrink = partial(np.multiply, 1 / (1 + beta * values))
-        else:
-            shrink = _reweighed(metric.comm, images[:count], beta * weights, 1 / np.sqrt(1 + beta * values))
-
-        def apply(load: Array) -> Array:
-            along = reduced(metric.comm, vectors @ load)
-            rest = metric.solve(load - metric.apply(along @ vectors))
-            leak = reduced(metric.comm, vectors @ metric.apply(rest))
-            return beta * (rest + (shrink(along) - leak) @ vectors)
-
-        return apply
+Finder = Callable[[Jacobian, Precision, float, Eigenpairs | None], Eigenpairs]  # for a beta; it may extend known pairs
 
 
-def _reweighed(comm: MPI.Comm, images: Array, weights: Array, scales: Array) -> Any:
-    """The inverse of 1 + Z W Z*, which the `scales` bring close to the identity."""
-    matrix = scales[:, None] * dense.row_products(comm, images, weights) * scales + np.diag(scales**2 + 1e-13)
-    factors = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-    return lambda along: scales * scipy.linalg.cho_solve(factors, scales * along, check_finite=False)
-
-
-def adjoint_count(level: Level) -> int:
-    """The PDE solves that the rows of T take, or the sweeps in time."""
-    if level.evolves:
-        return sum(len(group.probes.functionals) for group in level.schedule.groups)
-    return sum(len(level.context.plan.functionals_of(group)) for group in level.groups)
-
-
-def gram_pairs(rows: Array, weights: Array, metric: BlockSolver) -> Eigenpairs:
-    """All pairs, from the Gram matrix of the rows of T."""
-    if shortened := len(rows) > 1.5 * reduced(metric.comm, rows.shape[1]):
-        rows = _fewer_rows(np.sqrt(weights)[:, None] * rows, metric.comm)
-        weights = np.ones(len(rows))
-    images, root = metric.solve(rows), np.sqrt(weights)
-    if not np.isfinite(reduced(metric.comm, weights @ np.einsum("rn,rn->r", images, rows))):
+def from_rows(jacobian: Jacobian, precision: Precision, beta: float, known: Eigenpairs | None) -> Eigenpairs:
+    """All pairs, from the Gram matrix of the rows of T, or of its columns if those are fewer."""
+    rows, comm = jacobian.rows, jacobian.comm
+    if by_columns := len(rows) > 1.5 * reduced(comm, rows.shape[1]):
+        rows = _fewer_rows(rows, comm)
+    directions = precision.solve(rows)
+    if not np.isfinite(reduced(comm, np.einsum("rn,rn->", directions, rows))):
         raise SolveError("the sensitivities are not finite")
-    gram = dense.upper_triangle(metric.comm, images, rows, root)
-    values, combinations = dense.positive_eigenpairs(metric.comm, gram)
+    values, combinations = dense.positive_eigenpairs(comm, dense.upper_triangle(comm, directions, rows))
     sizes = np.sqrt(values)[:, None]
-    vectors = (combinations * root) @ images / sizes
-    return Eigenpairs(values, vectors, images=None if shortened else sizes * combinations / root)
+    vectors = (combinations / sizes) @ directions
+    return Eigenpairs(precision, SQUARES * values, vectors, jacobian(vectors) if by_columns else sizes * combinations)
 
 
 def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:
@@ -110,26 +65,54 @@ def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:
     return on_root(comm, root)[:, first : first + rows.shape[1]] if 0 < gram.trace() < np.inf else rows
 
 
-def krylov_pairs(
-    state: State, weights: Array, metric: BlockSolver, beta: float, known: Eigenpairs | None = None
-) -> Eigenpairs:
-    """The pairs with beta lambda above the threshold, as far as memory allows, by SLEPc. Extends `known` ones."""
+def from_batches(jacobian: Jacobian, precision: Precision, beta: float, known: Eigenpairs | None) -> Eigenpairs:
+    """By a randomised range finder (Halko, Martinsson and Tropp, SIAM Review 53, 2011). Each batch of random readings
+    takes one batch of adjoint solves and one of forward solves. They go on until one brings nothing that matters."""
+    comm, readings = jacobian.comm, jacobian.sizes.readings
+    vectors, images = _found(jacobian, known)
+    most, random, top = _most_pairs(jacobian), np.random.default_rng(len(vectors)), np.inf
+    while beta * top > THRESHOLD and (count := min(max(len(vectors) // 2, FIRST_BATCH), most - len(vectors))) > 0:
+        new = precision.solve(jacobian.adjoint(random.standard_normal((count, readings))))
+        for _ in range(2):  # what the first pass leaves is mostly rounding, where the eigenvalues fall fast
+            new -= reduced(comm, precision.apply(new) @ vectors.T) @ vectors
+            new = _orthonormal(comm, new, precision.apply(new))
+        if not len(new):
+            break
+        vectors, images = np.concatenate([vectors, new]), np.concatenate([images, jacobian(new)])
+        top = comm.bcast(SQUARES * np.linalg.eigvalsh(dense.row_products(comm, images[-len(new) :]))[-1])
+    values, rotation = dense.positive_eigenpairs(comm, SQUARES * dense.row_products(comm, images))
+    floor = top if beta * top <= THRESHOLD and len(vectors) < most else 0.0
+    return Eigenpairs(precision, values, rotation @ vectors, rotation @ images, floor)
+
+
+def _orthonormal(comm: MPI.Comm, vectors: Array, loads: Array) -> Array:
+    """A basis of the rows' span, without what rounding decides. `loads` are R times the rows."""
+    if not np.isfinite(gram := reduced(comm, vectors @ loads.T)).all():
+        raise SolveError("the sensitivities are not finite")
+    values, combinations = dense.positive_eigenpairs(comm, gram) if gram.any() else (np.empty(0), gram[:0])
+    return (combinations / np.sqrt(values)[:, None]) @ vectors
+
+
+def from_slepc(jacobian: Jacobian, precision: Precision, beta: float, known: Eigenpairs | None) -> Eigenpairs:
+    """By a Krylov-Schur method, whose solves come one after another."""
     from slepc4py import SLEPc
 
-    level, size = state.level, len(state.q)
-    free = level.parameter.free_count
-    most = min(level.rows_in_budget(level.parameter.count), len(weights), free - 1)
-    values, vectors = (np.empty(0), np.empty((0, size))) if known is None else (known.values, known.vectors)
+    comm, size, free = jacobian.comm, len(jacobian.fixed), jacobian.sizes.unknowns
+    most, (vectors, images) = min(_most_pairs(jacobian), free - 1), _found(jacobian, known)
+    values = np.empty(0) if known is None else known.values
+
+    def vector(entries: Array) -> PETSc.Vec:
+        return PETSc.Vec().createWithArray(entries, size=(size, None), comm=comm)
 
     def hessian(dq: Array) -> Array:
-        return beta * state.adjoint(weights * state.derivative(np.where(level.parameter.fixed, 0.0, dq)))
+        return beta * SQUARES * jacobian.adjoint(jacobian(np.where(jacobian.fixed, 0.0, dq)))
 
-    matrix = Shell(hessian).matrix(level.comm, size)
+    matrix = Shell(hessian).matrix(comm, size)
     while len(values) < most and not (len(values) and beta * values[-1] < THRESHOLD):
         wanted = min(max(len(values), 16), most - len(values))
-        eps = SLEPc.EPS().create(level.comm)
+        eps = SLEPc.EPS().create(comm)
         eps.setOptionsPrefix("spectrum_")
-        eps.setOperators(matrix, metric.matrix())
+        eps.setOperators(matrix, precision.matrix)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setDimensions(wanted, min(2 * wanted + 8, free - len(values)))
@@ -137,11 +120,10 @@ def krylov_pairs(
         eps.setTolerances(0.02, 50)
         eps.setPurify(False)
         eps.getST().getKSP().setType("preonly")
-        Shell(metric.solve).precondition(eps.getST().getKSP())
-        start = metric.solve(np.random.default_rng(level.comm.rank).standard_normal(size))
-        eps.setInitialSpace(_vector(start, level))
+        Shell(precision.solve).precondition(eps.getST().getKSP())
+        eps.setInitialSpace(vector(precision.solve(np.random.default_rng(comm.rank).standard_normal(size))))
         if len(values):
-            eps.setDeflationSpace([_vector(row, level) for row in vectors])
+            eps.setDeflationSpace([vector(row) for row in vectors])
         eps.setFromOptions()
         eps.solve()
         found, work = min(eps.getConverged(), most - len(values)), matrix.createVecRight()
@@ -150,10 +132,32 @@ def krylov_pairs(
         if not new:
             break
         values = np.concatenate([values, [max(value, 0.0) for value, _ in new]])
-        vectors = np.concatenate([vectors, [vector for _, vector in new]])
-    order = np.argsort(-values)
-    return Eigenpairs(values[order], vectors[order], 0.0 if len(values) >= most else min(values, default=0.0))
+        vectors = np.concatenate([vectors, [row for _, row in new]])
+        images = np.concatenate([images, jacobian(vectors[-len(new) :])])
+    order, floor = np.argsort(-values), 0.0 if len(values) >= most else min(values, default=0.0)
+    return Eigenpairs(precision, values[order], vectors[order], images[order], floor)
 
 
-def _vector(values: Array, level: Level) -> PETSc.Vec:
-    return PETSc.Vec().createWithArray(values, size=(len(values), None), comm=level.comm)
+def _found(jacobian: Jacobian, known: Eigenpairs | None) -> tuple[Array, Array]:
+    if known is None:
+        return np.empty((0, len(jacobian.fixed))), np.empty((0, jacobian.sizes.readings))
+    return known.vectors, known.images
+
+
+def _most_pairs(jacobian: Jacobian) -> int:
+    sizes = jacobian.sizes
+    longest = max(reduced(jacobian.comm, len(jacobian.fixed)), sizes.readings * jacobian.comm.size)
+    return min(jacobian.rows_in_budget(longest), sizes.readings, sizes.unknowns)
+
+
+def in_other_metric(pairs: Eigenpairs, count: int, precision: Precision) -> tuple[Array, Array]:
+    """For the leading pairs, the directions that matter under another Hessian: a basis that is orthonormal under it,
+    and its images. That takes neither a PDE solve nor an eigenproblem."""
+    loads = pairs.precision.apply(pairs.vectors[:count])  # T is nearly the sum of each image times its load
+    directions = precision.solve(loads)
+    gram = reduced(precision.comm, directions @ loads.T)
+    root = scipy.linalg.cholesky(gram + np.diag(1e-13 * gram.diagonal()), check_finite=False)
+    return scipy.linalg.solve_triangular(root, directions, "T", check_finite=False), root @ pairs.images[:count]
+
+
+FINDERS: dict[str, Finder] = {"gram": from_rows, "random": from_batches, "slepc": from_slepc}

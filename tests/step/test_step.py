@@ -56,7 +56,7 @@ def test_the_slope_in_beta_matches_a_difference_quotient(posed, model):
 
 def test_slepc_finds_the_leading_eigenvalues(posed, model):
     start = start_of(posed)
-    pairs = krylov_pairs(start.state, np.full(30, 2.0), start.shared.regulariser.hessian(start.state.p).solver, 1e-4)
+    pairs = krylov_pairs(start.state, np.full(30, 2.0), start.shared.prior.hessian(start.state.p).solver, 1e-4)
     expected = scipy.linalg.eigvalsh(model.T.T @ model.T, model.h1)[::-1]
     count = np.count_nonzero(1e-4 * expected > 1)
     assert count > 5
@@ -134,7 +134,7 @@ def test_a_convex_step_matches_a_general_optimiser(kind):
 
 
 def posterior_fields(start, request):
-    fields = analyse(start.state, start.shared.regulariser, start.shared.preconditioner, request)["fields"]
+    fields = analyse(start.state, start.shared.prior, start.shared.preconditioner, request)["fields"]
     return {kind: values for (_, kind), values in fields.items()}
 
 

@@ -1,9 +1,10 @@
 """The penalty R on one mesh, in p = q - q0: the sum of those on each unknown, each in its own units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from ..forward.level import Level
 from ..forward.parameter import joined
@@ -17,15 +18,16 @@ from .field_penalty import FieldPenalty, Hessian
 FREEDOM = 30.0
 
 
-class Metric:
-    """A symmetric positive Hessian that can be applied, and inverted for preconditioning."""
+class Precision(BlockSolver):
+    """The penalty's Hessian, with a diagonal `shift` where it needs one to be regular."""
 
-    def __init__(self, solver: BlockSolver, shift: Array) -> None:
-        self.solver, self._shift = solver, shift
+    def __init__(self, comm: MPI.Comm, blocks: Sequence[Block], shift: Array) -> None:
+        super().__init__(comm, blocks)
+        self._shift = shift
 
     def exact(self, p: Array) -> Array:
-        """The Hessian without the shift that the solver needs."""
-        return self.solver.apply(p) - self._shift * p
+        """The product without the shift."""
+        return self.apply(p) - self._shift * p
 
 
 class NumbersPenalty:
@@ -52,7 +54,7 @@ class NumbersPenalty:
         return np.where(self._fixed, 0.0, 2**0.5 * rng.standard_normal((count, len(self._fixed))))
 
 
-class Regulariser:
+class Prior:
     """A `penalty` takes the place of each field's own. `smoothing` is in each one's units."""
 
     def __init__(self, level: Level, smoothing: float | None = None, penalty: Penalty | None = None) -> None:
@@ -78,16 +80,16 @@ class Regulariser:
     def gradient(self, p: Array) -> Array:
         return joined([weight * own.gradient(p[place]) for own, weight, place in self._terms()])
 
-    def hessian(self, p: Array, extra: Array | None = None) -> Metric:
+    def precision(self, p: Array, extra: Array | None = None) -> Precision:
         """R''(p), or its primal-dual form, plus an `extra` diagonal."""
         return self._constant_hessian if self.quadratic and extra is None else self._metric(p, extra)
 
-    def touching_hessian(self, p: Array) -> Metric:
-        """As `hessian`, with each norm replaced by the quadratic about 0 that touches it at p."""
+    def touching_precision(self, p: Array) -> Precision:
+        """As `precision`, with each norm replaced by the quadratic about 0 that touches it at p."""
         for own in self.penalties:
             if isinstance(own, FieldPenalty):
                 own.forget_dual()
-        return self.hessian(p)
+        return self.precision(p)
 
     def advance_dual(self, p: Array, change: Array) -> None:
         """The duals' part of the Newton step from p. A change of zero gives the duals that belong to p."""
@@ -100,18 +102,18 @@ class Regulariser:
         return joined([weight**0.5 * own.random_loads(count, rng) for own, weight, _ in self._terms()])
 
     @cached_property
-    def _constant_hessian(self) -> Metric:
+    def _constant_hessian(self) -> Precision:
         return self._metric(np.zeros(self._parts[-1].place.stop), None)
 
-    def _metric(self, p: Array, extra: Array | None) -> Metric:
+    def _metric(self, p: Array, extra: Array | None) -> Precision:
         blocks, shifts = [], np.zeros(len(p))
         for own, weight, place in self._terms():
             solver, shift = own.hessian(p[place], None if extra is None else extra[place] / weight)
             blocks.append(Block(place, solver, weight))
             shifts[place] = weight * shift
-        return Metric(BlockSolver(self._comm, blocks), shifts)
+        return Precision(self._comm, blocks, shifts)
 
 
-def h1_metric(level: Level) -> BlockSolver:
+def h1_precision(level: Level) -> Precision:
     """The Hessian of the h1 penalty, whatever the problem's own penalties."""
-    return Regulariser(level, penalty=Penalty("h1")).hessian(level.parameter.prior).solver
+    return Prior(level, penalty=Penalty("h1")).precision(level.parameter.prior)

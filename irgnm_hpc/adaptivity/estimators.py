@@ -192,7 +192,10 @@ class StepEstimator:
 
     def _residuals(self) -> Iterator[Array]:
         """G at the plain solution, tested in the enriched spaces."""
-        pull, slope = self._prior.gradient(self._x.q) / self.plain.beta, self._context.loss.gradient(self.plain.residuals)
+        pull, slope = (
+            self._prior.gradient(self._x.q) / self.plain.beta,
+            self._context.loss.gradient(self.plain.residuals),
+        )
         return self._rows(pull, slope, self._x._replace(q=self._dq))
 
     def _rows(self, pull: Array, slope: Array, x: KKTVector) -> Iterator[Array]:

@@ -38,7 +38,11 @@ class Jacobian:
 
     def __init__(self, state: State) -> None:
         self._state, self._level = state, state.level
-        self.comm, self.fixed, self.rows_in_budget = state.level.comm, state.level.parameter.fixed, state.level.rows_in_budget
+        self.comm, self.fixed, self.rows_in_budget = (
+            state.level.comm,
+            state.level.parameter.fixed,
+            state.level.rows_in_budget,
+        )
         self._rows: Array | None = None
 
     def __call__(self, dq: Array) -> Array:
@@ -66,7 +70,9 @@ class Jacobian:
     def rows(self) -> Array:
         """T as a dense matrix, from which products then come without a solve."""
         if self._rows is None:
-            self._rows = self._by_columns() if self._forward_count < self._adjoint_count else self._state.rows_by_adjoints()
+            self._rows = (
+                self._by_columns() if self._forward_count < self._adjoint_count else self._state.rows_by_adjoints()
+            )
         return self._rows
 
     @cached_property
@@ -81,7 +87,9 @@ class Jacobian:
         unknowns, states = level.parameter.free_count, len(level.equations)
         solves = min(self._forward_count, self._adjoint_count)
         gram = min(readings, 2 * unknowns)  # by readings or by parameters; each rank holds it whole
-        fits = readings <= level.rows_in_budget(level.parameter.count) and gram <= level.rows_in_budget(gram * self.comm.size)
+        fits = readings <= level.rows_in_budget(level.parameter.count) and gram <= level.rows_in_budget(
+            gram * self.comm.size
+        )
         # In time one sweep carries all these adjoints, and each iteration without the rows would take two sweeps.
         cheap = level.evolves or solves <= max(CHEAP_ADJOINTS * len(level.groups), 2 * states)
         return Sizes(

@@ -83,7 +83,10 @@ class SteadyState(State):
         """A_q, for each group of states."""
         level = self.level
         return [
-            (group, coupling_for([level.equations[i] for i in group], self.q, _of_group(self.u, group), level.few_products))
+            (
+                group,
+                coupling_for([level.equations[i] for i in group], self.q, _of_group(self.u, group), level.few_products),
+            )
             for group in level.groups
         ]
 
@@ -190,7 +193,9 @@ class SteadyState(State):
 
     def second_order(self, dq: Array, w: Array, v: Array) -> Array:
         """A_uu(w, .)(v) + A_qu(dq, .)(v)."""
-        return self._joined(own.second_order(dq, _of_group(w, group), _of_group(v, group)) for group, own in self.couplings)
+        return self._joined(
+            own.second_order(dq, _of_group(w, group), _of_group(v, group)) for group, own in self.couplings
+        )
 
     @property
     def positive(self) -> bool:

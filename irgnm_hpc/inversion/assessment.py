@@ -60,18 +60,24 @@ def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta:
     following, suspects = beta * weight, context.loss.wild
 
     def question(laplace: Laplace) -> tuple[Assessment, float | None]:
-        search = None if context.loss.quadratic else WildSearch(variance, context.problem.misfit.wild_beyond or 0.0, suspects)
+        search = (
+            None
+            if context.loss.quadratic
+            else WildSearch(variance, context.problem.misfit.wild_beyond or 0.0, suspects)
+        )
         sound, wild = laplace.evidence(fit, search, prior)
         if sound.blind:
             raise Insensitive
-        return on_root(iterate.level.comm, lambda: (own := _assessed(sound, wild, iterate, variance), sound.next_beta(own.optimum)))
+        return on_root(
+            iterate.level.comm, lambda: (own := _assessed(sound, wild, iterate, variance), sound.next_beta(own.optimum))
+        )
 
     with context.ledger.phase("spectrum"):
         for _ in range(MOST_ROUNDS):
-            found, beta = iterate.linearisation.ask(squares, precision, following, question, statistical=True)
-            if beta is None:
+            found, other = iterate.linearisation.ask(squares, precision, following, question, statistical=True)
+            if other is None:
                 break
-            following, suspects = beta, frozenset(found.wild)
+            following, suspects = other, frozenset(found.wild)
     return replace(found, optimum=replace(found.optimum, beta=found.optimum.beta / weight))
 
 

@@ -41,7 +41,7 @@ def choose_beta(run: Run, band: Band) -> Chosen | Unresolved | OutOfReach:
     search = _search(run, band, highest := min(usual, largest))
     while not search.reached:
         best = search.trial
-        limit = max((best.I2 - band.high) / 2, rules.eta1_limit(best.I1, old.I3) / 2)
+        limit = max((best.I2 - band.high) / 2, rules.eta1_limit(best, old.I3) / 2)
         if demand := run.first_unmet(Demand(old.step_estimator(best).eta1, limit)):
             return Unresolved(demand)
         if not highest <= best.beta < largest:
@@ -62,6 +62,7 @@ def _search(run: Run, band: Band, highest: float, after: Step | None = None) -> 
     start = scale
     if last is not None and last.beta > 1e-3 * scale and last.dI2_dbeta is not None:
         start = newton_update(last.beta, last.I2, last.dI2_dbeta, band.target)
+    start = run.planned_beta if run.planned_beta and not after else start
     lowest = scale / (FIRST_RANGE if context.problem.quadratic_penalty else LARGEST_GROWTH)
     with context.ledger.phase("step"):
         return search_beta(run.iterate.step, band, start, lowest, highest)

@@ -49,10 +49,12 @@ def needs_step(run: Run) -> bool:
 def try_step(run: Run, step: Step, band: Band) -> None:
     """Refine if the mesh does not resolve the step. Otherwise take as much of it as pays."""
     old, rules = run.iterate, run.rules
-    limits = {} if run.estimates_late else {"eta1": rules.eta1_limit(step.I1, old.I3), **rules.beta_limits(band, step)}
-    demands = [Demand(getattr(old.step_estimator(step), name), limit) for name, limit in limits.items()]
+    demands = [] if run.estimates_late else [run.step_demand(step)]
+    demands += [
+        Demand(getattr(old.step_estimator(step), name), own) for name, own in rules.beta_limits(band, step).items()
+    ]
     if demand := run.first_unmet(*demands):
-        run.refine(demand)
+        run.refine(demand, step)
         return
     by_objective = old.level.context.trimmed or old.I3 <= rules.noise.stop_level
     move = line_search(old, step, by_objective=by_objective, estimated=bool(demands))

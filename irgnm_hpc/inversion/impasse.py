@@ -49,7 +49,7 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
     limit = max(missing / 2, rules.eta3_limit(I3) / 4)  # a narrow miss must not send the refinement after nothing
     suspects = (
         Demand(run.iterate.eta3, limit),
-        Demand(run.iterate.step_estimator(step).eta1, max(missing / 2, rules.eta1_limit(step.I1, I3) / 2)),
+        Demand(run.iterate.step_estimator(step).eta1, max(missing / 2, rules.eta1_limit(step, I3) / 2)),
     )
     if demand := run.first_unmet(*suspects):
         return run.refine(demand)

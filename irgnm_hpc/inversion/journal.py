@@ -57,6 +57,7 @@ def step_record(
     new = move.new
     assert new is not None
     eta = {demand.estimate.name: demand.estimate.value for demand in demands}
+    limits = {demand.estimate.name: demand.limit for demand in demands}
     if rules.certified:
         with suppress(SolveError):  # only the audit uses eta4
             eta["eta4"] = old.step_estimator(step).eta4(new.estimator, move.length).value  # type: ignore[arg-type]
@@ -69,8 +70,8 @@ def step_record(
         I4=new.I3,
         **{name: eta.get(name) for name in ("eta1", "eta2", "eta3", "eta4", "eta_dI2")},
         dI2_dbeta=step.dI2_dbeta,
-        eta1_limit=rules.eta1_limit(step.I1, old.I3),
-        eta2_limit=next((demand.limit for demand in demands if demand.estimate.name == "eta2"), None),
+        eta1_limit=limits.get("eta1") or rules.eta1_limit(step, old.I3),
+        eta2_limit=limits.get("eta2"),
         eta3_limit=rules.eta3_limit(old.I3),
         penalty=new.penalty,
         misfit_over_noise=rules.noise.over_noise(new.I3),

@@ -51,7 +51,11 @@ def noise_findings(run: Run) -> dict[str, Any]:
 def _final_assessment(run: Run) -> Assessment | None:
     """A run that had no use for one gets one now, if that is cheap or its outliers are asked for."""
     level = run.iterate.level
-    if run.assessment or not run.course.beta_scale or not (level.context.trimmed or run.iterate.linearisation.has_cheap_evidence):
+    if (
+        run.assessment
+        or not run.course.beta_scale
+        or not (level.context.trimmed or run.iterate.linearisation.has_cheap_evidence)
+    ):
         return run.assessment
     try:
         return assess(

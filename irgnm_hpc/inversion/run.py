@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import takewhile
 
 from firedrake.petsc import PETSc
@@ -12,7 +12,7 @@ from ..adaptivity.control import Demand, Exhausted, MeshControl
 from ..adaptivity.scanning import DataScan
 from ..method.history import History, StepRecord
 from ..method.rules import Rules
-from ..method.stopping import Progress
+from ..method.stopping import NEAR_THE_END, Progress
 from ..parallel import Array, reduced
 from ..step.gauss_newton import Step
 from .assessment import Assessment, assess
@@ -22,8 +22,6 @@ from .line_search import Move
 from .outcome import Snapshot
 from .scales import find_scales
 from .units import with_units
-
-NEAR_THE_END = 3.0  # times the noise's misfit: one more step can get there
 
 
 class Stop(Exception):  # noqa: N818
@@ -82,6 +80,7 @@ class Run:
         self.exhausted = Exhausted() if meshes.settings.strategy == "none" else None
         self.indicators: dict[str, Array] = {}  # the latest on the current mesh, by estimator
         self.assessment: Assessment | None = None  # the latest
+        self.planned_beta: float | None = None  # of a step that waits for a finer mesh
         self._move_to(iterate)
 
     @property
@@ -91,6 +90,14 @@ class Run:
     @property
     def misfit_demand(self) -> Demand:
         return Demand(self.iterate.eta3, self.rules.eta3_limit(self.iterate.I3))
+
+    def step_demand(self, step: Step) -> Demand:
+        estimator, limit = self.iterate.step_estimator(step), partial(self.rules.eta1_limit, step, self.iterate.I3)
+        with self.ledger.phase("estimators"):
+            eta1, optimum = estimator.eta1, self.rules.optimum
+            if optimum is None or not limit() < eta1.size < limit(len(step.residuals) - optimum.informed):
+                return Demand(eta1, limit())
+            return Demand(eta1, limit(max(estimator.enriched.informed - step.informed, 0)))
 
     @property
     def estimates_late(self) -> bool:
@@ -103,7 +110,7 @@ class Run:
         if not (self.estimates_late and self.course.last_regular):
             return []
         step = self.iterate.step(self.course.last_beta)
-        limit = self.rules.eta1_limit(step.I1, self.iterate.I3)
+        limit = self.rules.eta1_limit(step, self.iterate.I3)
         return [Demand(self.iterate.eta1_within(step, limit), limit)]
 
     @property
@@ -125,8 +132,9 @@ class Run:
         """The demand to refine for. There is none once the mesh may not be refined."""
         return next((demand for demand in demands if not demand.met and self.can_refine), None)
 
-    def refine(self, demand: Demand) -> None:
-        """Carry the iterate to a finer mesh, or note that there will be none."""
+    def refine(self, demand: Demand, step: Step | None = None) -> None:
+        """Carry the iterate to a finer mesh, or note that there will be none. `step` is the one that asked for it."""
+        self.planned_beta = step.beta if step else self.planned_beta
         with self.ledger.phase("refinement"):
             refined = self.meshes.refine(self.iterate.level, demand, self.course.steps, self._scan)
             if isinstance(refined, Exhausted):
@@ -151,6 +159,7 @@ class Run:
         self.course = replace(
             self.course, last=record, last_regular=regular, owes_step=False, steps_within_noise=within
         )
+        self.planned_beta = None
         self.indicators |= {demand.estimate.name: demand.estimate.cells for demand in demands}
         self._move_to(move.new)
         with self.ledger.phase("output"):
@@ -158,7 +167,7 @@ class Run:
 
     def restart(self, iterate: Iterate) -> None:
         """Go on from an iterate that belongs to another prior."""
-        self.course = replace(self.course, beta_scale=0.0)
+        self.course, self.planned_beta = replace(self.course, beta_scale=0.0), None
         self._move_to(iterate)
 
     def settle(self) -> None:
@@ -178,7 +187,7 @@ class Run:
         self._find_scales()
         context = self.iterate.level.context
         beta = self.assessment.optimum.beta if self.assessment else self.course.last_beta
-        self.assessment = assess(self.iterate, rules.noise.delta_squared / count if known else None, 2 * beta)
+        self.assessment = assess(self.iterate, rules.noise.delta_squared / count if known else None, beta)
         optimum = self.assessment.optimum
         noise = rules.noise if known else replace(rules.noise, delta_squared=count * optimum.variance)
         self.rules = replace(rules, noise=noise, optimum=optimum if rules.stop.uses_evidence else None)

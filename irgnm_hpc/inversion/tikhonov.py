@@ -3,7 +3,6 @@
 The outer loop raises beta towards the noise level, and Gauss-Newton minimises S + R / beta for each.
 """
 
-from ..adaptivity.control import Demand
 from ..step.gauss_newton import Step
 from .choosing_beta import Chosen, OutOfReach, Unresolved, choose_beta
 from .driver import needs_step
@@ -31,7 +30,7 @@ def _minimise(run: Run, step: Step) -> None:
     while True:
         old = run.iterate
         last = old.objective(step.beta) - step.I1 <= MINIMISED * step.I1
-        demands = [Demand(old.step_estimator(step).eta1, run.rules.eta1_limit(step.I1, old.I3))] if last else []
+        demands = [run.step_demand(step)] if last else []
         if demand := run.first_unmet(*demands):
             run.refine(demand)
         else:

@@ -69,7 +69,10 @@ class Workload:
 
     @property
     def mumps_seconds(self) -> float:
-        once, each = factorisation_seconds(self.dimension, self.unknowns), solve_seconds(self.dimension, self.unknowns, True)
+        once, each = (
+            factorisation_seconds(self.dimension, self.unknowns),
+            solve_seconds(self.dimension, self.unknowns, True),
+        )
         more = self.ranks / FEW_RANKS
         return once / more**FACTORISATION_SPEEDUP + self.loads * each / more**SUBSTITUTION_SPEEDUP
 

@@ -12,13 +12,15 @@ from ..parallel import Array
 from .algebra import Shell
 
 Map = Callable[[Array], Array]
-Test = Callable[[int, float, Callable[[], Array]], bool]  # of the count, the residual's norm, and what gives the iterate
+Test = Callable[
+    [int, float, Callable[[], Array]], bool
+]  # of the count, the residual's norm, and what gives the iterate
 Reason = PETSc.KSP.ConvergedReason
 
 
 class Iterated(NamedTuple):
     solution: Array
-    count: int
+    iterations: int
     converged: bool
 
 

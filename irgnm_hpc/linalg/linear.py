@@ -343,7 +343,12 @@ class LinearSolver:
     def _multigrid(self, ksp: PETSc.KSP) -> dict[str, Any]:
         """Set the levels up, and return the other settings as options."""
         if self._strategy.from_linear is None:
-            return {**self._algebraic(self.regular), "ksp_type": "cg", "ksp_rtol": self._strategy.rtol, "ksp_max_it": 200}
+            return {
+                **self._algebraic(self.regular),
+                "ksp_type": "cg",
+                "ksp_rtol": self._strategy.rtol,
+                "ksp_max_it": 200,
+            }
         prolongation, pc = self._strategy.from_linear().matrix, ksp.getPC()
         pc.setType("mg")
         pc.setMGLevels(2)

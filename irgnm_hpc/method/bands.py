@@ -3,10 +3,12 @@
 Beta is the inverse of the usual regularisation weight, so a larger beta fits more closely.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 from .settings import Method
 from .stopping import NoiseLevel, Progress
+from .trust import TrustRegion
 
 HALF_WIDTH = 0.15  # of a practical band, relative to its target: about that of the default band, 0.3 to 0.4
 LEAST_GAIN = 0.01  # of the misfit: a linearised misfit that falls by less is not worth a step
@@ -51,12 +53,16 @@ class BetaChoice:
 
 
 class PracticalChoice(BetaChoice):
-    """The same reduction, down to the last band, and less after a step that had to be shortened."""
+    """As much as the trust region allows, down to the last band."""
 
     def band(self, progress: Progress) -> Band:
-        target = super().band(progress).target
-        band = _or_final(Band((1 - HALF_WIDTH) * target, target, (1 + HALF_WIDTH) * target), progress)
-        return band.eased(progress.misfit, progress.last.step_length) if progress.last and not band.beta else band
+        region = TrustRegion.of(self.method)
+        radius = region.radius_after(progress.last)
+        # Within the noise a step is judged by the objective, so what the misfit has gained is no guide.
+        within_noise = progress.misfit <= progress.noise.stop_level
+        target = progress.misfit * math.exp(-(max(radius, region.first) if within_noise else radius))
+        width = min(HALF_WIDTH * max(radius, 1) * target, target / 2, (progress.misfit - target) / 4)
+        return _or_final(Band(target - width, target, target + width), progress)
 
     def fallback(self, band: Band, I3: float, best_I2: float) -> Band | None:
         if best_I2 > (1 - LEAST_GAIN) * I3:

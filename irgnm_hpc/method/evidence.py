@@ -45,10 +45,9 @@ class Optimum:
     inflation: float = 1.0  # the readings count as this many times fewer, since their errors are alike
     floored: bool = False  # the data suggest less noise than they may be taken to have
 
-    @property
-    def tolerance(self) -> float:
+    def tolerance(self, share: float = TOLERATED_SHARE) -> float:
         """An error in the misfit that matters little beside the noise that the fit takes up, which is 1 a direction."""
-        return max(TOLERATED_SHARE * self.informed, SIGNIFICANT) * self.variance * self.inflation
+        return max(share * self.informed, SIGNIFICANT) * self.variance * self.inflation
 
 
 class Spectrum(NamedTuple):
@@ -252,4 +251,8 @@ class LinearModel(Evidence):
 
     def next_beta(self, found: Optimum) -> float | None:
         rich = np.isinf(self.highest_beta) or self.sensitivities.shape[1] >= ENOUGH_TO_TELL
-        return None if REACH * found.beta <= self.highest_beta and (found.significant or rich) else WIDENING * self.highest_beta
+        return (
+            None
+            if REACH * found.beta <= self.highest_beta and (found.significant or rich)
+            else WIDENING * self.highest_beta / REACH
+        )

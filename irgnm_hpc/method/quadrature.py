@@ -12,11 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from ..geometry import Array
-from .evidence import ONE_DEVIATION, POINTS_PER_DECADE, Evidence, Optimum, Spectrum
+from .evidence import MOST_INFORMED, POINTS_PER_DECADE, Evidence, Optimum, Spectrum
 
 PROBES = 3  # each gives the number k of informed directions to sqrt(2 k)
 NODES = 6  # a rule's error falls with each by ((sqrt(f) - 1) / (sqrt(f) + 1))^2, for a beta that differs by f
+AS_GOOD = 0.03  # of the squared error of the fitted readings, which is about k
 TRUSTED, SEARCHED = 6.0, 30.0  # that factor for an answer, and for a direction in which to go on
+
+
+def random_signs(count: int, length: int) -> Array:
+    """The same at every call, and on every rank."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, length))
 
 
 class QuadratureModel(Evidence):
@@ -32,7 +38,7 @@ class QuadratureModel(Evidence):
         least_variance: float = 0.0,
     ) -> None:
         self.data, self.least_variance, self._beta, self._penalty = data, least_variance, beta, penalty
-        starts = np.vstack([residuals, np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(data)))])
+        starts = np.vstack([residuals, random_signs(PROBES, len(data))])
         bases, matrices = _lanczos(unexplained, starts)
         nodes, rotations = np.linalg.eigh(matrices)
         self._nodes, self._along = np.clip(nodes, 1e-9, 1), np.linalg.norm(starts, axis=1)[:, None] * rotations[:, 0]
@@ -59,14 +65,37 @@ class QuadratureModel(Evidence):
         near = np.geomspace(1 / SEARCHED, SEARCHED, int(2 * np.log10(SEARCHED) * POINTS_PER_DECADE))
         return np.concatenate([[1e-9 / max(self._spectrum.values.max(), 1 / self._beta)], self._beta * near])
 
+    def optimum(self, variance: float | None, inflation: float = 1.0) -> Optimum:
+        """A smooth truth draws the most probable beta up, and the level that is found with it down. So that is not
+        taken below the level of generalised cross-validation, which assumes nothing of the truth."""
+        found = super().optimum(variance, inflation)
+        if variance is None and inflation == 1 and found.significant and self._validated[0] > found.variance:
+            return super().optimum(self._validated[0])
+        return found
+
+    @cached_property
+    def _validated(self) -> tuple[float, float]:
+        """The variance S / (m - k) where S / (m - k)^2 is least, and m - k."""
+        betas, _, _, informed = self._path
+        misfits, left = np.array([self.misfit(beta) for beta in betas]), len(self.data) - informed
+        best = np.argmin(np.where(informed <= MOST_INFORMED * len(self.data), misfits / left**2, np.inf))
+        return float(misfits[best] / left[best]), float(left[best])
+
+    @cached_property
+    def noise_interval(self) -> tuple[float, float]:
+        (low, high), (variance, freedom) = super().noise_interval, self._validated
+        return low, max(high, variance**0.5 * (1 + (2 / freedom) ** 0.5))
+
     def for_smoother_truth(self, found: Optimum) -> Optimum:
-        """With the beta of least predictive risk S + 2 k s^2 (Mallows), if that is lower. For a truth like a draw from
-        the prior it is the same. The fall of the signal along the spectrum, which eigenpairs show, is not seen here."""
-        betas = self._betas[1:][self._betas[1:] <= found.beta]
+        """With a lower beta, if that has a clearly lower predictive risk S / s^2 + 2 k (Mallows' C_p). For a truth
+        like a draw from the prior, the risk is least at the most probable beta. Unlike the evidence, it hardly sees
+        the leading directions, in which a smooth truth is so large."""
         if not found.significant:
             return found
-        risks = np.array([self.misfit(own) / (found.variance * found.inflation) + 2 * self.informed(own) for own in betas])
-        beta = float(betas[risks <= risks.min() + ONE_DEVIATION].max())
+        betas, variance = self._betas[1:][self._betas[1:] <= found.beta], found.variance * found.inflation
+        informed = np.array([self.informed(own) for own in betas])
+        risks = np.array([self.misfit(own) for own in betas]) / variance + 2 * informed
+        beta = float(betas[risks <= risks.min() + AS_GOOD * informed[risks.argmin()]].max())
         return replace(found, beta=beta, informed=self.informed(beta), misfit=self.misfit(beta))
 
     def next_beta(self, found: Optimum) -> float | None:

@@ -1,6 +1,5 @@
 """What a run is held to: its stopping rule, its choice of beta, and the limits on the discretisation error."""
 
-import math
 from dataclasses import dataclass
 
 from .bands import Band, BetaChoice, PracticalChoice, TikhonovChoice
@@ -8,10 +7,12 @@ from .beta import Trial
 from .constants import Constants
 from .evidence import Optimum
 from .settings import Method
-from .stopping import CERTIFIED_TAU, STOPPING_RULES, NoiseLevel, StoppingRule, practical_tau
+from .stopping import BETA_TOLERANCE, CERTIFIED_TAU, STOPPING_RULES, NoiseLevel, StoppingRule, practical_tau
 
 # Practical mode keeps the limits that the theorem gives for tau = 3.5 and the default constants, whatever its own tau.
 STEP_ERROR = 0.057  # of the misfit I3: Constants.c4
+USUAL_FALL = 0.35  # of the misfit in a step: a longer step is held to the limit of this one with the same end
+SPREAD_SHARE = 0.4  # of the posterior's squared spread: the mesh then makes the error a fifth larger at worst
 MISFIT_ERROR = 0.083  # of the misfit I3: Constants.c_eta3
 # Late in a run the penalty is most of the objective I1. Held to the misfit alone, the Poisson benchmark needs ten
 # times the unknowns for the same answer.
@@ -34,22 +35,27 @@ class Rules:
     optimum: Optimum | None = None  # the latest, if the stopping rule goes by the evidence
     certified = False
 
-    def eta1_limit(self, I1: float, I3: float) -> float:
+    def eta1_limit(self, step: Trial, I3: float, added: float = 0.0) -> float:
+        """`added` is the number of directions that the data inform only in the enriched space. Each lowers the
+        objective by the noise's variance, with no gain to the answer."""
         # A penalty that grows linearly is flat along edges, so the same error in I1 leaves a larger one in q.
-        limit = max(STEP_ERROR * I3, OBJECTIVE_ERROR * I1) / (2 if self.nonsmooth_penalty else 1)
-        return min(limit, self._statistical_limit(STEP_ERROR, I3)) * (LENIENCY_IN_3D if self.dimension == 3 else 1)
+        limit = max(STEP_ERROR * min(I3, step.I2 / USUAL_FALL), OBJECTIVE_ERROR * step.I1) / (
+            2 if self.nonsmooth_penalty else 1
+        )
+        if (optimum := self.optimum) is not None and not optimum.floored:
+            # The mesh's error in I1 is the square of that in q, in units of the posterior's spread. It matters where
+            # the run ends, and is far larger at a smaller beta, which leaves more of the signal to the penalty.
+            ahead = max(optimum.beta / (BETA_TOLERANCE * step.beta), 1) ** 2
+            limit = min(limit, ahead * optimum.tolerance(SPREAD_SHARE) + max(step.I2 - self.noise.stop_level, 0))
+            limit += added * optimum.variance * optimum.inflation
+        return limit * (LENIENCY_IN_3D if self.dimension == 3 else 1)
 
     def eta3_limit(self, I3: float) -> float:
-        limit = min(MISFIT_ERROR * max(I3, self.noise.stop_level), self._statistical_limit(MISFIT_ERROR, I3))
-        if I3 <= self.noise.stop_level:
-            return min(limit, (self.noise.checked_level - I3) / 2)
-        return limit
-
-    def _statistical_limit(self, share: float, I3: float) -> float:
-        """With many readings most of the misfit is noise that no fit touches, and a share of that is too lax."""
-        if self.optimum is None or self.optimum.floored:
-            return math.inf
-        return self.optimum.tolerance + share * max(I3 - self.noise.stop_level, 0)
+        limit = MISFIT_ERROR * max(I3, self.noise.stop_level)
+        if self.optimum is not None and not self.optimum.floored:
+            # With many readings most of the misfit is noise that no fit touches, and a share of that is too lax.
+            limit = min(limit, self.optimum.tolerance() + MISFIT_ERROR * max(I3 - self.noise.stop_level, 0))
+        return min(limit, (self.noise.checked_level - I3) / 2) if I3 <= self.noise.stop_level else limit
 
     def beta_limits(self, band: Band, step: Trial) -> dict[str, float]:
         """The limits on the errors that could mislead the choice of beta, by estimator."""
@@ -65,7 +71,7 @@ class CertifiedRules(Rules):
 
     certified = True
 
-    def eta1_limit(self, I1: float, I3: float) -> float:
+    def eta1_limit(self, step: Trial, I3: float, added: float = 0.0) -> float:
         return self.constants.c4 * I3
 
     def eta3_limit(self, I3: float) -> float:

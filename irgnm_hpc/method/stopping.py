@@ -12,6 +12,7 @@ STOP_SLACK = 1.045
 PRACTICAL_TAU = 1.1  # the usual choice for Morozov's principle, where there are enough readings
 CERTIFIED_TAU = 3.5  # the theorem needs 2.8 with the default constants; this leaves the mesh a third of the room
 BETA_TOLERANCE = 1.5  # the error of the answer changes by about a per cent over this factor
+NEAR_THE_END = 3.0  # times the noise's misfit: from here on the evidence is weighed
 MOST_STEPS_WITHIN_NOISE = 6  # two or three are usual; more mean that beta or the iterates swing about the optimum
 
 
@@ -84,9 +85,11 @@ class MaximumEvidence:
             return True
         if last is None or last.damped or last.beta < optimum.beta / BETA_TOLERANCE:
             return False
+        if last.I3 > NEAR_THE_END * noise.stop_level:  # its mesh was not held to the posterior's spread
+            return False
         if optimum.misfit > noise.delta_squared:  # the stated noise asks for a closer fit than the evidence
             return True
-        as_predicted = last.step_length == 1 and abs(last.I4 - last.I2) <= optimum.tolerance
+        as_predicted = last.step_length == 1 and abs(last.I4 - last.I2) <= optimum.tolerance()
         return as_predicted and last.beta <= BETA_TOLERANCE * optimum.beta
 
 

@@ -15,7 +15,7 @@ from typing import Any
 from ..errors import InputError
 from .migration import migrated
 
-FORMAT = 3
+FORMAT = 4
 
 SUMMARY = "summary.json"
 HISTORY = "history.csv"

@@ -36,7 +36,21 @@ def _to_format_3(record: Record) -> Record:
     return record | {"survey": False, "settings": record["settings"] | settings}
 
 
-_MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_format_2, 2: _to_format_3}  # by the format they start from
+def _to_format_4(record: Record) -> Record:
+    """Format 3 solved every KKT system in its reduced form, and had no choice of how to refine."""
+
+    def with_solver(holder: Record) -> Record:
+        return holder | {"steps": [step | {"kkt_solver": "reduced"} for step in holder.get("steps", ())]}
+
+    if "history" not in record:
+        return with_solver(record) if "status" in record else record
+    settings = record["settings"]
+    choices = {"refinement": settings["refinement"] | {"engine": "auto"}, "solver": settings["solver"] | {"kkt": "auto"}}
+    return record | {"history": with_solver(record["history"]), "settings": settings | choices}
+
+
+# By the format that they start from.
+_MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_format_2, 2: _to_format_3, 3: _to_format_4}
 
 
 def migrated(record: Record) -> Record:

@@ -8,7 +8,7 @@ rho |A_q q + A_u w|^2_(M^-1) to the objective changes no solution, and makes -M 
     q = (R / beta + rho A_q* M^-1 A_q)^-1 (r_q - 2 A_q* v - rho A_q* M^-1 A_u w)
 
 The block of w is of fourth order. Where it is too large to factorise, G* M^-1 G stands in for it, with
-G = (D M)^1/2 + rho^1/2 A_u and a diagonal D that is close to C* W C. Then every block is of second order, for multigrid.
+G = (D M)^1/2 + rho^1/2 A_u and a diagonal D that is close to C* W C. Then multigrid serves every block.
 """
 
 from collections.abc import Callable
@@ -25,14 +25,15 @@ from ..linalg.algebra import Operator
 from ..linalg.costs import factorisation_seconds
 from ..linalg.linear import LinearSolver, Strategy
 from ..linalg.sparse import diagonal_matrix, from_own_rows, own_rows, scaled, summed, transpose
+from ..method.quadrature import random_signs
 from ..parallel import Array, dot, reduced
 from .system import System
 from .whole import Parts, Whole
 
 INNER_TOLERANCE = 0.03  # of multigrid within a block
 SMOOTHING_PASSES = 3  # spread D over the nodes between the readings
-# At rho = 1, in units that balance the two terms in the block of q, too little ties the smooth modes of w to the PDE.
-# The best rho was measured to grow as this factor times the informed wavelengths across the domain; 3 times it does too.
+# A rho that only balances the two terms in the block of q ties the smooth modes of w too loosely to the PDE. The best
+# was measured to be larger by about this factor for each informed wavelength across the domain, and is a flat optimum.
 PER_WAVELENGTH, CLOSE_ENOUGH, MOST_TRIALS = 0.25, 2.5, 4
 ITERATIONS, SOLVES_IN_A_STEP = 40, 12
 SOLVES_IN_AN_ITERATION = {True: 3.0, False: 0.7}  # of the PDE, if that is factorised or not
@@ -58,13 +59,17 @@ class Augmented(Whole):
         self._operators = [Operator(own.operator) for own in self.blocks.states]
         self._coupled: PETSc.Mat = earlier._coupled if earlier else self._coupling_term()
         self._strategies: tuple[Strategy, Strategy] = earlier._strategies if earlier else self._choose_strategies()
-        self._states = self._balanced(earlier and earlier._states.rho * earlier.system.beta / system.beta)
+        self._states: _Blocks = self._balanced(
+            earlier._states.rho * earlier.system.beta / system.beta if earlier else None
+        )
 
     @staticmethod
     def seconds(sizes: Sizes, systems: int) -> float:
         if not sizes.stationary:
             return np.inf
-        setup = 4 * factorisation_seconds(sizes.dimension, sizes.state_dofs) if sizes.factorised else sizes.solve_seconds
+        setup = (
+            4 * factorisation_seconds(sizes.dimension, sizes.state_dofs) if sizes.factorised else sizes.solve_seconds
+        )
         solve = ITERATIONS * (SOLVES_IN_AN_ITERATION[sizes.factorised] * sizes.solve_seconds + 1e-3)
         return sizes.states * (systems * setup + (SOLVES_IN_A_STEP + systems) * solve)
 
@@ -93,7 +98,9 @@ class Augmented(Whole):
     def _choose_strategies(self) -> tuple[Strategy, Strategy]:
         """For the states' blocks and for the parameter's. They take multigrid if the PDE does."""
         own = replace(self.blocks.strategy, prefix="kkt_state_", rtol=INNER_TOLERANCE, teams=None)
-        return own, Strategy("kkt_parameter_", own.dimension, rtol=INNER_TOLERANCE, warn=own.warn, algebraic=not own.direct)
+        return own, Strategy(
+            "kkt_parameter_", own.dimension, rtol=INNER_TOLERANCE, warn=own.warn, algebraic=not own.direct
+        )
 
     def _coupling_term(self) -> PETSc.Mat:
         """A_q* M^-1 A_q, summed over the states."""
@@ -137,10 +144,12 @@ class Augmented(Whole):
         decide, and that is the scale at which the prior and the coupling should balance."""
         system, blocks = self.system, self.blocks
         if rho is None:
-            diagonals = (Operator(own).diagonal() * ~system.jacobian.fixed for own in (system.precision.matrix, self._coupled))
+            diagonals = (
+                Operator(own).diagonal() * ~system.jacobian.fixed for own in (system.precision.matrix, self._coupled)
+            )
             prior, coupling = reduced(self.comm, np.array([own.sum() for own in diagonals]))
             rho = CLOSE_ENOUGH * prior / system.beta / (coupling or 1.0)
-        data = np.sqrt(system.weights) * np.random.default_rng(0).choice([-1.0, 1.0], (1, len(system.weights)))
+        data = np.sqrt(system.weights) * random_signs(1, len(system.weights))
         loads = blocks.adjoint_residuals(data, np.zeros((1, *blocks.shape)))
         for _ in range(MOST_TRIALS):
             found = _Blocks(rho, [self._state_inverse(*own, rho) for own in enumerate(blocks.states, 1)])

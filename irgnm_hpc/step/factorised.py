@@ -16,7 +16,7 @@ from .system import System
 from .whole import Parts, Whole
 
 PREFIX = "kkt_direct_"
-# Over the Cholesky factorisation of one state's matrix, by dimension; and the power by which that grows with the states.
+# Over the Cholesky factorisation of one state's matrix, by dimension, and its growth with the states, as a power.
 FACTORISATIONS, BY_STATES = {2: 6, 3: 16}, 2.5
 SOLVES_IN_A_STEP, SUBSTITUTIONS = 30, 8  # with those of the evidence; and what each costs in solves of the PDE
 SETUP_SECONDS = 0.05
@@ -58,7 +58,12 @@ class Factorised(Whole):
         """With definite blocks on the diagonal it needs no pivoting, which would multiply the fill."""
         prior = {(0, 0): scaled(self.system.precision.matrix, 1 / self.system.beta)}
         matrix = summed(self._without_prior, stacked(self.comm, prior, self._sizes, self._sizes))
-        options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        options = {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": 100,
+        }
         if self.system.jacobian.sizes.dimension == 2:
             options["mat_mumps_icntl_7"] = MUMPS_MINIMUM_FILL
         if reduced(self.comm, matrix.getDiagonal().array_r.min(initial=1.0), MPI.MIN) > 0:

@@ -11,13 +11,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import SolveError
 from ..forward.state import State
 from ..forward.steady import SteadyState
+from ..method.quadrature import random_signs
 from ..parallel import Array, dot
 from .bounds import Barrier
 from .laplace import Laplace
 from .linearisation import Answer, Linearisation
+from .low_rank import LowRank
 from .prior import Precision, Prior
 from .range_space import RangeSpace
 from .system import KKTSolver, Solution, Stalled
@@ -84,7 +88,7 @@ class StepProblem:
             return self._convex(start, plain.I1)
         weights = context.loss.curvature(plain.residuals, 0 * plain.residuals)
         precision, beneath = self.prior.precision(self.old_p), plain.problem
-        if not beneath.linearisation.by_eigenpairs:
+        if not isinstance(plain.kkt, LowRank):  # enrichment adds too many informed directions for a few iterations
             return self._ask(weights, precision, lambda kkt: self._one_system(kkt, plain.I1))
 
         def among_readings(laplace: Laplace) -> Step:
@@ -199,7 +203,16 @@ class Step:
             return self.kkt.solve(load, data_load, rtol=rtol)
         except Stalled:
             system = self.kkt.system
-            return self.problem._ask(system.weights, system.precision, lambda own: own.solve(load, data_load, rtol=rtol))
+            return self.problem._ask(
+                system.weights, system.precision, lambda own: own.solve(load, data_load, rtol=rtol)
+            )
+
+    @cached_property
+    def informed(self) -> float:
+        """The number of directions that the data inform, from one probe that all steps share. So the difference of two
+        such numbers is as accurate as a number of its own size."""
+        probe = np.sqrt(self.kkt.system.weights) * random_signs(1, len(self.residuals))[0]
+        return float(probe @ self.solve_again(0 * self.p, probe, rtol=0.05).image)
 
     @cached_property
     def dI2_dbeta(self) -> float:

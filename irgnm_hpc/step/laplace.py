@@ -13,7 +13,7 @@ import numpy as np
 
 from ..forward.jacobian import Sizes
 from ..method.evidence import Evidence
-from ..method.quadrature import QuadratureModel
+from ..method.quadrature import QuadratureModel, random_signs
 from ..method.residuals import WildSearch
 from ..parallel import Array, dot, on_root
 from .prior import Prior
@@ -98,7 +98,7 @@ class Laplace(KKTSolver):
 
     def spectrum(self, data: Array, variance: float) -> dict[str, Any]:
         """For the report. `data` are those of the linearised problem, less the prior's readings."""
-        signs = _signs(DRAWS["count"], len(data))
+        signs = random_signs(DRAWS["count"], len(data))
         informed = np.sum(signs * (signs - self.unexplained(signs))) / len(signs)
         if self.comm.bcast(informed < FEW_DIRECTIONS):
             raise FewDirections
@@ -123,7 +123,9 @@ class Laplace(KKTSolver):
     def _fitted(self, fit: Fit) -> tuple[Array, Array]:
         """The change of q to the best fit, and its residuals."""
         weights = self.system.weights
-        change = self.step(fit.gradient, fit.residuals, lambda x: 3e-3 * (weights @ (fit.residuals + x.image) ** 2) ** 0.5)
+        change = self.step(
+            fit.gradient, fit.residuals, lambda x: 3e-3 * (weights @ (fit.residuals + x.image) ** 2) ** 0.5
+        )
         return change.q, fit.residuals + change.image
 
     def _reading_variances(self, prior: Prior) -> tuple[Array, Array]:
@@ -138,7 +140,10 @@ class Laplace(KKTSolver):
         system = self.system
         p = system.precision.solve(fit.gradient)  # the iterate's own, unless the penalty is of the user's making
         change, residuals = self._fitted(fit)
-        data, penalty = system.jacobian(p) - fit.residuals, dot(self.comm, p + change, system.precision.apply(p + change)) / 2
+        data, penalty = (
+            system.jacobian(p) - fit.residuals,
+            dot(self.comm, p + change, system.precision.apply(p + change)) / 2,
+        )
 
         def unexplained(rows: Array) -> Array:
             padded = np.zeros((len(rows), len(sound)))
@@ -149,7 +154,3 @@ class Laplace(KKTSolver):
         if self.comm.bcast(model.informed(system.beta) < FEW_DIRECTIONS):
             raise FewDirections
         return model
-
-
-def _signs(count: int, length: int) -> Array:
-    return np.random.default_rng(0).choice([-1.0, 1.0], (count, length))

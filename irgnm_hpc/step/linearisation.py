@@ -27,7 +27,8 @@ class Linearisation:
 
     def __init__(self, state: State, stalled: set[str] | None = None) -> None:
         self.jacobian, self._context = Jacobian(state), state.level.context
-        self.iterations: list[int] = []
+        self.iterations: list[int] = []  # of each solve for a step
+        self._other_iterations: list[int] = []
         self._stalled = set() if stalled is None else stalled
         self._latest: dict[str, Laplace] = {}
 
@@ -38,7 +39,15 @@ class Linearisation:
         """Put a question to the best solver, and to the next if that stalls. A `statistical` one goes by cost alone,
         whatever solver the user has chosen for the steps."""
         settings, ledger = self._context.solver, self._context.ledger
-        system = System(self.jacobian, weights, precision, beta, settings, ledger, [] if statistical else self.iterations)
+        system = System(
+            self.jacobian,
+            weights,
+            precision,
+            beta,
+            settings,
+            ledger,
+            self._other_iterations if statistical else self.iterations,
+        )
         names = self._ranked(statistical)
         while True:
             try:
@@ -53,11 +62,6 @@ class Linearisation:
                     ledger.warn(HANDED_OVER.format(name))
 
     @property
-    def by_eigenpairs(self) -> bool:
-        """Whether the steps are solved so."""
-        return self._ranked(False)[0] == LowRank.name
-
-    @property
     def has_cheap_evidence(self) -> bool:
         return self.jacobian.sizes.row_solves is not None or self._ranked(True)[0] != LowRank.name
 
@@ -65,7 +69,9 @@ class Linearisation:
         settings, systems = self._context.solver, SYSTEMS_IN_A_STEP[self._context.quadratic or statistical]
         seconds = {name: kind.seconds(self.jacobian.sizes, systems) for name, kind in SOLVERS.items()}
         chosen = LowRank.name if settings.kkt == "auto" and settings.spectrum != "auto" else settings.kkt
-        names = sorted((name for name in SOLVERS if np.isfinite(seconds[name]) or name == chosen), key=seconds.__getitem__)
+        names = sorted(
+            (name for name in SOLVERS if np.isfinite(seconds[name]) or name == chosen), key=seconds.__getitem__
+        )
         if chosen != "auto" and not (statistical and names[0] == LowRank.name):
             names.sort(key=lambda name: name != chosen)
         return sorted(names, key=self._stalled.__contains__)

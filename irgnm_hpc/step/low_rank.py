@@ -17,7 +17,7 @@ from ..forward.jacobian import Sizes
 from ..linalg import dense
 from ..linalg.costs import DENSE_SECONDS, EIGENPROBLEM_SECONDS, solve_seconds
 from ..linalg.krylov import Krylov
-from ..method.evidence import Evidence, LinearModel
+from ..method.evidence import REACH, Evidence, LinearModel
 from ..method.residuals import WildSearch, wild_readings
 from ..parallel import Array, on_root, reduced
 from .laplace import SQUARES, Averages, Fit, Laplace
@@ -30,7 +30,8 @@ PATIENCE = 50  # iterations with pairs that were found under another Hessian: fr
 # Of beta lambda. A new edge can make a direction a hundred times cheaper; other weights change it less.
 BORROWED, REWEIGHED, NEGLIGIBLE = 0.003, 0.03, 1e-9
 REACH_FOR_VARIANCE = 10.0  # times beta: each pair that is then missing takes 2.5% off its direction's variance
-ASSUMED_SHARE = 0.25  # of all directions, that the data inform: nobody knows before they are found
+PAIR_SECONDS = 1e-4  # that each pair costs beside its solves, however small the mesh
+ASSUMED_SHARE = 0.5  # of all directions, that the data inform: nobody knows before they are found
 _ROUNDING = 1e-12  # of the largest eigenvalue
 
 
@@ -40,15 +41,19 @@ class Subspace:
     def __init__(self, system: System, vectors: Array, images: Array, values: Array | None = None) -> None:
         self.system, self.vectors, self.images, self._comm = system, vectors, images, system.jacobian.comm
         weights = system.beta * system.weights
-        self._diagonal = 1 + (np.einsum("km,km,m->k", images, images, weights) if values is None else system.beta * values)
+        self._diagonal = 1 + (
+            np.einsum("km,km,m->k", images, images, weights) if values is None else system.beta * values
+        )
         # The first few are coupled to each other, unless they are eigenvectors for just these weights.
         self._coupled = len(vectors)
         if values is not None:
             squares = np.all(system.weights == SQUARES)
-            self._coupled = 0 if squares else np.count_nonzero(weights.max() / SQUARES * values > REWEIGHED)
+            self._coupled = 0 if squares else int(np.sum(weights.max() / SQUARES * values > REWEIGHED))
         if self._coupled:
             self._scales = self._diagonal[: self._coupled] ** -0.5  # which bring the matrix close to the identity
-            matrix = self._scales[:, None] * dense.row_products(self._comm, images[: self._coupled], weights) * self._scales
+            matrix = (
+                self._scales[:, None] * dense.row_products(self._comm, images[: self._coupled], weights) * self._scales
+            )
             matrix[np.diag_indices_from(matrix)] += self._scales**2 + 1e-13
             self._factors = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
 
@@ -75,15 +80,17 @@ class LowRank(Laplace):
 
     def __init__(self, system: System, earlier: Self | None) -> None:
         super().__init__(system, earlier)
-        self._pairs: Eigenpairs | None = earlier and earlier._pairs  # the latest, under whichever Hessian
+        self._pairs: Eigenpairs | None = earlier._pairs if earlier else None  # the latest, under whichever Hessian
         choice = system.settings.spectrum
-        self._find = FINDERS[choice if choice != "auto" else "random" if system.jacobian.sizes.row_solves is None else "gram"]
+        self._find = FINDERS[
+            choice if choice != "auto" else "random" if system.jacobian.sizes.row_solves is None else "gram"
+        ]
 
     @staticmethod
     def seconds(sizes: Sizes, systems: int) -> float:
         readings, unknowns, solves = sizes.readings, sizes.unknowns, sizes.row_solves
         count = min(readings, unknowns) * (ASSUMED_SHARE if solves is None else 1)
-        pairs = (4 * count * sizes.states if solves is None else solves) * sizes.solve_seconds
+        pairs = (4 * count * sizes.states if solves is None else solves) * sizes.solve_seconds + count * PAIR_SECONDS
         pairs += count * (readings * unknowns if solves else count * (readings + unknowns)) * 4 * DENSE_SECONDS
         # A system under another Hessian needs the penalty solved for each pair again.
         again = count * (solve_seconds(sizes.dimension, unknowns, True) + 4 * count * unknowns * DENSE_SECONDS)
@@ -118,7 +125,7 @@ class LowRank(Laplace):
         system, pairs = self.system, self._pairs
         if pairs is None or pairs.precision is system.precision or system.beta > 4 * pairs.highest_beta:
             return None
-        if count := np.count_nonzero(system.beta * pairs.values > BORROWED):
+        if count := int(np.sum(system.beta * pairs.values > BORROWED)):
             with system.ledger.phase("spectrum"), suppress(np.linalg.LinAlgError):
                 return Subspace(system, *in_other_metric(pairs, count, system.precision))
         return None
@@ -130,7 +137,9 @@ class LowRank(Laplace):
         load = np.where(jacobian.fixed, 0.0, load) + (0.0 if data_load is None else jacobian.adjoint(data_load))
 
         def iterated(subspace: Subspace, limit: int) -> Any:
-            return Krylov(self.comm, "kkt_", self._hessian, subspace.inverse).conjugate_gradients(load, rtol, atol, limit)
+            return Krylov(self.comm, "kkt_", self._hessian, subspace.inverse).conjugate_gradients(
+                load, rtol, atol, limit
+            )
 
         q, count, converged = iterated(subspace, PATIENCE if borrowed else MAX_ITERATIONS)
         if borrowed and not converged:
@@ -182,13 +191,13 @@ class LowRank(Laplace):
         }
 
     def evidence(self, fit: Fit, search: WildSearch | None, prior: Prior) -> tuple[Evidence, dict[int, float]]:
-        pairs, free = self._own_pairs(self.system.beta), None
+        pairs, free = self._own_pairs(beta := REACH * self.system.beta), None
         if fit.numbers:
             diagonal = pairs.precision.apply(np.ones(len(fit.gradient)))  # of their blocks, which have no other entries
             entries = np.r_[tuple(fit.numbers)]
             free = self.comm.bcast((pairs.vectors[:, entries] * np.sqrt(diagonal[entries])).T)
         data = reduced(self.comm, pairs.vectors @ fit.gradient) @ pairs.images - fit.residuals
-        highest_beta, orthogonal = max(self.system.beta, pairs.highest_beta), self._find is from_rows
+        highest_beta, orthogonal = max(beta, pairs.highest_beta), self._find is from_rows
         model = LinearModel(np.sqrt(SQUARES) * pairs.images.T, data, highest_beta, free, fit.least_variance, orthogonal)
         wild = {}
         if search is not None and pairs.values.any():

@@ -20,6 +20,7 @@ from .laplace import Laplace
 from .system import Goal, Solution, System
 
 FINEST = 1e-6  # of the solution's energy norm: the gap overstates an error by up to sqrt(beta lambda), rounding too
+ROUNDING = 1e-8  # of the data's load, which near a minimiser the penalty's all but cancels
 CHECK_EVERY = 10  # iterations, or sooner if the residual has fallen as far as the gap has to
 SHORTEST_CYCLE, MOST_CYCLES = 20, 4
 PROGRESS = 0.3  # a cycle that leaves more of the gap has stalled
@@ -76,7 +77,10 @@ class Whole(Laplace):
 
     def _size(self, x: Solution) -> float:
         system = self.system
-        return float(reduced(self.comm, x.q @ system.precision.exact(x.q)) / system.beta + system.weights @ x.image**2) ** 0.5
+        return (
+            float(reduced(self.comm, x.q @ system.precision.exact(x.q)) / system.beta + system.weights @ x.image**2)
+            ** 0.5
+        )
 
     def parts(self, flat: Array) -> Parts:
         size, shape = len(self.system.jacobian.fixed), self.blocks.shape
@@ -107,7 +111,8 @@ class Whole(Laplace):
         gaps = system.beta * reduced(self.comm, np.sum(gradients * system.precision.solve(gradients), axis=1))
         gaps += np.sum((system.weights * images - data_loads - dual) ** 2 / system.weights, axis=1)
         solutions = [Solution(*own) for own in zip(x.q, images, dual, w, v, strict=True)]
-        goals = [max(goal(own), FINEST * self._size(own), 1e-150) for own in solutions]
+        floors = ROUNDING * np.sqrt(data_loads**2 @ (1 / system.weights)) + 1e-150
+        goals = np.maximum([max(goal(own), FINEST * self._size(own)) for own in solutions], floors)
         return list(zip(solutions, self.comm.bcast(np.sqrt(np.abs(gaps)) / goals), strict=True))
 
     def _solved(self, loads: Array, data_loads: Array, goal: Goal) -> list[tuple[Solution, int]]:

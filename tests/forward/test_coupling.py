@@ -114,7 +114,7 @@ def test_electrodes_are_their_own_adjoint_states(monkeypatch, ranks, make, facto
         state = start_of(posed).state
         rng = np.random.default_rng(0)
         dq, weights = rng.standard_normal(len(state.q)), np.random.default_rng(1).standard_normal(len(state.residuals))
-        return state, [state.prediction, state.derivative(dq), state.adjoint(weights), state.find_sensitivities()]
+        return state, [state.prediction, state.derivative(dq), state.adjoint(weights), state.rows_by_adjoints()]
 
     state, found = linearisation()
     assert (state.u is state.responses.rows) == one_array

@@ -151,7 +151,7 @@ def test_the_derivative_has_order_2_and_an_exact_adjoint(name):
     assert test.order == pytest.approx(2, abs=0.1) and test.adjoint_error < 1e-9
     weights = np.random.default_rng(1).standard_normal(len(problem.data))
     gradient = state.adjoint(weights)
-    assert weights @ state.find_sensitivities() == pytest.approx(gradient, abs=1e-9 * np.abs(gradient).max(initial=0))
+    assert weights @ state.rows_by_adjoints() == pytest.approx(gradient, abs=1e-9 * np.abs(gradient).max(initial=0))
 
 
 def test_many_times_need_no_more_adjoints_than_there_are_nodes():
@@ -160,14 +160,14 @@ def test_many_times_need_no_more_adjoints_than_there_are_nodes():
     assert len(group.probes.functionals) <= 4 * len(state.level.times.nodes) < 200
     direction = np.random.default_rng(0).standard_normal(len(state.q))
     change = state.derivative(direction)
-    assert state.find_sensitivities() @ direction == pytest.approx(change, abs=1e-9 * np.abs(change).max())
+    assert state.rows_by_adjoints() @ direction == pytest.approx(change, abs=1e-9 * np.abs(change).max())
 
 
 def test_steps_of_one_length_and_all_experiments_share_a_factorisation():
     start = start_of(example("two wells"))
     level = start.level.with_times(start.level.times.divided(16))
     before = (solves := level.context.ledger._solves)["operators"]
-    solve_state(level, start.state.q).find_sensitivities()
+    solve_state(level, start.state.q).rows_by_adjoints()
     assert solves["operators"] - before == len(set(level.times.lengths)) <= 3
 
 

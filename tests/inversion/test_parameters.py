@@ -45,7 +45,7 @@ def test_mixed_kinds_pass_a_taylor_test(ranks, in_time):
     test, state = irgnm.taylor_test(problem), start_of(problem).state
     assert test.order == pytest.approx(2, abs=0.1) and test.adjoint_error < 1e-9
     gradient = state.adjoint(weights := np.arange(8.0))
-    assert weights @ state.find_sensitivities() == pytest.approx(gradient, rel=1e-8, abs=1e-14)
+    assert weights @ state.rows_by_adjoints() == pytest.approx(gradient, rel=1e-8, abs=1e-14)
 
 
 def in_units(judge, field, number, **more):

@@ -43,7 +43,7 @@ def drifting(comm):
 @pytest.mark.parametrize("make", [wavenumbers, drifting])
 def test_readings_sensitivities_and_estimates_are_those_of_one_rank(make):
     def findings(iterate):
-        rows, comm = iterate.state.find_sensitivities(), iterate.level.comm
+        rows, comm = iterate.linearisation.jacobian.rows, iterate.level.comm
         return [iterate.state.residuals, comm.allreduce(rows @ rows.T), iterate.eta3.value]
 
     alone = findings(start_of(make(fd.COMM_SELF)))

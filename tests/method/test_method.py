@@ -43,7 +43,7 @@ def test_refused_constants_come_with_ones_that_work(tau, c_tc, low, c3, c_s):
     except InputError as error:
         cure = {key: float(value) for key, value in re.findall(r"method\.(\w+) = ([\d.e-]*\d)", str(error))}
         rules = rules_for(replace(method, **cure), 100, 100.0, c_s)
-    assert rules.eta1_limit(1, 1) > 0
+    assert rules.eta1_limit(None, 1) > 0
     assert rules.constants.contraction < 1
 
 

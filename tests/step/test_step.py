@@ -16,7 +16,7 @@ from irgnm_hpc.inversion.posterior import posterior
 from irgnm_hpc.linalg.points import values_at
 from irgnm_hpc.models import source
 from irgnm_hpc.step.gauss_newton import TIGHT
-from irgnm_hpc.step.spectrum import krylov_pairs
+from irgnm_hpc.step.spectrum import FINDERS
 from irgnm_hpc.step.uncertainty import Request, analyse
 
 BETAS = np.logspace(-8, 0, 9)
@@ -32,13 +32,13 @@ def model(posed):
     return DenseStep(posed, start_of(posed).state.q)
 
 
-@pytest.mark.parametrize("solver", [{}, {"spectrum": "slepc"}, {"pde": "multigrid"}], ids=str)
+@pytest.mark.parametrize("solver", [{}, {"spectrum": "slepc"}, {"spectrum": "random"}, {"pde": "multigrid"}], ids=str)
 def test_the_kkt_solve_matches_a_dense_solve_across_eight_decades(posed, model, solver):
     start = start_of(posed, **solver)
     for beta in BETAS:
         expected = model.minimiser(beta, 0.2)
         assert np.linalg.norm(start.step(beta).q - expected) <= 1e-5 * np.linalg.norm(expected - 0.2)
-    assert max(start.kkt_iterations) <= 15
+    assert max(start.linearisation.iterations) <= 15
 
 
 def test_the_step_of_a_nonlinear_pde_matches_a_dense_solve():
@@ -54,9 +54,10 @@ def test_the_slope_in_beta_matches_a_difference_quotient(posed, model):
     assert start_of(posed).step(1e-4).dI2_dbeta == pytest.approx((i(1.001e-4) - i(0.999e-4)) / 2e-7, rel=1e-4)
 
 
-def test_slepc_finds_the_leading_eigenvalues(posed, model):
+@pytest.mark.parametrize("way", FINDERS)
+def test_the_leading_eigenvalues_are_found(posed, model, way):
     start = start_of(posed)
-    pairs = krylov_pairs(start.state, np.full(30, 2.0), start.shared.prior.hessian(start.state.p).solver, 1e-4)
+    pairs = FINDERS[way](start.linearisation.jacobian, start.shared.prior.precision(start.state.p), 1e-4, None)
     expected = scipy.linalg.eigvalsh(model.T.T @ model.T, model.h1)[::-1]
     count = np.count_nonzero(1e-4 * expected > 1)
     assert count > 5
@@ -128,13 +129,15 @@ def test_a_convex_step_matches_a_general_optimiser(kind):
     expected = scipy.optimize.minimize(
         objective, np.zeros(25), jac=True, bounds=bounds, method="SLSQP", options=options
     )
-    step = start_of(posed).step(beta, TIGHT)
-    assert pytest.approx(expected.fun, rel=1e-7) == step.I1
-    assert step.q == pytest.approx(expected.x, abs=1e-3)
+    for kkt in ("reduced", "direct", "block"):
+        step = start_of(posed, kkt=kkt).step(beta, TIGHT)
+        assert step.kkt.name == kkt
+        assert pytest.approx(expected.fun, rel=1e-7) == step.I1
+        assert step.q == pytest.approx(expected.x, abs=1e-3)
 
 
 def posterior_fields(start, request):
-    fields = analyse(start.state, start.shared.prior, start.shared.preconditioner, request)["fields"]
+    fields = analyse(start.state, start.linearisation, start.shared.prior, request)["fields"]
     return {kind: values for (_, kind), values in fields.items()}
 
 

@@ -1,0 +1,36 @@
+"""The trust region of practical mode.
+
+Its radius is the logarithm of the factor by which a step may ask the misfit to fall. That follows from the last step's
+record alone, so a resumed run has the same.
+"""
+
+import math
+from dataclasses import dataclass
+
+from .history import StepRecord
+from .settings import Method
+
+GOOD, POOR = 0.85, 0.5  # gain ratios: the fall of the logarithm of the misfit, over what was predicted
+GROWTH = 2.0
+LEAST_RADIUS = 0.04  # twice a gain that counts as a stall
+
+
+@dataclass(frozen=True)
+class TrustRegion:
+    first: float
+    largest: float = math.inf
+
+    @classmethod
+    def of(cls, method: Method) -> "TrustRegion":
+        """The first step aims at the middle of the band of theta. If the user has changed that, none asks for more."""
+        first, usual = -math.log((method.theta_low + method.theta_up) / 2), Method()
+        stated = (method.theta_low, method.theta_up) != (usual.theta_low, usual.theta_up)
+        return cls(first, first if stated else math.inf)
+
+    def radius_after(self, last: StepRecord | None) -> float:
+        if last is None or last.damped or not 0 < last.I2 < math.exp(-LEAST_RADIUS / 2) * last.I3 or not last.I4:
+            return self.first  # that step says nothing of how far the linearisation holds
+        asked, gained = math.log(last.I3 / last.I2), math.log(last.I3 / last.I4)
+        if last.step_length < 1 or gained < POOR * asked:
+            return max(min(gained, asked / GROWTH), LEAST_RADIUS)
+        return min(max(GROWTH * asked, self.first) if gained > GOOD * asked else asked, self.largest)

@@ -68,7 +68,8 @@ class FinerSolve:
         if size * sweep <= (MOST_DOFS if blind else CHEAP_DOFS)[dimension]:
             mesh = refine_uniformly(resolved.mesh)
         else:
-            mesh = refine_for(resolved.mesh, from_parents(plain.mesh, resolved.mesh)(estimator.eta3.cells), 0.9, 0.5)
+            indicators = from_parents(plain.mesh, resolved.mesh)(estimator.eta3.cells)
+            mesh = refine_for(resolved.mesh, indicators, 0.9, 0.5, plain.context.engine)
         mesh = scan.following_jumps(mesh)
         self._finer = FinerMesh(plain, level := Level(plain.context, mesh, checked=plain))
         guess = None

@@ -112,9 +112,9 @@ class MeshControl:
             return Exhausted()
         self._watch_sensors(level, estimate)
         if not goal:
-            return self.move(level, refine(level.mesh, marks), demand, steps, times)
+            return self.move(level, refine(level.mesh, marks, level.context.engine), demand, steps, times)
         wanted = AIM * demand.limit / (estimate.size - estimate.in_time)
-        mesh = refine_for(level.mesh, estimate.cells, self.settings.fraction, wanted)
+        mesh = refine_for(level.mesh, estimate.cells, self.settings.fraction, wanted, level.context.engine)
         if estimate.name == "check":  # the estimators cannot see how far a curved jump lies from the first cuts
             mesh = scan.following_jumps(mesh)
         return self.move(level, mesh, demand, steps, times)

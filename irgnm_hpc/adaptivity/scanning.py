@@ -82,7 +82,7 @@ class DataScan:
             if np.isfinite(term.spacing)
             for time in (moments if term.varies_in_time else [0.0])
         ]
-        self._loads = level.context.plan.singular_points
+        self._loads, self._engine = level.context.plan.singular_points, level.context.engine
         self._bears_thin_cells = not uses_cell_sizes(level)
 
     @property
@@ -107,7 +107,7 @@ class DataScan:
                 marks, all_marked = hidden, all_hidden
             if not all_marked or added + children * all_marked > most_cells:
                 return Resolved(mesh, not all_hidden)
-            coarse, mesh = mesh, refine(mesh, marks)
+            coarse, mesh = mesh, refine(mesh, marks, self._engine)
             inherited = from_parents(coarse, mesh)
             suspects, rounds_left = inherited(marks) > 0, inherited(rounds_left - (marks & ~hidden))
         return Resolved(mesh, True)

@@ -30,6 +30,7 @@ class Context:
     jumping_priors: frozenset[str]  # the parameters whose prior jumps along mesh lines
     known: Mapping[str, Field] = field(default_factory=dict)  # is added to each parameter, to predict its readings
     plan: ObservationPlan = None  # type: ignore[assignment]  # it needs an equation, so it is added to a first context
+    engine: str = "auto"  # that refines tetrahedra, for whatever reason
     first_times: TimeGrid | None = None  # of a time-dependent problem; added likewise
     found: dict[str, Found] = field(default_factory=dict)  # by unknown
     # A cache: the numbers among the candidates, by experiment and by whether it is for the initial state.

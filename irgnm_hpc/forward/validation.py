@@ -33,7 +33,13 @@ from .tags import check_measures
 
 
 def first_level(
-    problem: Problem, solver: Solver, ledger: Ledger, *, trimmed: bool = False, known: Mapping[str, Any] | None = None
+    problem: Problem,
+    solver: Solver,
+    ledger: Ledger,
+    *,
+    trimmed: bool = False,
+    known: Mapping[str, Any] | None = None,
+    engine: str = "auto",
 ) -> Level:
     """The problem on its own mesh, once it has passed every check.
 
@@ -57,6 +63,7 @@ def first_level(
         comparison=Comparison(data),
         jumping_priors=jumping_priors(problem),
         known=known or {},
+        engine=engine,
     )
     level = Level(context, problem.mesh)
     if any(part.ufl_element().family() == "Real" for part in level.state_space):

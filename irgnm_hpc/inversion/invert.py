@@ -36,6 +36,7 @@ def prepare(
     solver: Solver,
     history: History,
     announce: Callable[[str | None], None] = lambda phase: None,
+    engine: str = "auto",
 ) -> tuple[Level, Rules]:
     """Check all input. Raises InputError."""
     ledger, data = Ledger(history, announce), problem.data
@@ -44,7 +45,7 @@ def prepare(
     if not data.noise_is_known and len(data) < FEWEST_READINGS:
         raise InputError(f"The noise level cannot be estimated from fewer than {FEWEST_READINGS} readings. Give sigma.")
     with ledger.phase("setup"):
-        level = first_level(problem, solver, ledger, trimmed=method.mode == "practical")
+        level = first_level(problem, solver, ledger, trimmed=method.mode == "practical", engine=engine)
         check_penalty(level)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
     c_s, nonsmooth = level.context.loss.c_s, problem.nonsmooth_penalty
@@ -68,7 +69,7 @@ def invert(
     """Raises InputError before any observer hears `started`. Every later failure is an outcome's status."""
     journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
     with petsc_options(solver.petsc):
-        level, rules = prepare(problem, method, solver, journal.history, journal.entered)
+        level, rules = prepare(problem, method, solver, journal.history, journal.entered, refinement.engine)
         scan = DataScan(level)
         level = _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
         try:

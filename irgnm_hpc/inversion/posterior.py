@@ -48,7 +48,7 @@ def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
             marks = wide_cells(fine.level.mesh, request.width or default_width(answer.level))
             if not reduced(fine.level.comm, np.count_nonzero(marks)):
                 break
-            fine = fine.on(Level(context, refine(fine.level.mesh, marks), fine.level.times))
+            fine = fine.on(Level(context, refine(fine.level.mesh, marks, context.engine), fine.level.times))
         state = fine.estimator.enriched
         tools = fine.shared.enriched_regulariser, Preconditioner(state.level)
     found = analyse(state, *tools, request)

@@ -88,16 +88,19 @@ class Refinement:
         fraction: The marked cells hold this share of the error indicators (Dörfler marking).
         estimate: When errors are estimated: at `"every_step"`, or `"at_the_end"`, where a mesh that fails is refined
             and the steps go on. That is faster for many states on a mesh that is nearly fine enough.
+        engine: With `"petsc"`, PETSc refines tetrahedra too. With `"auto"` our own bisection does, which is faster.
     """
 
     strategy: str = "goal"
     max_dofs: int = 2_000_000
     fraction: float = 0.8
     estimate: str = "every_step"
+    engine: str = "auto"
 
     def __post_init__(self) -> None:
         require_one_of("refinement.strategy", self.strategy, ("goal", "uniform", "none"))
         require_one_of("refinement.estimate", self.estimate, ("every_step", "at_the_end"))
+        require_one_of("refinement.engine", self.engine, ("auto", "petsc"))
         settle_numbers(self, "refinement", required=("max_dofs", "fraction"))
         require_positive("refinement.max_dofs", self.max_dofs)
         _require_share("refinement.fraction", self.fraction)

@@ -3,11 +3,13 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from judge import also_on_ranks
+from judge import also_on_ranks, conduction
 from mpi4py import MPI
 
+import irgnm_hpc as irgnm
+from irgnm_hpc.adaptivity import bisection, check
 from irgnm_hpc.adaptivity.balance import was_rebalanced
-from irgnm_hpc.adaptivity.refinement import refine, refine_for, refine_uniformly
+from irgnm_hpc.adaptivity.refinement import ENGINES, refine, refine_for, refine_uniformly
 from irgnm_hpc.problem.simplex import cell_vertices
 
 
@@ -22,6 +24,11 @@ def tagged_cube():
     return fd.RelabeledMesh(mesh, [plane, half], [10, 20])
 
 
+def centres(mesh):
+    own = cell_vertices(mesh)[: mesh.cell_set.size].mean(axis=1)
+    return sorted(np.concatenate(mesh.comm.allgather(own)).round(9).tolist())
+
+
 def worst_shape(mesh):
     """The least volume over the longest edge cubed."""
     corners = cell_vertices(mesh)
@@ -30,12 +37,13 @@ def worst_shape(mesh):
 
 
 @also_on_ranks
-def test_ten_bisections_around_a_point(ranks):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_ten_bisections_around_a_point(engine, ranks):
     mesh, shapes = tagged_cube(), []
     for _ in range(5):
         corners = cell_vertices(mesh)[: mesh.cell_set.size]
         distances = np.linalg.norm(corners - [0.5, 0.02, 0.4], axis=2).min(axis=1)
-        mesh = refine(mesh, distances < np.ptp(corners, axis=1).max(axis=1))
+        mesh = refine(mesh, distances < np.ptp(corners, axis=1).max(axis=1), engine)
         shapes.append(worst_shape(mesh))
     assert mesh.comm.allreduce(np.ptp(cell_vertices(mesh), axis=1).max(axis=1).min(), MPI.MIN) < 0.05
     assert shapes[-1] > 0.5 * shapes[1]
@@ -65,25 +73,53 @@ def test_a_mesh_grows_by_what_the_estimate_needs(ranks):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_ranks_without_cells_get_their_share(dimension):
+@pytest.mark.parametrize(("dimension", "engine"), [(2, "auto"), (3, "auto"), (3, "petsc")])
+def test_ranks_without_cells_get_their_share(dimension, engine):
     simplex = [np.arange(dimension + 1)], np.eye(dimension + 1)[:, 1:]
     first = mesh = fd.Mesh(fd.mesh.plex_from_cell_list(dimension, *simplex, fd.COMM_WORLD))
     for _ in range(3):
         corners = cell_vertices(mesh)[: mesh.cell_set.size]
-        coarse, mesh = mesh, refine(mesh, corners.sum(axis=2).min(axis=1) < 0.3)
+        coarse, mesh = mesh, refine(mesh, corners.sum(axis=2).min(axis=1) < 0.3, engine)
     cells = mesh.comm.allgather(mesh.cell_set.size)
     assert min(cells) > 0 and max(cells) <= 1.15 * np.mean(cells) + 1
     assert was_rebalanced(first, mesh) and not was_rebalanced(coarse, refine_uniformly(coarse))
 
 
 @pytest.mark.mpi
-def test_the_ranks_make_the_same_tetrahedra():
-    def centres(comm):
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_ranks_make_the_same_tetrahedra(engine):
+    def refined(comm):
         mesh = fd.UnitCubeMesh(3, 2, 2, comm=comm)
-        mesh = refine_for(mesh, errors_near_a_point(mesh), 0.8, 0.4)
-        return sorted(
-            np.concatenate(comm.allgather(cell_vertices(mesh)[: mesh.cell_set.size].mean(1))).round(9).tolist()
-        )
+        return centres(refine_for(mesh, errors_near_a_point(mesh), 0.8, 0.4, engine))
 
-    assert centres(fd.COMM_WORLD) == centres(fd.COMM_SELF)
+    assert refined(fd.COMM_WORLD) == refined(fd.COMM_SELF)
+
+
+@also_on_ranks
+def test_our_bisection_is_petscs_if_it_holds_as_strictly_to_the_longest_edges(ranks, monkeypatch):
+    def refined(engine):
+        mesh = tagged_cube()
+        return centres(refine_for(mesh, errors_near_a_point(mesh), 0.8, 0.6, engine))
+
+    petscs = refined("petsc")
+    assert 216 < len(refined("auto")) < len(petscs)
+    monkeypatch.setattr(bisection, "NEARLY_LONGEST", 1 - 1e-12)
+    assert refined("auto") == petscs
+
+
+@also_on_ranks
+def test_petsc_alone_refines_a_run_that_is_resumed_and_checked(ranks, shared_tmp_path, monkeypatch):
+    points = np.random.default_rng(0).uniform(0.2, 0.8, (12, 3))
+    data = irgnm.Data(irgnm.Points(points), 20 * np.prod(points * (1 - points), axis=1), 0.012)
+    problem = irgnm.Problem(fd.UnitCubeMesh(2, 2, 2), irgnm.Model(conduction), data, dirichlet={"all": 0})
+    ours = irgnm.solve(problem, progress=False)
+
+    monkeypatch.delattr(bisection.Simplices, "bisected")
+    monkeypatch.setitem(check.CHEAP_DOFS, 3, 0)  # so that the final check refines locally too
+    settings = {"refinement": irgnm.Refinement(engine="petsc"), "out": shared_tmp_path, "report": False}
+    first = irgnm.solve(problem, method=irgnm.Method(max_steps=1), progress=False, **settings)
+    assert first.status == "step_limit" and first.summary["refinements"] > 0
+    result = irgnm.solve(problem, resume=True, progress=False, **settings)
+    assert ours.converged and result.converged
+    found = ours.sample(points)
+    assert np.linalg.norm(result.sample(points) - found) < 0.25 * np.linalg.norm(found)

@@ -1,11 +1,12 @@
 """Adaptive, regularised inversion of PDE coefficients. docs/api.md describes these names."""
 
+import sys as _sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .api.kernel_lookup import look_up_kernels_by_node as _look_up_kernels_by_node
 from .errors import InputError
 from .version import __version__ as __version__
+from .version import require_tested_firedrake as _require_tested_firedrake
 
 if TYPE_CHECKING:
     from .api.result import Result, load
@@ -48,14 +49,25 @@ _HOMES = {
 }
 
 
+def _adapt_firedrake() -> None:
+    """A script's own kernels need that too."""
+    if "firedrake" in _sys.modules:
+        _require_tested_firedrake()
+        import_module(".internals", __name__)
+
+
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
+            _require_tested_firedrake()
             module = import_module(f".{home}", __name__)
-            _look_up_kernels_by_node()
+            _adapt_firedrake()
             return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return list(__all__)
+
+
+_adapt_firedrake()

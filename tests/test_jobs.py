@@ -248,6 +248,15 @@ def test_the_cache_moves_whole_and_leaves_a_home_that_cannot_be_written(choose_f
     assert "cannot write to FIREDRAKE_CACHE_DIR" in capsys.readouterr().err
 
 
+AS_ON_A_LARGE_MESH = """
+import sys
+from irgnm_hpc import cli
+from irgnm_hpc.integrals.array_form import only_kernels
+with only_kernels():
+    sys.exit(cli.main())
+"""
+
+
 def test_a_warmed_cache_serves_a_solve_with_no_compiler_and_no_home(site, launch):
     case = site.work / "case.toml"
     coarse = ("--set", "mesh.square=4", "--set", "output.report=false")
@@ -261,7 +270,8 @@ def test_a_warmed_cache_serves_a_solve_with_no_compiler_and_no_home(site, launch
     bare.mkdir()
     for program in filter(None, map(shutil.which, ("orted", "ssh"))):  # Open MPI may look for these
         (bare / Path(program).name).symlink_to(program)
-    solve = (shutil.which("irgnm-hpc"), "solve", case, *coarse, "--out")
+    arguments = ("solve", case, *coarse, "--out")
+    solve = (sys.executable, "-c", AS_ON_A_LARGE_MESH, *arguments)
     done = launch(*solve, site.work / "out", env=cache | {"PATH": bare})
     assert done.returncode == 0, done.stderr
     assert json.loads((site.work / "out/summary.json").read_text())["refinements"] > 0
@@ -271,3 +281,5 @@ def test_a_warmed_cache_serves_a_solve_with_no_compiler_and_no_home(site, launch
         kernel.unlink()
     cold = launch(*solve, site.work / "cold", env=cache | {"PATH": bare})
     assert cold.returncode == 1 and "this node has no C compiler" in cold.stderr
+    small = launch(shutil.which("irgnm-hpc"), *arguments, site.work / "small", env=cache | {"PATH": bare})
+    assert small.returncode == 0, small.stderr

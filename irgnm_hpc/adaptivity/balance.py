@@ -5,11 +5,11 @@ from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
-from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..geometry import measures
+from ..internals import plex_of_own_cells
 from ..parallel import Array, reduced
 from ..problem.simplex import cell_vertices
 
@@ -33,9 +33,7 @@ def balanced(mesh: fd.MeshGeometry, loads: Array | None = None) -> fd.MeshGeomet
     if not is_uneven(mesh.comm, mesh.cell_set.size if loads is None else int(loads.sum())):
         return mesh
     with current_coordinates(mesh) as whole:
-        plex = make_unoverlapped_dm(whole)
-    for label in ("exterior_facets", "interior_facets"):
-        plex.removeLabel(label)
+        plex = plex_of_own_cells(whole)
     if loads is not None:  # PETSc's partitioners weigh a cell by its unknowns
         by_point = np.zeros(whole.getChart()[1], dtype=int)
         by_point[mesh.cell_closure[: len(loads), -1]] = loads

@@ -12,11 +12,10 @@ from itertools import combinations
 
 import firedrake as fd
 import numpy as np
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.petsc import PETSc
 
+from ..internals import CELL_SETS_LABEL, FACE_SETS_LABEL, plex_from_cells
 from ..linalg import cellwise
-from ..linalg.plex import plex_from_cells
 from ..parallel import Array, SharedKeys, by_rank, equal_runs, first_index, reduced
 from .balance import even_runs, is_uneven
 

@@ -9,12 +9,9 @@ import sys
 import time
 import traceback
 import warnings
-from contextlib import suppress
 from typing import TYPE_CHECKING, NoReturn
 
-from .deferred_imports import deferring_imports
-from .docstrings import skip_generated_docstrings
-from .kernel_lookup import look_up_kernels_by_node
+from ..version import require_tested_firedrake
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -38,7 +35,8 @@ def is_first() -> bool:
 
 
 def start_firedrake() -> "MPI.Comm":
-    """Import Firedrake quietly and quickly, and return all ranks."""
+    """Import Firedrake quietly, and return all ranks."""
+    require_tested_firedrake()
     os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")  # with more, PT-Scotch cuts a mesh differently in every run
     if "firedrake" not in sys.modules:
         os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -47,11 +45,9 @@ def start_firedrake() -> "MPI.Comm":
         # PETSc reads the command line, and would take over our signals.
         arguments, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler"]
         gc.disable()  # the imports make half a million objects and no garbage
-        sys.modules["firedrake.pyplot"] = None  # type: ignore[assignment]  # optional, and half a second of matplotlib
         try:
-            _import_firedrake()
+            from .. import internals  # noqa: F401
         finally:
-            del sys.modules["firedrake.pyplot"]
             sys.argv = arguments
             gc.freeze()
             gc.enable()
@@ -61,19 +57,9 @@ def start_firedrake() -> "MPI.Comm":
             warnings.simplefilter("ignore")
             for name in ("firedrake", "tsfc", "pyop2", "UFL", "loopy", "matplotlib"):
                 logging.getLogger(name).setLevel(logging.ERROR)
-    look_up_kernels_by_node()
     from mpi4py import MPI
 
     return MPI.COMM_WORLD
-
-
-def _import_firedrake() -> None:
-    skip_generated_docstrings()
-    with deferring_imports():
-        import firedrake  # noqa: F401
-
-        with suppress(ImportError):  # refinement imports it later, and with it much of SciPy
-            import firedrake.netgen  # noqa: F401
 
 
 def fail_together(message: str, status: int) -> int:

@@ -10,6 +10,7 @@ from ..adaptivity.scanning import DataScan
 from ..cases.case import Case
 from ..errors import SolveError
 from ..forward.steady import SteadyState
+from ..integrals.array_form import only_kernels
 from ..inversion.invert import prepare
 from ..inversion.start import first_iterate
 from ..linalg.linear import petsc_options
@@ -19,8 +20,9 @@ from ..results.watchdog import compiled_watchdog
 from .solving import solve
 
 
+@only_kernels()
 def warm(case: Case) -> None:
-    """Compile the kernels that a run needs, by storing its first step on the coarse mesh. No kernel knows the mesh."""
+    """Compile the kernels that a large run needs, by storing a step on the coarse mesh. No kernel knows the mesh."""
     comm = case.problem.mesh.comm
     compiled_watchdog(comm)
     _warm_late_kernels(case)

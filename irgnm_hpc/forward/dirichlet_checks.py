@@ -6,11 +6,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.formmanipulation import ExtractSubBlock
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
+from ..internals import ExtractSubBlock
 from ..parallel import largest, reduced
 from ..problem.fields import expression
 from ..problem.user_code import blamed

@@ -10,7 +10,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
-from pyop2 import op2
 
 from ..parallel import Array, reduced
 from ..problem.fields import Field, expression
@@ -32,7 +31,7 @@ def extremes(function: fd.Function, degree: int = 1) -> tuple[Array, Array]:
     """The least and the largest of a discontinuous function's values at each own Lagrange node of this degree."""
     space = fd.FunctionSpace(function.function_space().mesh(), "CG", degree)
     least, most = (fd.Function(space).assign(start) for start in (1e300, -1e300))
-    for result, access in ((least, op2.MIN), (most, op2.MAX)):
+    for result, access in ((least, fd.op2.MIN), (most, fd.op2.MAX)):
         fd.assemble(fd.interpolate(function, space, access=access), tensor=result)
     return least.dat.data_ro.copy(), most.dat.data_ro.copy()
 

@@ -6,9 +6,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 
 from ..errors import InputError
+from ..internals import CELL_SETS_LABEL, FACE_SETS_LABEL
 from ..parallel import Array, reduced
 
 _LABELS = {"boundary": FACE_SETS_LABEL, "region": CELL_SETS_LABEL}

@@ -10,10 +10,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.sparse
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..integrals.array_form import ArrayForm
+from ..internals import form_assembler
 from ..parallel import Array, first_index
 
 
@@ -143,15 +144,25 @@ class Assembler:
     """A form that is assembled many times, at a fixed quadrature degree unless an integral sets its own."""
 
     def __init__(self, form: Any, degree: int | None) -> None:
-        options: dict[str, Any] = {"mat_type": "aij"} if len(form.arguments()) == 2 else {}
-        parameters = {} if degree is None else {"quadrature_degree": degree}
-        self._assembler = get_assembler(form, form_compiler_parameters=parameters, **options)
-        self._tensor = None
+        self._form, self._degree, self._tensor = form, degree, None
+
+    @cached_property
+    def _arrays(self) -> ArrayForm | None:
+        return ArrayForm.of(self._form, self._degree)
+
+    @cached_property
+    def _assembler(self) -> Any:
+        self._arrays = None
+        return form_assembler(self._form, self._degree)
 
     def number(self) -> float:
+        if self._arrays and not self._arrays.has_earned_a_kernel:
+            return self._arrays.number()
         return float(self._assembler.assemble())
 
     def vector(self) -> Array:
+        if self._arrays and not self._arrays.has_earned_a_kernel:
+            return self._arrays.vector()
         self._tensor = self._assembler.assemble(tensor=self._tensor)
         return to_array(self._tensor)
 

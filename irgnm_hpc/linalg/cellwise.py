@@ -4,10 +4,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.petsc import PETSc
 
 from ..geometry import on_facets
+from ..internals import CELL_SETS_LABEL, FACE_SETS_LABEL
 from ..parallel import Array
 from ..problem.simplex import basis_values, cell_vertices, is_lagrange, reference_nodes
 

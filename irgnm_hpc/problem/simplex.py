@@ -37,7 +37,7 @@ def is_lagrange(space: Any) -> bool:
 def is_plain_lagrange(space: Any) -> bool:
     """Whether each component has unknowns of its own, and is one polynomial in each cell."""
     return is_lagrange(space) and all(
-        part.block_size == part.value_size and not _scalar_element(part).is_macroelement() for part in space
+        part.block_size == part.value_size and not scalar_element(part).is_macroelement() for part in space
     )
 
 
@@ -64,7 +64,7 @@ def quadrature_points(dimension: int, degree: int) -> Array:
 
 def basis_at_quadrature_points(space: Any, degree: int) -> tuple[Array, Array]:
     """The values by (point, node), and the gradients by (point, reference axis, node). Neither may be changed."""
-    return _tabulated(_scalar_element(space), degree)
+    return _tabulated(scalar_element(space), degree)
 
 
 @cache
@@ -77,7 +77,7 @@ def _tabulated(element: Any, degree: int) -> tuple[Array, Array]:
 
 def basis_values(space: Any, reference: Array) -> Array:
     """A scalar or blocked space's basis at reference points, by (point, node)."""
-    element = _scalar_element(space)
+    element = scalar_element(space)
     if not len(reference):
         return np.empty((0, element.space_dimension()))
     return element.tabulate(0, reference)[(0,) * reference.shape[1]].T
@@ -85,8 +85,8 @@ def basis_values(space: Any, reference: Array) -> Array:
 
 def reference_nodes(space: Any) -> Array:
     """Where a Lagrange space's nodes lie in the reference cell."""
-    return np.array([next(iter(functional.get_point_dict())) for functional in _scalar_element(space).dual_basis()])
+    return np.array([next(iter(functional.get_point_dict())) for functional in scalar_element(space).dual_basis()])
 
 
-def _scalar_element(space: Any) -> Any:
+def scalar_element(space: Any) -> Any:
     return getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent

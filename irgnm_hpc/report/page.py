@@ -2,6 +2,7 @@
 
 import base64
 import gc
+import io
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -15,7 +16,6 @@ from ..results.stored import StoredRun
 from . import constants, wording
 from .canvas import Drawing, styled
 from .catalogue import drawings, failure
-from .png import as_png
 from .scene import Scene
 
 
@@ -60,11 +60,11 @@ def _picture(name: str, draw: Callable[[], Drawing | None]) -> Picture | None:
         with styled():
             if (drawing := draw()) is None:
                 return None
-            png = as_png(drawing.figure)
+            drawing.figure.savefig(png := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
     except Exception as error:  # whatever it was, the rest of the page is still worth having
         return Picture(failure(name, error))
     width, height = (round(100 * inches) for inches in drawing.figure.get_size_inches())
-    return Picture(drawing.caption, png, width, height)
+    return Picture(drawing.caption, png.getvalue(), width, height)
 
 
 def _save(folder: Path, pictures: dict[str, Picture], names: Iterable[str]) -> list[str]:

@@ -12,12 +12,11 @@ from typing import Any
 import firedrake as fd
 import h5py
 import numpy as np
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..internals import CELL_SETS_LABEL, FACE_SETS_LABEL, plex_from_cells
 from ..linalg import cellwise
-from ..linalg.plex import plex_from_cells
 from ..parallel import Array, by_rank, equal_runs, first_index, on_root
 from ..problem.simplex import cell_vertices
 from .arrays import own_rows, take_rows, write_arrays

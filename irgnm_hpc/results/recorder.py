@@ -14,6 +14,7 @@ import numpy as np
 from ..geometry import measures
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..linalg import cellwise
+from ..linalg.algebra import Assembler
 from ..method.history import StepRecord, field_name
 from ..parallel import Array, on_root
 from ..problem.fields import Field, expression
@@ -168,9 +169,9 @@ def _truth(field: Field, mesh: fd.MeshGeometry, boundary: Any) -> Array:
     if boundary is not None:
         return _meaningful(fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(truth), boundary)
     space = fd.FunctionSpace(mesh, "DG", 0)
-    integrals = fd.assemble(truth * fd.TestFunction(space) * fd.dx(degree=_TRUTH_QUADRATURE_DEGREE))
+    integrals = Assembler(truth * fd.TestFunction(space) * fd.dx, _TRUTH_QUADRATURE_DEGREE).vector()
     volumes = measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
-    return integrals.dat.data_ro[space.cell_node_map().values[:, 0]] / volumes
+    return integrals[space.cell_node_map().values[:, 0]] / volumes
 
 
 def _history_rows(steps: Sequence[StepRecord], header: bool = True) -> str:

@@ -15,9 +15,8 @@ from pathlib import Path
 from shlex import quote
 
 from mpi4py import MPI
-from pyop2 import compilation
-from pyop2.exceptions import CompilationError
 
+from ..internals import compiled_library
 from . import interrupts
 
 SILENCE_SECONDS = 20.0
@@ -29,9 +28,8 @@ _STOP = b"\0"  # no signal has this number
 
 def compiled_watchdog(comm: MPI.Comm) -> CDLL | None:
     """Collective. None where the compiler cache lacks it and there is no compiler."""
-    try:
-        library = compilation.load(Path(__file__).with_suffix(".c").read_text(encoding="utf-8"), "c", comm=comm)
-    except (CompilationError, RuntimeError):
+    library = compiled_library(Path(__file__).with_suffix(".c").read_text(encoding="utf-8"), comm)
+    if library is None:
         return None
     library.watchdog_start.argtypes = [c_int, c_int, c_double, c_double, c_double, c_char_p, c_char_p]
     library.watchdog_start.restype = c_void_p

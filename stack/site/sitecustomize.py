@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 
@@ -40,19 +41,15 @@ def quick_start_settings(environment: dict[str, str]) -> dict[str, str]:
     return no_network_search | {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_orte_top_session_dir": session}
 
 
-def compilation_that_remembers(spec: ModuleSpec | None) -> ModuleSpec | None:
-    from irgnm_compiler_cache import remember_compiler
-
-    from irgnm_hpc.api.kernel_lookup import look_up_kernels_by_node
-
+def adapted_on_import(spec: ModuleSpec | None) -> ModuleSpec | None:
+    """A script may compile kernels before it imports the package, and they need its changes to the cache too."""
     if spec and spec.loader:
         execute = spec.loader.exec_module
 
         def execute_and_adapt(module: ModuleType) -> None:
             execute(module)
-            if hasattr(module, "sniff_compiler"):  # a user's own Firedrake may differ
-                remember_compiler(module)
-            look_up_kernels_by_node()  # a script may compile before it imports the package
+            with suppress(Exception):  # with another Firedrake, the package says what is wrong once it is imported
+                import irgnm_hpc.internals  # noqa: F401
 
         spec.loader.exec_module = execute_and_adapt  # type: ignore[method-assign]
     return spec
@@ -70,8 +67,7 @@ class ImportHook:
             from irgnm_compiler_cache import choose_folder
 
             choose_folder()
-        if name == "pyop2.compilation":
-            return compilation_that_remembers(PathFinder.find_spec(name, path))
+            return adapted_on_import(PathFinder.find_spec(name, path))
         if name in ("mpi4py.MPI", "petsc4py", "h5py") and not cls.mpi_is_settled:
             cls.mpi_is_settled = True
             # Only now, and not in os.environ: jobs that this process submits must not inherit these.

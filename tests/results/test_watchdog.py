@@ -15,6 +15,7 @@ from mpi4py import MPI
 from pyop2.exceptions import CompilationError
 
 import irgnm_hpc
+from irgnm_hpc import internals
 from irgnm_hpc.cases.starter import STARTERS
 from irgnm_hpc.results import interrupts, watchdog
 from irgnm_hpc.results.folder import LOCK
@@ -113,15 +114,16 @@ def test_a_run_that_keeps_speaking_gets_no_reminder(capfd, monkeypatch):
     assert "still working" not in capfd.readouterr().err
 
 
-def test_without_a_compiler_the_run_goes_on_quietly(tmp_path, capfd, slow_checkpoints, monkeypatch):
-    load = watchdog.compilation.load
+@pytest.mark.parametrize("failure", [CompilationError, FileNotFoundError, TypeError])
+def test_without_a_compiler_the_run_goes_on_quietly(tmp_path, capfd, slow_checkpoints, monkeypatch, failure):
+    load = internals.compilation.load
 
     def load_kernels_only(code, *arguments, **options):
         if "watchdog" in code:
-            raise CompilationError
+            raise failure
         return load(code, *arguments, **options)
 
-    monkeypatch.setattr(watchdog.compilation, "load", load_kernels_only)
+    monkeypatch.setattr(internals.compilation, "load", load_kernels_only)
     assert solve(tmp_path).history.steps
     assert "still working" not in capfd.readouterr().err
 

@@ -5,12 +5,11 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
-from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...errors import InputError
+from ...internals import CELL_SETS_LABEL, FACE_SETS_LABEL, plex_from_cell_list
 from ...parallel import on_root
 from ..text import MAX_MESH_BYTES, read_bytes
 from .gmsh import is_gmsh, read_gmsh

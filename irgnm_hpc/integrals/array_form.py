@@ -1,0 +1,183 @@
+"""A functional or a linear form, integrated by NumPy.
+
+A kernel is up to twice as fast, but it takes about a second to generate and compile.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from ..internals import add_over_ranks
+from ..parallel import Array, reduced
+from ..problem.simplex import is_plain_lagrange
+from .patches import Measure, Patch, own_cells, patches_of
+from .program import Derivative, Geometry, NeedsKernel, Program
+
+# Work is counted in operations on one number, of which a rank does about a billion a second.
+WORK_OF_A_CALL = 2_000  # of NumPy, however short the arrays
+WORK_FOR_A_KERNEL = 5e8  # a form that has taken this much in all has earned one
+WORK_AT_ONCE = 5e7  # and so has one that takes this much each time, since the run is then a large one
+
+_only_kernels: ContextVar[bool] = ContextVar("only_kernels", default=False)
+
+
+@contextmanager
+def only_kernels() -> Iterator[None]:
+    """Within this, Firedrake compiles every form, as it would on a large mesh."""
+    token = _only_kernels.set(True)
+    try:
+        yield
+    finally:
+        _only_kernels.reset(token)
+
+
+class ArrayForm:
+    """Over straight cells and their boundary, with Lagrange elements. All methods are collective."""
+
+    @classmethod
+    def of(cls, form: Any, degree: int | None) -> "ArrayForm | None":
+        """None for a form that is left to Firedrake."""
+        with suppress(NeedsKernel, RecursionError):
+            if not _only_kernels.get() and isinstance(form, ufl.Form) and len(form.arguments()) < 2:
+                return cls(form, degree)
+        return None
+
+    def __init__(self, form: Any, degree: int | None) -> None:
+        self._mesh = _straight_mesh(form)
+        self._space = form.arguments()[0].function_space() if form.arguments() else None
+        dimension, grouped = self._mesh.geometric_dimension, defaultdict(list)
+        for integral in expand_derivatives(form).integrals():
+            grouped[_measure(integral, degree)].append(integral.integrand())
+        self._programs = {measure: Program(integrands, dimension) for measure, integrands in grouped.items()}
+        self._sources: dict[tuple[Any, int], tuple[Any, int, int]] = {}
+        work = 0.0
+        for measure, program in self._programs.items():
+            if self._space is not None and None in program.outputs:
+                raise NeedsKernel
+            for what in (*program.inputs, *filter(None, program.outputs)):
+                self._accept(what, measure.integral_type, measure.degree)
+            points = [len(cells) * len(rule.weights) for rule, cells in own_cells(self._mesh, measure).items()]
+            work += len(program) * (sum(points) + WORK_OF_A_CALL * len(points))
+        work = reduced(self._mesh.comm, work) / self._mesh.comm.size  # all ranks must turn to the kernel together
+        self._calls_left = WORK_FOR_A_KERNEL // max(work, 1) if work < WORK_AT_ONCE else 0
+
+    @property
+    def has_earned_a_kernel(self) -> bool:
+        return self._calls_left <= 0
+
+    @np.errstate(all="ignore")  # a wild step can overflow, and the caller looks at the result
+    def number(self) -> float:
+        total = 0.0
+        for patch, found in self._evaluated():
+            total += sum(np.sum(patch.rule.weights @ _weighted(patch, own)) for own in found.values())
+        return float(reduced(self._mesh.comm, total))
+
+    @np.errstate(all="ignore")
+    def vector(self) -> Array:
+        """This rank's entries, in PETSc's order."""
+        assert self._space is not None
+        result = fd.Cofunction(self._space.dual()) if self._mesh.comm.size > 1 else None
+        sums = [np.zeros((part.node_set.total_size, part.block_size)) for part in self._space]
+        for patch, found in self._evaluated():
+            local: dict[tuple[Any, int, int], Any] = defaultdict(float)
+            for what, values in found.items():
+                space, _, _ = source = self._sources[what[:2]]
+                local[source] += _tested(patch, space, what.axes, _weighted(patch, values))
+            for (space, part, column), values in local.items():
+                np.add.at(sums[part][:, column], patch.nodes(space).ravel(), values.ravel())
+        if result is None:
+            return np.concatenate([own.ravel() for own in sums])
+        for dat, own in zip(result.dat, sums, strict=True):
+            add_over_ranks(dat, own)
+        return np.concatenate([dat.data_ro.ravel() for dat in result.dat])
+
+    def _accept(self, what: Derivative | Geometry, integral_type: str, degree: int) -> None:
+        """Note in which part and column of its function an input lies."""
+        if isinstance(what, Geometry):
+            if what.kind is ufl.FacetNormal and integral_type == "cell":
+                raise NeedsKernel
+            return
+        function = self._mesh.coordinates if isinstance(what.function, ufl.SpatialCoordinate) else what.function
+        if isinstance(function, fd.Constant) and not what.axes:
+            return
+        if not isinstance(function, fd.Function | ufl.Argument):
+            raise NeedsKernel
+        spaces = enumerate(function.function_space())
+        columns = [(space, part, column) for part, space in spaces for column in range(space.value_size)]
+        space, _, _ = self._sources[what[:2]] = columns[what.component]
+        element = space.ufl_element()
+        if element.family() == "Quadrature":
+            fits = integral_type == "cell" and element.degree() == degree and not what.axes
+            fits &= element.quadrature_scheme() in (None, "default") and space.block_size == space.value_size
+        elif element.family() == "Real":
+            fits = isinstance(function, fd.Function) and not what.axes
+        else:
+            fits = is_plain_lagrange(space)
+        if not fits:
+            raise NeedsKernel
+
+    def _evaluated(self) -> Iterator[tuple[Patch, dict[Any, Any]]]:
+        self._calls_left -= 1
+        columns = {}
+        for (function, component), (space, part, column) in self._sources.items():
+            if not isinstance(function, ufl.Argument):
+                holder = self._mesh.coordinates if isinstance(function, ufl.SpatialCoordinate) else function
+                data = tuple(holder.dat)[part].data_ro_with_halos
+                columns[function, component] = data.reshape(-1, space.block_size)[:, column]
+        for measure, program in self._programs.items():
+            for patch in patches_of(self._mesh, measure):
+                yield patch, program(partial(self._input, patch, columns, {}))
+
+    def _input(self, patch: Patch, columns: dict[Any, Array], in_cells: dict[Any, Array], what: Any) -> Any:
+        if isinstance(what, Geometry):
+            return patch.geometry(what)
+        if isinstance(what.function, fd.Constant):
+            return what.function.values()[what.component]
+        space, key = self._sources[what[:2]][0], what[:2]
+        if (family := space.ufl_element().family()) == "Real":
+            return columns[key][0]
+        if key not in in_cells:
+            in_cells[key] = columns[key][patch.nodes(space)]
+        return in_cells[key] if family == "Quadrature" else patch.rule.table(space, what.axes) @ in_cells[key]
+
+
+def _straight_mesh(form: Any) -> fd.MeshGeometry:
+    meshes = {mesh for domain in ufl.domain.extract_domains(form) for mesh in domain.meshes}
+    if len(meshes) != 1:
+        raise NeedsKernel
+    mesh = meshes.pop()
+    flat = mesh.ufl_cell().is_simplex and 1 < mesh.topological_dimension == mesh.geometric_dimension
+    if not flat or mesh.ufl_coordinate_element().degree() != 1:
+        raise NeedsKernel
+    return mesh
+
+
+def _measure(integral: Any, default: int | None) -> Measure:
+    degree = integral.metadata().get("quadrature_degree", default)
+    degree = estimate_total_polynomial_degree(integral.integrand()) if degree is None else degree
+    plain = integral.subdomain_data() is None and set(integral.metadata()) <= {"quadrature_degree"}
+    tagged = integral.subdomain_id() == "everywhere" or isinstance(integral.subdomain_id(), int | np.integer)
+    if not (plain and tagged and isinstance(degree, int) and integral.integral_type() in ("cell", "exterior_facet")):
+        raise NeedsKernel
+    return Measure(integral.integral_type(), integral.subdomain_id(), degree)
+
+
+def _weighted(patch: Patch, values: Any) -> Array:
+    """By (point, cell), and with the measure of each cell."""
+    return np.broadcast_to(values * patch.scale, (len(patch.rule.weights), len(patch.cells)))
+
+
+def _tested(patch: Patch, space: Any, axes: tuple[int, ...], values: Array) -> Array:
+    """The integrals against a derivative of each basis function, by (node, cell)."""
+    weights = patch.rule.weights[:, None]
+    if space.ufl_element().family() == "Quadrature":
+        return weights * values
+    return (weights * patch.rule.table(space, axes)).T @ values

@@ -24,6 +24,18 @@ def measures(vertices: Array, simplices: Array) -> Array:
     return np.sqrt(sum(part**2 for part in span)) / factorial(len(edges))
 
 
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The sorted rows without repeats, and each row's number among them: as from `np.unique`, but faster."""
+    order = np.lexsort(rows.T[::-1])
+    ordered, is_new = rows[order], np.zeros(len(rows), dtype=bool)
+    is_new[:1] = True
+    for column in ordered.T:
+        is_new[1:] |= column[1:] != column[:-1]
+    numbers = np.empty(len(rows), dtype=int)
+    numbers[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], numbers
+
+
 def on_facets(by_corner: Array, facets: Array) -> Array:
     """From entries by cell and corner, those by facet and corner. A facet is a cell and the corner that it omits."""
     count = by_corner.shape[1]

@@ -133,7 +133,7 @@ def _column_warnings(table: Table) -> list[str]:
 
 
 def _filled(table: Table, *names: str) -> Array:
-    return np.any([[bool(word) for word in table.words(name)] for name in names], axis=0)
+    return np.any([np.fromiter(map(bool, table.words(name)), bool, len(table)) for name in names], axis=0)
 
 
 def _kinds(table: Table) -> Array:
@@ -154,12 +154,11 @@ def _kinds(table: Table) -> Array:
 
 def _translated(table: Table, name: str, translate: Callable[[str, str], int]) -> list[int]:
     """A column of words as numbers. `translate` gets each distinct word once, with the place where it first stands."""
-    numbers: dict[str, int] = {}
-    words = table.words(name)
-    for row, word in enumerate(words):
-        if word not in numbers:
-            numbers[word] = translate(word, f"{table.source}, line {table.lines[row]}, column {name}")
-    return [numbers[word] for word in words]
+    words, numbers, row = table.words(name), {}, 0
+    for word in dict.fromkeys(words):
+        row = words.index(word, row)
+        numbers[word] = translate(word, f"{table.source}, line {table.lines[row]}, column {name}")
+    return list(map(numbers.__getitem__, words))
 
 
 def _tags(table: Table, name: str, tags: Tags) -> list[int]:

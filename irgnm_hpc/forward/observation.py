@@ -15,7 +15,7 @@ from ..geometry import measures
 from ..linalg import cellwise
 from ..linalg.algebra import cell_dofs, own_size
 from ..linalg.points import Located
-from ..parallel import Array, reduced
+from ..parallel import Array, by_rank, reduced
 from ..problem.observation_plan import Mean, ObservationPlan
 from ..problem.simplex import basis_values, cell_vertices
 
@@ -30,7 +30,7 @@ class Observation:
             raise InputError(f"The sensor at ({position}) is outside this mesh, which must cover the problem's own.")
         blocks = [] if located is None else [_point_rows(space, located, plan.point_components)]
         blocks += [_mean_rows(space, plan.means)] if plan.means else []
-        self.functionals = scipy.sparse.vstack(blocks, format="csr")
+        self.functionals = blocks[0] if len(blocks) == 1 else scipy.sparse.vstack(blocks, format="csr")
         self._matrix = _for_each_state(plan.stacked(range(len(plan.experiments))), self.functionals)
 
     def __call__(self, states: Array) -> Array:
@@ -46,12 +46,15 @@ class Observation:
 
 def _for_each_state(weights: scipy.sparse.csr_array, functionals: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """The weights times the block-diagonal matrix that has the functionals in every block."""
-    terms, (count, size) = weights.tocoo(), functionals.shape
-    states, numbers = np.divmod(terms.col.astype(np.int64), count)
-    entries = functionals[numbers].tocoo()
-    places = terms.row[entries.row], states[entries.row] * size + entries.col
-    shape = weights.shape[0], weights.shape[1] // count * size
-    return scipy.sparse.csr_array((terms.data[entries.row] * entries.data, places), shape=shape)
+    count, size = functionals.shape
+    states, numbers = np.divmod(weights.indices.astype(np.int64), count)
+    terms = functionals[numbers]  # a reading's follow one another, so its row is theirs end to end
+    lengths, shape = np.diff(terms.indptr), (weights.shape[0], weights.shape[1] // count * size)
+    terms.data *= weights.data.repeat(lengths)
+    columns = terms.indices + (states * size).astype(scipy.sparse.get_index_dtype(maxval=shape[1])).repeat(lengths)
+    matrix = scipy.sparse.csr_array((terms.data, columns, terms.indptr[weights.indptr]), shape=shape)
+    matrix.sum_duplicates()
+    return matrix
 
 
 def _point_rows(space: Any, located: Located, wanted: Array) -> scipy.sparse.csr_array:
@@ -63,10 +66,11 @@ def _point_rows(space: Any, located: Located, wanted: Array) -> scipy.sparse.csr
         component = wanted[located.indices] - first
         rows = (component >= 0) & (component < part.block_size)
         if rows.any():
+            rows = slice(None) if rows.all() else rows  # a mask would copy
             columns[rows, : part_dofs.shape[1]] = part_dofs[located.cells[rows], :, component[rows]]
             entries[rows, : part_dofs.shape[1]] = basis_values(part, located.reference[rows])
         first += part.value_size
-    points = located.indices.repeat(shape[1])
+    points = located.indices.astype(PETSc.IntType).repeat(shape[1])
     return _own_columns(comm, points, columns.ravel(), entries.ravel(), (len(wanted), own_size(space)))
 
 
@@ -119,8 +123,9 @@ def _own_columns(
 ) -> scipy.sparse.csr_array:
     """Send each entry to the rank that owns its global column."""
     firsts, kept = np.cumsum([0, *comm.allgather(shape[1])]), values != 0
-    owners = np.searchsorted(firsts, columns, "right") - 1
-    chosen = [kept & (owners == rank) for rank in range(comm.size)]
-    received = comm.alltoall([(rows[own], columns[own], values[own]) for own in chosen])
-    rows, columns, values = map(np.concatenate, zip(*received, strict=True))
-    return scipy.sparse.csr_array((values, (rows, columns - firsts[comm.rank])), shape=shape)
+    mine = kept & (columns >= firsts[comm.rank]) & (columns < firsts[comm.rank + 1])
+    others = np.flatnonzero(kept & ~mine)  # few: those of cells at the rank's border
+    sent = (others[own] for own in by_rank(comm, np.searchsorted(firsts, columns[others], "right") - 1))
+    received = comm.alltoall([(rows[own], columns[own], values[own]) for own in sent])
+    rows, columns, values = map(np.concatenate, zip((rows[mine], columns[mine], values[mine]), *received, strict=True))
+    return scipy.sparse.csr_array((values, (rows, columns - int(firsts[comm.rank]))), shape=shape)

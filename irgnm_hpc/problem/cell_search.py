@@ -24,7 +24,7 @@ def search_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
     if not len(vertices) or not len(points):
         return cells, reference, distance
     low, high = (reduce(extreme, vertices.transpose(1, 0, 2)) for extreme in (np.minimum, np.maximum))
-    sizes = (high - low).max(axis=1, keepdims=True)
+    sizes = reduce(np.maximum, (high - low).T)[:, None]
     low, high = low - PADDING * sizes, high + PADDING * sizes
     origin, octaves = low.min(axis=0), np.ceil(np.log2(1.001 * sizes[:, 0])).astype(int)
     in_reach = np.flatnonzero(((points >= origin) & (points <= high.max(axis=0))).all(axis=1))
@@ -32,20 +32,23 @@ def search_cells(vertices: Array, points: Array) -> tuple[Array, Array, Array]:
 
     for octave in np.unique(octaves):
         members, width = np.flatnonzero(octaves == octave), 2.0 ** (octave - 1)
-        keys, owners = _bins((low[members] - origin) // width, (high[members] - origin) // width)
+        keys, owners = _bins(*(np.floor((own[members] - origin) / width) for own in (low, high)))
+        keys, starts, counts = np.unique(keys, return_index=True, return_counts=True)
         open_points = in_reach[distance[in_reach] > 0]
         for start in range(0, len(open_points), POINTS_AT_ONCE):
             chunk = open_points[start : start + POINTS_AT_ONCE]
-            wanted = _key((points[chunk] - origin) // width)
-            first, last = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, "right")
-            point = np.repeat(chunk, last - first)
-            cell = members[owners[np.arange(len(point)) + np.repeat(last - np.cumsum(last - first), last - first)]]
+            wanted = _key(np.floor((points.take(chunk, 0) - origin) / width))
+            bins = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+            found = counts[bins] * (keys[bins] == wanted)
+            point = np.repeat(chunk, found)
+            cell = members[owners[np.arange(len(point)) + np.repeat(starts[bins] + found - np.cumsum(found), found)]]
             local = np.einsum("pa,pae->pe", points.take(point, 0) - corners.take(cell, 0), to_reference.take(cell, 0))
             outside = reduce(np.maximum, -local.T, np.maximum(reduce(np.add, local.T) - 1, 0))  # short rows are slow
             near = np.flatnonzero((outside < distance[point]) & (outside < 100 * PADDING))
-            near = near[np.argsort(outside[near], kind="stable")]
-            best = near[np.unique(point[near], return_index=True)[1]]
-            cells[point[best]], reference[point[best]], distance[point[best]] = cell[best], local[best], outside[best]
+            np.minimum.at(distance, point[near], outside[near])
+            best = near[outside[near] == distance[point[near]]]
+            best = best[np.diff(point[best], prepend=-1) != 0]  # the first of equals
+            cells[point[best]], reference[point[best]] = cell[best], local[best]
     return cells, reference, distance
 
 
@@ -73,7 +76,7 @@ def _bins(first: Array, last: Array) -> tuple[Array, Array]:
     """The sorted keys of the bins that each box overlaps, at most three along an axis, and the box of each."""
     keys, owners = [], []
     for offset in product(range(3), repeat=first.shape[1]):
-        owners.append(np.flatnonzero((first + offset <= last).all(axis=1)))
+        owners.append(np.flatnonzero(reduce(np.logical_and, (first + offset <= last).T)))
         keys.append(_key(first[owners[-1]] + offset))
     order = np.argsort(np.concatenate(keys))
     return np.concatenate(keys)[order], np.concatenate(owners)[order]

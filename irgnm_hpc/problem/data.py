@@ -9,7 +9,7 @@ import ufl
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, as_number, require_one_of, require_positive, require_type, settle_numbers, shown
-from ..geometry import REMOTE
+from ..geometry import REMOTE, distinct_rows
 from ..parallel import Array
 from .additions import added
 from .user_code import require_function
@@ -296,14 +296,20 @@ class Data:
 
     def _numbered(self, counts: Callable[[str], bool]) -> Array:
         """Equal numbers for readings that agree in the columns whose names count, in the order of first use."""
-        keys = []
+        kinds: dict[Any, list[Array]] = {}  # each reading's number, and then its columns
+        first = 0
         for group in self.groups:
             columns = {name: own for name, own in vars(group).items() if isinstance(own, np.ndarray) and counts(name)}
             columns.pop("positions", None)
             kind = tuple(columns), getattr(group, "over", None) if "tags" in columns else None
-            keys += [(kind, *row) for row in np.column_stack([np.zeros(len(group)), *columns.values()]).tolist()]
-        numbers: dict[Any, int] = {}
-        return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+            rows = np.column_stack([first + np.arange(len(group)), np.zeros(len(group)), *columns.values()])
+            kinds.setdefault((kind, rows.shape[1]), []).append(rows)
+            first += len(group)
+        first_use = np.empty(len(self))
+        for rows in map(np.vstack, kinds.values()):
+            numbers = distinct_rows(rows[:, 1:])[1]
+            first_use[rows[:, 0].astype(int)] = rows[np.unique(numbers, return_index=True)[1][numbers], 0]
+        return np.unique(first_use, return_inverse=True)[1]
 
     @property
     def noise_is_known(self) -> bool:

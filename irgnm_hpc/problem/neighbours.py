@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..parallel import Array
+from ..geometry import Array, distinct_rows
 from .data import Data, Electrodes, Points, Sensors
 
 
@@ -16,7 +16,7 @@ def neighbouring_pairs(data: Data) -> Array:
             return np.sort(following, axis=1)
     firsts = np.cumsum([0, *map(len, data.groups)])
     pairs = [first + _pairs(group) for first, group in zip(firsts, data.groups, strict=False)]
-    return np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
+    return distinct_rows(np.sort(np.concatenate(pairs), axis=1))[0]
 
 
 def _pairs(group: Sensors) -> Array:
@@ -25,7 +25,7 @@ def _pairs(group: Sensors) -> Array:
         kinds = np.column_stack([group.m, group.n])
     else:
         kinds = np.column_stack([group.experiment, group.component])
-    pairs, kind_numbers = [np.empty((0, 2), dtype=int)], np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    pairs, kind_numbers = [np.empty((0, 2), dtype=int)], distinct_rows(kinds)[1]
     for members in (np.flatnonzero(kind_numbers == kind) for kind in np.unique(kind_numbers)):
         if isinstance(group, Points) and len(members) > 1:
             from scipy.spatial import KDTree

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..parallel import Array
+from ..geometry import Array, distinct_rows
 from .data import REMOTE, Data, Electrodes, Means, Sensors, point_terms
 from .pointwise import Pointwise
 
@@ -60,9 +60,9 @@ class ObservationPlan:
             np.column_stack([coordinates, np.concatenate([[], *components])]),
             *(np.append(own.position, own.component) for own in placed),
         ]
-        distinct, point_numbers = np.unique(np.vstack(points), axis=0, return_inverse=True)
+        distinct, point_numbers = distinct_rows(np.vstack(points))
         self.points, self.point_components = distinct[:, :-1], distinct[:, -1].astype(int)
-        by_group = np.split(point_numbers.ravel(), np.cumsum([len(own.readings) if own else 0 for own in at_points]))
+        by_group = np.split(point_numbers, np.cumsum([len(own.readings) if own else 0 for own in at_points]))
         self._means: dict[Mean, int] = {}
         self._states: dict[tuple[int, Load], int] = {}
         self._gaps: dict[int, float] = {}  # by the functional of a point electrode that carries current
@@ -93,7 +93,7 @@ class ObservationPlan:
         loads = scipy.sparse.lil_array((len(self._states), count))
         self.placed = placed
         self.timed_loads: list[tuple[int, int, Pointwise]] = []  # state, functional, strength
-        numbered = list(zip(point_numbers.ravel()[len(coordinates) :], placed, strict=True))
+        numbered = list(zip(point_numbers[len(coordinates) :], placed, strict=True))
         for number, (experiment, load) in enumerate(self._states):
             for index, strength in (*load, *((i, own.strength) for i, own in numbered if own.experiment == experiment)):
                 if isinstance(strength, Pointwise):

@@ -20,6 +20,7 @@ ESTIMATORS = {
     "check": "the misfit on a finer mesh",
 }
 _QUANTILES = 400
+_MOST_DOTS = 20_000
 _NEGLIGIBLE = 1e-3  # of its limit: an estimate of zero must not stretch the axis
 
 
@@ -131,7 +132,9 @@ def residuals(scene: Scene) -> Drawing | None:
     by_line = lines is not None and bool(np.all(np.diff(lines) >= 0))
     numbers = lines if lines is not None and by_line else np.arange(len(values))
     in_order.axhspan(-2, 2, color=PALE)
-    in_order.plot(numbers, values, "o", color=BLUE, mew=0, markersize=np.clip(70 / len(values) ** 0.5, 0.8, 4))
+    shown = _telling(values, _MOST_DOTS)
+    size = np.clip(70 / len(shown) ** 0.5, 0.8, 4)
+    in_order.plot(numbers[shown], values[shown], "o", color=BLUE, mew=0, markersize=size)
     in_order.plot(numbers[wild], values[wild], "o", color=RED)
     in_order.set(title="In the order of the data", xlabel="line" if by_line else "reading")
     in_order.xaxis.set_major_locator(few_ticks(whole=True))
@@ -140,6 +143,8 @@ def residuals(scene: Scene) -> Drawing | None:
         "A residual is (prediction − reading) / sigma. If only noise is left, they follow the dashed line, about 95% "
         "lie in the band, and they show no pattern. A cluster of large ones points to a feature that the answer misses."
     )
+    if len(shown) < len(values):
+        caption += " The second panel has the largest, and a random sample of the others."
     if len(wild):
         caption += " Possible outliers are red in the second panel, and left out of the first."
     if len(points):
@@ -153,11 +158,11 @@ def _ranks(count: int) -> Array:
     return np.unique(np.concatenate([tail, count - 1 - tail, np.linspace(0, count - 1, _QUANTILES).astype(int)]))
 
 
-def _telling(values: Array) -> Array:
+def _telling(values: Array, most: int = MOST_POINTS) -> Array:
     """A sample that misses none of the largest residuals, which come last."""
     order = np.argsort(np.abs(values))
     kept = np.zeros(len(values), dtype=bool)
-    kept[thinned(len(values))] = kept[order[-MOST_POINTS // 20 :]] = True
+    kept[thinned(len(values), most)] = kept[order[-most // 20 :]] = True
     return order[kept[order]]
 
 

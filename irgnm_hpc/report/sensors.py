@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..formats.surveys.survey import REMOTE
-from ..geometry import Array, measures
+from ..geometry import Array, distinct_rows, measures
 from ..results.stored import StoredMesh, StoredRun
 from .views import means
 
@@ -42,7 +42,7 @@ class Sensors:
             centres.append(_centres(mesh.vertices, simplices, np.searchsorted(used, owners), len(used)))
             if dimension == 2:
                 outlines.append(_outlines(simplices, owners))
-        places = np.unique(np.concatenate(points), axis=0)
+        places = distinct_rows(np.concatenate(points))[0]
         segments = mesh.vertices[np.concatenate(outlines)]
         return cls(places[thinned(len(places))], len(places), tags, np.concatenate(centres), segments, sorted({*names}))
 

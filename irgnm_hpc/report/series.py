@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from ..geometry import Array
+from ..geometry import Array, distinct_rows
 from .canvas import BLUE, Drawing, log_ticks, logarithmic, panels
 from .scene import Scene
 from .sensors import place, thinned
@@ -20,7 +20,7 @@ def curves(scene: Scene) -> Drawing | None:
         return None
     times, series, values = readings["times"], readings["series"], readings["values"]
     fitted = values + readings["residuals"] * readings["sigma"] if "residuals" in readings else None
-    panel_numbers = np.unique(kinds := _kinds(scene), axis=0, return_inverse=True)[1].ravel()
+    panel_numbers = distinct_rows(kinds := _kinds(scene))[1]
     count = min(panel_numbers.max() + 1, MOST_PANELS)
     figure, axes = panels(-(-count // 3), min(count, 3), height=2.9, width=7)
     shown = 0

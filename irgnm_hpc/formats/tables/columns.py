@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -120,7 +121,9 @@ class Table:
 
     def _marked(self, name: str, kind: type) -> Array:
         cells = self.columns[self.names.index(name)] if name in self else None
-        return np.array([type(cell) is kind for cell in cells] if isinstance(cells, list) else [], dtype=bool)
+        if not isinstance(cells, list) or kind not in set(map(type, cells)):
+            return np.zeros(0, dtype=bool)
+        return np.array([type(cell) is kind for cell in cells])
 
     def percentage_warnings(self, *names: str) -> list[str]:
         return [
@@ -133,6 +136,9 @@ class Table:
         joined = "\n".join(cells)
         decimal = self._decimal_mark(name, cells, joined)
         plain = "_" not in joined and ("," if decimal == "." else ".") not in joined
+        if plain and decimal == ".":
+            with suppress(ValueError):  # all at once, unless a cell needs a closer look
+                return np.array(list(map(float, cells)))
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
             try:

@@ -226,6 +226,11 @@ def run(
             inputs = case.inputs.values() if case else ()
             how = {"resume": start.resume, "overwrite": start.overwrite}
             earlier = on_root(comm, lambda: earlier_run(folder, record["fingerprint"], inputs, **how))
+        if earlier:
+            settings = dataclasses.replace(
+                settings, method=settings.method.going_on_from(earlier["settings"]["method"])
+            )
+            record["settings"]["method"]["stop"] = settings.method.stop
         progress.stores_in(folder, has_checkpoint=bool(earlier))
         if folder is not None and earlier and _has_ended(comm, folder, earlier, record):
             progress.say("This run has ended already, and its settings are the same.")

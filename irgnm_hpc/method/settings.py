@@ -1,7 +1,7 @@
 """How the iteration is to run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from os import PathLike
 from typing import Any
@@ -76,6 +76,14 @@ class Method:
         if self.stop is None:
             return "evidence" if self.tau is None and self.mode == "practical" else "discrepancy"
         return self.stop
+
+    def going_on_from(self, earlier: Mapping[str, Any]) -> "Method":
+        """With the stopping rule of a run that had these settings, unless `stop` or another `tau` is stated."""
+        if self.stop is not None or self.tau not in (None, earlier["tau"]):
+            return self
+        kept = replace(self, stop=earlier["stop"])
+        began = replace(kept, tau=earlier["tau"]).stopping_rule
+        return kept if kept.stopping_rule == began else replace(self, stop=began)
 
 
 @dataclass(frozen=True, kw_only=True)

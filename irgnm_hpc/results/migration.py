@@ -21,7 +21,8 @@ def _to_format_2(record: Record) -> Record:
     if "status" in record:  # a summary
         return with_findings(record) | {"checked_misfit_over_noise": None} | _KNOWN_NOISE
     if "history" in record:  # a checkpoint
-        settings = record["settings"] | {"samples": 0, "method": record["settings"]["method"] | {"stop": None}}
+        method = record["settings"]["method"] | {"stop": "discrepancy"}
+        settings = record["settings"] | {"samples": 0, "method": method}
         history: Record = with_findings(record["history"]) | {"unknowns": {}, "offsets": [], "time_nodes": []}
         return record | {"history": history, "parameters": None, "discontinuous": [], "settings": settings}
     return record
@@ -45,7 +46,10 @@ def _to_format_4(record: Record) -> Record:
     if "history" not in record:
         return with_solver(record) if "status" in record else record
     settings = record["settings"]
-    choices = {"refinement": settings["refinement"] | {"engine": "auto"}, "solver": settings["solver"] | {"kkt": "auto"}}
+    choices = {
+        "refinement": settings["refinement"] | {"engine": "auto"},
+        "solver": settings["solver"] | {"kkt": "auto"},
+    }
     return record | {"history": with_solver(record["history"]), "settings": settings | choices}
 
 

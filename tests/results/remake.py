@@ -84,7 +84,7 @@ def fixture():
     os.environ.pop("SLURM_JOB_ID", None)
     Path("line.dat").write_text(short_survey())
     for command, source, out, steps, samples in [
-        ("solve", "case.toml", "stopped", 9, "samples.csv"),
+        ("solve", "case.toml", "stopped", 3, "samples.csv"),
         ("survey", "line.dat", "survey", 1, "survey-samples.csv"),
     ]:
         assert (

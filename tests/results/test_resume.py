@@ -86,7 +86,8 @@ def test_a_stored_folder_still_samples_and_resumes(tmp_path, fixture):
     assert stored.sample(expected[:, :2]) == pytest.approx(expected[:, 2], abs=1e-12)
     result = solve(copy / "stopped", copy / "case.toml", resume=True)
     assert result.summary["launches"][-1]["from_step"] == len(stored.history.steps)
-    assert_same_answer(result, solve(None, copy / "case.toml").summary)
+    assert result.summary["stop"] == (rule := stored.summary["stop"])
+    assert_same_answer(result, solve(None, copy / "case.toml", overrides=[f"method.stop={rule}"]).summary)
 
 
 @pytest.mark.parametrize("fixture", sorted(HERE.glob("format-*/survey")), ids=lambda path: path.parent.name)

@@ -62,7 +62,9 @@ MODELS = {
         irgnm.Points(POINTS, component=np.arange(60) % 2),
         dirichlet={1: 0.0},
     ),
-    "mixed": lambda: posed(irgnm.Model(darcy, state_space=darcy_space), irgnm.Points(POINTS, component=2), dirichlet={}),
+    "mixed": lambda: posed(
+        irgnm.Model(darcy, state_space=darcy_space), irgnm.Points(POINTS, component=2), dirichlet={}
+    ),
     "experiments": lambda: posed(
         irgnm.Model(drifting),
         irgnm.Points(POINTS, experiment=np.arange(60) % 2),

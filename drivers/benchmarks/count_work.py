@@ -56,7 +56,7 @@ level = prepare(problem, irgnm.Method(), irgnm.Solver(pde="multigrid", spectrum=
 start = count("state", lambda: Iterate(Discretisation(level), level.parameter.prior))
 solver = next(start.state.solvers())[1]
 count("solve", lambda: solver.solve(np.ones(start.state.u.shape[1])))
-sizes = {"unknowns": level.state_dofs, "cells": level.cell_count, "iterations": solver._ksp.getIterationNumber()}
+sizes = {"unknowns": level.state_dofs, "cells": level.cell_count, "iterations": solver.way.ksp.getIterationNumber()}
 if "--all" in sys.argv:
     preconditioner, metric = start.shared.preconditioner, start.shared.prior.hessian(start.state.p).solver
     pairs = count("eigenpairs", lambda: preconditioner.refresh(start.state, np.full(READINGS, 2.0), metric, BETA))

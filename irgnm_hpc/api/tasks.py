@@ -20,7 +20,7 @@ from ..inversion.iterate import Discretisation, Iterate
 from ..inversion.scales import find_scales
 from ..inversion.start import first_iterate, seeing_the_data
 from ..inversion.units import with_units
-from ..linalg.linear import petsc_options
+from ..linalg.options import petsc_options
 from ..method.history import UNNAMED, History
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, dot, largest

@@ -13,7 +13,7 @@ from ..forward.steady import SteadyState
 from ..integrals.array_form import only_kernels
 from ..inversion.invert import prepare
 from ..inversion.start import first_iterate
-from ..linalg.linear import petsc_options
+from ..linalg.options import petsc_options
 from ..method.history import History
 from ..parallel import on_root
 from ..results.watchdog import compiled_watchdog

@@ -13,8 +13,9 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..linalg.algebra import Assembler, Operator, for_each
-from ..linalg.linear import LinearSolver, Strategy
+from ..linalg.linear import LinearSolver
 from ..linalg.sparse import from_own_rows, scaled, stacked, transpose
+from ..linalg.strategy import Strategy
 from ..parallel import Array, reduced
 from .steady import SteadyState
 
@@ -82,7 +83,7 @@ class Blocks:
             parts = {(0, n): part.matrix_by_values(own.matrix) for n, (part, own) in enumerate(by_part) if own}
             coupling = scaled(stacked(self.comm, parts, [size], widths), ~equation.fixed, ~parameter.fixed)
             own = scipy.sparse.diags_array(1.0 * ~equation.fixed) @ readings[row * size : (row + 1) * size]
-            found.append(StateBlocks(solver.regular, Operator(coupling), own.tocsr(), equation.fixed))
+            found.append(StateBlocks(solver.matrix.regular, Operator(coupling), own.tocsr(), equation.fixed))
         return found
 
     @cached_property

@@ -27,6 +27,8 @@ class Sizes:
     factorised: bool  # whether the PDE's matrices are
     row_solves: int | None  # PDE solves for all rows of T; None if those are too many to find or to keep
     stationary: bool
+    systems: int = 3  # in a step
+    precisions: int = 1  # the different Hessians of the penalty among those
 
     @property
     def solve_seconds(self) -> float:

@@ -10,10 +10,11 @@ import firedrake as fd
 import numpy as np
 
 from ..linalg.algebra import Operator, own_size
-from ..linalg.costs import DIRECT_LIMIT, FEW_RANKS, Workload
-from ..linalg.linear import BLOCK_STATES, ENRICHED_DIRECT_LIMIT, LinearSolver, Strategy
+from ..linalg.costs import BLOCK_STATES, DIRECT_LIMIT, ENRICHED_DIRECT_LIMIT, FEW_RANKS, Workload
+from ..linalg.linear import LinearSolver
 from ..linalg.nullspace import Nullspace, admissible, annihilated, candidate_modes, is_rotation
 from ..linalg.points import Located, locate
+from ..linalg.strategy import Strategy
 from ..linalg.teams import FACTOR_NUMBERS, Teams, team_count
 from ..linalg.transfer import between_degrees
 from ..linalg.two_level import PlainLevel

@@ -10,7 +10,8 @@ from firedrake.petsc import PETSc
 
 from ..errors import SolveError
 from ..linalg.algebra import Assembler, Shell, to_array
-from ..linalg.linear import LinearSolver, Strategy
+from ..linalg.linear import LinearSolver
+from ..linalg.strategy import Strategy
 from ..parallel import Array, dot, largest
 from ..problem.fields import domain_size, expression
 from .level import Level

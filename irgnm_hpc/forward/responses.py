@@ -21,7 +21,7 @@ def are_worthwhile(level: Level, group: list[int]) -> bool:
 def give_states(level: Level, group: list[int], solver: LinearSolver) -> bool:
     """By reciprocity they do if the operator is symmetric, and the functionals are its only loads."""
     driven = any(level.equations[state].driven for state in group)
-    return are_worthwhile(level, group) and not driven and solver.symmetric
+    return are_worthwhile(level, group) and not driven and solver.matrix.symmetric
 
 
 def _functionals(level: Level, group: list[int]) -> Array:

@@ -199,7 +199,7 @@ class SteadyState(State):
 
     @property
     def positive(self) -> bool:
-        return all(solver.positive for _, solver in self.solvers())
+        return all(solver.matrix.positive for _, solver in self.solvers())
 
     def equation_residuals(self) -> Array:
         """A(q, u) - f for each state."""

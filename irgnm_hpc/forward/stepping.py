@@ -121,7 +121,7 @@ class Stepper:
 
     def _solver(self, matrix: Operator) -> LinearSolver:
         solver = self._level.solver_for(self._state, matrix)
-        self.positive &= bool(solver.positive)
+        self.positive &= bool(solver.matrix.positive)
         return solver
 
     def _cached(self, key: Hashable, make: Callable[[], tuple[LinearSolver, Operator]]) -> Any:
@@ -136,7 +136,9 @@ class Stepper:
     @cached_property
     def _capacity(self) -> int:
         level, solver = self._level, next(iter(self._kept.values()))[0]
-        entries = solver.operator.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] * (2 - solver.symmetric)
+        entries = solver.operator.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] * (
+            2 - solver.matrix.symmetric
+        )
         numbers = entries * BYTES_PER_ENTRY[level.mesh.geometric_dimension] / 8
         numbers *= level.strategy.teams.count if level.strategy.teams and solver.in_teams else 1
         return level.rows_in_budget(int(numbers * len(level.groups) / FACTOR_SHARES[level.role]))
@@ -184,7 +186,7 @@ class Stepper:
                 length /= 2
         else:
             raise SolveError(f"Newton's method for the state does not settle at t = {time:.6g}")
-        self.positive &= bool(self._newton and self._newton[1].positive)
+        self.positive &= bool(self._newton and self._newton[1].matrix.positive)
         return u - change
 
 

@@ -10,7 +10,7 @@ from ..errors import InputError, SolveError
 from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..forward.validation import first_level
-from ..linalg.linear import petsc_options
+from ..linalg.options import petsc_options
 from ..method.history import COMBINATION, History
 from ..method.rules import Rules, rules_for
 from ..method.settings import Method, Refinement, Solver

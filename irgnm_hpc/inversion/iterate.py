@@ -33,7 +33,7 @@ class Discretisation:
 
     def __init__(self, level: Level, smoothing: float | None = None, enrichment: Enrichment | None = None) -> None:
         self.level, self.smoothing, self.enrichment = level, smoothing, enrichment or Enrichment(level)
-        self.stalled: set[str] = set()  # the KKT solvers that have failed here
+        self.stalled: set[type] = set()  # the KKT solvers that have failed here
         self.prior = Prior(level, smoothing)
 
     @cached_property

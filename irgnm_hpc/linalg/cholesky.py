@@ -150,7 +150,7 @@ class Cholesky:
         if reduced(comm, int(failure != 0)):
             raise np.linalg.LinAlgError
 
-    def solve(self, loads: Array) -> Array:
+    def solve(self, loads: Array, transposed: bool = False) -> Array:
         """For one load, or for each row of `loads`."""
         pattern, rows, count = self._pattern, np.atleast_2d(loads), len(self._pattern.inner)
         local = _columns(rows, pattern.gather)

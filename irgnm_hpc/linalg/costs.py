@@ -12,6 +12,8 @@ from ..parallel import reduced
 from .cholesky import joins
 
 DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
+ENRICHED_DIRECT_LIMIT = {2: 50_000, 3: 10_000}  # lower, since an enriched matrix serves few loads
+BLOCK_STATES = 100  # on one matrix: their block solves are worth the memory of factors for twice the unknowns
 FEW_RANKS = 2  # up to here a factorisation is known to pay, MUMPS's too
 SMALL = {2: 50_000, 3: 10_000}  # unknowns, by dimension, that one rank factorises in a fraction of a second
 

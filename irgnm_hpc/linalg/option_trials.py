@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..method.settings import Solver
 from .algebra import Shell
-from .linear import quiet_petsc
+from .options import quiet_petsc
 
 _ROWS = 20  # on each rank
 _OUR_PRECONDITIONER = "is part of the method, and works on no assembled matrix"

@@ -103,6 +103,9 @@ class Copies:
             self._parts += self.teams.hosted_rows(self._matrix, new)
 
     def solve(self, loads: Array, transposed: bool) -> Array:
+        return solve_in_teams([self], [loads], [transposed])[0]
+
+    def solve_share(self, loads: Array, transposed: bool) -> Array:
         """Within this rank's team."""
         if self._parts:
             self._solve, self._parts = self._solver_for(self.teams.copy_of(self._matrix, self._parts)), []
@@ -128,7 +131,7 @@ def solve_in_teams(matrices: Sequence[Copies], loads: Sequence[Array], transpose
     failure: Exception | None = None
     try:
         for matrix, block, flag in zip(matrices, _cut(work, table[teams.own]), transposed, strict=True):
-            block[:] = matrix.solve(block, flag)
+            block[:] = matrix.solve_share(block, flag)
     except (SolveError, PETSc.Error) as error:
         failure = error
     _raise_together(teams.everyone, failure)

@@ -15,6 +15,7 @@ from ..parallel import Array, reduced
 from .algebra import Operator
 
 LEFT_OVER = 1e-3  # of the discretisation error's energy: 3% of its norm
+LOADS_AT_ONCE = 16  # each holds several vectors
 MOST_ITERATIONS = 40  # three are usual; more are needed on stretched cells, and in nearly incompressible solids
 
 
@@ -33,8 +34,17 @@ class TwoLevel:
         self._operator, self._plain, self._comm = operator, plain, operator.matrix.comm.tompi4py()
         self._solution, self._load = operator.matrix.createVecs()
 
-    def solve(self, loads: Array) -> Array | None:
-        """For each row. None if the iteration is too slow, or the matrix turns out not to be positive."""
+    def solve(self, loads: Array, transposed: bool = False) -> Array | None:
+        """For one load, or for each row. None if the iteration is too slow, or the matrix is not positive after all."""
+        rows = np.atleast_2d(loads)
+        solutions = np.empty(rows.shape)
+        for start in range(0, len(rows), LOADS_AT_ONCE):
+            if (block := self._iterated(rows[start : start + LOADS_AT_ONCE])) is None:
+                return None
+            solutions[start : start + LOADS_AT_ONCE] = block
+        return solutions.reshape(loads.shape)
+
+    def _iterated(self, loads: Array) -> Array | None:
         solutions = self._in_plain_space(loads)
         residuals, directions = loads - self._operator(solutions), np.zeros_like(loads)
         going, rounding = np.arange(len(loads)), 1e-24 * self._dots(loads, solutions)

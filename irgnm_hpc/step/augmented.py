@@ -22,9 +22,10 @@ from firedrake.petsc import PETSc
 from ..forward.blocks import StateBlocks
 from ..forward.jacobian import Sizes
 from ..linalg.algebra import Operator
-from ..linalg.costs import factorisation_seconds
-from ..linalg.linear import LinearSolver, Strategy
+from ..linalg.costs import DIRECT_LIMIT, factorisation_seconds
+from ..linalg.linear import LinearSolver
 from ..linalg.sparse import diagonal_matrix, from_own_rows, own_rows, scaled, summed, transpose
+from ..linalg.strategy import Strategy
 from ..method.quadrature import random_signs
 from ..parallel import Array, dot, reduced
 from .system import System
@@ -34,16 +35,18 @@ INNER_TOLERANCE = 0.03  # of multigrid within a block
 SMOOTHING_PASSES = 3  # spread D over the nodes between the readings
 # A rho that only balances the two terms in the block of q ties the smooth modes of w too loosely to the PDE. The best
 # was measured to be larger by about this factor for each informed wavelength across the domain, and is a flat optimum.
-PER_WAVELENGTH, CLOSE_ENOUGH, MOST_TRIALS = 0.25, 2.5, 4
+PER_WAVELENGTH, CLOSE_ENOUGH, MOST_TRIALS = 0.12, 2.5, 4
+FILL = 4  # of the factors of a fourth-order block, over those of the PDE's matrix
 ITERATIONS, SOLVES_IN_A_STEP = 40, 12
 SOLVES_IN_AN_ITERATION = {True: 3.0, False: 0.7}  # of the PDE, if that is factorised or not
 
 
 @dataclass(frozen=True)
 class _Blocks:
-    """rho, and the inverse of each state's block for it."""
+    """rho, and for it the inverses of the parameter's block and of each state's."""
 
     rho: float
+    parameter: LinearSolver
     inverses: list[Callable[[Array], Array]]
 
     def solve(self, loads: Array) -> Array:
@@ -51,6 +54,8 @@ class _Blocks:
 
 
 class Augmented(Whole):
+    """With G in the block of w."""
+
     name, cycle = "block", 120
 
     def __init__(self, system: System, earlier: Self | None) -> None:
@@ -59,37 +64,37 @@ class Augmented(Whole):
         self._operators = [Operator(own.operator) for own in self.blocks.states]
         self._coupled: PETSc.Mat = earlier._coupled if earlier else self._coupling_term()
         self._strategies: tuple[Strategy, Strategy] = earlier._strategies if earlier else self._choose_strategies()
-        self._states: _Blocks = self._balanced(
+        self._inverse: _Blocks = self._balanced(
             earlier._states.rho * earlier.system.beta / system.beta if earlier else None
         )
 
     @staticmethod
-    def seconds(sizes: Sizes, systems: int) -> float:
+    def seconds(sizes: Sizes) -> float:
         if not sizes.stationary:
             return np.inf
         setup = (
             4 * factorisation_seconds(sizes.dimension, sizes.state_dofs) if sizes.factorised else sizes.solve_seconds
         )
         solve = ITERATIONS * (SOLVES_IN_AN_ITERATION[sizes.factorised] * sizes.solve_seconds + 1e-3)
-        return sizes.states * (systems * setup + (SOLVES_IN_A_STEP + systems) * solve)
+        return sizes.states * (sizes.systems * setup + (SOLVES_IN_A_STEP + sizes.systems) * solve)
 
     def approximate(self, residuals: Parts) -> Parts:
-        rho, states = self._states.rho, self.blocks.states
+        rho, states = self._inverse.rho, self.blocks.states
         v = -rho * residuals.w / self._mass
-        w = self._states.solve(residuals.v - 2 * self._by_operators(v, transposed=True))
+        w = self._inverse.solve(residuals.v - 2 * self._by_operators(v, transposed=True))
         pull = 2 * v + rho * self._by_operators(w) / self._mass
         loads = residuals.q - sum(own.coupling.transposed(pull[:, row]) for row, own in enumerate(states))
-        return Parts(self._parameter_block.precondition(loads), w, v)
+        return Parts(self._inverse.parameter.precondition(loads), w, v)
 
     @cached_property
     def row_scales(self) -> Array:
         """From the diagonals of the three blocks."""
-        rho, diagonals = self._states.rho, []
+        rho, diagonals = self._inverse.rho, []
         for number, own in enumerate(self.blocks.states, 1):
             squares = own_rows(transpose(scaled(own.operator, self._mass**-0.5))).power(2).sum(axis=1)
             diagonals.append(self._density(number) * self._mass + rho * squares)
         of_v = np.tile(self._mass / rho, len(diagonals))
-        return np.concatenate([self._parameter_block.operator.diagonal(), of_v, *diagonals]) ** -0.5
+        return np.concatenate([self._inverse.parameter.operator.diagonal(), of_v, *diagonals]) ** -0.5
 
     def _by_operators(self, states: Array, transposed: bool = False) -> Array:
         products = (own.transposed if transposed else own for own in self._operators)
@@ -107,10 +112,9 @@ class Augmented(Whole):
         squares = [own_rows(_squared(scaled(own.coupling.matrix, self._mass**-0.5))) for own in self.blocks.states]
         return from_own_rows(self.comm, sum(squares[1:], squares[0]), len(self.system.jacobian.fixed))
 
-    @cached_property
-    def _parameter_block(self) -> LinearSolver:
+    def _parameter_block(self, rho: float) -> LinearSolver:
         system = self.system
-        matrix = summed(scaled(system.precision.matrix, 1 / system.beta), scaled(self._coupled, self._states.rho))
+        matrix = summed(scaled(system.precision.matrix, 1 / system.beta), scaled(self._coupled, rho))
         if (0, 0) in self._data_terms:
             matrix = summed(matrix, self._data_terms[0, 0])
         return LinearSolver(Operator(matrix), system.jacobian.fixed, self._strategies[1])
@@ -126,17 +130,11 @@ class Augmented(Whole):
         return sums[0] / sums[1]
 
     def _state_inverse(self, number: int, own: StateBlocks, rho: float) -> Callable[[Array], Array]:
-        strategy = self._strategies[0]
         diagonal = Operator(own.operator).diagonal()
-        if strategy.direct and (strategy.dimension == 2 or reduced(self.comm, np.count_nonzero(diagonal <= 0))):
-            matrix = _squared(scaled(own.operator, np.sqrt(rho / self._mass)))
-            if (number, number) in self._data_terms:
-                matrix = summed(matrix, self._data_terms[number, number])
-            return LinearSolver(Operator(matrix), own.fixed, strategy).precondition
         shift = diagonal_matrix(self.comm, np.sign(diagonal) * np.sqrt(self._density(number)) * self._mass)
         matrix = scaled(own.operator, rho**0.5)
         matrix.axpy(1.0, shift, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        solver = LinearSolver(Operator(matrix), own.fixed, strategy)
+        solver = LinearSolver(Operator(matrix), own.fixed, self._strategies[0])
         return lambda loads: solver.precondition(self._mass * solver.precondition(loads, transposed=True))
 
     def _balanced(self, rho: float | None) -> _Blocks:
@@ -152,17 +150,45 @@ class Augmented(Whole):
         data = np.sqrt(system.weights) * random_signs(1, len(system.weights))
         loads = blocks.adjoint_residuals(data, np.zeros((1, *blocks.shape)))
         for _ in range(MOST_TRIALS):
-            found = _Blocks(rho, [self._state_inverse(*own, rho) for own in enumerate(blocks.states, 1)])
+            found = _Blocks(
+                rho, self._parameter_block(rho), [self._state_inverse(*own, rho) for own in enumerate(blocks.states, 1)]
+            )
             v = self._by_operators(w := found.solve(loads)) / self._mass
             gradient = blocks.gradients(0 * data, v)
-            if not (response := system.beta * dot(self.comm, gradient, system.precision.solve(gradient))) > 0:
+            q = found.parameter.precondition(gradient)
+            if not (coupling := dot(self.comm, q, gradient) ** 2 / dot(self.comm, v, self._mass * v)) > 0:
                 break
             wavelengths = abs(dot(self.comm, loads, w)) ** (1 / system.jacobian.sizes.dimension)
-            wanted = max(PER_WAVELENGTH * wavelengths, 1) * dot(self.comm, v, self._mass * v) / response
+            wanted = (
+                max(PER_WAVELENGTH * wavelengths, 1)
+                * dot(self.comm, q, system.precision.apply(q))
+                / system.beta
+                / coupling
+            )
             if 1 / CLOSE_ENOUGH < wanted / rho < CLOSE_ENOUGH:
                 break
             rho = wanted
         return found
+
+
+class ExactlyAugmented(Augmented):
+    """With the block of w factorised as it stands. That also suits mixed states, and readings that lie far apart."""
+
+    @staticmethod
+    def seconds(sizes: Sizes) -> float:
+        if FILL * sizes.states * sizes.state_dofs > DIRECT_LIMIT[sizes.dimension]:
+            return np.inf
+        return Augmented.seconds(sizes) * (0.7 if sizes.factorised and sizes.dimension == 2 else FILL)
+
+    def _choose_strategies(self) -> tuple[Strategy, Strategy]:
+        of_states, of_parameter = super()._choose_strategies()
+        return replace(of_states, from_linear=None), of_parameter
+
+    def _state_inverse(self, number: int, own: StateBlocks, rho: float) -> Callable[[Array], Array]:
+        matrix = _squared(scaled(own.operator, np.sqrt(rho / self._mass)))
+        if (number, number) in self._data_terms:
+            matrix = summed(matrix, self._data_terms[number, number])
+        return LinearSolver(Operator(matrix), own.fixed, self._strategies[0]).precondition
 
 
 def _squared(matrix: PETSc.Mat) -> PETSc.Mat:

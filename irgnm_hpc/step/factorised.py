@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from ..forward.jacobian import Sizes
 from ..linalg.costs import DIRECT_LIMIT, factorisation_seconds, solve_seconds
-from ..linalg.linear import MUMPS_MINIMUM_FILL, petsc_options, solve_rows
+from ..linalg.ksp import MUMPS_MINIMUM_FILL, solve_rows
+from ..linalg.options import petsc_options
 from ..linalg.sparse import scaled, stacked, summed, transpose
 from ..parallel import Array, reduced
 from .system import System
@@ -32,13 +33,15 @@ class Factorised(Whole):
         self._without_prior: PETSc.Mat = earlier._without_prior if earlier and same else self._assembled()
 
     @staticmethod
-    def seconds(sizes: Sizes, systems: int) -> float:
+    def seconds(sizes: Sizes) -> float:
         dimension, dofs = sizes.dimension, sizes.state_dofs
         if not sizes.stationary or 3 * sizes.states**2 * dofs > DIRECT_LIMIT[dimension]:  # the factors would not fit
             return np.inf
         factors = FACTORISATIONS[dimension] * sizes.states**BY_STATES * factorisation_seconds(dimension, dofs)
-        solves = (SOLVES_IN_A_STEP + systems) * SUBSTITUTIONS * sizes.states * solve_seconds(dimension, dofs, True)
-        return SETUP_SECONDS + systems * factors + solves
+        solves = (
+            (SOLVES_IN_A_STEP + sizes.systems) * SUBSTITUTIONS * sizes.states * solve_seconds(dimension, dofs, True)
+        )
+        return SETUP_SECONDS + sizes.systems * factors + solves
 
     @property
     def _sizes(self) -> list[int]:

@@ -21,10 +21,10 @@ from ..parallel import Array, dot
 from .bounds import Barrier
 from .laplace import Laplace
 from .linearisation import Answer, Linearisation
-from .low_rank import LowRank
 from .prior import Precision, Prior
 from .range_space import RangeSpace
 from .system import KKTSolver, Solution, Stalled
+from .whole import Whole
 
 MAX_NEWTON_ITERATIONS = 150
 
@@ -88,7 +88,7 @@ class StepProblem:
             return self._convex(start, plain.I1)
         weights = context.loss.curvature(plain.residuals, 0 * plain.residuals)
         precision, beneath = self.prior.precision(self.old_p), plain.problem
-        if not isinstance(plain.kkt, LowRank):  # enrichment adds too many informed directions for a few iterations
+        if isinstance(plain.kkt, Whole):  # enrichment adds too many informed directions for a few iterations
             return self._ask(weights, precision, lambda kkt: self._one_system(kkt, plain.I1))
 
         def among_readings(laplace: Laplace) -> Step:

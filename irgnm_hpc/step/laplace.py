@@ -58,8 +58,8 @@ class Laplace(KKTSolver):
 
     @staticmethod
     @abstractmethod
-    def seconds(sizes: Sizes, systems: int) -> float:
-        """What a step of this many systems is predicted to take; infinity if the solver cannot serve."""
+    def seconds(sizes: Sizes) -> float:
+        """What a step is predicted to take; infinity if the solver cannot serve."""
 
     def responses(self, loads: Array, data_loads: Array) -> tuple[Array, Array]:
         """q and T q for each pair of rows, to about three digits."""
@@ -113,7 +113,7 @@ class Laplace(KKTSolver):
         for passes in range(1, MOST_PASSES + 1):
             weights = np.where(wild, LEFT_OUT * SQUARES, SQUARES)
             sound = type(self)(replace(self.system, weights=weights), self) if wild.any() else self
-            judged = residuals, *_ = sound._fitted(fit)[1], *sound._reading_variances(prior), wild, fit.least_variance
+            judged = residuals, *_ = sound._fitted(fit)[1], *sound.reading_variances(prior), wild, fit.least_variance
             found = on_root(self.comm, lambda: search.contradicted(*judged))  # noqa: B023
             if np.sum(found != wild) <= SAME_SET * wild.sum() or passes == MOST_PASSES:
                 break
@@ -128,7 +128,7 @@ class Laplace(KKTSolver):
         )
         return change.q, fit.residuals + change.image
 
-    def _reading_variances(self, prior: Prior) -> tuple[Array, Array]:
+    def reading_variances(self, prior: Prior) -> tuple[Array, Array]:
         """Of each fitted reading, and of its residual, in units of the noise's."""
         sums, count = np.zeros((2, len(self.system.weights))), DRAWS["readings"]
         for loads, data_loads in self._perturbations(prior, count):

@@ -87,14 +87,14 @@ class LowRank(Laplace):
         ]
 
     @staticmethod
-    def seconds(sizes: Sizes, systems: int) -> float:
+    def seconds(sizes: Sizes) -> float:
         readings, unknowns, solves = sizes.readings, sizes.unknowns, sizes.row_solves
         count = min(readings, unknowns) * (ASSUMED_SHARE if solves is None else 1)
         pairs = (4 * count * sizes.states if solves is None else solves) * sizes.solve_seconds + count * PAIR_SECONDS
         pairs += count * (readings * unknowns if solves else count * (readings + unknowns)) * 4 * DENSE_SECONDS
         # A system under another Hessian needs the penalty solved for each pair again.
         again = count * (solve_seconds(sizes.dimension, unknowns, True) + 4 * count * unknowns * DENSE_SECONDS)
-        return pairs + EIGENPROBLEM_SECONDS * count**3 + again * systems / 3
+        return pairs + EIGENPROBLEM_SECONDS * count**3 + again * (sizes.precisions - 1) / 3
 
     def _own_pairs(self, beta: float) -> Eigenpairs:
         """Under this system's Hessian, as far as they matter at this beta."""

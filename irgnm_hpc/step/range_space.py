@@ -1,4 +1,4 @@
-"""The enriched KKT system, solved among the readings.
+"""A KKT system solved among the readings, as the enriched one is.
 
 With M = R / beta, the step is q = M^-1 (load - T* y), where (W^-1 + T M^-1 T*) y = T M^-1 load - W^-1 d. Enrichment
 changes that matrix by a bounded factor, so the plain level's own preconditions it in a few iterations. Among the
@@ -20,10 +20,11 @@ ROUGH_CYCLES = 3  # where only an estimate's size is asked for
 
 
 class RangeSpace(KKTSolver):
-    """`plain` has the same weights and beta. Its step ended at `p`, where the misfit's gradient is `dual`."""
+    """`plain` has the same weights and beta. A step begins where the misfit's gradient is `dual`."""
 
-    def __init__(self, system: System, plain: Laplace, dual: Array) -> None:
-        self.system, self.name, self._plain, self._dual = system, plain.name, plain, dual
+    def __init__(self, system: System, plain: Laplace, dual: Array | float = 0.0) -> None:
+        self.system, self.name, self._plain = system, plain.name, plain
+        self._dual = dual + np.zeros_like(system.weights)
         self._root = np.sqrt(system.weights)
 
     def solve(self, load: Array, data_load: Array | None = None, *, rtol: float, atol: float = 0.0) -> Solution:
@@ -31,7 +32,7 @@ class RangeSpace(KKTSolver):
         start = self._response(none, load)
         residual = self._residual(start, none if data_load is None else data_load)
         goal = max(atol, rtol * np.sqrt(abs(residual @ self._plain.unexplained(residual[None])[0])))
-        return self._iterated(start, residual, lambda _: goal, bool(atol))
+        return self._iterated(start, residual, lambda _: goal, False)
 
     def step(self, gradient: Array, residuals: Array, goal: Goal) -> Solution:
         start = self._response(self._dual, -gradient / self.system.beta)
@@ -49,15 +50,16 @@ class RangeSpace(KKTSolver):
         return Solution(q, image, dual, w, v if dual.any() or w is None else np.zeros_like(w))
 
     def _iterated(self, x: Solution, residual: Array, goal: Goal, rough: bool) -> Solution:
-        if self.system.jacobian.comm.bcast(np.linalg.norm(residual) <= goal(x)):
-            return x
+        system, converged = self.system, self.system.jacobian.comm.bcast(np.linalg.norm(residual) <= goal(x))
+        system.iterations.append(0)
         for _ in range(ROUGH_CYCLES if rough else MOST_CYCLES):
-            x, residual, converged = self._cycle(x, residual, goal)
             if converged:
-                return x
-        if rough:  # it is slow only if enrichment adds many informed directions, and then the estimate is large anyway
-            return x
-        raise self.system.stalled()
+                break
+            x, residual, converged = self._cycle(x, residual, goal)
+        # A rough solve is slow only if enrichment adds many informed directions, and then the estimate is large anyway.
+        if not (converged or rough):
+            raise system.stalled()
+        return x
 
     def _cycle(self, start: Solution, residual: Array, goal: Goal) -> tuple[Solution, Array, bool]:
         """GMRES, on every rank alike. The enriched PDE is solved inexactly, so a sum of responses is not the response
@@ -83,5 +85,6 @@ class RangeSpace(KKTSolver):
 
         krylov = Krylov(MPI.COMM_SELF, "kkt_enriched_", lambda own: own[: len(images)] @ np.array(images), respond)
         coefficients = krylov.flexible_gmres(np.pad(residual, (0, CYCLE)), is_done, CYCLE).solution[: len(images)]
+        self.system.iterations[-1] += len(images)
         x, left = combined(coefficients), residual - coefficients @ np.array(images)[:, :size]
         return x, left, comm.bcast(np.linalg.norm(left) <= goal(x))

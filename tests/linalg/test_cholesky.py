@@ -9,7 +9,9 @@ from mpi4py import MPI
 
 from irgnm_hpc.linalg import cholesky
 from irgnm_hpc.linalg.algebra import Operator
-from irgnm_hpc.linalg.linear import LinearSolver, Strategy, petsc_options
+from irgnm_hpc.linalg.linear import LinearSolver
+from irgnm_hpc.linalg.options import petsc_options
+from irgnm_hpc.linalg.strategy import Strategy
 from irgnm_hpc.parallel import first_index
 
 pytestmark = pytest.mark.skipif(cholesky.analyze is None, reason="the extra `cholmod` is not installed")
@@ -83,6 +85,6 @@ def test_a_users_options_choose_the_solver():
     load = np.ones(matrix.getSize()[0])
     with petsc_options({"pde_pc_type": "jacobi"}):
         solved = (solver := solver_for(matrix)).solve(load)
-    assert solver._ksp.getPC().getType() == "jacobi"
+    assert solver.way.asked.way.ksp.getPC().getType() == "jacobi"
     assert matrix[:, :] @ solved == pytest.approx(load)  # a preconditioner alone gets a Krylov method
     assert "pde_pc_type" not in PETSc.Options()

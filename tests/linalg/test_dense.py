@@ -32,7 +32,7 @@ def test_eigenpairs_over_ten_decades_are_those_that_the_matrix_was_made_of(comm,
 @on_any_ranks
 def test_principal_axes_leave_out_what_the_rows_repeat(comm):
     rows = np.random.default_rng(0).standard_normal((4, 9))[[0, 1, 2, 3, 1]]
-    values, axes = dense.principal_axes(comm, rows)
+    values, axes = dense._principal_axes(comm, rows)
     _, singular, right = np.linalg.svd(rows)
     assert values == pytest.approx(singular[:4] ** 2)
     assert np.abs(axes @ right[:4].T) == pytest.approx(np.eye(4), abs=1e-12)
@@ -42,8 +42,8 @@ def test_principal_axes_leave_out_what_the_rows_repeat(comm):
 @pytest.mark.parametrize("shape", [(1, 1), (2, 7), (dense.ROWS_AT_ONCE + 5, 11)])
 def test_products(comm, shape):
     rng, own = np.random.default_rng(0), own_columns(comm, shape[1])
-    (left, right), scales, weights = rng.standard_normal((2, *shape)), rng.random(shape[0]), rng.random(shape[1])
+    (left, right), weights = rng.standard_normal((2, *shape)), rng.random(shape[1])
     assert np.allclose(dense.row_products(comm, left, weights), left * weights @ left.T)
     assert np.allclose(dense.column_products(comm, left[:, own]), left.T @ left)
-    triangle = comm.bcast(dense.upper_triangle(comm, left[:, own], right[:, own], scales))
-    assert np.allclose(np.triu(triangle), np.triu(np.outer(scales, scales) * (left @ right.T)))
+    triangle = comm.bcast(dense.upper_triangle(comm, left[:, own], right[:, own]))
+    assert np.allclose(np.triu(triangle), np.triu(left @ right.T))

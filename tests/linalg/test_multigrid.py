@@ -8,7 +8,7 @@ from judge import also_on_ranks
 from problems import problem, square, start_of
 
 from irgnm_hpc.forward import level
-from irgnm_hpc.linalg import cholesky, costs, linear
+from irgnm_hpc.linalg import cholesky, costs, ksp, linear
 from irgnm_hpc.linalg.algebra import Operator
 from irgnm_hpc.linalg.costs import Workload
 from irgnm_hpc.linalg.nullspace import candidate_modes
@@ -45,7 +45,7 @@ def test_a_workload_has_about_the_matrixs_entries_and_interface():
 
 
 def as_on_many_ranks(monkeypatch):
-    for module in (costs, linear, level):
+    for module in (costs, ksp, level):
         monkeypatch.setattr(module, "FEW_RANKS", 0.5)
     monkeypatch.setattr(cholesky, "LARGEST_INTERFACE", -1)
     monkeypatch.setattr(costs, "SMALL", {2: 0, 3: 0})
@@ -53,7 +53,7 @@ def as_on_many_ranks(monkeypatch):
 
 
 def coarse_type(solver):
-    return solver._ksp.getPC().getMGCoarseSolve().getPC().getType()
+    return solver.way.ksp.getPC().getMGCoarseSolve().getPC().getType()
 
 
 @also_on_ranks
@@ -108,4 +108,4 @@ def test_solves_with_gamg_beneath(name, monkeypatch, ranks):
         assert solver.solve(load[own], transposed=transposed) == pytest.approx(exact[own], abs=1e-7 * abs(exact).max())
     if name != "indefinite":
         assert coarse_type(solver) == "gamg"
-        assert solver._ksp.getIterationNumber() < (40 if name == "elastic" else 200)
+        assert solver.way.ksp.getIterationNumber() < (40 if name == "elastic" else 200)

@@ -9,7 +9,9 @@ from mpi4py import MPI
 
 from irgnm_hpc.errors import SolveError
 from irgnm_hpc.linalg.algebra import Operator, own_size
-from irgnm_hpc.linalg.linear import LinearSolver, Strategy, petsc_options
+from irgnm_hpc.linalg.linear import LinearSolver
+from irgnm_hpc.linalg.options import petsc_options
+from irgnm_hpc.linalg.strategy import Strategy
 from irgnm_hpc.linalg.teams import Copies, Teams, shares_of, solve_in_teams, team_count
 from irgnm_hpc.linalg.transfer import between_degrees
 from irgnm_hpc.parallel import first_index
@@ -66,7 +68,7 @@ def test_matrices_of_all_kinds_side_by_side_and_alone(count, idle, transposed):
         for solver, load, found, x in zip(solvers, loads, together, wanted, strict=True):
             assert found == pytest.approx(x[..., mine], abs=1e-10)
             assert solver.solve(load, transposed=transposed) == pytest.approx(x[..., mine], abs=1e-10)
-            assert "_ksp" not in vars(solver) and "_cholesky" not in vars(solver)
+            assert isinstance(solver.way, Copies)
 
 
 @pytest.mark.mpi
@@ -143,7 +145,7 @@ def test_a_users_options_keep_all_ranks_together():
     with petsc_options({"pde_pc_type": "jacobi"}):
         (solver,) = solvers_for([banded(1.0)], mine, 2)
         assert solver.solve(load[mine]) == pytest.approx(np.linalg.solve(banded(1.0), load)[mine])
-    assert solver._ksp.getPC().getType() == "jacobi" and solver._ksp.comm.size == WORLD.size
+    assert solver.way.asked.way.ksp.getPC().getType() == "jacobi" and solver.way.asked.way.ksp.comm.size == WORLD.size
 
 
 @pytest.mark.mpi(min_size=3)

@@ -31,7 +31,7 @@ def test_the_estimates_keep_their_digit(posed, monkeypatch, ranks):
     expected, _ = estimates(posed)
     iterate_from_the_start(monkeypatch)
     found, solver = estimates(posed)
-    assert "_ksp" not in vars(solver) and "_cholesky" not in vars(solver)
+    assert isinstance(solver.way, two_level.TwoLevel)
     assert found == pytest.approx(expected, rel=0.05)
 
 
@@ -56,5 +56,5 @@ def test_multigrid_takes_over_if_that_is_too_slow(posed, monkeypatch):
     iterate_from_the_start(monkeypatch)
     monkeypatch.setattr(two_level, "MOST_ITERATIONS", 1)
     found, solver = estimates(posed)
-    assert "_ksp" in vars(solver)
+    assert not isinstance(solver.way, two_level.TwoLevel)
     assert found == pytest.approx(expected, rel=0.01)

@@ -26,7 +26,7 @@ also_on_ranks = pytest.mark.parametrize("ranks", ["one", pytest.param("many", ma
 def test_format_1_opens_whole():
     before = {path: path.read_bytes() for path in FIRST.iterdir()}
     written, result = json.loads(before[FIRST / "summary.json"]), load(FIRST)
-    steps = [step | {"damped": False} for step in written["steps"]]
+    steps = [step | {"damped": False, "kkt_solver": "reduced"} for step in written["steps"]]
     findings = {"check": None, "notes": [], "prior_shift": 0}
     refinements = [own | {"time_steps": None} for own in written["refinement_history"]]
     assert written["format"] == 1 and len(steps) == 9

@@ -22,8 +22,8 @@ CASE = STARTERS / "diffusion" / "case.toml"
 study = SimpleNamespace(**runpy.run_path(str(HERE.parents[1] / "drivers" / "resume" / "kill_and_resume.py")))
 
 
-def solve(out, case=CASE, **options):
-    return irgnm_hpc.solve_case(case, overrides=["output.report=false"], out=out, progress=False, **options)
+def solve(out, case=CASE, overrides=(), **options):
+    return irgnm_hpc.solve_case(case, overrides=["output.report=false", *overrides], out=out, progress=False, **options)
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,7 @@ def assert_same_answer(result, reference):
     assert result.summary["relative_error"] == pytest.approx(reference["relative_error"], abs=0.01)
 
 
-@pytest.mark.parametrize("moment", [study.Moment(8, None, 1, 2), study.Moment(9, 0.0, 3, 1)], ids=str)
+@pytest.mark.parametrize("moment", [study.Moment(3, None, 1, 2), study.Moment(4, 0.0, 3, 1)], ids=str)
 def test_a_killed_run_resumes_on_other_ranks(tmp_path, reference, clean_environment, moment):
     row = study.trial(CASE, tmp_path / "out", moment, reference, clean_environment)
     assert row["killed"] and row["from_step"] >= moment.steps and row["passed"], row

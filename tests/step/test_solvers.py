@@ -93,10 +93,10 @@ def dense_step(start, beta):
         ~np.concatenate(comm.allgather(start.level.parameter.fixed)),
     )
     units = np.eye(len(free))[free, first : first + len(state.q)]
-    T = np.transpose([
-        (Iterate(start.shared, state.q + 1e-4 * unit).state.residuals - Iterate(start.shared, state.q - 1e-4 * unit).state.residuals) / 2e-4
-        for unit in units
-    ])  # fmt: skip
+    ahead, behind = (
+        [Iterate(start.shared, state.q + h * unit).state.residuals for unit in units] for h in (1e-4, -1e-4)
+    )
+    T = np.subtract(ahead, behind).T / 2e-4
     R = np.hstack(comm.allgather(np.array([start.shared.prior.gradient(unit) for unit in units])))[:, free] / 2
     p, change = np.concatenate(comm.allgather(state.p))[free], np.zeros(len(free))
     change[free] = np.linalg.solve(T.T @ T + R / beta, -T.T @ state.residuals - R @ p / beta)

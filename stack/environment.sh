@@ -114,6 +114,7 @@ activate_environment() {
     else
         prepend PYTHONPATH "$checkout/stack/site:$checkout"
         unset PYTHONHOME PETSC_DIR PETSC_ARCH SLEPC_DIR # these would point the stack at another Python or PETSc
+        unset PYTHONDONTWRITEBYTECODE                   # or every start would translate this checkout anew
     fi
 
     export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1

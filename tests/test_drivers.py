@@ -58,7 +58,6 @@ def test_every_case_is_tested():
 
 
 @pytest.mark.parametrize("name", FEATURES)
-@pytest.mark.long
 def test_a_driver_finds_its_truth_and_its_misfit_holds_up(name):
     problem, result = solved(name)
     assert result.converged, result.message
@@ -141,7 +140,6 @@ output.report = false
 """
 
 
-@pytest.mark.long
 def test_a_three_line_nonlinear_model_on_a_named_boundary_converges_on_two_ranks(command, tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "case.toml").write_text(CASE)

@@ -71,7 +71,6 @@ def test_the_first_target_is_found(driver, measured, tmp_path):
     assert (score["read_labels"](tmp_path / "true1.mat") == labels).all()
 
 
-@pytest.mark.long
 def test_understated_noise_ends_in_cannot_fit(driver, command, tmp_path):
     understated = "--set", "data.sigma=0.002", "--set", "data.relative_sigma=0.005", "--set", "output.report=false"
     done = command("solve", driver / "case.toml", *understated, "--out", tmp_path / "out", timeout=550)

@@ -89,14 +89,12 @@ def test_estimates_are_within_a_factor_of_two():
 
 
 @pytest.mark.parametrize("domain", refinement.DOMAINS)
-@pytest.mark.long
 def test_goal_oriented_refinement_converges_faster_and_knows_its_error(domain):
     goal, uniform = (small("refinement")[domain][strategy] for strategy in ("goal", "uniform"))
     assert slope(goal, "uncancelled", "state_dofs") < slope(uniform, "uncancelled", "state_dofs")
     assert 0.5 < goal[-1]["estimate"] / goal[-1]["error"] < 2
 
 
-@pytest.mark.long
 def test_goal_oriented_refinement_gains_tenfold_at_a_corner():
     goal, uniform = (small("refinement")["L-shape"][strategy][-1] for strategy in ("goal", "uniform"))
     assert goal["state_dofs"] < 1.1 * uniform["state_dofs"]
@@ -104,7 +102,6 @@ def test_goal_oriented_refinement_gains_tenfold_at_a_corner():
 
 
 @pytest.mark.parametrize("model", convergence.MODELS)
-@pytest.mark.long
 def test_penalties_stay_below_the_truths_and_steps_grow_with_log_noise(model):
     rows = small("convergence")[model]
     assert_theorem_1(rows)
@@ -115,13 +112,11 @@ def test_penalties_stay_below_the_truths_and_steps_grow_with_log_noise(model):
 
 
 @pytest.mark.parametrize("condition", rates.RATES)
-@pytest.mark.long
 def test_hoelder_rates(condition):
     assert slope(small("rates")[condition], "error") == pytest.approx(rates.RATES[condition], abs=0.1)
 
 
 @pytest.mark.parametrize("condition", rates.CONDITIONS)
-@pytest.mark.long
 def test_errors_obey_the_bound_and_owe_little_to_the_mesh_or_the_number_of_data(condition):
     rows = (small("rates") if condition in rates.RATES else rates.measure([condition], [1e-2, 1e-3]))[condition]
     assert_theorem_1(rows)
@@ -136,7 +131,6 @@ def test_truth_is_built_from_its_subgradient():
     assert (bregman.density(p + h) - bregman.density(p - h)) / (2 * h) == pytest.approx(xi, abs=1e-7)
 
 
-@pytest.mark.long
 def test_bregman_distance_falls_like_delta():
     rows = small("bregman")
     assert_theorem_1(rows)
@@ -145,7 +139,6 @@ def test_bregman_distance_falls_like_delta():
 
 
 @pytest.mark.parametrize("study", program.STUDIES)
-@pytest.mark.long
 def test_a_study_replaces_its_own_part_of_the_page(study, tmp_path):
     page, before = tmp_path / "theory.md", (program.DOCS / "theory.md").read_text()
     page.write_text(before)

@@ -67,7 +67,6 @@ def test_certified_mode_refuses_a_small_tau(case):
 
 
 @pytest.mark.parametrize(("sigma", "error"), [("1e-2", 0.40), ("1e-3", 0.36)])
-@pytest.mark.long
 def test_total_variation_sharpens_the_inclusions(case, sigma, error):
     result = run(posed := case(sigma, "penalty.kind=tv"))
     assert result.converged

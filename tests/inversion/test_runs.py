@@ -228,7 +228,6 @@ def test_refinement_that_piles_up_at_sensors_is_warned_of():
     assert any("piles up" in warning for warning in found.summary["warnings"])
 
 
-@pytest.mark.long
 def test_a_boundary_parameter_is_found():
     model = irgnm.Model(robin.residual, options={"boundary": 2, "source": 10.0})
     sensors = irgnm.Points(np.column_stack([np.full(25, 0.95), np.linspace(0.02, 0.98, 25)]))
@@ -254,16 +253,24 @@ def test_units_do_not_change_the_answer(posed, length, value, shift, kind):
     assert scaled.sample(shift + length * scattered(50)) == pytest.approx(plain.sample(scattered(50)), abs=1e-4)
 
 
-@pytest.mark.long
 def test_the_units_of_the_parameter_do_not_change_the_answer():
-    plain = problem(square(4), irgnm.Model(source.residual), sigma=1e-5, penalty=irgnm.Penalty("tv"))
-    scaled = with_values(plain, 1e6 * plain.data.values, sigma=10.0)
+    plain = problem(square(4), irgnm.Model(source.residual), sigma=3e-5, penalty=irgnm.Penalty("tv"))
+    scaled = with_values(plain, 1e6 * plain.data.values, sigma=30.0)
     assert solve(scaled).sample(scattered(50)) / 1e6 == pytest.approx(solve(plain).sample(scattered(50)), abs=1e-4)
 
 
 def resident_megabytes():
     with open("/proc/self/statm") as status:
         return int(status.read().split()[1]) * 4096 / 2**20
+
+
+@pytest.fixture
+def quick_collections():
+    """Each would search all that earlier tests have left."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 def check_nothing_leaks(comm):
@@ -287,14 +294,12 @@ def check_nothing_leaks(comm):
     assert sizes[-1] - sizes[9] < 30
 
 
-@pytest.mark.long
-def test_fifty_meshes_leak_nothing():
+def test_fifty_meshes_leak_nothing(quick_collections):
     check_nothing_leaks(fd.COMM_SELF)
 
 
 @pytest.mark.mpi
-@pytest.mark.long
-def test_fifty_meshes_leak_nothing_on_several_ranks():
+def test_fifty_meshes_leak_nothing_on_several_ranks(quick_collections):
     check_nothing_leaks(fd.COMM_WORLD)
 
 

@@ -1,1 +1,1 @@
-"""Forms with at most one argument, integrated by NumPy where a compiled kernel would not earn its making."""
+"""Forms integrated by NumPy where a compiled kernel would not earn its making."""

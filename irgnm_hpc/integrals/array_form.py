@@ -1,4 +1,4 @@
-"""A functional or a linear form, integrated by NumPy.
+"""A functional, a linear form or a bilinear one on the boundary, integrated by NumPy.
 
 A kernel is up to twice as fast, but it takes about a second to generate and compile.
 """
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import firedrake as fd
@@ -46,13 +47,13 @@ class ArrayForm:
     def of(cls, form: Any, degree: int | None) -> "ArrayForm | None":
         """None for a form that is left to Firedrake."""
         with suppress(NeedsKernel, RecursionError):
-            if not _only_kernels.get() and isinstance(form, ufl.Form) and len(form.arguments()) < 2:
+            if not _only_kernels.get() and isinstance(form, ufl.Form):
                 return cls(form, degree)
         return None
 
     def __init__(self, form: Any, degree: int | None) -> None:
         self._mesh = _straight_mesh(form)
-        self._space = form.arguments()[0].function_space() if form.arguments() else None
+        self.spaces = [argument.function_space() for argument in form.arguments()]
         dimension, grouped = self._mesh.geometric_dimension, defaultdict(list)
         for integral in expand_derivatives(form).integrals():
             grouped[_measure(integral, degree)].append(integral.integrand())
@@ -60,9 +61,11 @@ class ArrayForm:
         self._sources: dict[tuple[Any, int], tuple[Any, int, int]] = {}
         work = 0.0
         for measure, program in self._programs.items():
-            if self._space is not None and None in program.outputs:
+            if len(self.spaces) > (1 if measure.integral_type == "cell" else 2):
                 raise NeedsKernel
-            for what in (*program.inputs, *filter(None, program.outputs)):
+            if any([own.function.number() for own in key] != [*range(len(self.spaces))] for key in program.outputs):
+                raise NeedsKernel
+            for what in chain(program.inputs, *program.outputs):
                 self._accept(what, measure.integral_type, measure.degree)
             points = [len(cells) * len(rule.weights) for rule, cells in own_cells(self._mesh, measure).items()]
             work += len(program) * (sum(points) + WORK_OF_A_CALL * len(points))
@@ -83,12 +86,11 @@ class ArrayForm:
     @np.errstate(all="ignore")
     def vector(self) -> Array:
         """This rank's entries, in PETSc's order."""
-        assert self._space is not None
-        result = fd.Cofunction(self._space.dual()) if self._mesh.comm.size > 1 else None
-        sums = [np.zeros((part.node_set.total_size, part.block_size)) for part in self._space]
+        result = fd.Cofunction(self.spaces[0].dual()) if self._mesh.comm.size > 1 else None
+        sums = [np.zeros((part.node_set.total_size, part.block_size)) for part in self.spaces[0]]
         for patch, found in self._evaluated():
             local: dict[tuple[Any, int, int], Any] = defaultdict(float)
-            for what, values in found.items():
+            for (what,), values in found.items():
                 space, _, _ = source = self._sources[what[:2]]
                 local[source] += _tested(patch, space, what.axes, _weighted(patch, values))
             for (space, part, column), values in local.items():
@@ -98,6 +100,20 @@ class ArrayForm:
         for dat, own in zip(result.dat, sums, strict=True):
             add_over_ranks(dat, own)
         return np.concatenate([dat.data_ro.ravel() for dat in result.dat])
+
+    def cell_matrices(self) -> Iterator[tuple[Array, list[tuple[int, int]], Array]]:
+        """Some cells, the part and column of the test and of the trial function, and entries by (cell, test, trial)."""
+        with np.errstate(all="ignore"):
+            for patch, found in self._evaluated():
+                for key, values in found.items():
+                    sources, weights = [self._sources[what[:2]] for what in key], patch.rule.weights
+                    tables = [patch.rule.table(own[0], what.axes) for own, what in zip(sources, key, strict=True)]
+                    products = weights[:, None, None] * tables[0][:, :, None] * tables[1][:, None]
+                    yield (
+                        patch.cells,
+                        [own[1:] for own in sources],
+                        np.tensordot(_weighted(patch, values).T, products, 1),
+                    )
 
     def _accept(self, what: Derivative | Geometry, integral_type: str, degree: int) -> None:
         """Note in which part and column of its function an input lies."""

@@ -1,6 +1,6 @@
 """An integrand as a list of NumPy operations on scalars, each of which is an array over quadrature points and cells."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -29,8 +29,8 @@ class Geometry(NamedTuple):
     entry: tuple[int, ...]
 
 
-Linear = dict[Derivative, int]  # the slot of the factor of each derivative of the test function
-Value = int | Linear  # a slot, or something linear in the test function
+Linear = dict[tuple[Derivative, ...], int]  # by the derivatives of the test and trial functions, their factor's slot
+Value = int | Linear  # a slot, or something linear in those functions
 
 _GEOMETRY = (classes.FacetNormal, classes.CellVolume, classes.CellDiameter)
 
@@ -38,8 +38,7 @@ _GEOMETRY = (classes.FacetNormal, classes.CellVolume, classes.CellDiameter)
 class Program:
     """The sum of integrands that have been through UFL's `expand_derivatives`. Creating one may raise NeedsKernel.
 
-    It takes values for its `inputs`, and gives the factor of each derivative of the test function, or without a test
-    function the integrand under None.
+    It takes values for its `inputs`, and gives the factor of each product of derivatives of the form's arguments.
     """
 
     def __init__(self, integrands: Iterable[Any], dimension: int) -> None:
@@ -48,7 +47,7 @@ class Program:
         self._known: dict[Hashable, Value] = {}
         self._zero, self._one = self._slot(0.0), self._slot(1.0)  # the first slots
         total = self._sum(self._of(integrand, (), {}) for integrand in integrands)
-        terms: Mapping[Any, int] = total if isinstance(total, dict) else {None: total}
+        terms: Linear = total if isinstance(total, dict) else {(): total}
         self.outputs = {key: slot for key, slot in terms.items() if slot != self._zero}
         self.inputs: dict[Any, int] = {}
         self._start: list[Any] = [None] * len(self._slots)
@@ -139,7 +138,7 @@ class Program:
             )
         component = int(np.ravel_multi_index(entry, node.ufl_shape)) if entry else 0
         derivative = Derivative(node, component, axes)
-        return {derivative: self._one} if isinstance(node, classes.Argument) else self._slot(derivative)
+        return {(derivative,): self._one} if isinstance(node, classes.Argument) else self._slot(derivative)
 
     def _scalar(self, node: Any, indices: dict[int, int], entry: tuple[int, ...] = ()) -> int:
         if isinstance(value := self._of(node, entry, indices), dict):
@@ -155,7 +154,12 @@ class Program:
     def _product(self, left: Value, right: Value) -> Value:
         factor, other = (right, left) if isinstance(left, dict) else (left, right)
         if isinstance(factor, dict):
-            raise NeedsKernel
+            assert isinstance(other, dict)
+            return self._sum(
+                self._product(slot, {tuple(sorted(key + more, key=lambda own: own.function.number())): further})
+                for key, slot in factor.items()
+                for more, further in other.items()
+            )
         if factor in (self._zero, self._one):
             return other if factor == self._one else self._zero
         return self._each(
@@ -175,6 +179,6 @@ class Program:
         if not isinstance(left, dict) and not isinstance(right, dict):
             return combine(left, right)
         left, right = ({} if own == self._zero else own for own in (left, right))
-        if not isinstance(left, dict) or not isinstance(right, dict):  # a term lacks the test function
+        if not isinstance(left, dict) or not isinstance(right, dict):  # a term lacks the arguments
             raise NeedsKernel
         return {key: combine(left.get(key, self._zero), right.get(key, self._zero)) for key in left | right}

@@ -172,4 +172,24 @@ class Assembler:
         return to_array(self._tensor)
 
     def operator(self) -> Operator:
+        if self._arrays and not self._arrays.has_earned_a_kernel:
+            return Operator(_summed(self._arrays))
         return Operator(self._assembler.assemble().petscmat)
+
+
+def _summed(form: ArrayForm) -> PETSc.Mat:
+    """A square matrix has room for its diagonal, as Firedrake's have."""
+    spaces, comm = form.spaces, form.spaces[0].mesh().unique().comm
+    sizes, dofs = [(own_size(own), None) for own in spaces], [cell_dofs(own) for own in spaces]
+    diagonal = first_index(comm, sizes[0][0]) + np.arange(sizes[0][0] if spaces[0] == spaces[1] else 0)
+    entries: list[tuple[Array, ...]] = [(diagonal, diagonal, np.zeros(len(diagonal)))]
+    for cells, places, values in form.cell_matrices():
+        rows, columns = (own[part][cells, :, column] for own, (part, column) in zip(dofs, places, strict=True))
+        entries.append(tuple(map(np.ravel, np.broadcast_arrays(rows[:, :, None], columns[:, None], values))))
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    matrix = PETSc.Mat().create(comm=comm)
+    matrix.setSizes(sizes)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    matrix.setValuesCOO(values, PETSc.InsertMode.ADD_VALUES)
+    return matrix

@@ -82,6 +82,23 @@ def test_forms_have_firedrakes_values_also_after_their_functions_change(make, di
 
 
 @also_on_ranks
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("square", [True, False])
+def test_matrices_on_the_boundary_are_firedrakes(square, dimension, ranks, monkeypatch):
+    mesh = crooked(dimension)
+    linear = fd.FunctionSpace(mesh, "CG", 1)
+    space, n, q = fd.VectorFunctionSpace(mesh, "CG", 2) * linear, fd.FacetNormal(mesh), random(linear)
+    v, w = fd.TestFunctions(space)
+    u, p = fd.TrialFunctions(space) if square else (n * fd.TrialFunction(linear), fd.TrialFunction(linear))
+    form = (fd.exp(q) * fd.inner(u, v) + fd.dot(fd.grad(p), n) * (w + v[0].dx(1))) * fd.ds(2) + p * w / q * fd.ds
+    theirs = fd.assemble(form, mat_type="aij", form_compiler_parameters={"quadrature_degree": DEGREE}).petscmat
+    monkeypatch.delattr(algebra, "form_assembler")
+    ours = Assembler(form, DEGREE).operator().matrix
+    ours.axpy(-1.0, theirs)
+    assert ours.norm() < 1e-13 * theirs.norm()
+
+
+@also_on_ranks
 def test_an_integral_follows_a_mesh_that_moves(ranks):
     mesh = fd.UnitSquareMesh(3, 3)
     area = ArrayForm.of(fd.Constant(1) * fd.dx(mesh), None)
@@ -97,13 +114,14 @@ def test_other_forms_are_left_to_firedrake():
     elsewhere = random(fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 1))
     unusual = flux[0] * v * fd.dx, fd.jump(u) * v("+") * fd.dS, u * v * fd.dx(scheme="KMV"), fd.bessel_J(0, u) * fd.dx
     wrong = (
-        v**2 * fd.dx,
+        v**2 * fd.ds,
+        v * v * fd.ds,
         (v + u) * fd.dx,
         v * fd.dx + u * fd.ds,
         elsewhere * v * fd.dx(mesh),
         fd.FacetNormal(mesh)[0] * fd.dx,
     )
-    assert [ArrayForm.of(form, 2) for form in (*unusual, *wrong)] == [None] * 9
+    assert [ArrayForm.of(form, 2) for form in (*unusual, *wrong)] == [None] * 10
     with only_kernels():
         assert ArrayForm.of(u * v * fd.dx, 2) is None
 

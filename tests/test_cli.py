@@ -231,7 +231,7 @@ def test_overwrite_keeps_other_files_and_limits_may_be_raised(run, solved):
 
 
 def test_a_failing_report_is_only_a_warning(run, solved, monkeypatch):
-    monkeypatch.setitem(sys.modules, "irgnm_hpc.report", SimpleNamespace(write_report=lambda folder: 1 / 0))
+    monkeypatch.setitem(sys.modules, "irgnm_hpc.report", SimpleNamespace(write_report=lambda *arguments: 1 / 0))
     assert "the report failed: ZeroDivisionError" in run("solve", "case.toml", "--out", solved, "--resume").err
     assert summary_of(solved)["status"] == "converged"
 

@@ -238,7 +238,7 @@ def run(
         else:
             result = _invert(problem, settings, start, case, folder, record, earlier, progress)
         if folder is not None and settings.report and result.status != "interrupted" and comm.rank == 0:
-            _try_report(folder, progress)
+            _try_report(folder, progress, may_fork=start.owns_process and comm.size == 1)
         progress.ended(result.summary, folder)
         comm.barrier()  # no rank returns before the folder is complete
     return result
@@ -344,13 +344,14 @@ def _case_text(case: "Case | None") -> str | None:
     return f"# The case as irgnm-hpc resolved it (format {FORMAT}).\n\n{tomli_w.dumps(case.resolved)}"
 
 
-def _try_report(folder: Path, progress: Progress) -> None:
+def _try_report(folder: Path, progress: Progress, may_fork: bool) -> None:
+    """A script may have threads, and a fast network may hold a rank's memory, so neither is forked."""
     if (folder / REPORT).exists():
         return
     progress.entered("report")
     try:
         from ..report import write_report
 
-        write_report(folder)
+        write_report(folder, may_fork)
     except Exception as error:  # the results are safe, whatever went wrong here
         progress.warned(f"The results are stored, but the report failed: {type(error).__name__}: {error}")

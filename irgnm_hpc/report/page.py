@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import jinja2
@@ -17,6 +18,7 @@ from . import constants, wording
 from .canvas import Drawing, styled
 from .catalogue import drawings, failure
 from .scene import Scene
+from .side_by_side import side_by_side, usable_processes
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,18 @@ def _without_collecting_garbage() -> Iterator[None]:
 
 
 @_without_collecting_garbage()
-def write_report(folder: str | os.PathLike[str]) -> Path:
+def write_report(folder: str | os.PathLike[str], may_fork: bool = False) -> Path:
     """Write the page, and each figure as a file, for a run that has ended, failed or is still going."""
     folder = Path(folder)
     scene = Scene(StoredRun.read(folder))
     figures = drawings(scene)
-    pictures = {name: picture for name, draw in figures.items() if (picture := _picture(name, draw))}
+    jobs = [partial(_picture, name, draw) for name, draw in figures.items()]
+    drawn = side_by_side(jobs, usable_processes() if may_fork else 1)
+    pictures = {name: picture for name, picture in zip(figures, drawn, strict=True) if picture}
     notes = _save(folder / FIGURES, pictures, figures)
     page = _render(scene, folder.resolve().name, pictures, notes)
-    with replacing(folder / REPORT) as partial:
-        partial.write_text(page, encoding="utf-8", errors="replace")  # a file's name need not be valid Unicode
+    with replacing(folder / REPORT) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")  # a file's name need not be valid Unicode
     return folder / REPORT
 
 
@@ -73,8 +77,8 @@ def _save(folder: Path, pictures: dict[str, Picture], names: Iterable[str]) -> l
         folder.mkdir(exist_ok=True)
         for name in names:
             if name in pictures and pictures[name].png:
-                with replacing(folder / f"{name}.png") as partial:
-                    partial.write_bytes(pictures[name].png)
+                with replacing(folder / f"{name}.png") as draft:
+                    draft.write_bytes(pictures[name].png)
             else:
                 (folder / f"{name}.png").unlink(missing_ok=True)
     except OSError as error:

@@ -178,5 +178,5 @@ def test_a_report_that_sigterm_cut_short_is_written_on_resuming(tmp_path, stuck,
     assert "(report)" in stuck("report.write_report", "--set=output.report=true")
     summary = json.loads((tmp_path / "summary.json").read_text())
     written = []
-    monkeypatch.setattr("irgnm_hpc.report.write_report", written.append)
+    monkeypatch.setattr("irgnm_hpc.report.write_report", lambda folder, may_fork: written.append(folder))
     assert solve(tmp_path, "output.report=true", resume=True).summary == summary and written == [tmp_path]

@@ -25,7 +25,7 @@ from .program import Derivative, Geometry, NeedsKernel, Program
 # Work is counted in operations on one number, of which a rank does about a billion a second.
 WORK_OF_A_CALL = 2_000  # of NumPy, however short the arrays
 WORK_FOR_A_KERNEL = 5e8  # a form that has taken this much in all has earned one
-WORK_AT_ONCE = 5e7  # and so has one that takes this much each time, since the run is then a large one
+MOST_CELLS = 60_000  # on a rank: with more the run is a large one, in which every integral over the cells earns one
 
 _only_kernels: ContextVar[bool] = ContextVar("only_kernels", default=False)
 
@@ -59,7 +59,7 @@ class ArrayForm:
             grouped[_measure(integral, degree)].append(integral.integrand())
         self._programs = {measure: Program(integrands, dimension) for measure, integrands in grouped.items()}
         self._sources: dict[tuple[Any, int], tuple[Any, int, int]] = {}
-        work = 0.0
+        work, cells = 0.0, 0
         for measure, program in self._programs.items():
             if len(self.spaces) > (1 if measure.integral_type == "cell" else 2):
                 raise NeedsKernel
@@ -67,10 +67,12 @@ class ArrayForm:
                 raise NeedsKernel
             for what in chain(program.inputs, *program.outputs):
                 self._accept(what, measure.integral_type, measure.degree)
-            points = [len(cells) * len(rule.weights) for rule, cells in own_cells(self._mesh, measure).items()]
-            work += len(program) * (sum(points) + WORK_OF_A_CALL * len(points))
-        work = reduced(self._mesh.comm, work) / self._mesh.comm.size  # all ranks must turn to the kernel together
-        self._calls_left = WORK_FOR_A_KERNEL // max(work, 1) if work < WORK_AT_ONCE else 0
+            for rule, own in own_cells(self._mesh, measure).items():
+                work += len(program) * (len(own) * len(rule.weights) + WORK_OF_A_CALL)
+                cells = max(cells, len(own))
+        # All ranks must turn to the kernel together.
+        work, cells = reduced(self._mesh.comm, np.array([work, cells])) / self._mesh.comm.size
+        self._calls_left = WORK_FOR_A_KERNEL // max(work, 1) if cells < MOST_CELLS else 0
 
     @property
     def has_earned_a_kernel(self) -> bool:

@@ -1,14 +1,25 @@
 """Which readings lie next to each other, so that their errors may be alike."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ..geometry import Array, distinct_rows
 from .data import Data, Electrodes, Points, Sensors
 
+_found: WeakKeyDictionary[Data, Array] = WeakKeyDictionary()  # every step asks, and an image takes a second
+
 
 def neighbouring_pairs(data: Data) -> Array:
     """Each row holds the numbers of two readings of one kind, the smaller first. In a time series they follow
     one another."""
+    if data not in _found:
+        _found[data] = _all_pairs(data)
+        _found[data].flags.writeable = False
+    return _found[data]
+
+
+def _all_pairs(data: Data) -> Array:
     if data.times is not None:
         order = np.lexsort((data.times, series := data.series_numbers))
         following = np.column_stack([order[:-1], order[1:]])[np.diff(series[order]) == 0]

@@ -108,8 +108,7 @@ class Iterate:
     def step_estimator(self, step: Step, accuracy: float = LOOSE) -> StepEstimator | TransientStepEstimator:
         if self._step_estimator is None or self._step_estimator.plain is not step:
             with self._phase("estimators"):
-                shared, state = self.shared, self.estimator.enriched
-                enriched = StepProblem(state, Linearisation(state), shared.enriched_prior, step.beta, accuracy)
+                enriched = self._enriched_problem(step, accuracy)
                 if isinstance(self.estimator, StateEstimator):
                     self._step_estimator = StepEstimator(step, self.estimator, enriched)
                 else:
@@ -119,14 +118,23 @@ class Iterate:
                     )
         return self._step_estimator
 
+    def _enriched_problem(self, step: Step, accuracy: float) -> StepProblem:
+        state = self.estimator.enriched
+        return StepProblem(state, Linearisation(state), self.shared.enriched_prior, step.beta, accuracy)
+
     def eta1_within(self, step: Step, limit: float) -> Estimate:
         """The step's error. Its cells take most of the work, and are left out if it is within the limit."""
         with self._phase("estimators"):
-            estimator = self.step_estimator(step, max(LOOSE, SHARE_OF_LIMIT * limit / step.I1))
-            self._step_estimator = None  # it is large, and a check may follow
-            if isinstance(estimator, StepEstimator) and abs(value := estimator.enriched.I1 - step.I1) <= limit:
-                return Estimate("eta1", np.zeros(self.level.mesh.cell_set.size), value, abs(value))
-            return estimator.eta1
+            changes = None if self.level.evolves else self._enriched_problem(step, LOOSE).changes_beside(step)
+            if changes is None or max(map(abs, changes)) > limit:
+                estimator = self.step_estimator(step, max(LOOSE, SHARE_OF_LIMIT * limit / step.I1))
+                self._step_estimator, changes = (
+                    None,
+                    (estimator.enriched.I1 - step.I1,) * 2,
+                )  # a check may need the room
+                if self.level.evolves or abs(changes[0]) > limit:
+                    return estimator.eta1
+            return Estimate("eta1", np.zeros(self.level.mesh.cell_set.size), changes[1], max(map(abs, changes)))
 
     def _estimator_after(self, step: Step) -> Any:
         """Or this iterate's own, if the step leads astray. The line search will want the same state."""

@@ -45,9 +45,10 @@ class Optimum:
     inflation: float = 1.0  # the readings count as this many times fewer, since their errors are alike
     floored: bool = False  # the data suggest less noise than they may be taken to have
 
-    def tolerance(self, share: float = TOLERATED_SHARE) -> float:
+    @property
+    def tolerance(self) -> float:
         """An error in the misfit that matters little beside the noise that the fit takes up, which is 1 a direction."""
-        return max(share * self.informed, SIGNIFICANT) * self.variance * self.inflation
+        return max(TOLERATED_SHARE * self.informed, SIGNIFICANT) * self.variance * self.inflation
 
 
 class Spectrum(NamedTuple):

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from .bands import Band, BetaChoice, PracticalChoice, TikhonovChoice
 from .beta import Trial
 from .constants import Constants
-from .evidence import Optimum
+from .evidence import TOLERATED_SHARE, Optimum
 from .settings import Method
 from .stopping import BETA_TOLERANCE, CERTIFIED_TAU, STOPPING_RULES, NoiseLevel, StoppingRule, practical_tau
 
 # Practical mode keeps the limits that the theorem gives for tau = 3.5 and the default constants, whatever its own tau.
 STEP_ERROR = 0.057  # of the misfit I3: Constants.c4
 USUAL_FALL = 0.35  # of the misfit in a step: a longer step is held to the limit of this one with the same end
-SPREAD_SHARE = 0.4  # of the posterior's squared spread: the mesh then makes the error a fifth larger at worst
 MISFIT_ERROR = 0.083  # of the misfit I3: Constants.c_eta3
 # Late in a run the penalty is most of the objective I1. Held to the misfit alone, the Poisson benchmark needs ten
 # times the unknowns for the same answer.
@@ -46,15 +45,15 @@ class Rules:
             # The mesh's error in I1 is the square of that in q, in units of the posterior's spread. It matters where
             # the run ends, and is far larger at a smaller beta, which leaves more of the signal to the penalty.
             ahead = max(optimum.beta / (BETA_TOLERANCE * step.beta), 1) ** 2
-            limit = min(limit, ahead * optimum.tolerance(SPREAD_SHARE) + max(step.I2 - self.noise.stop_level, 0))
-            limit += added * optimum.variance * optimum.inflation
+            limit = min(limit, ahead * optimum.tolerance + max(step.I2 - self.noise.stop_level, 0))
+            limit += (1 + TOLERATED_SHARE) * added * optimum.variance * optimum.inflation
         return limit * (LENIENCY_IN_3D if self.dimension == 3 else 1)
 
     def eta3_limit(self, I3: float) -> float:
         limit = MISFIT_ERROR * max(I3, self.noise.stop_level)
         if self.optimum is not None and not self.optimum.floored:
             # With many readings most of the misfit is noise that no fit touches, and a share of that is too lax.
-            limit = min(limit, self.optimum.tolerance() + MISFIT_ERROR * max(I3 - self.noise.stop_level, 0))
+            limit = min(limit, self.optimum.tolerance + MISFIT_ERROR * max(I3 - self.noise.stop_level, 0))
         return min(limit, (self.noise.checked_level - I3) / 2) if I3 <= self.noise.stop_level else limit
 
     def beta_limits(self, band: Band, step: Trial) -> dict[str, float]:

@@ -89,7 +89,7 @@ class MaximumEvidence:
             return False
         if optimum.misfit > noise.delta_squared:  # the stated noise asks for a closer fit than the evidence
             return True
-        as_predicted = last.step_length == 1 and abs(last.I4 - last.I2) <= optimum.tolerance()
+        as_predicted = last.step_length == 1 and abs(last.I4 - last.I2) <= optimum.tolerance
         return as_predicted and last.beta <= BETA_TOLERANCE * optimum.beta
 
 

@@ -65,7 +65,7 @@ class Augmented(Whole):
         self._coupled: PETSc.Mat = earlier._coupled if earlier else self._coupling_term()
         self._strategies: tuple[Strategy, Strategy] = earlier._strategies if earlier else self._choose_strategies()
         self._inverse: _Blocks = self._balanced(
-            earlier._states.rho * earlier.system.beta / system.beta if earlier else None
+            earlier._inverse.rho * earlier.system.beta / system.beta if earlier else None
         )
 
     @staticmethod

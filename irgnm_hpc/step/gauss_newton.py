@@ -9,7 +9,7 @@ and an interior point method keeps it within the bounds.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,19 +81,38 @@ class StepProblem:
         return self._ask(context.loss.curvature(r), self.prior.precision(self.old_p), self._one_system)
 
     def solve_beside(self, plain: "Step", start: Array) -> "Step":
-        """The minimiser on an enriched level, where `start` is the p of the `plain` step. If it only serves an
-        estimate, a robust misfit gives way to the weighted squares that touch it there."""
-        context = self.state.level.context
-        if not (context.quadratic or (self.accuracy >= LOOSE and context.trimmed and context.constant_metric)):
+        """The minimiser on an enriched level, where `start` is the p of the `plain` step."""
+        if not self._is_one_system:
             return self._convex(start, plain.I1)
-        weights = context.loss.curvature(plain.residuals, 0 * plain.residuals)
+        return self._ask_beside(plain, lambda kkt: self._one_system(kkt, plain.I1))
+
+    def changes_beside(self, plain: "Step") -> tuple[float, float] | None:
+        """The range in which that minimiser's I1 should lie, less the plain one's. None if that is not cheap."""
+        if not self._is_one_system or isinstance(plain.kkt, Whole):
+            return None
+
+        def question(kkt: Any) -> tuple[float, float]:
+            before = kkt.system.weights @ plain.residuals**2 / 2 + plain.problem.prior.value(plain.p) / self.beta
+            low, high = kkt.objective_range(self.prior, self.old_p, self.state.residuals)
+            return low - before, high - before
+
+        return self._ask_beside(plain, question)
+
+    @property
+    def _is_one_system(self) -> bool:
+        """If a step only serves an estimate, a robust misfit gives way to the weighted squares that touch it."""
+        context = self.state.level.context
+        return context.quadratic or (self.accuracy >= LOOSE and context.trimmed and context.constant_metric)
+
+    def _ask_beside(self, plain: "Step", question: Callable[[KKTSolver], Answer]) -> Answer:
+        weights = self.state.level.context.loss.curvature(plain.residuals, 0 * plain.residuals)
         precision, beneath = self.prior.precision(self.old_p), plain.problem
         if isinstance(plain.kkt, Whole):  # enrichment adds too many informed directions for a few iterations
-            return self._ask(weights, precision, lambda kkt: self._one_system(kkt, plain.I1))
+            return self._ask(weights, precision, question)
 
-        def among_readings(laplace: Laplace) -> Step:
+        def among_readings(laplace: Laplace) -> Answer:
             system = replace(laplace.system, jacobian=self.linearisation.jacobian, precision=precision, iterations=[])
-            return self._one_system(RangeSpace(system, laplace, plain.change.dual), plain.I1)
+            return question(RangeSpace(system, laplace, plain.change.dual))
 
         return beneath._ask(weights, beneath.prior.precision(beneath.old_p), among_readings)
 

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ..linalg.krylov import Krylov
 from ..parallel import Array
 from .laplace import Laplace
+from .prior import Prior
 from .system import Goal, KKTSolver, Solution, System
 
 CYCLE, MOST_CYCLES = 25, 40
@@ -37,6 +38,16 @@ class RangeSpace(KKTSolver):
     def step(self, gradient: Array, residuals: Array, goal: Goal) -> Solution:
         start = self._response(self._dual, -gradient / self.system.beta)
         return self._iterated(start, self._residual(start, -self.system.weights * residuals), goal, True)
+
+    def objective_range(self, prior: Prior, p: Array, residuals: Array) -> tuple[float, float]:
+        """About where the least objective of a quadratic step from p lies, for the cost of one iteration. The duality
+        gap of the start gives a lower bound, and the plain level's matrix overstates what is left to gain from that."""
+        system = self.system
+        start = self._response(self._dual, -prior.gradient(p) / system.beta)
+        residual = self._residual(start, -system.weights * residuals)
+        objective = system.weights @ (residuals + start.image) ** 2 / 2 + prior.value(p + start.q) / system.beta
+        lowest = objective - residual @ residual / 2
+        return float(lowest), float(lowest + residual @ self._plain.unexplained(residual[None])[0] / 2)
 
     def _residual(self, x: Solution, data_load: Array) -> Array:
         """Its norm bounds the error in the energy norm."""

@@ -8,16 +8,19 @@ import shlex
 import signal
 import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from .api import process
+from .api.copies import require_one_job
 from .cases.starter import starter_names
-from .errors import InputError, SolveError
+from .errors import InputError, OwnWarning, SolveError
+from .files import OutputError
 from .results import interrupts
-from .results.folder import REPORT, OutputError, to_json
+from .results.folder import REPORT, to_json
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -122,7 +125,8 @@ def check(options: argparse.Namespace) -> int:
 
     for line in (*case.descriptions, *tasks.validate(case.problem, case.method, case.refinement, case.solver)):
         _say(line)
-    test = tasks.taylor_test(case.problem, solver=case.solver)
+    with warnings.catch_warnings(action="ignore"):  # they have just been printed
+        test = tasks.taylor_test(case.problem, solver=case.solver)
     order = "the map is linear" if math.isinf(test.order) else f"order {test.order:.2f} (2 is right)"
     verdict = f"Taylor test: {order}, adjoint error {test.adjoint_error:.1e}."
     if not test.passed:
@@ -170,7 +174,26 @@ def _say(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+@contextmanager
+def _only_our_warnings() -> Iterator[None]:
+    """Print each of ours once. Those of the libraries are shown only if -W or PYTHONWARNINGS asks for them."""
+    usual, said = warnings.showwarning, set()
+
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if isinstance(message, OwnWarning) and str(message) not in said:
+            said.add(str(message))
+            _say(f"warning: {message}")
+        elif sys.warnoptions and not isinstance(message, OwnWarning):
+            usual(message, *details, **more)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", OwnWarning)
+        warnings.showwarning = show
+        yield
+
+
 def _on_first(work: Callable[[], Any]) -> Any:
+    require_one_job()
     if (comm := process.world()) is None:
         return work()
     from .parallel import on_root
@@ -281,13 +304,16 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser().parse_args(arguments)
-        status = options.run(options)
+        with _only_our_warnings():
+            status = options.run(options)
         process.wait_for_all()
         return status
     except InputError as error:
         return process.fail_together(f"error: {error}", BAD_INPUT)
     except SolveError as error:
         return process.fail_together(f"error: {error}", STOPPED_SHORT)
+    except InterruptedError as error:
+        return process.fail_together(str(error), INTERRUPTED)
     except OutputError as error:
         return process.fail_together(f"error: {error} What was stored before is whole; --resume goes on.", FAILED)
     except KeyboardInterrupt:

@@ -16,6 +16,10 @@ class SolveError(RuntimeError):
     """A PDE or a linear system could not be solved. Raised on every rank alike."""
 
 
+class OwnWarning(UserWarning):
+    """Something that the user should know. The command prints these, and ignores the libraries' warnings."""
+
+
 def shown(value: Any) -> str:
     """A value in a message: itself if it is plain, and else its type."""
     if value is None or isinstance(value, str | Complex | list | tuple | dict):

@@ -68,5 +68,14 @@ settle_job_steps() {
     unset SRUN_EXPORT_ENV
     export PATH # under --export=NONE, SLURM may leave only the shell's own default
     export SLURM_WAIT=${SLURM_WAIT:-30} # it would let the ranks wait for a dead one until the time limit
-    [ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK # not inherited in 22.05
+}
+
+# srun does not inherit --cpus-per-task in SLURM 22.05, and must be told. But mpiexec runs srun too, for one daemon on
+# each node. If that heard it, all of a node's ranks would share the CPUs of one task.
+pass_cpus_per_task() { # LAUNCHER...
+    local word
+    unset SRUN_CPUS_PER_TASK
+    for word in "$@"; do
+        [[ ${word##*/} != srun || -z ${SLURM_CPUS_PER_TASK:-} ]] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+    done
 }

@@ -36,6 +36,7 @@ if [ "${SLURM_JOB_NUM_NODES:-1}" = 1 ]; then
     solve_until_done "$out" "${container[@]}" --cleanenv "$image" "${inside[@]}" \
         mpiexec --oversubscribe -n "$ranks" "${inversion[@]}"
 else
+    pass_cpus_per_task "${apptainer_launcher[@]}"
     solve_until_done "$out" "${apptainer_launcher[@]}" -n "$ranks" \
         "${container[@]}" "$image" "${inside[@]}" "${inversion[@]}"
 fi

@@ -35,6 +35,7 @@ if [ -n "$job" ]; then
     launcher=("${job_launcher[@]}")
     count_ranks
     settle_job_steps
+    pass_cpus_per_task "${launcher[@]}"
 fi
 ranks=${IRGNM_RANKS:-$ranks}
 # Checked before any arithmetic, in which bash would evaluate them.

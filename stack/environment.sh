@@ -55,7 +55,7 @@ choose_stack() { # FOLDER
 choose_environment() {
     local cache python
     host_python=
-    [[ ${IRGNM_STACK:-} =~ ^(conda|source|)$ ]] || fail "IRGNM_STACK must be conda or source, not '$IRGNM_STACK'."
+    [[ ${IRGNM_STACK:-} =~ ^(conda|source)?$ ]] || fail "IRGNM_STACK must be conda or source, not '$IRGNM_STACK'."
     python=$(command -v python3 || true)
     if [[ -n ${VIRTUAL_ENV:-} && -d $VIRTUAL_ENV/$state ]]; then # inside another ./run
         venv=$VIRTUAL_ENV stack=source

@@ -15,7 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from irgnm_hpc.cases.starter import STARTERS
-from irgnm_hpc.results.folder import CHECKPOINT, HISTORY, PARTIAL, SUMMARY
+from irgnm_hpc.files import PARTIAL
+from irgnm_hpc.results.folder import CHECKPOINT, HISTORY, SUMMARY
 
 PATIENCE_SECONDS = 600
 

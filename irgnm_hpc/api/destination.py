@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..files import is_stream
 from ..parallel import on_root
 from ..results.fingerprint import changes
 from ..results.folder import CASE, CHECKPOINT, SETUP, Claim, existing
@@ -80,5 +81,7 @@ def check_data_target(path: Path, inputs: Mapping[str, Path]) -> None:
         raise InputError(f"{path} is a folder. Give the name of the table to write.")
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise InputError(f"Cannot write {path}: permission denied.")
+    # A new table is written beside the old one, and then takes its place.
+    for place in [path] if is_stream(path) else [path, path.resolve().parent]:
+        if place.exists() and not os.access(place, os.W_OK):
+            raise InputError(f"Cannot write {path}: permission denied for {place}.")

@@ -8,10 +8,10 @@ import os
 import sys
 import time
 import traceback
-import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING, NoReturn
 
+from .copies import require_one_job
 from .deferred_imports import deferring_imports
 from .docstrings import skip_generated_docstrings
 from .kernel_lookup import look_up_kernels_by_node
@@ -58,10 +58,10 @@ def start_firedrake() -> "MPI.Comm":
         faulthandler.enable()
         atexit.register(gc.freeze)  # collecting garbage on the way out takes up to a second
         if not sys.warnoptions:
-            warnings.simplefilter("ignore")
             for name in ("firedrake", "tsfc", "pyop2", "UFL", "loopy", "matplotlib"):
                 logging.getLogger(name).setLevel(logging.ERROR)
     look_up_kernels_by_node()
+    require_one_job()
     from mpi4py import MPI
 
     return MPI.COMM_WORLD

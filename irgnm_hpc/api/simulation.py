@@ -1,11 +1,13 @@
 """Readings of a known parameter, which is evaluated at quadrature points."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..adaptivity.check import CELLS_FOR_DATA
 from ..adaptivity.control import MOST_TIME_STEPS, Demand, blames_cells, finer_times
@@ -13,6 +15,7 @@ from ..adaptivity.enrichment import Enrichment
 from ..adaptivity.estimation import estimator_for
 from ..adaptivity.refinement import mark, refine, refine_uniformly
 from ..adaptivity.scanning import DataScan
+from ..errors import OwnWarning
 from ..forward.context import Context
 from ..forward.ledger import Ledger
 from ..forward.level import Level
@@ -32,7 +35,18 @@ RELATIVE_IN_TIME = 1e-3  # of the largest reading, where the sigmas are no guide
 MOST_DOFS = 120_000  # of the lower degree
 
 
-def forward_context(problem: Problem, known: Mapping[str, Field], degree: int | None = None) -> Context:
+@contextmanager
+def unrecorded(comm: MPI.Comm) -> Iterator[History]:
+    """The history of a task that stores none. Its warnings are given as Python's, on the first rank."""
+    history = History()
+    yield history
+    for message in history.warnings if comm.rank == 0 else ():
+        warnings.warn(message, OwnWarning, stacklevel=3)
+
+
+def forward_context(
+    problem: Problem, known: Mapping[str, Field], history: History, degree: int | None = None
+) -> Context:
     """A problem whose state at q = 0 is this problem's at the `known` parameters, which are given by name."""
     model, degree = problem.model, degree or problem.model.degree
     plain = replace(
@@ -43,7 +57,7 @@ def forward_context(problem: Problem, known: Mapping[str, Field], degree: int | 
         parameters=problem.parameters and dict.fromkeys(problem.parameters, Parameter()),
         penalty=Penalty(),
     )
-    return first_level(plain, Solver(), Ledger(History()), known=known).context
+    return first_level(plain, Solver(), Ledger(history), known=known).context
 
 
 def readings_on(context: Context, mesh: fd.MeshGeometry) -> Array:
@@ -59,9 +73,11 @@ def readings_on(context: Context, mesh: fd.MeshGeometry) -> Array:
     return readings
 
 
-def accurate_readings(problem: Problem, known: Mapping[str, Field], noise: Callable[[Array], Array]) -> Array:
+def accurate_readings(
+    problem: Problem, known: Mapping[str, Field], noise: Callable[[Array], Array], history: History
+) -> Array:
     """One degree higher, on a mesh and time steps of its own, refined until their error is well below the noise."""
-    context, dimension = forward_context(problem, known), problem.mesh.geometric_dimension
+    context, dimension = forward_context(problem, known, history), problem.mesh.geometric_dimension
     while context.plan.finer:
         context = context.with_finer_combination()
     mesh, times = _unrelated_refinement(problem.mesh), context.first_times and context.first_times.divided(3)
@@ -82,11 +98,10 @@ def accurate_readings(problem: Problem, known: Mapping[str, Field], noise: Calla
         times = finer_times(level, demand)
         if blames_cells(demand) or len(times or ()) == len(level.times or ()):
             mesh = refine(mesh, mark(level.comm, estimate.cells, 0.9))
-    if size > 1 and level.comm.rank == 0:
-        message = (
+    if size > 1:
+        context.ledger.warn(
             f"The simulation's own error may be up to {size:.2g} sigma. Use a mesh that follows the truth's jumps."
         )
-        warnings.warn(message, stacklevel=2)
     return error.prediction
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
@@ -195,6 +196,7 @@ class Launch(Observer):
 def watched(comm: MPI.Comm, start: Launch) -> Iterator[Progress]:
     """The progress lines of a run, which go on through its long phases. SIGUSR1 is heard from here on."""
     with (
+        np.errstate(all="ignore"),  # what is not finite is dealt with where it matters
         interrupts.listening(signal.SIGUSR1) if start.out else nullcontext(),
         watching(comm, start.began, reminds=bool(start.progress), may_exit=start.owns_process) as watchdog,
     ):

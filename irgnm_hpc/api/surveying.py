@@ -19,13 +19,13 @@ from ..cases.surveys.ground import Ground
 from ..cases.surveys.time_lapse import paired
 from ..cases.surveys.writing import CASE, DATA, ELECTRODES, MESH, REFERENCE, SurveyCase
 from ..errors import InputError, require_type
+from ..files import replacing, writing
 from ..formats.surveys.reading import read_survey
 from ..formats.surveys.survey import Survey
 from ..formats.tables.table import read_table
 from ..formats.text import listed
 from ..parallel import on_root
 from ..results.fingerprint import file_digest
-from ..results.folder import replacing, writing
 from ..words import counted
 from .destination import claimed, require_free
 from .result import Result

@@ -30,7 +30,7 @@ from ..problem.problem import Problem
 from ..problem.user_code import require_function
 from ..step.gauss_newton import TIGHT
 from ..step.regulariser import h1_metric
-from .simulation import accurate_readings, forward_context, readings_on
+from .simulation import accurate_readings, forward_context, readings_on, unrecorded
 
 
 @contextmanager
@@ -38,8 +38,8 @@ def _start(problem: Problem, solver: Solver, *, as_given: bool = False) -> Itera
     """The first iterate, as a run has it or with the prior `as_given`. An unsolvable PDE is bad input here."""
     require_type("The problem", problem, Problem, "a Problem")
     require_type("solver", solver, Solver, "a Solver(...)")
-    with petsc_options(solver.petsc), _solvable():
-        level, _ = prepare(problem, Method(), solver, History())
+    with petsc_options(solver.petsc), _solvable(), unrecorded(problem.mesh.comm) as history:
+        level, _ = prepare(problem, Method(), solver, history)
         if as_given and not any(isinstance(own.prior, str) for own in problem.unknowns.values()):
             yield with_units(Iterate(Discretisation(level), level.parameter.start))
         else:
@@ -59,6 +59,7 @@ def _solvable() -> Iterator[None]:
 
 
 @stop_annotating()
+@np.errstate(all="ignore")
 def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> dict[str, Any]:
     """One step from the start, on the problem's mesh as it is: a dictionary of I1 to I4 and their estimated errors.
 
@@ -86,6 +87,7 @@ def estimate(problem: Problem, beta: float, *, solver: Solver | None = None) -> 
 
 
 @stop_annotating()
+@np.errstate(all="ignore")
 def predict(
     problem: Problem,
     parameter: "Field | Mapping[str, Field]",
@@ -118,11 +120,12 @@ def predict(
         mesh = next(
             (own.function_space().mesh() for own in known.values() if isinstance(own, fd.Function)), problem.mesh
         )
-    with _solvable():
-        return readings_on(forward_context(problem, known, degree), refine_uniformly(mesh, refinements))
+    with _solvable(), unrecorded(mesh.comm) as history:
+        return readings_on(forward_context(problem, known, history, degree), refine_uniformly(mesh, refinements))
 
 
 @stop_annotating()
+@np.errstate(all="ignore")
 def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array] | None = None) -> Array:
     """Noisy readings of the problem's truth, from a finer discretisation that no inversion uses.
 
@@ -145,12 +148,12 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
     if noise is None and not data.noise_is_known and np.all(data.sigma == 1):
         raise InputError("There is no sigma to simulate the noise with. Give one to Data, or pass noise.")
     sigma_for = noise or (lambda _: data.sigma)
-    with _solvable():
-        exact = accurate_readings(problem, truths, sigma_for)
+    with _solvable(), unrecorded(problem.mesh.comm) as history:
+        exact = accurate_readings(problem, truths, sigma_for, history)
     if data.reference is not None:
         with _start(replace(problem, data=replace(data, values=data.reference)), Solver(), as_given=True) as start:
             context = start.level.context
-            at_prior = accurate_readings(problem, {name: context.prior(name) for name in truths}, sigma_for)
+            at_prior = accurate_readings(problem, {name: context.prior(name) for name in truths}, sigma_for, History())
             exact = context.comparison.moved(data.reference, context.comparison.residuals(exact, at_prior))
     return exact + sigma_for(exact) * np.random.default_rng(seed).standard_normal(len(exact))
 
@@ -171,6 +174,7 @@ class TaylorTest:
 
 
 @stop_annotating()
+@np.errstate(all="ignore")
 def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None) -> TaylorTest:
     """Check the derived linearisation and its adjoint at the start, along a smooth random direction.
 
@@ -208,6 +212,7 @@ def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None
 
 
 @stop_annotating()
+@np.errstate(all="ignore")
 def validate(problem: Problem, method: Method, refinement: Refinement, solver: Solver) -> list[str]:
     """Raise InputError if a run would. Returns the warnings and notes that it would start with."""
     history = History()

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..files import is_stream, replacing
 from ..formats.meshes.tags import MeshTags, Tags, whole_number
 from ..formats.tables.columns import ELECTRODES, HEADERS, KNOWN, Table, names_sensors
 from ..formats.tables.table import coordinates, read_table
@@ -300,9 +302,10 @@ def write_readings(
         for row, number in zip(rows, np.broadcast_to(numbers, len(rows)).tolist(), strict=True):
             row[name] = number
     try:
-        with Path(path).open("w", newline="", encoding="utf-8") as file:
+        target = nullcontext(Path(path)) if is_stream(Path(path)) else replacing(Path(path).resolve())
+        with target as partial, partial.open("w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, sorted(set().union(*rows), key=("t", *KNOWN).index), lineterminator="\n")
             writer.writeheader()
             writer.writerows(rows[index] for index in np.argsort(data.lines, kind="stable"))
     except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+        raise InputError(f"{path} is left as it was. {error}") from None

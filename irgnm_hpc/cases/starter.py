@@ -2,9 +2,11 @@
 
 import os
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 
 from ..errors import InputError
+from ..files import replacing
 
 STARTERS = Path(__file__).with_name("starters")
 
@@ -22,8 +24,10 @@ def write_starter(folder: Path, model: str) -> Path:
             raise InputError(f"{target} exists already, and nothing was written. Choose another folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for source in sources:
-            shutil.copyfile(source, folder / source.name)
+        with ExitStack() as together:  # no file gets its name before all are written
+            for source in sources:
+                shutil.copyfile(source, together.enter_context(replacing(folder / source.name)))
     except OSError as error:
-        raise InputError(f"Cannot write a case to {folder}: {error.strerror}. Choose another folder.") from None
+        why = f"Cannot write a case to {folder}: {error.strerror}." if error.strerror else error
+        raise InputError(f"{why} Choose another folder.") from None
     return folder / "case.toml"

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import jinja2
 
-from ..results.folder import FIGURES, REPORT, replacing
+from ..files import replacing
+from ..results.folder import FIGURES, REPORT
 from ..results.stored import StoredRun
 from . import constants, wording
 from .canvas import Drawing, styled

@@ -16,8 +16,9 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from ..files import PARTIAL, OutputError, writing
 from ..parallel import Array, by_rank, equal_runs, on_root
-from .folder import PARTIAL, OutputError, to_json, writing
+from .folder import to_json
 
 # A block has one writer. Hosts cache a shared file by pages of up to this size, and may write a page back whole.
 BLOCK_BYTES = 1 << 16

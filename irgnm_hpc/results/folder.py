@@ -1,4 +1,4 @@
-"""The results folder: its file names, its lock, and writes that a crash cannot tear."""
+"""The results folder: its file names, its records and its lock."""
 
 import errno
 import fcntl
@@ -7,12 +7,12 @@ import json
 import math
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..files import PARTIAL, writing
 from .migration import migrated
 
 FORMAT = 3
@@ -27,7 +27,7 @@ PIECES = "paraview"
 REPORT = "report.html"
 FIGURES = "report-figures"
 LOCK = ".irgnm-hpc.lock"
-PARTIAL = ".irgnm-hpc-partial-"
+PREVIEW = "preview.html"
 
 # The summary leads: it marks a finished run, so it is the first file to go.
 END_OF_RUN = (
@@ -42,10 +42,6 @@ END_OF_RUN = (
     *(f"{FIGURES}/*.{kind}" for kind in ("png", "svg", "pdf")),
 )
 OURS = (*END_OF_RUN, HISTORY, CASE, CHECKPOINT, SETUP)
-
-
-class OutputError(OSError):
-    """Results could not be written. Raised on every rank alike."""
 
 
 def plain(value: Any) -> Any:
@@ -79,50 +75,12 @@ def from_json(text: str | bytes, path: Path) -> dict[str, Any]:
     return record
 
 
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write `path` into an OutputError."""
-    try:
-        yield
-    except OutputError:
-        raise
-    except OSError as error:
-        raise OutputError(f"Cannot write {path}: {os.strerror(error.errno) if error.errno else error}.") from error
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a scratch path that takes the place of `path` once it is whole and on the disk."""
-    partial = path.with_name(PARTIAL + path.name)
-    try:
-        with writing(path):
-            yield partial
-            _flush(partial)
-            partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def replace_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
-
-
 def existing(folder: Path, patterns: tuple[str, ...] = OURS) -> list[Path]:
     return [path for pattern in patterns for path in sorted(folder.glob(pattern))]
 
 
 def remove(folder: Path, patterns: tuple[str, ...]) -> None:
-    for path in existing(folder, (*patterns, PARTIAL + "*")):
+    for path in existing(folder, (*patterns, f"{PARTIAL}*", f"{PIECES}/{PARTIAL}*")):
         with writing(path):
             path.unlink()
     for name in (PIECES, FIGURES):

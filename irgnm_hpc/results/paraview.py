@@ -8,12 +8,13 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..files import OutputError, replace_text, replacing, writing
 from ..geometry import on_facets
 from ..inversion.outcome import Outcome
 from ..linalg import cellwise
 from ..method.history import UNNAMED
 from ..parallel import Array, on_root
-from .folder import PARAVIEW, PIECES, OutputError, replace_text, writing
+from .folder import PARAVIEW, PIECES
 from .layout import Layout
 
 SURVEY_STATES = 1  # as an example: a survey has one for each electrode and wavenumber
@@ -177,7 +178,7 @@ def _write_piece(path: Path, grid: dict[str, Mapping[str, Array]]) -> None:
             offset += 8 + data.nbytes
         lines.append(f"</{section}>")
     lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
-    with path.open("wb") as file:
+    with replacing(path) as partial, partial.open("wb") as file:
         file.write((_HEAD.format("UnstructuredGrid") + "\n".join(lines)).encode())
         for arrays in grid.values():
             for data in arrays.values():

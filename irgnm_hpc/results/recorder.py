@@ -11,6 +11,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..files import replace_text
 from ..geometry import measures
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..linalg import cellwise
@@ -30,9 +31,7 @@ from .folder import (
     SUMMARY,
     plain,
     remove,
-    replace_text,
     to_json,
-    writing,
 )
 from .layout import Layout
 from .paraview import write_paraview
@@ -59,12 +58,7 @@ class Recorder(Observer):
 
     def stepped(self, snapshot: Snapshot) -> None:
         self._checkpoint(snapshot)
-
-        def append() -> None:
-            with writing(path := self._folder / HISTORY), path.open("a", encoding="utf-8") as file:
-                file.write(_history_rows(snapshot.history.steps[-1:], header=False))
-
-        on_root(self._comm, append)
+        self._write_history(snapshot)
 
     def store(self, outcome: Outcome) -> None:
         """Write all but the summary."""
@@ -173,11 +167,10 @@ def _truth(field: Field, mesh: fd.MeshGeometry, boundary: Any) -> Array:
     return integrals.dat.data_ro[space.cell_node_map().values[:, 0]] / volumes
 
 
-def _history_rows(steps: Sequence[StepRecord], header: bool = True) -> str:
+def _history_rows(steps: Sequence[StepRecord]) -> str:
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
-    if header:
-        table.writerow(field.name for field in dataclasses.fields(StepRecord))
+    table.writerow(field.name for field in dataclasses.fields(StepRecord))
     for step in steps:
         entries = plain(dataclasses.asdict(step)).values()
         table.writerow(" ".join(map(str, entry)) if isinstance(entry, list) else entry for entry in entries)

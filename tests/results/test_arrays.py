@@ -9,8 +9,8 @@ import pytest
 from judge import also_on_ranks
 from mpi4py import MPI
 
+from irgnm_hpc.files import OutputError
 from irgnm_hpc.results import arrays
-from irgnm_hpc.results.folder import OutputError
 
 WORLD = MPI.COMM_WORLD
 LAST = WORLD.rank == WORLD.size - 1

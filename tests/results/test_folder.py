@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from irgnm_hpc import InputError
+from irgnm_hpc.files import OutputError, replacing
 from irgnm_hpc.results import folder, interrupts
-from irgnm_hpc.results.folder import Claim, OutputError
+from irgnm_hpc.results.folder import Claim
 
 
 def test_json_is_strict():
@@ -64,7 +65,7 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path, name):
 def test_a_failed_write_keeps_the_old_file(tmp_path):
     path = tmp_path / "file"
     path.write_text("old")
-    with pytest.raises(OutputError, match="No space left"), folder.replacing(path) as partial:
+    with pytest.raises(OutputError, match="No space left"), replacing(path) as partial:
         partial.write_text("half")
         raise OSError(28, "full")
     assert [(entry.name, entry.read_text()) for entry in tmp_path.iterdir()] == [("file", "old")]

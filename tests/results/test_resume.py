@@ -14,7 +14,7 @@ import pytest
 
 import irgnm_hpc
 from irgnm_hpc.cases.starter import STARTERS
-from irgnm_hpc.results.folder import OutputError
+from irgnm_hpc.files import OutputError
 from irgnm_hpc.results.recorder import Recorder
 
 HERE = Path(__file__).parent

@@ -1,5 +1,6 @@
 """From a case file to a problem, and the settings to solve it with."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -107,6 +108,8 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     _check_options(document, model_file)
     names = _experiment_names(document)
 
+    if "mesh" not in inputs:
+        _require_room(document, model_file, refinement.max_dofs)
     mesh, tags = read_mesh(inputs["mesh"], comm) if "mesh" in inputs else unit_mesh(comm, **tables["mesh"])
     fields = named_fields(document, mesh, tags.region)
     entries = Entries(document, mesh, tags, model_file, fields)
@@ -249,6 +252,24 @@ def _check_options(document: Document, model_file: ModelFile) -> None:
                 raise InputError(f"{place}: all experiments share the parameter and its boundary. Move it to [model].")
     for prefix, table in (experiments or {"model": {}}).items():
         model_file.require_complete(dict.fromkeys(_time_arguments(document)) | shared | table, document.place(prefix))
+
+
+def _require_room(document: Document, model_file: ModelFile, max_dofs: float) -> None:
+    """Count a built-in mesh's unknowns before it takes its memory. They are a polynomial in the cells along a side,
+    so a few tiny meshes give those of any space."""
+    [(shape, cells)], degree = document.tables["mesh"].items(), document.tables["state"]["degree"]
+    dimension = 2 if shape == "square" else 3
+    dofs = (degree * cells + 1) ** dimension
+    if model_file.state_space:
+        sides = range(1, dimension + 2)
+        spaces = [model_file.state_space(unit_mesh(MPI.COMM_SELF, **{shape: side})[0], degree) for side in sides]
+        counts = [space.dim() if hasattr(space, "dim") else 0 for space in spaces]  # what is no space is refused later
+        dofs = sum(math.comb(cells - 1, order) * int(np.diff(counts, order)[0]) for order in range(len(counts)))
+    if dofs > max_dofs:
+        raise InputError(
+            f"{document.place(f'mesh.{shape}')} = {cells} gives {dofs:,} unknowns before any refinement, but "
+            f"refinement.max_dofs is {max_dofs:,}. Start from a coarser mesh, or raise that limit."
+        )
 
 
 def _experiment_names(document: Document) -> list[str | None]:

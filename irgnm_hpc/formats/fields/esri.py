@@ -18,7 +18,9 @@ HUGE = 9e36  # netCDF, Surfer and GDAL mark gaps with 9.97e36, 1.70e38 and -3.40
 
 _KEYS = ("ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter", "cellsize", "dx", "dy", "nodata_value")
 _ALIASES = {"nodata": "nodata_value", "xcellsize": "dx", "ycellsize": "dy"}
-_ENTRY = re.compile(r"\s*([a-z_]+)[ \t=:]+([^\n]*\S)[ \t]*\n", re.IGNORECASE)
+# Line breaks mean nothing in this format.
+_ENTRY = re.compile(r"\s*([a-z_]+)[\s=:]+(\S+)(?=\s)", re.IGNORECASE)
+_SECOND_SIZE = re.compile(r"[ \t]+([\d.,eE+-]+)[ \t]*(?=\n)")
 _SIZE = re.compile(rb"(^|[\r\n\xbf\xfe\xff])\s*n(cols|rows)[ \t=:,;]+\d", re.IGNORECASE)
 
 
@@ -29,9 +31,6 @@ def is_esri(content: bytes) -> bool:
 def read_esri(content: bytes, path: Path) -> GridField:
     text = re.sub(r"(?m)(^|[ \t])#(?![A-Z/0]+[!?]|N/A|NV\b).*", "", decode(content, path))
     header, start = _header(text, path)
-    if len(sizes := header.get("cellsize", "").split()) == 2 and not {"dx", "dy"} & set(header):
-        del header["cellsize"]
-        header["dx"], header["dy"] = sizes
 
     def number(*keys: str) -> float:
         given = [key for key in keys if key in header]
@@ -47,14 +46,11 @@ def read_esri(content: bytes, path: Path) -> GridField:
         raise InputError(f"{path}: ncols and nrows must be whole numbers, and they and cellsize must be positive.")
     columns, rows = map(int, counts)
     values = _values(text, start, path, header.get("nodata_value"))
-    widths = {len(line.split()) for line in text[start:].split("\n")} - {0}
     if len(values) != columns * rows:
         raise InputError(
             f"{path} has {len(values):,} values, but ncols times nrows is {columns * rows:,}. "
             "Correct the header, or copy the file again."
         )
-    if widths == {rows} and columns % rows:
-        raise InputError(f"{path} has {columns} lines of {rows} values, but ncols is {columns}. Swap ncols and nrows.")
     if np.isnan(values).all():
         raise InputError(f"{path} holds only NODATA. Export the grid again.")
     axes = []
@@ -63,7 +59,11 @@ def read_esri(content: bytes, path: Path) -> GridField:
         axes.append(origin + size * (np.arange(count) + (0.5 if f"{axis}llcorner" in header else 0)))
     if any(np.any(np.diff(axis) <= 0) for axis in axes):
         raise InputError(f"{path}: cellsize is lost in the rounding of the corner's coordinates. Correct the header.")
-    return GridField(str(path), axes, values.reshape(rows, columns)[::-1].T, cell)
+    field = GridField(str(path), axes, values.reshape(rows, columns)[::-1].T, cell)
+    if columns % rows and {len(line.split()) for line in text[start:].split("\n")} - {0} == {rows}:
+        lines = f"{path} has {columns} lines of {rows} values, and is read as {rows} rows of {columns}"
+        field.warnings = (f"{lines}, as its header says. If each line is a row, swap ncols and nrows.",)
+    return field
 
 
 def _header(text: str, path: Path) -> tuple[dict[str, str], int]:
@@ -81,6 +81,8 @@ def _header(text: str, path: Path) -> tuple[dict[str, str], int]:
             why = "stands twice in the header." if key in header else f"is no keyword.{suggestion(key, _KEYS)}"
             raise InputError(f"{path}, line {_line_at(text, entry.start(1))}: {quoted(entry[1])} {why}")
         header[key], start = entry[2], entry.end()
+        if key == "cellsize" and (second := _SECOND_SIZE.match(text, start)):  # oblong cells
+            header["dx"], header["dy"], start = header.pop(key), second[1], second.end()
     if stray := re.match(rf"\s*({'|'.join(_KEYS)})\b", text[start : start + 200], re.IGNORECASE):
         line = _line_at(text, start + stray.start(1))
         raise InputError(f"{path}, line {line}: {stray[1]} needs its value after it. Separate them by a space.")
@@ -95,8 +97,6 @@ def _line_at(text: str, position: int) -> int:
 
 def _number(word: str) -> float:
     """The format groups no thousands, so a comma is a decimal one."""
-    if len(word.split()) > 1:
-        raise ValueError(word)
     return numerals.number(word.replace(",", "."), ".")
 
 

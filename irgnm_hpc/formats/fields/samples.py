@@ -11,6 +11,7 @@ from ...parallel import Array
 from ...words import counted
 from ..tables.columns import Table, name_and_unit
 from ..tables.table import NoHeaderError, coordinates, read_table
+from ..tables.totals import without_totals
 from ..text import listed, quoted
 from .base import FileField
 from .esri import DEFAULT_NODATA, HUGE
@@ -23,7 +24,7 @@ _SAME_LINE = (0, 1e-6)  # of the extent: coordinates that differ by this little 
 def read_samples(path: Path, column: str | None) -> FileField:
     """The values are in `column`, or else in the one named value."""
     name = name_and_unit(column or "value")[0]
-    table = _table(path, name)
+    table, warnings = without_totals(_table(path, name))
     if name not in table:
         others = [
             heading.strip() for heading, own in zip(table.headings, table.names, strict=True) if own not in AXES[:2]
@@ -45,11 +46,11 @@ def read_samples(path: Path, column: str | None) -> FileField:
             rows, on_grid = _distinct(table, nodes, values), np.full(shape, np.nan)
             on_grid[tuple(nodes[rows].T)] = values[rows]
             field: FileField = GridField(str(path), axes, on_grid)
-            field.warnings = tuple(table.percentage_warnings(name))
+            field.warnings = (*warnings, *table.percentage_warnings(name))
             return field
     rows = _distinct(table, points, values)
     field = ScatteredField(str(path), points[rows], values[rows])
-    field.warnings = tuple(table.percentage_warnings(name))
+    field.warnings = (*warnings, *table.percentage_warnings(name))
     if missing.any():
         count, first = counted(int(missing.sum()), "row"), table.lines[missing][0]
         field.warnings += (f"{path}: left out {count} without a value, the first at line {first}.",)

@@ -4,7 +4,7 @@ meshio keeps only the last block of nodes, and puts sets on the wrong elements.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,11 +14,10 @@ from scipy.spatial.transform import Rotation
 from ...errors import InputError
 from ...geometry import Array
 from ..text import quoted
-from .abaqus_keywords import FACES, Keyword, element_type, keywords
+from .abaqus_keywords import FACES, GENERATORS, HIGHEST_LABEL, Keyword, element_type, keywords
 from .seams import joined
 from .simplices import SHAPES, UNTAGGED, Block, Elements, Shape
 
-_GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "symmetricmodelgeneration", "import")
 _FACET_SHAPES = {2: SHAPES["line"], 3: SHAPES["triangle"], 4: SHAPES["quad"]}
 _COMBINATIONS: dict[str, Callable[..., set]] = {
     "union": set.union,
@@ -35,7 +34,7 @@ class _Scope:
     name: str
     nodes: dict[int, int] = field(default_factory=dict)
     elements: dict[int, int] = field(default_factory=dict)
-    sets: dict[tuple[str, str], list[int]] = field(default_factory=dict)  # by "nset" or "elset", and folded name
+    sets: dict[tuple[str, str], dict] = field(default_factory=dict)  # by "nset" or "elset", and folded name
 
 
 @dataclass
@@ -45,7 +44,7 @@ class _Group:
     kind: str
     scope: _Scope
     name: str
-    members: list
+    members: dict  # as its keys, so that sets which list each other do not grow without bound
 
 
 class _Model:
@@ -115,11 +114,7 @@ class _Model:
         kind, parameters = keyword.name, keyword.parameters
         source = self.scopes[parameters["instance"].casefold()] if "instance" in parameters else scope
         if "generate" in parameters:
-            labels = source.nodes if kind == "nset" else source.elements
-            spans = ([int(word) for word in row if word] + [1] for row in keyword.rows)
-            members = [
-                labels[own] for low, high, step, *_ in spans for own in range(low, high + 1, step) if own in labels
-            ]
+            members = _generated(source.nodes if kind == "nset" else source.elements, keyword)
         else:
             members = [member for word in keyword.words() for member in self._members(kind, source, word)]
         if kind == "nset" and "elset" in parameters:
@@ -128,7 +123,7 @@ class _Model:
         self._extend(kind, scope, keyword.required(kind), members)
 
     def _surface(self, scope: _Scope, keyword: Keyword) -> None:
-        kind, name = keyword.parameters.get("type", "element").lower(), keyword.required("name")
+        kind, name = keyword.parameters.get("type", "element"), keyword.required("name")
         if "crop" in keyword.parameters:
             return
         if "combine" in keyword.parameters:
@@ -148,11 +143,11 @@ class _Model:
                 first, *others = (set(self._members(kind, scope, word)) for word in keyword.words())
             except KeyError:
                 continue  # of nodes; or analytical or cropped, and then without a tag like its parts
-            combine = _COMBINATIONS[keyword.parameters["combine"].lower() or "union"]
+            combine = _COMBINATIONS[keyword.parameters["combine"] or "union"]
             self._extend(kind, scope, name, sorted(combine(first, *others)))
             return
 
-    def _members(self, kind: str, scope: _Scope, word: str) -> list[int]:
+    def _members(self, kind: str, scope: _Scope, word: str) -> Iterable[int]:
         """What a label or a set's name stands for. Either may follow an instance's name and a dot."""
         instance, _, rest = word.rpartition(".")
         if instance and instance.strip('"').casefold() in self.scopes:
@@ -166,9 +161,22 @@ class _Model:
     def _extend(self, kind: str, scope: _Scope, name: str, members: list) -> None:
         """A name that is used again adds to its set."""
         key = "elset" if kind == "block" else kind, name.casefold()
-        group = self.groups.setdefault((scope.name, *key), _Group(kind, scope, name, scope.sets.setdefault(key, [])))
+        group = self.groups.setdefault((scope.name, *key), _Group(kind, scope, name, scope.sets.setdefault(key, {})))
         group.kind = min(group.kind, kind, key=_KINDS.index)
-        group.members += members
+        group.members |= dict.fromkeys(members)
+
+
+def _generated(numbers: dict[int, int], keyword: Keyword) -> list[int]:
+    """The numbers of the labels in each row's span: first, last and step. A span may take in unused labels."""
+    members: list[int] = []
+    for low, high, step, *_ in ([int(word) for word in row if word] + [1] for row in keyword.rows):
+        if max(abs(low), abs(high)) > HIGHEST_LABEL:
+            raise keyword.error(
+                f"a set runs from {low:,} to {high:,}, but labels end at {HIGHEST_LABEL:,}. Correct it."
+            )
+        span = range(low, high + 1, step)
+        members += [numbers[own] for own in min(span, numbers, key=len) if own in span and own in numbers]
+    return members
 
 
 def _require_plain_nodes(definitions: list[Keyword]) -> None:
@@ -178,7 +186,7 @@ def _require_plain_nodes(definitions: list[Keyword]) -> None:
         if keyword.name == "system":
             system = keyword if any(word.strip("+-0.") for word in keyword.words()) else None
         polar = keyword.parameters.get("system", "R").upper() in ("C", "S")
-        if keyword.name in _GENERATORS or (keyword.name == "node" and (system or polar)):
+        if keyword.name in GENERATORS or (keyword.name == "node" and (system or polar)):
             cause = system if system and keyword.name == "node" else keyword
             raise cause.error("the mesh is generated or transformed, which is not done here. Write it out in full.")
 

@@ -2,15 +2,34 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...errors import InputError
-from ..text import MAX_MESH_BYTES, quoted, read_text
+from ..text import MAX_MESH_BYTES, nearest, quoted, read_text
 from .simplices import SHAPES, Shape
 
-DEEPEST_INCLUDE = 5  # as in Abaqus
+DEEPEST_INCLUDE, HIGHEST_LABEL = 5, 999_999_999  # as in Abaqus
+
+GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "symmetricmodelgeneration", "import")
+_FLAGS = ("generate", "internal", "unsorted")
+# The keywords that matter here, with their parameters. Abaqus lets any be cut short, as long as it is unambiguous.
+_KEYWORDS: dict[str, tuple[str, ...]] = {
+    "node": ("input", "nset", "system"),
+    "element": ("type", "elset", "input"),
+    "elset": ("elset", "instance", *_FLAGS),
+    "nset": ("nset", "elset", "instance", *_FLAGS),
+    "surface": ("name", "type", "combine", "crop", "internal", "trim"),
+    "part": ("name",),
+    "instance": ("name", "part"),
+    "include": ("input",),
+    **dict.fromkeys(("endpart", "endinstance", "system", "step", "parameter", *GENERATORS), ()),
+}
+_VALUES = {
+    ("surface", "type"): ("element", "node"),
+    ("surface", "combine"): ("union", "intersection", "difference"),
+}
 
 # The corners of the faces S1, S2, ..., from the element library in Abaqus's manual.
 FACES = {
@@ -31,7 +50,7 @@ _FAMILIES = (  # each pattern ends in the number of nodes
 )
 _BEAMS = re.compile(r"(?:B[23]|PIPE[23]|SAX)([123])")
 _COMMA = re.compile(r',(?=(?:[^"]*"[^"]*")*[^"]*$)')  # outside quotes
-_PARAMETER = re.compile(r"[A-Za-z][\w ]*=|(?i:generate|internal|unsorted)\s*(,|$)")
+_PARAMETER = re.compile(r"([A-Za-z][\w ]*?)\s*(=|,|$)")
 _WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|GAP|DGAP|JOINT")
 
 
@@ -72,9 +91,28 @@ def keywords(path: Path) -> list[Keyword]:
 
 def _keyword(line: str, number: int) -> Keyword:
     name, *entries = re.findall(r'(?:"[^"]*"|[^,])+', line[1:]) or [""]
-    pairs = (entry.partition("=") for entry in entries)
-    parameters = {key.strip().lower(): value.strip().strip('"') for key, _, value in pairs}
-    return Keyword("".join(name.lower().split()), parameters, number)
+    keyword = Keyword(_spelt_out(name, _KEYWORDS), {}, number)
+    known = _KEYWORDS.get(keyword.name, ())
+    for key, _, value in (entry.partition("=") for entry in entries):
+        key, value = _spelt_out(key, known), value.strip().strip('"')
+        if key and key not in known and (meant := nearest(key, known, 0.8)):
+            raise keyword.error(f"there is no parameter {quoted(key.upper())}. Did you mean {meant.upper()}?")
+        choices = _VALUES.get((keyword.name, key))
+        keyword.parameters[key] = _spelt_out(value, choices) if choices else value
+    return keyword
+
+
+def _spelt_out(word: str, known: Iterable[str]) -> str:
+    """In lower case and without blanks, and in full if it is the beginning of just one known word."""
+    word = "".join(word.lower().split())
+    matches = [whole for whole in known if whole.startswith(word)]
+    return matches[0] if word and len(matches) == 1 else word
+
+
+def _continues_keyword(line: str) -> bool:
+    """Whether a line holds parameters, and not the first row of data."""
+    first = _PARAMETER.match(line)
+    return first is not None and (first[2] == "=" or (len(first[1]) > 2 and _spelt_out(first[1], _FLAGS) in _FLAGS))
 
 
 def _lines(paths: list[Path]) -> Iterator[tuple[int, str]]:
@@ -92,7 +130,7 @@ def _lines(paths: list[Path]) -> Iterator[tuple[int, str]]:
         if not line.startswith("*"):
             yield number, line
             continue
-        while line.endswith(",") and lines and _PARAMETER.match(lines[-1][1]):
+        while line.endswith(",") and lines and _continues_keyword(lines[-1][1]):
             line += lines.pop()[1]
         keyword = _keyword(line, number)
         if keyword.name != "include":

@@ -114,9 +114,9 @@ def parse_gmsh(content: bytes, path: Path, *, labelled: bool = False) -> GmshFil
     sections = dict(listed)
     if "PartitionedEntities" in sections:
         raise InputError("it is partitioned. Save it in one piece: it is distributed as it is read.")
-    current = "Entities"
+    current = "Entities"  # in format 2.2 it has another layout, and the elements carry their own groups
     try:
-        groups = _entities(Numbers(sections[current], types)) if current in sections else {}
+        groups = _entities(Numbers(sections[current], types)) if modern and current in sections else {}
         current = "ParametricNodes" if "ParametricNodes" in sections and not modern else "Nodes"
         numbers = Numbers(sections[current], types)
         labels, points = (_nodes_4 if modern else _nodes_2 if current == "Nodes" else _parametric_nodes_2)(numbers)

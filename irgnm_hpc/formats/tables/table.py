@@ -47,7 +47,11 @@ def read_table(path: Path, *, unnamed: Sequence[str] = (), also: Sequence[str] =
 
     Of NumPy arrays, only those with a known name or one in `also` are columns.
     """
-    content = read_bytes(path, "table", MAX_BYTES)
+    return parse_table(path, read_bytes(path, "table", MAX_BYTES), unnamed=unnamed, also=also)
+
+
+def parse_table(path: Path, content: bytes, *, unnamed: Sequence[str] = (), also: Sequence[str] = ()) -> Table:
+    """`read_table` for a file that has been read."""
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature) and b"\0" in content[:1000]:
             raise InputError(f"{path} is {kind}. Save the table as CSV, .xlsx or .npz.")
@@ -244,7 +248,7 @@ def _from_archive(path: Path, content: bytes, also: Sequence[str]) -> Table:
 
 def _from_workbook(path: Path, content: bytes) -> Table:
     tables = {}
-    for title, rows in sheets(content).items():
+    for title, rows in sheets(str(path), content).items():
         if found := _find_header(str(path), ([row] for row in rows[:MAX_TITLE_LINES])):
             headings = rows[found[0]]
             body = (row[: len(headings)] for row in rows[found[0] + 1 :])

@@ -10,9 +10,10 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .api.result import Result, load
     from .api.solving import solve, solve_case
-    from .api.surveying import solve_survey
+    from .api.surveying import preview_survey, solve_survey
     from .api.tasks import estimate, predict, simulate, taylor_test
     from .formats.fields.reading import read_field
+    from .formats.surveys.choices import SurveyChoices
     from .method.settings import Method, Refinement, Solver
     from .problem.data import Data, Electrodes, Means, Points
     from .problem.fields import ByRegion
@@ -25,15 +26,17 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter",
-    "Penalty", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver",
-    "estimate", "load", "predict", "read_field", "simulate", "solve", "solve_case", "solve_survey", "taylor_test",
+    "Penalty", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
+    "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case", "solve_survey",
+    "taylor_test",
 ]  # fmt: skip
 
 # Most of these load Firedrake, which takes seconds, so each is imported on first use.
 _HOMES = {
     "api.result": ("Result", "load"),
     "api.solving": ("solve", "solve_case"),
-    "api.surveying": ("solve_survey",),
+    "api.surveying": ("preview_survey", "solve_survey"),
+    "formats.surveys.choices": ("SurveyChoices",),
     "formats.fields.reading": ("read_field",),
     "method.settings": ("Method", "Refinement", "Solver"),
     "problem.data": ("Data", "Electrodes", "Means", "Points"),

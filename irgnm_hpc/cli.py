@@ -1,6 +1,7 @@
 """The commands and their exit statuses. Each command imports what it needs, so that the others start at once."""
 
 import argparse
+import dataclasses
 import math
 import os
 import re
@@ -19,6 +20,7 @@ from .api.copies import require_one_job
 from .cases.starter import starter_names
 from .errors import InputError, OwnWarning, SolveError
 from .files import OutputError
+from .formats.surveys.choices import WORDS, SurveyChoices
 from .results import interrupts
 from .results.folder import REPORT, to_json
 from .version import __version__
@@ -46,16 +48,18 @@ def solve(options: argparse.Namespace) -> int:
 
 def survey(options: argparse.Namespace) -> int:
     """Read a resistivity survey, mesh the ground, write a case into the results folder, and solve it."""
+    choices = SurveyChoices(**{own.name: getattr(options, own.name) for own in dataclasses.fields(SurveyChoices)})
 
-    def run(comm: "MPI.Comm", start: "Launch") -> "Result":
-        from .api.surveying import run_survey
+    def run(comm: "MPI.Comm", start: "Launch") -> "Result | Path":
+        from .api.surveying import run_preview, run_survey
 
-        return run_survey(options.file, options.electrodes, options.set, comm, start)
+        task = run_preview if options.preview else run_survey
+        return task(options.file, options.electrodes, choices, options.set, comm, start)
 
     return _launched(options, options.file, run)
 
 
-def _launched(options: argparse.Namespace, source: Path, run: "Callable[[MPI.Comm, Launch], Result]") -> int:
+def _launched(options: argparse.Namespace, source: Path, run: "Callable[[MPI.Comm, Launch], Result | Path]") -> int:
     began = time.monotonic()
     if options.resume and options.out is None:
         raise InputError("--resume needs --out, the folder of the run.")
@@ -69,6 +73,8 @@ def _launched(options: argparse.Namespace, source: Path, run: "Callable[[MPI.Com
             out, options.resume, options.overwrite, not options.quiet, options.wall_time, began, stem, owns_process=True
         )
         result = run(comm, start)
+    if isinstance(result, Path):  # a preview
+        return DONE
     return {"converged": DONE, "interrupted": INTERRUPTED}.get(result.status, STOPPED_SHORT)
 
 
@@ -230,10 +236,37 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"give a positive number, not {text!r}")
 
 
-def _seed(text: str) -> int:
+def _whole(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"give a whole number from 0, not {text!r}")
     return int(text)
+
+
+def _numbers(text: str) -> list[int]:
+    if text == "none":
+        return []
+    spans = [re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part) for part in text.split(",")]
+    ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans if span]
+    if len(ranges) < len(spans) or not all(0 < len(own) <= 10**6 for own in ranges):
+        raise argparse.ArgumentTypeError(f"give numbers and ranges, as in 3,7-9, not {text!r}")
+    return [number for own in ranges for number in own]
+
+
+def _add_choices(parser: argparse.ArgumentParser) -> None:
+    """A flag for each of a survey's choices."""
+    group = parser.add_argument_group("in place of a guess")
+    for name, meaning in {
+        "layout": "what the electrodes form",
+        "distances": "how x is measured",
+        "vertical": "what z is",
+        "values": "which of the file's values to take",
+    }.items():
+        group.add_argument(f"--{name}", choices=WORDS[name], type=str.lower, help=meaning)
+    group.add_argument("--first-electrode", metavar="N", type=_whole, help="the number of the file's first electrode")
+    lists: dict[str, Any] = {"metavar": "LIST", "type": _numbers, "action": "extend"}
+    group.add_argument("--remote", **lists, help="the remote electrodes, or none")
+    group.add_argument("--drop-electrodes", **lists, default=[], help="leave them out, as in 3,7-9")
+    group.add_argument("--drop-readings", **lists, default=[], help="the same, counted from 1 in the file's order")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -263,8 +296,12 @@ def _parser() -> argparse.ArgumentParser:
         if subject == "case":
             own.add_argument("case", metavar="CASE", type=Path, help="the case file")
         elif subject == "survey":
-            own.add_argument("file", metavar="FILE", type=Path, help="in the unified format, Res2DInv's or Syscal's")
+            own.add_argument(
+                "file", metavar="FILE", type=Path, help="unified, Res2DInv's, Syscal's, or a table of a,b,m,n,r"
+            )
             own.add_argument("--electrodes", metavar="TABLE", type=Path, help="positions, in place of the file's")
+            own.add_argument("--preview", action="store_true", help="write the case and preview.html, and stop")
+            _add_choices(own)
         else:
             own.add_argument("folder", metavar="DIR", type=Path, help=subject)
         if subject in ("case", "survey"):
@@ -289,7 +326,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     own = command(simulate, "case")
     own.add_argument("--out", metavar="FILE", type=Path, required=True, help="the data table to write")
-    own.add_argument("--seed", metavar="N", type=_seed, default=0, help="the seed of the noise (default: 0)")
+    own.add_argument("--seed", metavar="N", type=_whole, default=0, help="the seed of the noise (default: 0)")
     own = command(estimate, "case")
     own.add_argument("--beta", metavar="B", type=_positive, required=True, help="the step's beta")
     own = command(check, "case")

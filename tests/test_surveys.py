@@ -33,7 +33,8 @@ def written(path, potential=closed_forms.two_layers, noise=0.02, factors=1.0, se
 def survey_of(electrodes, layout, abmn, buried=False, surface=None):
     buried = np.broadcast_to(buried, len(electrodes))
     surface = electrodes[~buried] if surface is None else np.array(surface, dtype=float)
-    return Survey(electrodes, layout, buried, surface, np.array(abmn), np.ones(len(abmn)), None, "", (), {})
+    numbers = np.arange(1, len(electrodes) + 1), np.arange(1, len(abmn) + 1)
+    return Survey(electrodes, layout, buried, surface, np.array(abmn), np.ones(len(abmn)), None, "", (), {}, *numbers)
 
 
 @pytest.mark.parametrize(("longest", "poles"), [(6, False), (300, False), (40, True)])

@@ -1,36 +1,41 @@
 """From a resistivity meter's file to a case in the results folder, and on to its answer."""
 
-import hashlib
+import dataclasses
 import os
+import shlex
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from ..cases.case import load_case
+from ..cases.case import Case, load_case
 from ..cases.schema import read_document
 from ..cases.surveys.ground import Ground
 from ..cases.surveys.time_lapse import paired
-from ..cases.surveys.writing import CASE, DATA, ELECTRODES, MESH, REFERENCE, SurveyCase
+from ..cases.surveys.writing import CASE, MESH, SurveyCase
 from ..errors import InputError, require_type
-from ..files import replacing, writing
+from ..files import writing
+from ..formats.surveys.choices import SurveyChoices
 from ..formats.surveys.reading import read_survey
 from ..formats.surveys.survey import Survey
 from ..formats.tables.table import read_table
 from ..formats.text import listed
-from ..parallel import on_root
-from ..results.fingerprint import file_digest
+from ..parallel import Array, on_root
+from ..results import interrupts
+from ..results.folder import PREVIEW
+from ..results.progress import Progress
 from ..words import counted
 from .destination import claimed, require_free
 from .result import Result
-from .solving import Launch, PathLike, as_overrides, as_path, run_loaded, watched
-from .tasks import predict
+from .solving import Launch, PathLike, RunOptions, as_overrides, as_path, run_loaded, watched
+from .survey_folder import Sources, files_to_write, holds_work, install, require_spared
+from .tasks import predict, validate
 
 
 def solve_survey(
@@ -38,6 +43,7 @@ def solve_survey(
     out: PathLike,
     *,
     electrodes: PathLike | None = None,
+    choices: SurveyChoices | None = None,
     overrides: Sequence[str] = (),
     resume: bool = False,
     overwrite: bool = False,
@@ -48,9 +54,10 @@ def solve_survey(
     """Read a resistivity survey, mesh the ground, write a case for it, and `solve_case` that.
 
     Args:
-        file: The survey, in the unified format, Res2DInv's or Syscal's.
+        file: The survey, in the unified format, Res2DInv's or Syscal's, or as a table of `a,b,m,n,r`.
         out: The folder for the case and its results.
         electrodes: A table of positions, in place of the file's.
+        choices: How to understand the file, where a guess will not do.
         overrides: Changes to the case, each a `"KEY=VALUE"`. `data.reference` may name an earlier survey.
         resume: Go on from the checkpoint in `out`, or start if it has none.
         overwrite: Replace the case and the results in `out`.
@@ -58,53 +65,121 @@ def solve_survey(
         wall_time: Stop at the first safe point after this many seconds.
         comm: The ranks to run on.
     """
+    _check_arguments(file, out, electrodes, choices, comm)
+    start = Launch(as_path(out), resume, overwrite, progress, wall_time)
+    return run_survey(Path(file), as_path(electrodes), choices, as_overrides(overrides), comm, start)
+
+
+def preview_survey(
+    file: PathLike,
+    out: PathLike,
+    *,
+    electrodes: PathLike | None = None,
+    choices: SurveyChoices | None = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+    progress: bool = True,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Path:
+    """Write the case that `solve_survey` would solve, and `preview.html`, whose path it returns.
+
+    Args:
+        file: The survey.
+        out: The folder for the case and the page.
+        electrodes: A table of positions, in place of the file's.
+        choices: How to understand the file, where a guess will not do.
+        overrides: As for `solve_survey`. They are checked, and not written into the case.
+        overwrite: Replace the case in `out`, and remove its results.
+        progress: Say on standard error how the file was understood.
+        comm: The ranks to run on.
+    """
+    _check_arguments(file, out, electrodes, choices, comm)
+    start = Launch(as_path(out), False, overwrite, progress, None)
+    return run_preview(Path(file), as_path(electrodes), choices, as_overrides(overrides), comm, start)
+
+
+def _check_arguments(file: object, out: object, electrodes: object, choices: object, comm: object) -> None:
     for name, path in (("file", file), ("out", out), ("electrodes", electrodes or "")):
         require_type(name, path, str | os.PathLike, "a path")
+    require_type("choices", choices, SurveyChoices | None, "a SurveyChoices(...)")
     require_type("comm", comm, MPI.Comm, "an MPI communicator")
-    start = Launch(as_path(out), resume, overwrite, progress, wall_time)
-    return run_survey(Path(file), as_path(electrodes), as_overrides(overrides), comm, start)
-
-
-@dataclass(frozen=True)
-class _Sources:
-    survey: Path
-    electrodes: Path | None
-    reference: Path | None
-
-    @property
-    def paths(self) -> list[Path]:
-        return [path for path in (self.survey, self.electrodes, self.reference) if path]
-
-    @property
-    def names(self) -> list[str]:
-        """Of the files that are made from them. The case leads, since its mark tells whose the others are."""
-        return [CASE, MESH, ELECTRODES, DATA, *([REFERENCE] if self.reference else [])]
-
-    @property
-    def mark(self) -> str:
-        digest = hashlib.sha256("".join(map(file_digest, self.paths)).encode()).hexdigest()
-        return f"# Written by irgnm-hpc survey, from input with the checksum {digest[:16]}."
 
 
 @stop_annotating()
-def run_survey(file: Path, electrodes: Path | None, overrides: Sequence[str], comm: MPI.Comm, start: Launch) -> Result:
+def run_survey(
+    file: Path,
+    table: Path | None,
+    choices: SurveyChoices | None,
+    overrides: Sequence[str],
+    comm: MPI.Comm,
+    start: Launch,
+) -> Result:
     with watched(comm, start) as progress:
-        reference, overrides = on_root(comm, lambda: _earlier_survey(overrides))
-        sources = _Sources(file, electrodes, reference)
-        case = on_root(comm, lambda: _read(sources))
-        title = f"{file.name}: {_described(case.survey)}"
-        progress.say(title)
+        sources, case, overrides = _understood(file, table, choices, overrides, comm, progress)
         with claimed(comm, start.out, start.stem, progress) as folder:
             assert folder is not None
-            if on_root(comm, lambda: _needs_writing(folder, sources, start)):
+            if not (start.resume or start.overwrite):
+                on_root(comm, lambda: require_free(folder))
+            if names := _files_to_write(folder, sources, overrides, comm, start, progress):
                 progress.entered("setup")
                 with _scratch(comm) as scratch:
-                    _write(case, scratch, sources, title, overrides, comm)
-                    on_root(comm, lambda: _install(scratch, folder, sources))
-        start = replace(start, out=folder, stem=None)
-        loaded, survey = load_case(folder / CASE, overrides, comm=comm), case.survey
-        warnings = [*_left_out(survey), *loaded.warnings]
-        return run_loaded(replace(loaded, warnings=warnings, notes=survey.notes), start, progress)
+                    _write(case, scratch, sources, overrides, comm)
+                    _put_in_place(scratch, folder, names, overrides, comm, start.overwrite)
+        loaded = load_case(folder / CASE, overrides, comm=comm)
+        warnings, inputs = [*_left_out(case.survey), *loaded.warnings], loaded.inputs | {"survey": file}
+        loaded = replace(loaded, notes=case.survey.notes, warnings=warnings, inputs=inputs)
+        return run_loaded(loaded, replace(start, out=folder, stem=None), progress)
+
+
+@stop_annotating()
+def run_preview(
+    file: Path,
+    table: Path | None,
+    choices: SurveyChoices | None,
+    overrides: Sequence[str],
+    comm: MPI.Comm,
+    start: Launch,
+) -> Path:
+    from ..report.preview import write_preview
+
+    with watched(comm, start) as progress:
+        sources, case, overrides = _understood(file, table, choices, overrides, comm, progress)
+        with claimed(comm, start.out, start.stem, progress) as folder:
+            assert folder is not None
+            names = _files_to_write(folder, sources, overrides, comm, start, progress)
+            progress.entered("setup")
+            with _scratch(comm) as scratch:
+                factors = _write(case, scratch, sources, overrides, comm)
+                _put_in_place(scratch, folder, names, overrides, comm, start.overwrite)
+            if CASE not in names:
+                progress.say(
+                    f"The case in {folder} stays as it is. The preview shows the survey's file, without edits."
+                )
+            title, remarks = _title(file, case.survey), [*_left_out(case.survey), *case.survey.notes]
+            on_root(comm, lambda: write_preview(folder / PREVIEW, case.survey, factors, title, remarks))
+        progress.say(f"Wrote {folder / PREVIEW}. To solve the case, leave out --preview, or run:")
+        progress.say(f"  irgnm-hpc solve {shlex.quote(str(folder / CASE))}")
+    return folder / PREVIEW
+
+
+def _understood(
+    file: Path,
+    table: Path | None,
+    choices: SurveyChoices | None,
+    overrides: Sequence[str],
+    comm: MPI.Comm,
+    progress: Progress,
+) -> tuple[Sources, SurveyCase, list[str]]:
+    """Read the input, and say how it was understood. Also returns the overrides that are left for the case."""
+    reference, others = on_root(comm, lambda: _earlier_survey(overrides))
+    sources = Sources(file, table, reference, choices or SurveyChoices())
+    case = on_root(comm, lambda: _read(sources))
+    progress.say(_title(file, case.survey))
+    for note in case.survey.notes:
+        progress.say(f"  {note}")
+    for warning in _left_out(case.survey):
+        progress.warned(warning)
+    return sources, case, others
 
 
 def _earlier_survey(overrides: Sequence[str]) -> tuple[Path | None, list[str]]:
@@ -127,18 +202,20 @@ def _is_table_of_readings(path: Path) -> bool:
         return False
 
 
-def _read(sources: _Sources) -> SurveyCase:
-    survey, earlier = read_survey(sources.survey, sources.electrodes), None
+def _read(sources: Sources) -> SurveyCase:
+    survey, earlier = read_survey(sources.survey, sources.electrodes, sources.choices), None
     if sources.reference:
-        survey, earlier = paired(survey, read_survey(sources.reference, sources.electrodes), str(sources.reference))
+        reference = read_survey(sources.reference, sources.electrodes, replace(sources.choices, drop_readings=()))
+        notes = [f"In {sources.reference.name}: {note}" for note in reference.notes if note not in survey.notes]
+        survey, earlier = paired(replace(survey, notes=(*survey.notes, *notes)), reference, str(sources.reference))
     return SurveyCase(survey, Ground.under(survey), earlier)
 
 
-def _described(survey: Survey) -> str:
+def _title(file: Path, survey: Survey) -> str:
     place = {"profile": "a profile", "outline": "a closed outline", "volume": "a 3D survey"}[survey.layout]
     buried = f", {np.count_nonzero(survey.buried)} of them buried" if survey.buried.any() else ""
     counts = f"{counted(len(survey.abmn), 'reading')} between {len(survey.electrodes)} electrodes{buried}"
-    return f"{place} with {counts} ({survey.format})."
+    return f"{file.name}: {place} with {counts} ({survey.format})."
 
 
 def _left_out(survey: Survey) -> list[str]:
@@ -147,20 +224,32 @@ def _left_out(survey: Survey) -> list[str]:
     return [left_out] if survey.left_out else []
 
 
-def _needs_writing(folder: Path, sources: _Sources, start: Launch) -> bool:
-    """A case that was made from the same input stays, with its user's edits."""
-    if not (start.resume or start.overwrite):
-        require_free(folder)
-    present = [path for name in sources.names if os.path.lexists(path := folder / name)]
-    for path in present:
-        if any(path.resolve() == source.resolve() for source in sources.paths):
-            raise InputError(f"The case would replace the input file {path}. Choose another folder.")
-    ours = (folder / CASE).is_file() and sources.mark.encode() in (folder / CASE).read_bytes()
-    if present and not (ours or start.overwrite):
-        raise InputError(
-            f"{present[0]} was not made from this survey. Choose another folder, or add --overwrite to replace it."
-        )
-    return start.overwrite or len(present) < len(sources.names)
+def _put_in_place(
+    scratch: Path, folder: Path, names: Sequence[str], overrides: Sequence[str], comm: MPI.Comm, overwrite: bool
+) -> None:
+    if CASE in names:
+        trial = load_case(scratch / CASE, overrides, comm=comm)
+        on_root(comm, lambda: require_spared(trial.inputs.values(), folder, names))
+        _check_as_a_run_would(trial, thoroughly=overwrite and on_root(comm, lambda: holds_work(folder, names)))
+    if cause := next(filter(None, comm.allgather(interrupts.told_to_end())), None):
+        raise InterruptedError(f"{cause} came before the case was ready. Nothing was written; run it again.")
+    on_root(comm, lambda: install(scratch, folder, names, overwrite=overwrite))
+
+
+def _files_to_write(
+    folder: Path, sources: Sources, overrides: Sequence[str], comm: MPI.Comm, start: Launch, progress: Progress
+) -> list[str]:
+    names = on_root(comm, lambda: files_to_write(folder, sources, overrides, overwrite=start.overwrite))
+    if names and CASE not in names:
+        progress.warned(f"{folder} lacks {listed(names)}, which its case needs. That is written anew, unedited.")
+    return names
+
+
+def _check_as_a_run_would(case: Case, *, thoroughly: bool) -> None:
+    """The last checks solve the PDE, which is worth its time only where a refusal would come after a loss."""
+    RunOptions(case.method, case.refinement, case.solver, **dataclasses.asdict(case.output))
+    if thoroughly:
+        validate(case.problem, case.method, case.refinement, case.solver)
 
 
 @contextmanager
@@ -174,26 +263,19 @@ def _scratch(comm: MPI.Comm) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _write(
-    case: SurveyCase, folder: Path, sources: _Sources, title: str, overrides: Sequence[str], comm: MPI.Comm
-) -> None:
-    def write_tables(factors: np.ndarray) -> None:
+def _write(case: SurveyCase, folder: Path, sources: Sources, overrides: Sequence[str], comm: MPI.Comm) -> Array:
+    """Returns the geometric factors."""
+
+    def write_tables() -> None:
         with writing(folder):
-            case.write(folder, factors, sources.mark, title)
+            case.write(folder, factors, sources.mark, _title(sources.survey, case.survey))
 
-    flat = case.ground.is_flat
-    on_root(comm, lambda: write_tables(case.half_space_factors if flat else np.ones(len(case.survey.abmn))))
-    on_root(comm, lambda: read_document(folder / CASE, overrides))  # a misspelt key must not cost an edited case
-    on_root(comm, lambda: case.ground.write_mesh(folder / MESH))
-    if not flat:  # these factors multiply computed and measured values alike, so their error is not the misfit's
-        uniform = predict(load_case(folder / CASE, comm=comm).problem, 0.0)
-        on_root(comm, lambda: write_tables(1 / uniform))
-
-
-def _install(scratch: Path, folder: Path, sources: _Sources) -> None:
-    for name in sources.names:
-        with writing(folder / name):
-            (folder / name).unlink(missing_ok=True)
-    for name in sources.names:
-        with replacing(folder / name) as partial:
-            shutil.copyfile(scratch / name, partial)
+    factors = case.half_space_factors if case.ground.is_flat else np.ones(len(case.survey.abmn))
+    on_root(comm, write_tables)
+    on_root(comm, lambda: read_document(folder / CASE, overrides))  # a misspelt key need not wait for the mesh
+    on_root(comm, lambda: case.ground.write_mesh(folder / MESH, interrupts.told_to_end))
+    if not case.ground.is_flat:
+        # These factors multiply computed and measured values alike, so their error is not the misfit's.
+        factors = 1 / predict(load_case(folder / CASE, comm=comm).problem, 0.0)
+        on_root(comm, write_tables)
+    return factors

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..formats.surveys.survey import REMOTE
+from ..formats.surveys.survey import REMOTE, outlying
 from ..geometry import Array
 from ..results.stored import StoredRun
 
@@ -51,7 +51,17 @@ class Quadrupoles:
 
     @cached_property
     def length(self) -> float:
-        return max(float(np.linalg.norm(np.ptp(self.electrodes, axis=0))), self.spacing)
+        return max(float(np.linalg.norm(np.ptp(self.in_view, axis=0))), self.spacing)
+
+    @cached_property
+    def far(self) -> Array:
+        """Which electrodes stand so far from the others that a picture with them would show little else."""
+        return outlying(self.electrodes)[0]
+
+    @cached_property
+    def in_view(self) -> Array:
+        """The electrodes of the line or grid itself."""
+        return self.electrodes[~self.far]
 
     @cached_property
     def _places(self) -> Array:
@@ -87,6 +97,8 @@ class Quadrupoles:
     def midpoints(self) -> Array:
         """In x, halfway between the two dipoles. Where one lies within the other, as in a gradient array, its own."""
         ends = self._places[..., 0].reshape(-1, 2, 2)
+        far = np.append(self.far, True)[self.abmn].reshape(-1, 2, 2)
+        ends = np.where(far & ~far[..., ::-1], np.nan, ends)
         low, high = np.nanmin(ends, axis=2), np.nanmax(ends, axis=2)
         centres, inner = (low + high) / 2, (low > low[:, ::-1]) & (high < high[:, ::-1])
         return np.where(inner.any(axis=1), (centres * inner).sum(axis=1), centres.mean(axis=1))

@@ -130,7 +130,7 @@ def _draw_layer(axes: Axes, scene: Scene, layer: Layer, view: View) -> None:
 def draw_electrodes(axes: Axes, scene: Scene, plane: Plane) -> None:
     """An upright slice has those beside it, and any other view all."""
     assert scene.survey is not None
-    points = scene.survey.electrodes
+    points = scene.survey.in_view if scene.zoomed else scene.survey.electrodes
     if scene.zoomed and scene.solid and plane.basis[2, 2] == 0:
         distances = plane.distance(points)
         points = points[distances <= distances.min() + scene.survey.spacing / 4]

@@ -16,6 +16,7 @@ from ..results.stored import StoredRun
 from . import constants, wording
 from .canvas import Drawing, styled
 from .catalogue import drawings, failure
+from .electrode_names import electrode_names
 from .png import as_png
 from .scene import Scene
 
@@ -48,15 +49,15 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
     folder = Path(folder)
     scene = Scene(StoredRun.read(folder))
     figures = drawings(scene)
-    pictures = {name: picture for name, draw in figures.items() if (picture := _picture(name, draw))}
+    pictures = {name: picture for name, draw in figures.items() if (picture := picture_of(name, draw))}
     notes = _save(folder / FIGURES, pictures, figures)
-    page = _render(scene, folder.resolve().name, pictures, notes)
+    page = _render(scene, folder, pictures, notes)
     with replacing(folder / REPORT) as partial:
         partial.write_text(page, encoding="utf-8", errors="replace")  # a file's name need not be valid Unicode
     return folder / REPORT
 
 
-def _picture(name: str, draw: Callable[[], Drawing | None]) -> Picture | None:
+def picture_of(name: str, draw: Callable[[], Drawing | None]) -> Picture | None:
     try:
         with styled():
             if (drawing := draw()) is None:
@@ -90,7 +91,7 @@ def _answer(sentences: Callable[[Scene], list[str]], scene: Scene) -> list[str]:
         return [f"This could not be worked out ({type(error).__name__}: {error})."]
 
 
-def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[str]) -> str:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -99,9 +100,13 @@ def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[s
         lstrip_blocks=True,
     )
     environment.filters |= {"number": wording.number, "base64": lambda data: base64.b64encode(data).decode()}
+    return environment.get_template(name)
+
+
+def _render(scene: Scene, folder: Path, pictures: dict[str, Picture], notes: list[str]) -> str:
     record = scene.run.record
-    return environment.get_template("page.html").render(
-        name=record["inputs"].get("case", {}).get("name", name),
+    return template("page.html").render(
+        name=record["inputs"].get("survey", record["inputs"].get("case", {})).get("name", folder.resolve().name),
         facts=wording.facts(scene),
         verdict=wording.verdict(scene),
         found=_answer(wording.found, scene),
@@ -114,7 +119,7 @@ def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[s
         pictures=pictures,
         maps=scene.maps,
         constants=constants.table(scene),
-        readings=wording.worst_readings(scene),
+        readings=wording.worst_readings(scene, electrode_names(folder, scene.run)),
         by_line="lines" in scene.run.readings,
         outliers=len(scene.outliers),
         uncertainty_note=wording.uncertainty_note(scene),

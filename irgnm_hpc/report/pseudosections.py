@@ -9,6 +9,7 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from ..geometry import Array
 from .canvas import BLUE, GREY, RED, Drawing, colour_bar, few_ticks, log_scale, panels, plain_log_ticks
+from .electrodes import Quadrupoles
 from .scene import Scene
 from .site import Site
 
@@ -58,7 +59,7 @@ def readings(scene: Scene) -> Drawing | None:
     compared, site = Compared.of(scene), scene.site
     if not (np.abs(compared.measured) > 0).any():
         return None
-    if site and site.is_profile and (compared.measured > 0).mean() > 0.5 and _spread_out(site):
+    if site and site.is_profile and (compared.measured > 0).mean() > 0.5 and spread_out(site.survey):
         return _pseudosections(site, compared)
     if compared.fitted is None:
         return None
@@ -72,9 +73,8 @@ def readings(scene: Scene) -> Drawing | None:
     return Drawing(figure, f"{caption} The histogram's outermost bars count all misfits beyond them too.")
 
 
-def _spread_out(site: Site) -> bool:
+def spread_out(survey: Quadrupoles) -> bool:
     """A sounding has only one midpoint, and a traverse only one depth."""
-    survey = site.survey
     return bool(np.ptp(survey.midpoints) > survey.spacing and np.ptp(survey.median_depths) > survey.spacing / 10)
 
 
@@ -86,7 +86,7 @@ def _pseudosections(site: Site, compared: Compared) -> Drawing:
     fitted, survey = compared.fitted, site.survey
     figure, axes = panels(*((1, 1) if fitted is None else (2, 2)), height=2.2, width=6, gap=1.45, right=0.95)
     worst_first = np.arange(len(survey.abmn)) if fitted is None else np.argsort(-np.abs(compared.misfits))
-    tiles = _Tiles.of(site, worst_first)
+    tiles = Tiles.of(survey, site.unit, worst_first)
     scale = log_scale(compared.measured[compared.measured > 0], about_one=compared.are_ratios)
     for panel, which, values in zip(axes, ("Measured", "Fitted"), (compared.measured, fitted), strict=False):
         assert values is not None
@@ -106,19 +106,19 @@ def _pseudosections(site: Site, compared: Compared) -> Drawing:
 
 
 @dataclass(frozen=True)
-class _Tiles:
+class Tiles:
     """Each pixel shows the nearest reading, since mixed arrays lie on no grid."""
 
-    site: Site
+    survey: Quadrupoles
+    unit: str
     readings: Array  # by row and column; -1 where none is near
     extent: tuple[float, float, float, float]
     count: int
 
     @classmethod
-    def of(cls, site: Site, preferred: Array) -> "_Tiles":
+    def of(cls, survey: Quadrupoles, unit: str, preferred: Array) -> "Tiles":
         from scipy.spatial import KDTree
 
-        survey = site.survey
         # Depth levels thin out downwards, and their square roots far less.
         stretch = 2 * np.sqrt(survey.spacing)
         points = np.column_stack([survey.midpoints, stretch * np.sqrt(survey.median_depths)])
@@ -126,7 +126,7 @@ class _Tiles:
         gaps = KDTree(points[shown]).query(points[shown], k=[min(4, len(shown))])[0][:, 0]
         radii = 0.75 * gaps.clip(survey.spacing * 0.75, 3 * max(np.median(gaps), survey.spacing))
 
-        left, right = survey.electrodes[:, 0].min(), survey.electrodes[:, 0].max()
+        left, right = survey.in_view[:, 0].min(), survey.in_view[:, 0].max()
         bottom = 1.08 * survey.median_depths.max()
         z, x = ((np.arange(count) + 0.5) / count for count in PIXELS)
         pixels = np.stack(np.meshgrid(left + (right - left) * x, stretch * np.sqrt(bottom * z)), axis=2)
@@ -136,15 +136,15 @@ class _Tiles:
             within = np.abs(pixels - points[shown][found]).max(axis=2) <= radii[found]
             nearest, near = np.where(within, found, nearest), near | within
         near &= bottom * z[:, None] > survey.median_depths.min() / 2
-        return cls(site, np.where(near, shown[nearest], -1), (left, right, bottom, 0.0), len(shown))
+        return cls(survey, unit, np.where(near, shown[nearest], -1), (left, right, bottom, 0.0), len(shown))
 
     def draw(self, axes: Axes, title: str, values: Array, scale: ScalarMappable) -> None:
-        image, unit = np.append(values, np.nan)[self.readings], f" ({self.site.unit})" if self.site.unit else ""
+        image, unit = np.append(values, np.nan)[self.readings], f" ({self.unit})" if self.unit else ""
         placed = {"extent": self.extent, "aspect": "auto", "interpolation": "nearest"}
         axes.imshow(image, cmap=scale.cmap, norm=scale.norm, **placed)  # type: ignore[arg-type]
         if (blank := np.isnan(image) & (self.readings >= 0)).any():
             axes.imshow(np.where(blank, 1.0, np.nan), cmap=ListedColormap([GREY]), **placed)  # type: ignore[arg-type]
-        x = self.site.survey.electrodes[:, 0]
+        x = self.survey.in_view[:, 0]
         axes.plot(x, 0 * x, "|", color="black", markersize=3, mew=0.6, clip_on=False)
         axes.set(title=title, xlabel=f"x{unit}", ylabel=f"pseudo-depth{unit}")
         axes.spines[["top", "right"]].set_visible(False)

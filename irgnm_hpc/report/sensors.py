@@ -78,8 +78,11 @@ def point_readings(run: StoredRun) -> tuple[Array, Array]:
     return np.concatenate(numbers), np.concatenate(points)
 
 
-def place(run: StoredRun, reading: int, short: bool = False) -> str:
-    """One reading's sensor in words, and unless `short` its component, experiment and time."""
+def place(run: StoredRun, reading: int, short: bool = False, electrodes: list[str] | None = None) -> str:
+    """One reading's sensor in words, and unless `short` its component, experiment and time.
+
+    `electrodes` are the names of point electrodes, which are otherwise counted from 1.
+    """
     when = [f"t = {run.readings['times'][reading]:.4g}"] if "times" in run.readings and not short else []
     for group in run.sensors:
         if reading < _count(group):
@@ -87,8 +90,8 @@ def place(run: StoredRun, reading: int, short: bool = False) -> str:
         reading -= _count(group)
     if group["kind"] == "electrodes":
         names = [group[name][reading] for name in "abmn"]
-        if "positions" in group:  # counted from 1, as survey files do
-            names = ["∞" if row == REMOTE else row + 1 for row in names]
+        if "positions" in group:
+            names = ["∞" if row == REMOTE else electrodes[row] if electrodes else row + 1 for row in names]
         return ", ".join(["current {} → {}, voltage {} − {}".format(*names), *when])
     if group["kind"] == "points":
         where = point_text(group["coordinates"][reading])

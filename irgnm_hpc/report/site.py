@@ -37,7 +37,7 @@ class Site:
 
     @cached_property
     def _buried(self) -> Array:
-        return self.depths(self.survey.electrodes) > self.survey.spacing / 2
+        return (self.depths(self.survey.electrodes) > self.survey.spacing / 2) & ~self.survey.far
 
     def depths(self, points: Array) -> Array:
         return self._ground(points[:, :-1]) - points[:, -1]
@@ -51,7 +51,7 @@ class Site:
     @cached_property
     def _elevations(self) -> tuple[Array, Array, Array]:
         """A horizontal box around the electrodes, and the mesh's top on a grid in it."""
-        mesh, places = self.run.coarse_mesh, self.survey.electrodes[:, :-1]
+        mesh, places = self.run.coarse_mesh, self.survey.in_view[:, :-1]
         low, high = places.min(axis=0) - self.survey.length / 3, places.max(axis=0) + self.survey.length / 3
         facets = mesh.facet_vertices(mesh.boundary)
         if places.shape[1] == 2:
@@ -82,7 +82,7 @@ class Site:
     @cached_property
     def _reach(self) -> tuple[float, float]:
         """How far the views go beside the electrodes, and the depth that they go to."""
-        survey, depths, depth = self.survey, self.depths(self.survey.electrodes), DEPTH_SHOWN * self._deepest
+        survey, depths, depth = self.survey, self.depths(self.survey.in_view), DEPTH_SHOWN * self._deepest
         if not self._buried.any():
             return survey.spacing, depth
         margin = max(2 * survey.spacing, min(depths.max(), survey.length) / 4)
@@ -91,7 +91,7 @@ class Site:
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The lowest and the highest corner of what is shown."""
-        vertices, electrodes = self.run.coarse_mesh.vertices, self.survey.electrodes
+        vertices, electrodes = self.run.coarse_mesh.vertices, self.survey.in_view
         if not self.is_vast:
             return vertices.min(axis=0), vertices.max(axis=0)
         margin, depth = self._reach
@@ -177,7 +177,7 @@ class Site:
     @cached_property
     def _slice_depths(self) -> list[float]:
         """Evenly among buried electrodes. Otherwise they crowd towards the surface, as the detail does."""
-        shares, depths = (np.arange(DEPTH_SLICES) + 0.5) / DEPTH_SLICES, self.depths(self.survey.electrodes)
+        shares, depths = (np.arange(DEPTH_SLICES) + 0.5) / DEPTH_SLICES, self.depths(self.survey.in_view)
         if self._buried.any():
             chosen = depths.min() + shares * max(np.ptp(depths), self.survey.spacing)
         else:
@@ -188,10 +188,10 @@ class Site:
     def _focus(self) -> Array:
         """Amid the well-seen cell in which the parameter is farthest from its median, or amid the electrodes."""
         mesh, survey = self.run.mesh, self.survey
-        point, values = survey.electrodes.mean(axis=0), self.run.at_vertices.get("parameter")
+        point, values = survey.in_view.mean(axis=0), self.run.at_vertices.get("parameter")
         cells = mesh.cells[self.seen[mesh.cells].all(axis=1)]
         centres = mesh.vertices[cells].mean(axis=1)
-        amid = (survey.electrodes.min(axis=0) <= centres) & (centres <= survey.electrodes.max(axis=0))
+        amid = (survey.in_view.min(axis=0) <= centres) & (centres <= survey.in_view.max(axis=0))
         chosen = amid[:, :2].all(axis=1) & (survey.nearest(centres) > survey.spacing / 2)
         if values is not None and chosen.any() and np.ptp(own := means(values, cells[chosen])) > 1e-9:
             point = centres[chosen][np.abs(own - np.median(own)).argmax()]

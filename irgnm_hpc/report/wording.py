@@ -245,7 +245,7 @@ def uncertainty_note(scene: Scene) -> str:
     return "There is no spectrum and no resolution map, since the run gave no answer to compute them at."
 
 
-def worst_readings(scene: Scene) -> list[dict[str, Any]]:
+def worst_readings(scene: Scene, electrodes: list[str] | None) -> list[dict[str, Any]]:
     """The outliers, or if there are none the largest residuals; the worst first."""
     if scene.residuals is None:
         return []
@@ -257,7 +257,7 @@ def worst_readings(scene: Scene) -> list[dict[str, Any]]:
     return [
         {
             "number": int(readings["lines"][i] if "lines" in readings else i),
-            "place": place(scene.run, i),
+            "place": place(scene.run, i, electrodes=electrodes),
             "value": f"{readings['values'][i]:.6g}".replace("-", "−"),
             "sigma": scene.noise_factor * readings["sigma"][i],
             "residual": residuals[i],

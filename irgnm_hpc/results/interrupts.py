@@ -22,6 +22,11 @@ def received() -> str | None:
     return signal.Signals(list(_received)[0]).name if _received else None
 
 
+def told_to_end() -> str | None:
+    """The name of Ctrl-C's signal or SIGTERM, if this process has heard one."""
+    return next((signal.Signals(own).name for own in list(_received) if own != signal.SIGUSR1), None)
+
+
 def seconds_since(number: int) -> float | None:
     """How long ago this process first heard that signal, if it has."""
     return time.monotonic() - _received[number] if number in _received else None

@@ -141,7 +141,7 @@ def test_unusable_readings_are_counted(read):
     good = (1, 4, 2, 3)
     cases = [
         (good, (5, 1, 0.1, 1)), (good, (-5, 1, 0.1, 1)), (good, (0, 1, 0.1, 1)), (good, ("nan", 1, 0.1, 1)),
-        (good, ("1.#INF", 1, 0.1, 1)), (good, (5, 0, 0.1, 1)), (good, (5, 1, 0, 1)), (good, (5, 1, 0.1, 0)),
+        (good, ("1.#INF", 1, 0.1, 1)), (good, (5, 0, 0.1, 1)), (good, (5, 1, -0.1, 1)), (good, (5, 1, 0.1, 0)),
         ((1, 2, 2, 3), (5, 1, 0.1, 1)), ((1, 2, 13, 3), (5, 1, 0.1, 1)), ((2, 0, 1, 3), (5, 1, 0.1, 1)),
     ]  # fmt: skip
     readings, values = zip(*cases, strict=True)

@@ -1,8 +1,6 @@
 """The shape of the ground under a survey, and how fine its first mesh should be."""
 
-import pickle
-import subprocess
-import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...formats.surveys.survey import REMOTE, Layout, Survey, half_space_factors
 from ...geometry import Array, electrode_distances
+from .mesher import run_mesher
 
 USUAL_ERROR = 0.03  # of a reading, where the file gives none
 GROWTH = {2: 0.4, 3: 0.5}  # of the cells with the distance from an electrode, by dimension
@@ -60,18 +59,16 @@ class Ground:
     def is_flat(self) -> bool:
         return self.layout != "outline" and np.ptp(self.surface[:, -1]) <= 1e-9 * self.length
 
-    def write_mesh(self, path: Path) -> None:
-        """Gmsh runs in a process of its own: its library brings another PETSc, and may crash on a poor geometry."""
-        command = [sys.executable, "-m", f"{__package__}.meshing", str(path)]
+    def write_mesh(self, path: Path, stop_for: Callable[[], str | None] = lambda: None) -> None:
+        """An InterruptedError ends it as soon as `stop_for` names a cause."""
+        failure = ""
         for finish in ("polished", "plain") if self.layout == "volume" and not self.buried.any() else ("plain",):
-            done = subprocess.run([*command, finish], input=pickle.dumps(self), capture_output=True)
-            if not done.returncode:
-                break
-        if done.returncode:
-            said = done.stderr.decode(errors="replace").strip().splitlines() or [f"status {done.returncode}"]
-            missing = said[-1].startswith(("ModuleNotFoundError", "ImportError", "OSError"))
-            cure = "See docs/install.md." if missing else "Check the electrodes' positions and the topography."
-            raise InputError(f"Gmsh could not mesh the ground ({said[-1]}). {cure}")
+            if not (failure := run_mesher(self, path, finish, stop_for)):
+                return
+        if failure.startswith(("ModuleNotFoundError", "ImportError", "OSError")):
+            cure = "Install its Python module, or write the case with --preview on another machine and solve it here."
+            raise InputError(f"A survey is meshed with Gmsh, which cannot be loaded ({failure}). {cure}")
+        raise InputError(f"Gmsh could not mesh the ground ({failure}). Check the positions and the topography.")
 
 
 def stated_errors(survey: Survey) -> Array:

@@ -3,8 +3,10 @@
 Every electrode and every known point of the surface is a vertex. Beyond the last of those, the surface is level.
 """
 
+import os
 import pickle
 import sys
+import threading
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -207,5 +209,12 @@ def _elevations(ground: Ground, surface: Array, places: Array) -> Array:
     return elevations
 
 
-if __name__ == "__main__":
-    mesh(pickle.load(sys.stdin.buffer), sys.argv[1], sys.argv[2] == "polished")
+def main() -> None:
+    ground = pickle.load(sys.stdin.buffer)
+
+    def end_with_parent() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    mesh(ground, sys.argv[1], sys.argv[2] == "polished")

@@ -34,6 +34,7 @@ def paired(survey: Survey, reference: Survey, name: str) -> tuple[Survey, Array]
     common = replace(
         survey,
         abmn=survey.abmn[kept],
+        rows=survey.rows[kept],
         resistances=survey.resistances[kept],
         relative_errors=None if survey.relative_errors is None else survey.relative_errors[kept],
         left_out=survey.left_out | missing,

@@ -46,7 +46,7 @@ class SurveyCase:
         errors = stated_errors(survey)
         linear_below = self._linear_below(factors, np.concatenate([values, baseline]))
 
-        rows = ((number, *place) for number, place in enumerate(survey.electrodes.tolist(), 1))
+        rows = ((number, *place) for number, place in zip(survey.numbers, survey.electrodes.tolist(), strict=True))
         _write_table(folder / ELECTRODES, ("electrode", *AXES[: survey.electrodes.shape[1]]), rows)
         self._write_readings(
             folder / DATA, current=factors, value=values, sigma=errors * np.hypot(baseline, linear_below)
@@ -58,7 +58,7 @@ class SurveyCase:
         template = Path(__file__).with_name(f"{CASE}.j2").read_text(encoding="utf-8")
         text = jinja2.Template(template, trim_blocks=True, keep_trailing_newline=True).render(
             mark=mark,
-            title="".join(letter if letter.isprintable() else "?" for letter in title),
+            remarks=["".join(own if own.isprintable() else "?" for own in line) for line in (title, *survey.notes)],
             reference=self.reference is not None,
             compare=f"log(u + sqrt(u^2 + {_rounded(linear_below)}^2))" if linear_below else "log(u)",
             noise_floor=_rounded(min(LEAST_ERROR / np.median(errors), 1.0)),
@@ -74,7 +74,7 @@ class SurveyCase:
         (folder / CASE).write_text(text, encoding="utf-8")
 
     def _write_readings(self, path: Path, **columns: Array) -> None:
-        names = np.where(self.survey.abmn == REMOTE, "", (self.survey.abmn + 1).astype(str))
+        names = np.where(self.survey.abmn == REMOTE, "", self.survey.numbers[self.survey.abmn].astype(str))
         numbers = ([f"{number:.10g}" for number in column] for column in columns.values())
         _write_table(path, ("a", "b", "m", "n", *columns), zip(*names.T, *numbers, strict=True))
 

@@ -1,99 +1,135 @@
 """Read a resistivity survey: tell its format, turn its values into resistances, and screen them."""
 
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 from ...geometry import Array
-from ...words import counted
-from ..text import MEGABYTE, quoted, read_text
-from . import res2dinv, syscal, unified
+from ..text import MEGABYTE, decode, quoted, read_bytes, wide_encoding
+from . import plain, res2dinv, syscal, unified, values
+from .choices import SurveyChoices
 from .electrode_table import read_positions
-from .layout import Site, site_of
+from .foreign import WAY_IN, foreign_format
 from .lines import Lines
+from .matching import electrode_numbers
+from .placing import Placed, place
 from .reciprocals import merge_reciprocals
-from .recording import Positions, Recording, is_placeholder
-from .survey import REMOTE, Survey, half_space_factors
+from .recording import Positions, Recording, named, require_few_electrodes
+from .survey import REMOTE, Survey, disc_factors, half_space_factors
 
 MAX_BYTES = 256 * MEGABYTE
+MAX_LINES = 500_000
 
-_FORMATS = "the unified format of pyGIMLi and BERT, Res2DInv's, or a Syscal's text export from Prosys"
+_FORMATS = "the unified format of pyGIMLi and BERT, Res2DInv's, a Syscal's text export from Prosys, or a plain table"
 
 
-def read_survey(path: Path, electrodes: Path | None = None) -> Survey:
+def read_survey(path: Path, electrodes: Path | None = None, choices: SurveyChoices | None = None) -> Survey:
     """The survey in a file of any known format. `electrodes` is a table of positions that replace the file's."""
-    path = Path(path)
+    path, choices = Path(path), choices or SurveyChoices()
     with np.errstate(all="ignore"):  # readings that are not finite are counted below
-        recording = _recording(path)
-        if recording.apparent:
-            recording.values = recording.values / _factors_in_file(path, recording)
-        if electrodes is None:
-            site, abmn = _located(path, recording.positions, recording.abmn)
+        recording = _recording(path, choices)
+        require_few_electrodes(path, len(recording.positions.points))
+        if electrodes is not None:
+            positions, numbers = read_positions(Path(electrodes), recording, choices)
+        elif recording.positions.axes:
+            positions, numbers = recording.positions, electrode_numbers(recording, choices)
         else:
-            site, abmn = _located(Path(electrodes), read_positions(Path(electrodes), recording), recording.abmn)
-            recording.notes.append(f"The electrodes' positions are from {Path(electrodes).name}.")
-        return _screened(path, recording, site, abmn)
+            raise InputError(f"{path} has no positions. Add --electrodes, with a table of electrode,x,z.")
+        _leave_out_chosen(path, recording, numbers, choices)
+        own_factors = None if electrodes else values.own_factors(recording)
+        placed = place(str(electrodes or path), positions, recording.abmn, numbers, choices, own_factors)
+        factors = np.full(len(recording.abmn), np.nan)
+        if values.needs_factors(recording, choices):
+            factors = _factors_in_file(path, recording, placed, numbers, choices, replaced=electrodes is not None)
+        resistances, notes = values.resistances(recording, factors, choices)
+        errors, about_errors = values.relative_errors(recording, resistances)
+        recording.notes += notes + about_errors
+        return _screened(path, recording, placed, resistances * placed.shifts, errors)
 
 
-def _recording(path: Path) -> Recording:
-    lines = Lines(path, read_text(path, "survey file", MAX_BYTES))
-    for reader in syscal, res2dinv, unified:
-        if reader.recognises(lines):
-            return reader.read(lines)
+def _recording(path: Path, choices: SurveyChoices) -> Recording:
+    content = read_bytes(path, "survey file", MAX_BYTES)
+    if content.startswith(b"PK\3\4"):  # a workbook, or NumPy's arrays
+        return plain.read(path, content, choices)
+    if b"\0" in content[:4000].rstrip(b"\0") and not wide_encoding(content):
+        raise InputError(f"{path} is not a text file. Is it an instrument's own, such as a Syscal's .bin? {WAY_IN}")
+    text = decode(content, path)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path} has over {MAX_LINES:,} lines, which is the limit for a survey. Split it.")
+    lines = Lines(path, text)
+    try:
+        for reader in syscal, res2dinv, unified:
+            if reader.recognises(lines):
+                return reader.read(lines, choices)
+        if plain.recognises(lines) and not foreign_format(lines):
+            return plain.read(path, content, choices)
+        raise _unknown_format(lines)
+    except InputError:
+        if name := foreign_format(lines):
+            raise InputError(f"{path} seems to be {name}, which is not read here. {WAY_IN}") from None
+        raise
+
+
+def _unknown_format(lines: Lines) -> InputError:
     if not lines.filled:
-        raise InputError(f"{path} is empty, or holds only comments. It should be in {_FORMATS}.")
+        return InputError(f"{lines.path} is empty, or holds only comments. It should be in {_FORMATS}.")
     if len(lines.filled) < 4:
-        raise lines.error(lines.filled[-1], f"the file ends here, so it is cut off or is not in {_FORMATS}.")
-    raise InputError(
-        f"{path} is not in {_FORMATS}; it begins {quoted(lines.filled[0].text)}. Export it as one of them."
-    )
+        return lines.error(lines.filled[-1], f"the file ends here, so it is cut off or is not in {_FORMATS}.")
+    return InputError(f"{lines.path} is not in {_FORMATS}; it begins {quoted(lines.filled[0].text)}. {WAY_IN}")
 
 
-def _factors_in_file(path: Path, recording: Recording) -> Array:
+def _leave_out_chosen(path: Path, recording: Recording, numbers: Array, choices: SurveyChoices) -> None:
+    if len(absent := np.setdiff1d([*choices.drop_electrodes, *(choices.remote or ())], numbers)):
+        raise InputError(f"{path} has no {named(absent)}. Its numbers run from {numbers.min()} to {numbers.max()}.")
+    rows = np.arange(1, len(recording.abmn) + 1)
+    if len(absent := np.setdiff1d(choices.drop_readings, rows)):
+        raise InputError(f"{path} has no reading {absent[0]} to drop. Its readings count from 1 to {len(rows)}.")
+    dropped = np.append(np.isin(numbers, choices.drop_electrodes), False)[recording.abmn].any(axis=1)
+    chosen: dict[str, Any] = {"dropped": np.isin(rows, choices.drop_readings), "with a dropped electrode": dropped}
+    recording.faults = chosen | recording.faults
+
+
+def _factors_in_file(
+    path: Path, recording: Recording, placed: Placed, numbers: Array, choices: SurveyChoices, *, replaced: bool
+) -> Array:
     """Apparent resistivities were computed with the positions in the file, not with the true ones."""
-    positions = recording.positions
-    if not positions.points[:, 1:].any():
-        positions = Positions(positions.points, positions.axes)  # before they are laid on the topography
-    site, abmn = _located(path, positions, recording.abmn)
-    if site.layout == "outline":
+    positions, unaided = recording.positions, not recording.resistances and recording.factors is None
+    if not positions.axes and unaided:
+        recording.notes.append(
+            "With no column k, the apparent resistivities are taken to be for the table's positions."
+        )
+    elif positions.axes:
+        # As they were before they were laid on the topography.
+        if choices.distances == "tape" and not replaced and not placed.site.depths.any():
+            positions = Positions(positions.points * [1, positions.axes == "xyz", 0], "xz")
+        elif not positions.points[:, 1:].any():
+            positions = Positions(positions.points, positions.axes)
+        if positions is not recording.positions or replaced:
+            plainly = SurveyChoices(remote=choices.remote, drop_electrodes=choices.drop_electrodes)
+            own = numbers[: len(positions.points)], plainly, values.own_factors(recording)
+            try:
+                placed = place(str(path), positions, recording.abmn, *own)
+            except InputError:
+                if unaided:
+                    raise
+                return np.full(len(recording.abmn), np.nan)
+    if placed.site.layout == "outline":
+        if not unaided:
+            return np.full(len(recording.abmn), np.nan)
         recording.notes.append("The file has no column k, so its factors are taken to be a half-space's.")
-    return half_space_factors(site.points, abmn, site.depths)
+    return half_space_factors(placed.site.points, placed.abmn, placed.site.depths) * placed.shifts
 
 
-def _located(source: Path, positions: Positions, abmn: Array) -> tuple[Site, Array]:
-    """The site, and abmn in its numbers: electrodes at one place are one, and those far away are remote."""
-    points = positions.points
-    near = np.flatnonzero(~is_placeholder(points) & np.isfinite(points).all(axis=1))
-    if len(near) > 4:
-        distances = np.linalg.norm(points[near] - np.median(points[near], axis=0), axis=1)
-        ranked = np.sort(distances)
-        # At most two, and far beyond all others: the spacings of a sounding grow large too, but step by step.
-        near = near[distances <= 50 * ranked[-3]] if ranked[-3] else near
-    _, first, which = np.unique(points[near].round(6) + 0.0, axis=0, return_index=True, return_inverse=True)
-    if len(first) < 2:
-        raise InputError(f"{source}: the electrodes are all at one place. Give their positions in a table.")
-    numbers = np.full(len(points) + 1, REMOTE)
-    numbers[near] = np.argsort(np.argsort(first))[which.ravel()]
-    distinct = near[np.sort(first)]
-    buried = None if positions.buried is None else positions.buried[distinct]
-    site = site_of(replace(positions, points=points[distinct], buried=buried))
-    if far := int(np.isin(np.flatnonzero(numbers[:-1] == REMOTE), abmn).sum()):
-        site.notes.append(f"{counted(far, 'electrode')} far from the others {'is' if far == 1 else 'are'} remote.")
-    return site, numbers[abmn]
-
-
-def _screened(path: Path, recording: Recording, site: Site, abmn: Array) -> Survey:
-    abmn, resistances, errors = abmn.copy(), recording.values.copy(), recording.errors
-    if errors is not None and recording.absolute_errors:
-        errors = errors / np.abs(resistances)
+def _screened(path: Path, recording: Recording, placed: Placed, resistances: Array, errors: Array | None) -> Survey:
+    site, abmn = placed.site, placed.abmn.copy()
     for first in 0, 2:
         turned = abmn[:, first] == REMOTE
         abmn[turned, first : first + 2] = abmn[turned, first : first + 2][:, ::-1]
         resistances[turned] *= -1
     factors = (
-        _disc_factors(site.points, abmn)
+        disc_factors(site.points, abmn)
         if site.layout == "outline"
         else half_space_factors(site.points, abmn, site.depths)
     )
@@ -102,7 +138,7 @@ def _screened(path: Path, recording: Recording, site: Site, abmn: Array) -> Surv
         "an electrode used twice": ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] != REMOTE)).any(axis=1),
         "both electrodes of a pair remote": (abmn[:, [0, 2]] == REMOTE).any(axis=1),
         "a remote electrode on a closed outline": (ordered[:, 0] == REMOTE) & (site.layout == "outline"),
-        "infinite geometric factor": np.isinf(factors),
+        "infinite geometric factor": ~np.isfinite(factors),
         "no finite value": ~np.isfinite(resistances),
         "zero value": resistances == 0,
         "no positive error": np.zeros(len(abmn), dtype=bool)
@@ -114,15 +150,13 @@ def _screened(path: Path, recording: Recording, site: Site, abmn: Array) -> Surv
         if count := int(np.count_nonzero(wrong & kept)):
             left_out[reason] = count
             kept &= ~wrong
-    abmn, resistances, errors = abmn[kept], resistances[kept], None if errors is None else errors[kept]
+    rows, resistances = np.flatnonzero(kept), resistances[kept]
+    errors = None if errors is None else errors[kept]
     notes = recording.notes + site.notes + _restore_signs(resistances, factors[kept])
 
-    if len(abmn) and (merged := merge_reciprocals(abmn, resistances)):
-        abmn, resistances, errors = (
-            abmn[merged.rows],
-            merged.resistances,
-            None if errors is None else errors[merged.rows],
-        )
+    if len(rows) and (merged := merge_reciprocals(abmn[rows], resistances)):
+        rows, resistances = rows[merged.rows], merged.resistances
+        errors = None if errors is None else errors[merged.rows]
         notes.append(merged.note)
         if merged.relative_errors is not None:
             if errors is not None:
@@ -130,32 +164,29 @@ def _screened(path: Path, recording: Recording, site: Site, abmn: Array) -> Surv
             errors = np.maximum(merged.relative_errors, 0 if errors is None else errors)
         if merged.disagreeing:
             left_out["disagrees with its reciprocal"] = merged.disagreeing
-    if not len(abmn):
+    if not len(rows):
         reasons = "; ".join(f"{reason}: {count}" for reason, count in left_out.items())
         raise InputError(f"{path}: none of its readings can be used ({reasons}). Check the file's columns.")
 
-    used = site.order[np.isin(site.order, abmn)]
-    numbers = np.full(len(site.points) + 1, REMOTE)
-    numbers[used] = np.arange(len(used))
+    used = site.order[np.isin(site.order, abmn[rows])]
+    if len(silent := np.setdiff1d(abmn[abmn != REMOTE], used)):
+        notes.append(f"No usable reading is left for {named(placed.numbers[silent])}.")
+    renumbered = np.full(len(site.points) + 1, REMOTE)
+    renumbered[used] = np.arange(len(used))
     return Survey(
         electrodes=site.points[used],
         layout=site.layout,
         buried=site.depths[used] > 0,
         surface=site.surface,
-        abmn=numbers[abmn],
+        abmn=renumbered[abmn[rows]],
         resistances=resistances,
         relative_errors=errors,
         format=recording.format,
         notes=tuple(notes),
         left_out=left_out,
+        numbers=placed.numbers[used],
+        rows=rows + 1,
     )
-
-
-def _disc_factors(points: Array, abmn: Array) -> Array:
-    """The factors of a long cylinder with line electrodes, whose signs hold for any outline."""
-    distances = np.linalg.norm(points[abmn[:, [0, 0, 1, 1]]] - points[abmn[:, [2, 3, 2, 3]]], axis=-1)
-    voltages = np.log(distances) @ [-1, 1, 1, -1]
-    return np.where(np.abs(voltages) < 1e-11, np.inf, np.pi / voltages)
 
 
 def _restore_signs(resistances: Array, factors: Array) -> list[str]:

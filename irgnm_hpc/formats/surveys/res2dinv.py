@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ...geometry import Array
 from ..text import quoted
+from .choices import SurveyChoices
 from .lines import Line, Lines
 from .recording import IP_NOTE, Positions, Recording, is_placeholder, number_electrodes
 from .res2dinv_topography import ALONG_SURFACE, place_on_ground
@@ -22,6 +23,7 @@ _ARRAYS = {
 _UNSUPPORTED = {10: "offset pole-dipole", 12: "cross-borehole", 13: "cross-borehole"}
 _GENERAL = (11, 15)
 _POLE_DIPOLE, _EQUATORIAL = 6, 8
+_HORIZONTAL = 0
 _WITH_N = (3, 6, 7)
 _ROLES = {2: [0, 2], 3: [0, 2, 3], 4: [0, 1, 2, 3]}  # by the number of electrodes in a general array's row
 
@@ -36,9 +38,10 @@ class _Header:
     ip: bool = False
     errors: bool = False
     dipole_length: float = 0.0
+    notes: list[str] = field(default_factory=list)
     remote: dict[int, Array] = field(default_factory=dict)  # the positions of b and n
     exact_factors: bool = False  # whether the apparent resistivities allow for those
-    horizontal_factors: bool = False
+    factor_distances: int | None = None  # those in the geometric factors, if the file says: _HORIZONTAL or straight
 
 
 def _starts(lines: Lines) -> Iterator[int]:
@@ -62,7 +65,7 @@ def recognises(lines: Lines) -> bool:
     return bool(list(_starts(lines)))
 
 
-def read(lines: Lines) -> Recording:
+def read(lines: Lines, choices: SurveyChoices) -> Recording:
     header = _first_header(lines)
     rows = lines.block(header.count, "readings")
     places, columns = (_general if header.array in _GENERAL else _standard)(lines, header, rows)
@@ -70,20 +73,26 @@ def read(lines: Lines) -> Recording:
     places[is_placeholder(places)] = np.nan
     # Mid-points and fractional n are rounded in the file, so one electrode comes out at several places.
     points, abmn = number_electrodes(places, 1e-6 if header.array in _GENERAL else _rounding(places, header))
-    positions = Positions(points, "xyz" if header.array == _EQUATORIAL else "xz")
-    recording = Recording(f"Res2DInv ({_ARRAYS[header.array]})", positions, abmn, columns[:, 0])
-    along_surface = header.array not in _GENERAL or header.location == ALONG_SURFACE
-    if along_surface or header.horizontal_factors or not np.ptp(points[:, 2]):
-        _to_resistances(recording, header)
-    else:
-        recording.apparent = not header.resistances
+    if len(points) < 2:
+        raise lines.error(rows[0], "the electrodes are all at one place, or remote. Correct their positions.")
+    positions = Positions(points, "xyz" if header.array == _EQUATORIAL else "xz", horizontal=True)
+    recording = Recording(f"Res2DInv ({_ARRAYS[header.array]})", positions, abmn, notes=header.notes)
     if header.errors:
         _take_errors(recording, columns)
     if header.ip:
         recording.notes.append(IP_NOTE)
     if not lines.peek():
         recording.notes.append("The file lacks its closing zeros. If it had topography, that is cut off.")
-    place_on_ground(lines, recording, along_surface=along_surface)
+    along_surface = header.array not in _GENERAL or header.location == ALONG_SURFACE
+    as_listed, on_a_level = points * [1, 1, 0], not np.ptp(points[:, 2])
+    place_on_ground(lines, recording, along_surface=along_surface, distances=choices.distances)
+    if choices.values:
+        header.resistances = choices.values == "resistance"
+    if header.factor_distances is not None:
+        as_measured = points * [1, 1, header.factor_distances != _HORIZONTAL]
+    else:
+        as_measured = as_listed if along_surface or on_a_level or choices.distances == "tape" else points
+    _take_values(recording, header, columns[:, 0], as_measured)
     _check_ending(lines, recording)
     return recording
 
@@ -140,7 +149,7 @@ def _options(lines: Lines, header: _Header, *, measurement_follows: bool = False
             header.errors = True
             lines.whole("the type of error estimate, which must be 0 (in the data's unit),", range(1))
         elif lines.says("geometric factor"):
-            header.horizontal_factors = lines.whole("the type of geometric factor, 0 or 1,", range(2)) == 0
+            header.factor_distances = lines.whole("the type of geometric factor, 0 or 1,", range(2))
         elif lines.says("" if measurement_follows else "measur"):
             header.resistances = bool(lines.whole("the type of measurement, 0 or 1,", range(2)))
             measurement_follows = False
@@ -215,44 +224,49 @@ def _mid_points(x: Array, offsets: Array, header: _Header) -> Array:
     if header.array != _POLE_DIPOLE:
         return whole
 
-    def electrodes(middle: Array) -> int:
-        return len(number_electrodes((x[:, None] + offsets - middle)[..., None], 0.05 * header.spacing)[0])
+    def misfit(middle: Array) -> tuple[int, bool]:
+        places = number_electrodes((x[:, None] + offsets - middle)[..., None], 0.05 * header.spacing)[0]
+        return len(places), bool(abs(places[0, 0] / header.spacing % 1 - 0.5) < 0.4)
 
-    return min(whole, offsets[:, [0, 2]].mean(axis=1, keepdims=True), key=electrodes)
+    middles = {"the far": whole, "the near": offsets[:, [0, 2]].mean(axis=1, keepdims=True)}
+    which = min(middles, key=lambda name: misfit(middles[name]))
+    header.notes.append(
+        f"Each mid-point is taken to lie halfway from the current electrode to {which} potential electrode. "
+        "Programs differ in that, so check where the line begins."
+    )
+    return middles[which]
 
 
 def _rounding(places: Array, header: _Header) -> float:
-    closest = np.nanmin(
-        np.abs(places[:, [0, 0, 2], 0] - places[:, [2, 3, 3], 0]) + (header.array == _EQUATORIAL) * header.spacing
-    )
-    return 0.05 * min(header.spacing, closest)
+    gaps = np.abs(places[:, [0, 0, 2], 0] - places[:, [2, 3, 3], 0]) + (header.array == _EQUATORIAL) * header.spacing
+    return 0.05 * float(np.nanmin(gaps, initial=header.spacing))
 
 
-def _to_resistances(recording: Recording, header: _Header) -> None:
-    """With the factors of a flat line, on which x is the distance."""
-    points, abmn = recording.positions.points * [1, 1, 0], recording.abmn.copy()
+def _take_values(recording: Recording, header: _Header, values: Array, points: Array) -> None:
+    """`points` are the electrodes as the file's geometric factors have them."""
+    abmn = recording.abmn.copy()
     ideal = half_space_factors(points, abmn)
     for role, place in header.remote.items():
         abmn[abmn[:, role] == REMOTE, role] = len(points)
-        points = np.vstack([points, place * [1, 1, 0]])
+        points = np.vstack([points, place * [1, 1, 0] + [0, 0, points[:, 2].mean()]])
     exact = half_space_factors(points, abmn)
     if not header.resistances:
-        recording.values = recording.values / (exact if header.exact_factors else ideal)
+        values = values / (exact if header.exact_factors else ideal)
     if header.remote:
-        recording.values = recording.values * exact / ideal
+        values = values * exact / ideal
         recording.notes.append("The remote electrodes are moved to infinity, with the apparent resistivities kept.")
+    recording.resistances["values"], recording.settled = values, True
 
 
 def _take_errors(recording: Recording, columns: Array) -> None:
-    """With IP, programs differ on which comes first. Errors are never negative, and are the smaller of the two."""
-    relative = columns[:, 1:] / np.abs(columns[:, :1])
-    filled = [errors for errors in relative.T if np.any(errors > 0)]
-    if not filled:
-        return
-    recording.errors = chosen = min(filled, key=lambda errors: (np.mean(errors < 0) > 0.01, np.nanmedian(errors)))
-    if len(filled) > 1:
-        size = f"{np.nanmedian(chosen):.2%}"
-        recording.notes.append(f"Of the two columns after the values, the one near {size} is taken for the error.")
+    """The error comes before the IP value. Some programs write it after, which shows where the first cannot be one."""
+    relative = (columns[:, 1:] / np.abs(columns[:, :1])).T
+    plausible = [np.mean(errors < 0) <= 0.01 and not np.mean(errors > 1) > 0.5 for errors in relative]
+    swapped = plausible == [False, True]
+    if np.any(relative[int(swapped)] > 0):
+        recording.errors = relative[int(swapped)]
+    if swapped:
+        recording.notes.append("The column after the values cannot be their error, so the next one is taken for it.")
 
 
 def _check_ending(lines: Lines, recording: Recording) -> None:
@@ -260,8 +274,26 @@ def _check_ending(lines: Lines, recording: Recording) -> None:
     rest = lines.filled[lines.position :]
     if not rest and lines.is_open(last := lines.filled[-1]) and last.has_values():
         raise lines.cut_off("in this line, before its closing zeros")
-    for line in rest:
-        if re.search("water|floating|borehole", line.text, re.IGNORECASE):
+    for index, line in enumerate(rest):
+        if _is_header(rest[index : index + 3]):
+            raise lines.error(line, "a second survey begins here. Put each into a file of its own.")
+        if re.search("water|floating|borehole", line.text, re.IGNORECASE) or _is_water(rest[index : index + 4]):
             raise lines.error(line, "Res2DInv's surveys in water or in boreholes are not supported.")
     if ignored := next((line for line in rest if line.has_values()), None):
-        recording.notes.append(f"What follows the readings and topography, as on line {ignored.number}, is ignored.")
+        what = f"What follows the readings and topography, as on line {ignored.number}, is ignored"
+        recording.notes.append(f"{what}, and with it any fixed regions.")
+
+
+def _is_header(three: list[Line]) -> bool:
+    """A title, the unit spacing and an array's code."""
+    if len(three) < 3 or not three[0].is_words() or re.search("topo|water|region", three[0].text, re.IGNORECASE):
+        return False
+    return bool(three[1].scalar()) and three[2].scalar() in _ARRAYS
+
+
+def _is_water(four: list[Line]) -> bool:
+    """The flag, the water's resistivity, its left and right limit, and the elevation of its surface."""
+    numbers = [line.scalar() for line in four]
+    if len(four) < 4 or numbers[0] not in (1, 2) or not numbers[1] or numbers[3] is None:
+        return False
+    return len(four[2].cells()) == 2 and not four[2].is_words()

@@ -5,19 +5,24 @@ import numpy as np
 from ...errors import InputError
 from ...geometry import Array
 from .lines import Lines
-from .recording import Recording
+from .recording import TAPE_NOTE, Recording
 
 ALONG_SURFACE = 2
 
 _WHAT = "topography points"
 
 
-def place_on_ground(lines: Lines, recording: Recording, *, along_surface: bool) -> None:
-    """Give the electrodes their elevations and horizontal positions. `along_surface` is how their x is measured."""
+def place_on_ground(lines: Lines, recording: Recording, *, along_surface: bool, distances: str | None) -> None:
+    """Give the electrodes their elevations and horizontal positions.
+
+    `along_surface` is how the file says that their x is measured, and `distances` how the user does.
+    """
     points = recording.positions.points
+    along_surface = distances == "tape" if distances else along_surface
     if kind := _kind(lines):
-        x, z = _listed(lines, points[:, 0])
+        x, z = _listed(lines, points[:, 0], recording.notes)
         if np.isin(points[:, 0].round(3), x.round(3)).all():  # the list is of the electrodes, so their x is its x
+            kind = {"tape": ALONG_SURFACE, "horizontal": 1, None: kind}[distances]
             along_surface = kind == ALONG_SURFACE
     elif along_surface and np.ptp(points[:, 2]):
         x, z, kind = points[:, 0].copy(), points[:, 2].copy(), ALONG_SURFACE
@@ -37,7 +42,7 @@ def place_on_ground(lines: Lines, recording: Recording, *, along_surface: bool) 
         tape += first - _continued(first, level, tape)
     if along_surface and rises.any():
         points[:, 0] = _continued(points[:, 0], tape, level)
-        recording.notes.append("The file's x is measured along the ground. It is turned into horizontal distance.")
+        recording.notes.append(TAPE_NOTE)
     if not np.ptp(points[:, 2]):
         points[:, 2] = np.interp(points[:, 0], level, z)
     sides = np.unique(points[:, 1])
@@ -53,7 +58,7 @@ def _kind(lines: Lines) -> int:
     return lines.whole("the type of topography, 0, 1 or 2,", range(3))
 
 
-def _listed(lines: Lines, electrodes: Array) -> tuple[Array, Array]:
+def _listed(lines: Lines, electrodes: Array, notes: list[str]) -> tuple[Array, Array]:
     """x, rising and from the electrodes' origin, and z."""
     rows = lines.block(lines.whole(f"the number of {_WHAT}", range(1, 10**9)), _WHAT)
     listed = lines.table(rows, 2, _WHAT)
@@ -62,10 +67,15 @@ def _listed(lines: Lines, electrodes: Array) -> tuple[Array, Array]:
     x, z = listed[np.unique(listed[:, 0], return_index=True)[1]].T
     line = lines.peek()
     if line and (number := line.scalar()) and number in range(1, len(rows) + 1):
-        # The point at the first electrode. Programs write 1 unasked, so it counts only where the origins must differ.
+        # The point at the first electrode. Programs write 1 unasked, so that counts only where the origins must differ.
         anchor = listed[int(number) - 1, 0]
         covers = x[0] <= electrodes[0] and anchor <= electrodes[-1]
-        if not covers and (number > 1 or np.ptp(x) >= 0.9 * np.ptp(electrodes)):
+        counts = number > 1 or (not covers and np.ptp(x) >= 0.9 * np.ptp(electrodes))
+        if abs(anchor - electrodes[0]) > 1e-3:
+            place = f"the first electrode at point {int(number)} of the topography, where x is {anchor:g}"
+            heeded = "The topography is shifted to match." if counts else "Both are taken to share one x instead."
+            notes.append(f"The file puts {place}, but that electrode has x = {electrodes[0]:g}. {heeded}")
+        if counts:
             x = x + electrodes[0] - anchor
     return x, z
 

@@ -9,6 +9,9 @@ from ...geometry import REMOTE, Array
 
 Layout = Literal["profile", "outline", "volume"]
 
+_OUT_OF_SIGHT = 50  # times the distance of the other electrodes from their middle
+_APART = 0.5  # times their extent
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -24,6 +27,29 @@ class Survey:
     format: str
     notes: tuple[str, ...]
     left_out: dict[str, int]  # how many readings, by reason
+    numbers: Array  # (n,) by which the user knows the electrodes
+    rows: Array  # (m,) each reading's place among those of the file, from 1
+
+
+def outlying(points: Array) -> tuple[Array, Array]:
+    """Of the two outermost electrodes, those that stand apart, and those that are out of sight of the others."""
+    apart, out_of_sight = np.zeros((2, len(points)), dtype=bool)
+    if len(points) > 4:
+        distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+        order = np.argsort(distances)
+        core = points[order[:-2]]
+        for index in order[-2:] if distances[order[-3]] else ():
+            gap = np.linalg.norm(core - points[index], axis=1).min()
+            apart[index] = gap > _APART * np.linalg.norm(np.ptp(core, axis=0)) and gap > 3 * _widest_gap(core)
+            # The spacings of a sounding grow large too, but step by step.
+            out_of_sight[index] = distances[index] > _OUT_OF_SIGHT * distances[order[-3]]
+    return apart | out_of_sight, out_of_sight
+
+
+def _widest_gap(points: Array) -> float:
+    from scipy.spatial import KDTree
+
+    return float(KDTree(points).query(points, 2)[0][:, 1].max())
 
 
 def in_order(abmn: Array) -> tuple[Array, Array, Array]:
@@ -36,6 +62,13 @@ def in_order(abmn: Array) -> tuple[Array, Array, Array]:
     exchanged = (a > m) | ((a == m) & (b > n))
     signs = np.where((abmn[:, 0] > abmn[:, 1]) == (abmn[:, 2] > abmn[:, 3]), 1, -1)
     return np.where(exchanged[:, None, None], dipoles[:, ::-1], dipoles).reshape(-1, 4), signs, exchanged
+
+
+def disc_factors(points: Array, abmn: Array) -> Array:
+    """The factors of a long cylinder with line electrodes, whose signs hold for any outline."""
+    distances = np.linalg.norm(points[abmn[:, [0, 0, 1, 1]]] - points[abmn[:, [2, 3, 2, 3]]], axis=-1)
+    voltages = np.log(distances) @ [-1, 1, 1, -1]
+    return np.where(np.abs(voltages) < 1e-11, np.inf, np.pi / voltages)
 
 
 def half_space_factors(electrodes: Array, abmn: Array, depths: Array | None = None) -> Array:

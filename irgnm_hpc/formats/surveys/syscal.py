@@ -6,8 +6,9 @@ import numpy as np
 
 from ...geometry import Array
 from ..tables import numerals
+from .choices import SurveyChoices
 from .lines import Line, Lines, split
-from .recording import IP_NOTE, Positions, Recording, is_placeholder, number_electrodes
+from .recording import IP_NOTE, Positions, Recording, is_placeholder, number_electrodes, unused_columns
 from .survey import REMOTE, half_space_factors
 
 _PLACES = [axis + electrode for axis in "xyz" for electrode in "abmn"]
@@ -18,6 +19,11 @@ _SECOND_PLACE = re.compile(r"\b(spa\. ?2|xb)\b", re.IGNORECASE)
 _NO_READING = re.compile(_SECOND_PLACE.pattern + r"|^\W*(total|sum)\b", re.IGNORECASE)  # of joined files, or a sheet
 _HEADING = re.compile(r"(?i)(?:global |coef\. |metal |n\S* electrode |dev\. (?=rho|m dev))?[^\s(]+(?: ?\([^)]*\))?")
 _NUMBER = re.compile(r"n.{0,3}electrode([abmn])")
+# What Prosys exports besides: the meter's settings, its own statistics, and the windows of induced polarisation.
+_NOT_NEEDED = re.compile(
+    r"|el-array|dev\..*|t?m\d*|mdly|sp|time|date|name|stack|rs-check|r?[vp]ab|rab|channel|overload|[tr]x-bat|temp\.?"
+    r"|coef\.k|synch|gapfiller|cole.*|" + _NUMBER.pattern
+)
 _UNIT = re.compile(r"(.*?)(?:[(\[](.*)[)\]])?")
 
 
@@ -32,7 +38,7 @@ def recognises(lines: Lines) -> bool:
     return _header(lines) is not None
 
 
-def read(lines: Lines) -> Recording:
+def read(lines: Lines, choices: SurveyChoices) -> Recording:
     header = _header(lines)
     assert header is not None
     rows = [line for line in lines.filled if line.number > header.number and not _NO_READING.search(line.text)]
@@ -61,15 +67,21 @@ def read(lines: Lines) -> Recording:
     if "el-array" in names:
         _make_poles_remote(places, [found[names.index("el-array")] for found in cells], columns)
     points, abmn = number_electrodes(places)
-    recording = Recording("Syscal", Positions(points, "xyz"), abmn, columns.get("rho", np.empty(0)), apparent=True)
+    recording = Recording("Syscal", Positions(points, "xyz"), abmn, apparent=columns.get("rho"))
     numbered = {match[1]: index for index, name in enumerate(names) if (match := _NUMBER.fullmatch(name))}
     if len(numbered) == 4:
         _order_by_number(recording, np.array([[found[numbered[role]] for role in "abmn"] for found in cells]))
     if "vp" in columns and "in" in columns:
-        recording.values, recording.apparent = columns["vp"] / columns["in"], False
+        recording.resistances["Vp/In"] = columns["vp"] / columns["in"]
         recording.faults["no current"] = columns["in"] == 0
     if "m" in names and any(found[names.index("m")].strip("+-0.,") for found in cells):
         recording.notes.append(IP_NOTE)
+    unknown = (
+        heading.strip('" ').casefold()
+        for index, (heading, name) in enumerate(zip(headings, names, strict=True))
+        if name not in used and not _NOT_NEEDED.fullmatch(name) and any(row[index].strip("+-0.,") for row in cells)
+    )
+    recording.notes += unused_columns(unknown, "the readings")
     return recording
 
 
@@ -115,9 +127,9 @@ def _order_by_number(recording: Recording, labels: Array) -> None:
     if not np.char.isdecimal(labels[near]).all():
         return
     pairs = np.unique(np.column_stack([labels[near].astype(float), recording.abmn[near]]), axis=0)
-    if len(pairs) == len(np.unique(pairs[:, 0])) == len(recording.positions.points):
+    if len(pairs) == len(np.unique(pairs[:, 0])) == len(recording.positions.points) and pairs.max(initial=0) < 1e9:
         order = pairs[:, 1].astype(int)
-        recording.numbers, recording.positions.points = pairs[:, 0], recording.positions.points[order]
+        recording.numbers, recording.positions.points = pairs[:, 0].astype(int), recording.positions.points[order]
         recording.abmn[near] = np.argsort(order)[recording.abmn[near]]
 
 

@@ -7,24 +7,14 @@ import numpy as np
 from ...geometry import Array
 from ..tables import numerals
 from ..text import listed, quoted
+from . import columns as reading_columns
+from .choices import SurveyChoices
+from .coordinates import DEGREES, axes_among, is_axis, positions_from, stem, unused_coordinates
 from .lines import Line, Lines
-from .recording import IP_NOTE, METRES, Positions, Recording
+from .recording import METRES, Positions, Recording, require_few_electrodes
+from .survey import REMOTE
 
-_ALIASES = {
-    "c1": "a", "c2": "b", "p1": "m", "p2": "n", "rho_a": "rhoa", "ra": "rhoa", "rhos": "rhoa", "rs": "rhoa",
-    "rho": "r", "z": "r", "error": "err", "std": "err", "v": "u",
-}  # fmt: skip
-_OHMS = {"": 1.0, "ohm": 1.0, "ohms": 1.0, "kohm": 1e3}
-_UNITS: dict[str, dict[str, float]] = {
-    **dict.fromkeys(("x", "y", "z", "h", "d", "k"), METRES),
-    "r": _OHMS,
-    "rhoa": dict.fromkeys(("", "ohmm", "ohmmeter", "ohmmetre", "ohmmeters"), 1),
-    "u": {"": 1, "v": 1, "mv": 1e-3, "uv": 1e-6},
-    "i": {"": 1, "a": 1, "ma": 1e-3, "ua": 1e-6},
-    "err": _OHMS | {"1": 1, "%": 1e-2},
-}
 _TOKEN = re.compile(r"([^\s,;|\"#/(\[]+)(?:/([^\s,;|\"]*)|\s*[(\[]([^)\]]*)[)\]])?")
-_IP = re.compile(r"ip.*|ph[ia].*|ma?\d*|charg.*")
 
 Tokens = list[tuple[str, str]]
 
@@ -47,79 +37,82 @@ def _first_count(lines: Lines) -> int | None:
     return index if count is not None and count.is_integer() and count > 1 else None
 
 
-def read(lines: Lines) -> Recording:
+def read(lines: Lines, choices: SurveyChoices) -> Recording:
     lines.position = _first_count(lines) or 0
     positions = _positions(lines, lines.whole("the number of electrodes"), "electrodes")
-    numbers = np.arange(1, len(positions.points) + 1)
-    lines.require_end(len(numbers), "electrodes")
+    require_few_electrodes(lines.path, electrodes := len(positions.points))
+    lines.require_end(electrodes, "electrodes")
     count = lines.whole("the number of readings")
     header, tokens, rows = _block(lines, count, "readings")
     if not rows:
         raise lines.error(header, "the file has no readings.")
-    tokens = [(_ALIASES.get(name, name), unit) for name, unit in tokens]
-    if not tokens:
+    tokens = [reading_columns.meaning(*token) for token in tokens]
+    unnamed = not tokens
+    if unnamed:
         width = len(rows[0].cells())
         if width > 6:
             raise lines.error(rows[0], f"{width} columns, but no names. Add a line such as '# a b m n rhoa err ip'.")
         tokens = [(name, "") for name in ("a", "b", "m", "n", "rhoa", "err")[: max(width, 4)]]
-    columns = _columns(lines, header, tokens, rows, "readings")
+    columns = _columns(lines, header, tokens, rows, reading_columns.UNITS, "readings")
 
-    abmn = np.column_stack([columns.get(name, np.zeros(count)) for name in "abmn"])
-    abmn[abmn == -1] = 0
-    why = f"an electrode's number must be from 1 to {len(numbers)}, or 0 for a remote one. Correct the line."
-    lines.refuse(rows, ~np.isin(abmn, [0, *numbers]).all(axis=1), why)
-
-    recording = Recording("unified (pyGIMLi, BERT)", positions, abmn.astype(int) - 1, np.empty(0), numbers=numbers)
-    # pyGIMLi saves the fields that nobody filled as zeros.
-    columns = {name: values for name, values in columns.items() if name not in "abmn" and np.nan_to_num(values).any()}
-    if not ({"r", "rhoa"} & set(columns) or {"u", "i"} <= set(columns)):
-        raise lines.error(header, "the readings have no values. They need a column r, or rhoa, or both u and i.")
-    _take_values(recording, columns, absolute_errors="ohm" in dict(tokens).get("err", ""))
-    if any(map(_IP.fullmatch, columns)):
-        recording.notes.append(IP_NOTE)
-
+    written = np.column_stack([columns.get(name, np.full(count, np.nan)) for name in "abmn"])
+    first, notes = reading_columns.first_number(written, electrodes, choices)
+    numbers, remote = first + np.arange(electrodes), reading_columns.is_remote(written, first)
+    why = f"an electrode's number must be from {first} to {numbers[-1]}, or {min(first, 1) - 1} for a remote one."
+    lines.refuse(rows, ~(np.isin(written, numbers) | remote).all(axis=1), f"{why} Correct the line.")
+    abmn = np.where(remote, REMOTE, written - first).astype(int)
+    recording = Recording("unified (pyGIMLi, BERT)", positions, abmn, numbers=numbers, notes=notes)
+    reading_columns.take_values(recording, columns, dict(tokens), f"{lines.path}, line {header.number}")
+    if unnamed:
+        recording.notes.append(f"The readings' columns have no names, so they are taken for {' '.join(dict(tokens))}.")
     lines.require_end(count, "readings")
-    following = lines.peek()
-    if following and following.scalar() and (known := lines.whole("the number of topography points")):
-        ground = _positions(lines, known, "topography points")
-        other_plane = len(ground.axes) == len(positions.axes) == 2 and ground.axes != positions.axes
-        positions.topography = ground.points[:, [0, 2, 1]] if other_plane else ground.points
+    _take_topography(lines, recording)
     return recording
 
 
-def _take_values(recording: Recording, columns: dict[str, Array], *, absolute_errors: bool) -> None:
-    if "valid" in columns:
-        recording.faults["flagged invalid"] = ~(columns["valid"] > 0)
-    if "r" in columns:
-        recording.values = columns["r"]
-    elif "rhoa" in columns and "k" in columns:
-        recording.values = columns["rhoa"] / columns["k"]
-    elif "u" in columns and "i" in columns:
-        recording.values = columns["u"] / columns["i"]
-        recording.faults["no current"] = columns["i"] == 0
-    else:
-        recording.values, recording.apparent = columns["rhoa"], True
-    if "err" in columns:
-        recording.errors = columns["err"]
-        if absolute_errors:
-            recording.absolute_errors = True
-        elif np.nanmedian(columns["err"]) >= 1:
-            recording.errors = columns["err"] / 100
-            recording.notes.append("Most errors are 1 or more, so they are read as percentages.")
+def _take_topography(lines: Lines, recording: Recording) -> None:
+    positions, start = recording.positions, lines.peek()
+    if start is None:
+        return
+    if start.scalar() and not _readings_follow(lines):
+        ground = _positions(lines, lines.whole("the number of topography points"), "topography points")
+        if ground.from_degrees or positions.from_degrees:
+            raise lines.error(start, "with topography, positions cannot be in degrees. Convert them to metres.")
+        other_plane = len(ground.axes) == len(positions.axes) == 2 and ground.axes != positions.axes
+        points = ground.points[np.isfinite(ground.points[:, 2])]
+        positions.topography = points[:, [0, 2, 1]] if other_plane else points
+        recording.notes += ground.notes
+    while (line := lines.peek()) and not line.has_values():
+        if line.scalar() and _readings_follow(lines):
+            cure = "Put each into a file of its own. For a time-lapse pair, name the earlier one in data.reference."
+            raise lines.error(line, f"a second survey begins here. {cure}")
+        lines.position += 1
+    if line:
+        recording.notes.append(f"What follows the readings and topography, from line {line.number} on, is ignored.")
+
+
+def _readings_follow(lines: Lines) -> bool:
+    """Whether the next count is of electrodes or readings, and so not of topography, after which nothing is counted."""
+    line = lines.filled[lines.position]
+    after = lines.filled[lines.position + 1 + int(np.clip(line.scalar() or 0, 0, len(lines.filled))) :][:3]
+    counted = len(after) > 1 and bool(after[0].scalar()) and len(after[-1].cells()) > 4
+    return counted or any(len(row.cells()) > 4 and row.has_values() for row in lines.filled[lines.position + 1 :][:1])
 
 
 def _tokens(text: str) -> Tokens:
-    text = text.partition(" #")[0].casefold().replace("ω", "ohm").replace("μ", "u")
-    return [(name, re.sub(r"[\s*.·_-]", "", unit or other)) for name, unit, other in _TOKEN.findall(text)]
+    """The names and units in a line such as "a b m n u/mV"."""
+    found = _TOKEN.findall(reading_columns.spelt_plainly(text))
+    return [(name, (unit or other).strip()) for name, unit, other in found]
 
 
 def _names_axes(tokens: Tokens) -> bool:
     names = [name for name, _ in tokens]
-    return "x" in names[:3] and (len(names) == 1 or len(set(names[:4]) & set("xyzhd")) > 1)
+    by_letters = "x" in names[:3] and (len(names) == 1 or len(set(names[:4]) & set("xyzhd")) > 1)
+    return by_letters or (len(names) > 1 and all(map(is_axis, names[:2])) and "x" in axes_among(names))
 
 
 def _names_electrodes(tokens: Tokens) -> bool:
-    return {"a", "m"} <= {_ALIASES.get(name, name) for name, _ in tokens}
+    return {"a", "m"} <= {reading_columns.meaning(*token)[0] for token in tokens}
 
 
 def _block(lines: Lines, count: int, what: str) -> tuple[Line, Tokens, list[Line]]:
@@ -137,15 +130,17 @@ def _block(lines: Lines, count: int, what: str) -> tuple[Line, Tokens, list[Line
     return *(fitting or named or [(header, [])])[-1], rows
 
 
-def _columns(lines: Lines, header: Line, tokens: Tokens, rows: list[Line], what: str) -> dict[str, Array]:
-    """The columns in SI units. Of those with unknown names, the cells that are numbers."""
+def _columns(
+    lines: Lines, header: Line, tokens: Tokens, rows: list[Line], units: dict[str, dict[str, float]], what: str
+) -> dict[str, Array]:
+    """The columns in SI units. Of those without known `units`, whether each cell holds anything."""
     cells = [row.cells(len(tokens)) for row in rows]
     if what == "readings" and len(set(map(len, cells))) == 1 and len(rows) > 1 and 4 < len(cells[0]) < len(tokens):
         tokens = tokens[: len(cells[0])]  # as pyGIMLi reads it
     lines.require_widths(rows, cells, [len(tokens)] * len(rows), what)
     columns: dict[str, Array] = {}
-    used = [index for index, (name, _) in enumerate(tokens) if name in (*_UNITS, *"abmn", "valid")]
-    values = lines.numbers(rows, [[found[index] for index in used] for found in cells]).reshape(len(rows), -1)
+    used = [index for index, (name, _) in enumerate(tokens) if name in units]
+    values = lines.numbers(rows, [[found[index] for index in used] for found in cells]).reshape(len(rows), len(used))
     for index, (name, unit) in enumerate(tokens):
         if index not in used:
             columns[name] = np.array([bool(found[index].strip("+-0.,eE")) for found in cells])
@@ -153,26 +148,45 @@ def _columns(lines: Lines, header: Line, tokens: Tokens, rows: list[Line], what:
             if name != "m" and not np.array_equal(columns[name], values[:, used.index(index)]):
                 raise lines.error(header, f"two columns stand for {name}. Rename one of them.")
             columns["ip" if name == "m" else name] = values[:, used.index(index)]
+        elif units[name] and unit not in units[name]:
+            known = listed(filter(None, units[name]))
+            raise lines.error(header, f"{name} is in {quoted(unit)}. Convert it to one of {known}.")
         else:
-            scales = _UNITS.get(name, {unit: 1})
-            if unit not in scales:
-                known = listed(filter(None, scales))
-                raise lines.error(header, f"{name} is in {quoted(unit)}. Convert it to one of {known}.")
-            columns[name] = scales[unit] * values[:, used.index(index)]
+            columns[name] = units[name].get(unit, 1) * values[:, used.index(index)]
     return columns
 
 
 def _positions(lines: Lines, count: int, what: str) -> Positions:
     header, tokens, rows = _block(lines, count, what)
-    width = sum(map(numerals.is_number, rows[0].cells(1 if len(tokens) == 1 else 2)))
+    if not rows:
+        raise lines.error(header, f"the number of {what} must be positive. Correct the line.")
+    width = sum(map(_is_cell, rows[0].cells(1 if len(tokens) == 1 else 2)))
     if not tokens:
         tokens = [(name, "") for name in {1: "x", 2: "xz"}.get(width, "xyz")]
     elif not set(dict(tokens[width:])) & set("xyzhd"):  # a remark follows the names
         tokens = tokens[:width]
-    columns = _columns(lines, header, tokens, rows, what)
+    axes = axes_among(list(dict(tokens)))
+    if "x" not in axes:
+        raise lines.error(header, f"the {what} have no column x. Name their columns, as in '# x z'.")
+    units = {name: {} if stem(name) in DEGREES else METRES for name in (*axes.values(), "h", "d")}
+    columns = _columns(lines, header, tokens, rows, units, what)
+    coordinates = {name: columns[name] for name in axes.values()}
+    wrong = [np.isinf(own) if name == axes.get("z") else ~np.isfinite(own) for name, own in coordinates.items()]
     # h is the ground's height, and d the depth below it.
-    x, y, z, h, d = (columns.get(name, np.zeros(count)) for name in "xyzhd")
-    points = np.column_stack([x, y, z + h - np.abs(d)])
-    lines.refuse(rows, ~np.isfinite(points).all(axis=1), "a coordinate is missing. Fill it in.")
-    axes = "x" + "y" * ("y" in columns) + "z" * bool(set(columns) & set("zhd"))
-    return Positions(points, axes, np.column_stack([x, y, z + h]), d != 0) if d.any() else Positions(points, axes)
+    h, d = (columns[name] if name in columns and name != axes.get("z") else np.zeros(count) for name in "hd")
+    lines.refuse(rows, np.any(wrong, axis=0) | ~np.isfinite(h + d), "a coordinate is missing. Fill it in.")
+    positions = positions_from(coordinates, str(lines.path))
+    positions.points[:, 2] += h
+    if d.any():
+        lines.refuse(rows, np.isnan(positions.points[:, 2]), "a coordinate is missing. Fill it in.")
+        positions.topography, positions.buried = positions.points.copy(), d != 0
+        positions.points[:, 2] -= np.abs(d)
+    if "d" in columns and "z" not in positions.axes:
+        positions.axes += "z"
+    unknown = [name for name, own in columns.items() if name not in units and own.any()]
+    positions.notes += unused_coordinates(unknown, f"the {what}", positions)
+    return positions
+
+
+def _is_cell(word: str) -> bool:
+    return numerals.is_number(word) or word.casefold() == "nan"

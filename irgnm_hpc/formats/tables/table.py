@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +35,8 @@ _OTHER_FORMATS = {
     b"\x93NUMPY": "a single NumPy array, without column names",
 }
 
+Known = Callable[[str], bool]  # whether a column's name is one of those that mark the header
+
 
 class NoHeaderError(InputError):
     """The text names no columns, and has not as many as would pass without names."""
@@ -50,13 +52,20 @@ def read_table(path: Path, *, unnamed: Sequence[str] = (), also: Sequence[str] =
     return parse_table(path, read_bytes(path, "table", MAX_BYTES), unnamed=unnamed, also=also)
 
 
-def parse_table(path: Path, content: bytes, *, unnamed: Sequence[str] = (), also: Sequence[str] = ()) -> Table:
+def parse_table(
+    path: Path,
+    content: bytes,
+    *,
+    unnamed: Sequence[str] = (),
+    also: Sequence[str] = (),
+    known: Known = KNOWN.__contains__,
+) -> Table:
     """`read_table` for a file that has been read."""
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature) and b"\0" in content[:1000]:
             raise InputError(f"{path} is {kind}. Save the table as CSV, .xlsx or .npz.")
     is_archive = content.startswith(b"PK\3\4")
-    table = _from_archive(path, content, also) if is_archive else _from_text(path, content, unnamed)
+    table = _from_archive(path, content, also, known) if is_archive else _from_text(path, content, unnamed, known)
     if not len(table):
         raise InputError(f"{path} has a header but no rows. Add one row for each reading.")
     return table
@@ -96,7 +105,7 @@ def _is_data(cells: Sequence[str]) -> bool:
     return bool(filled) and 2 * sum(map(numerals.is_number, filled)) >= len(filled)
 
 
-def _find_header(source: str, candidates: Iterable[Sequence[list[str]]]) -> tuple[int, int] | None:
+def _find_header(source: str, candidates: Iterable[Sequence[list[str]]], known: Known) -> tuple[int, int] | None:
     """The line, and which of its ways of splitting, that names most columns. Titles may mention some of them too."""
     best: tuple[int, int] | None = None
     best_score, width = (0, 0), 0
@@ -110,7 +119,7 @@ def _find_header(source: str, candidates: Iterable[Sequence[list[str]]]) -> tupl
         above += [(index, len(cells)) for cells in data if all(map(numerals.is_number, cells))]
         for way, cells in enumerate(splits):
             names = [name_and_unit(cell)[0] for cell in cells]
-            score = (len(set(names) & set(KNOWN)), -sum(name not in KNOWN for name in names if name))
+            score = (sum(map(known, set(names))), -sum(not known(name) for name in names if name))
             complete = names_sensors(names) or score[0] > 1
             if complete and (score > best_score or (score == best_score and best and best[0] < index)):
                 best, best_score, width = (index, way), score, len(cells)
@@ -128,10 +137,10 @@ def _no_header(path: Path, first: str) -> InputError:
     return error
 
 
-def _from_text(path: Path, content: bytes, unnamed: Sequence[str]) -> Table:
+def _from_text(path: Path, content: bytes, unnamed: Sequence[str], known: Known) -> Table:
     lines = decode(content, path).split("\n")
     top = [line[:_LONG_LINE].strip("\n ").lstrip("#%/ ") for line in lines[:MAX_TITLE_LINES]]
-    found = _find_header(str(path), ([_split(line, mark, _HEADING) for mark in _DELIMITERS] for line in top))
+    found = _find_header(str(path), ([_split(line, mark, _HEADING) for mark in _DELIMITERS] for line in top), known)
     start = found[0] + 1 if found else 0
     body = ["" if line[:1] not in _DIGITS and _NO_ROW.match(line) else line for line in lines[start:]]
     first = next((line[:_LONG_LINE] for line in body if line.strip(' \t,;|"')), "")
@@ -149,7 +158,8 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str]) -> Table:
         if fitting and (delimiter not in fitting or re.search(r"[,;]\s", first)):
             delimiter = fitting[0]
     named = [heading for heading in headings if heading.strip()]
-    if found and _is_padded(headings, named, delimiter, [line for line in body[:100] if line.strip()]):
+    ends_known = found and known(name_and_unit(headings[-1])[0])
+    if ends_known and _is_padded(headings, named, delimiter, [line for line in body[:100] if line.strip()]):
         headings, delimiter = named, _SPACES if delimiter == "\t" else delimiter
     if len(headings) == 1:
         delimiter = ","
@@ -159,7 +169,7 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str]) -> Table:
 
 def _is_padded(headings: list[str], named: list[str], delimiter: str, rows: list[str]) -> bool:
     """Whether separators only lay the table out: one follows the header's #, or tabs align the columns."""
-    if name_and_unit(headings[-1])[0] not in KNOWN or any(len(row) > _LONG_LINE for row in rows):
+    if any(len(row) > _LONG_LINE for row in rows):
         return False
     uneven = any(len(_split(row, delimiter)) != len(headings) for row in rows)
     return uneven and all(len(_split(row, _SPACES if delimiter == "\t" else delimiter)) == len(named) for row in rows)
@@ -229,16 +239,16 @@ def _units(names: list[str], cells: list[str]) -> list[str]:
     return [re.sub(r"[()\[\]]", "", cell).strip(" -") for cell in cells]
 
 
-def _from_archive(path: Path, content: bytes, also: Sequence[str]) -> Table:
+def _from_archive(path: Path, content: bytes, also: Sequence[str], known: Known) -> Table:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = archive.infolist()
         if sum(member.file_size for member in members) > 4 * MAX_BYTES:
             raise InputError(f"{path} unpacks to more than {4 * MAX_BYTES // MEGABYTE} MB. Keep only the table in it.")
         if all(member.filename.endswith(".npy") for member in members):
-            return _from_arrays(path, content, also)
+            return _from_arrays(path, content, lambda name: known(name) or name in also)
         if any(member.filename == "xl/workbook.xml" for member in members):
-            return _from_workbook(path, content)
+            return _from_workbook(path, content, known)
     except InputError:
         raise
     except Exception as error:  # the libraries raise whatever a damaged file leads them to
@@ -246,10 +256,10 @@ def _from_archive(path: Path, content: bytes, also: Sequence[str]) -> Table:
     raise InputError(f"{path} is neither an .xlsx workbook nor an .npz file. Save the table as one of them, or as CSV.")
 
 
-def _from_workbook(path: Path, content: bytes) -> Table:
+def _from_workbook(path: Path, content: bytes, known: Known) -> Table:
     tables = {}
     for title, rows in sheets(str(path), content).items():
-        if found := _find_header(str(path), ([row] for row in rows[:MAX_TITLE_LINES])):
+        if found := _find_header(str(path), ([row] for row in rows[:MAX_TITLE_LINES]), known):
             headings = rows[found[0]]
             body = (row[: len(headings)] for row in rows[found[0] + 1 :])
             tables[title] = _collect(str(path), headings, enumerate(body, found[0] + 2))
@@ -260,12 +270,12 @@ def _from_workbook(path: Path, content: bytes) -> Table:
     return tables.popitem()[1]
 
 
-def _from_arrays(path: Path, content: bytes, also: Sequence[str]) -> Table:
+def _from_arrays(path: Path, content: bytes, known: Known) -> Table:
     arrays: list[tuple[str, Array]] = []
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         for key in archive.files:
             name = name_and_unit(key)[0]
-            if name in KNOWN or name in also:
+            if known(name):
                 arrays.append((key, np.squeeze(archive[key])))
             elif name in ("points", "coordinates"):
                 points = np.atleast_2d(archive[key])

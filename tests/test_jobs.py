@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import runpy
 import shutil
 import sys
@@ -134,8 +135,23 @@ def test_submit_adds_the_sites_options_and_sizes_the_array(site):
 
 def test_nodes_of_several_sizes_are_filled_and_mpiexec_is_told_how(site):
     job = {"SLURM_JOB_ID": 7, "SLURM_JOB_CPUS_PER_NODE": "72(x2),36", "SLURM_CPUS_PER_TASK": 4}
-    done = site.run("warm.sbatch", "case.toml", solve="echo $2 $SLURM_TASKS_PER_NODE $SRUN_CPUS_PER_TASK", **job)
-    assert done.stdout.split() == ["45", "18,18,9", "4"]
+    done = site.run("warm.sbatch", "case.toml", solve="echo $2 $SLURM_TASKS_PER_NODE", **job)
+    assert done.stdout.split() == ["45", "18,18,9"]
+
+
+@pytest.mark.parametrize(("launcher", "expected"), [("srun", "4"), ("mpiexec", "unset")])
+def test_only_srun_is_told_a_tasks_cpus(site, launcher, expected):
+    job = IN_JOB | {"SLURM_CPUS_PER_TASK": 4, "SRUN_CPUS_PER_TASK": 1}
+    settings = f'job_launcher=("$CALLS/../bin/{launcher}")'
+    done = site.run("warm.sbatch", "case.toml", solve="echo ${SRUN_CPUS_PER_TASK-unset}", settings=settings, **job)
+    assert done.stdout.split() == [expected]
+
+
+def test_no_regular_expression_has_an_empty_alternative():
+    """POSIX leaves those undefined, and macOS rejects them."""
+    scripts = [CHECKOUT / "run", *CHECKOUT.glob("stack/**/*.sh"), *CHECKOUT.glob("jobs/*.s*"), CHECKOUT / "jobs/submit"]
+    patterns = [own for script in scripts for own in re.findall(r"=~ (\S+)", script.read_text())]
+    assert len(patterns) > 5 and not [own for own in patterns if re.search(r"\(\||\|\)|\|\|", own)]
 
 
 @pytest.mark.parametrize(

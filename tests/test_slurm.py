@@ -346,6 +346,24 @@ def test_a_job_starts_the_ranks_that_its_options_ask_for(cluster, work):
             assert (folder / "cpus").read_text().strip() == f"{expected[0]}{'(x2)' * (len(expected) - 1)}", options
 
 
+@pytest.mark.parametrize("launcher", ["mpiexec", "srun"])
+def test_the_step_that_holds_the_ranks_has_all_the_jobs_cpus(cluster, work, launcher):
+    (work / "rank").write_text('scontrol show step "$SLURM_JOB_ID.0" >"step-$$"\n')
+    with_stand_in(work, "", f"job_launcher=({launcher})")
+    (work / "run").write_text('#!/usr/bin/env bash\nexec "${@:1:$#-4}" bash rank\n')
+    size = ("--partition=wide", "--nodes=2", "--ntasks-per-node=4", "--cpus-per-task=2")
+    job = submit(cluster, work, *size, "warm", "case.toml", env=SITE)
+    assert cluster.finish(job) == ["COMPLETED"], logs(work)
+    assert {re.search(r" CPUs=(\d+)", step.read_text())[1] for step in work.glob("step-*")} == {"16"}
+
+
+def test_tasks_that_mpi_leaves_unrelated_stop_with_the_cure(cluster, work):
+    (work / "site").write_text("job_launcher=(srun --mpi=none)\n")
+    job = submit(cluster, work, *SOLVE, env=SITE)
+    assert cluster.finish(job) == ["FAILED"], logs(work)
+    assert logs(work).count("--mpi=pmix;") == 1 and not (work / "out").exists(), logs(work)
+
+
 def test_a_job_submitted_from_a_job_has_its_own_size_and_number(cluster, work):
     inner = "jobs/submit --parsable --partition=wide --exclusive solve case.toml inner >inner"
     with_stand_in(work, f'if [[ $7 = */inner ]]; then echo "ranks $2"; else {inner}; fi')

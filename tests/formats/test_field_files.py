@@ -37,6 +37,23 @@ def test_oblong_cells(read, size):
     assert field.at([[0.5, 0.75], [1.5, 0.25]]) == pytest.approx([1, 4])
 
 
+@pytest.mark.parametrize("breaks", ["0 1\n2 3\n4 5\n", "0 1 2 3 4 5", "0\n1 2 3 4\n5\n"])
+@pytest.mark.parametrize("between", ["\n", " "])
+def test_a_rasters_line_breaks_mean_nothing(read, breaks, between):
+    header = ["ncols 3", "nrows 2", "xllcorner 0", "yllcorner 0", "cellsize 1", breaks]
+    assert read("a.asc", between.join(header)).at([[2.5, 1.5], [0.5, 0.5]]) == pytest.approx([2, 3])
+
+
+@pytest.mark.parametrize("last", ["Total,6,4,10", ",6,4,10", "Mean,1.5,1,2.5\nMax,3,2,4"])
+def test_a_row_of_totals_is_no_point_of_a_field(read, last):
+    field = read("a.csv", f"well,x,y,value\nA,0,0,1\nB,3,0,2\nC,0,2,3\nD,3,2,4\n{last}\n")
+    assert sorted(field.values.ravel()) == [1, 2, 3, 4] and "totals from line 6" in field.warnings[0]
+
+
+def test_a_last_corner_is_no_row_of_totals(read):
+    assert read("a.csv", "x,y,value\n0,0,0\n1,0,1\n0,1,2\n1,1,3\n").at([[1, 1]]) == pytest.approx([3])
+
+
 def test_a_tables_gap_is_not_taken_for_a_value(read):
     assert np.nanmax(read("surfer.dat", "0 0 1\n1 0 2\n0 1 3\n1 1 1.70141e+38\n").values) == 3
 

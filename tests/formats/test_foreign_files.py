@@ -70,6 +70,15 @@ def test_abaqus_sets_land_on_their_own_elements(sizes, more, expected):
     assert {name: found[name] for name in ("domain", *expected)} == pytest.approx({"domain": 7} | expected)
 
 
+@pytest.mark.parametrize("opening", ["*Elset, elset=left, gen", "*ELS, ELS=left,\nGENER", "*El set, el=left, g"])
+def test_abaqus_words_may_be_cut_short(sizes, opening):
+    assert sizes("strip.inp", STRIP.replace("type=", "ty=") + f"{opening}\n1, 3, 1\n")[0] == {"domain": 7, "left": 5}
+
+
+def test_a_sparse_abaqus_set_costs_no_more_than_its_members(sizes):
+    assert sizes("strip.inp", STRIP + "*Elset, elset=a, generate\n2, 999999999\n")[0]["a"] == 6
+
+
 def test_abaqus_instances_are_placed_and_joined(sizes):
     first = "*Instance, name=One, part=Tile\n*End Instance\n"
     turned = "*Instance, name=Two, part=Tile\n4, 1, 0\n4, 1, 0, 4, 1, 1, 180\n*End Instance\n"
@@ -82,6 +91,7 @@ def test_abaqus_instances_are_placed_and_joined(sizes):
     ("more", "cause"),
     [
         ("*Ngen\n1, 4\n", "generated"),
+        ("*Elset, elset=a, genrate\n1, 3\n", "Did you mean GENERATE"),
         ("*Elset, elset=a\nmissing\n", "'missing' is not defined"),
         ("*System\n1, 0, 0\n*Node\n9, 0, 0\n", "SYSTEM.*transformed"),
         ("*Element, type=CPS3\n1, 1, 2, 5\n", "second element has the number 1"),
@@ -123,8 +133,9 @@ PARAMETRIC = "$ParametricNodes\n4\n1 0 0 0 0 1\n2 3 0 0 1 1 0.5\n3 3 2 0 2 1 0.1
     [
         GMSH.replace("2.2 0", "2.2000000000000002 0"),
         GMSH.replace(GMSH[GMSH.index("$Nodes") : GMSH.index("\n$Elements")], PARAMETRIC),
+        GMSH.replace("$Nodes", "$Entities\n1 0 0 0\n1 0\n$EndEntities\n$Nodes"),
     ],
-    ids=["long version", "parametric nodes"],
+    ids=["long version", "parametric nodes", "topology"],
 )
 def test_valid_gmsh_files_are_not_called_damaged(sizes, text):
     assert sizes("plate.msh", text) == ({"domain": 6, "upper": 3, "west": 2}, "")

@@ -1,88 +1,42 @@
-"""Survey files, written here from the formats' descriptions, over ground whose voltages have a closed form."""
+"""Each format of survey is read exactly, however it was saved."""
 
 import math
 import re
+from functools import partial
 
 import numpy as np
 import pytest
+from survey_texts import (
+    DIPOLES,
+    GENERAL,
+    GRID,
+    HILL,
+    HOLES,
+    LINE,
+    RHO,
+    RING,
+    SAMPLES,
+    SLOPE,
+    WENNER,
+    assert_uniform,
+    general,
+    res2dinv,
+    resistance,
+    resistances,
+    rows,
+    saved_and_read,
+    syscal,
+    unified,
+)
 
 from irgnm_hpc.errors import InputError
 from irgnm_hpc.formats.surveys.reading import read_survey
 from irgnm_hpc.formats.surveys.survey import half_space_factors
 
-RHO = 100.0
-LINE = [(2.0 * i, 0.0) for i in range(12)]
-DIPOLES = [(i, i + 1, i + 1 + n, i + 2 + n) for n in (1, 2, 3) for i in range(1, 11 - n)]
-
-
-def resistance(a, b, m, n, mirrored=False):
-    """Over uniform ground. None is a remote electrode. With `mirrored`, the surface is at elevation 0."""
-
-    def potential(source, at):
-        if source is None or at is None:
-            return 0.0
-        image = (*source[:-1], -source[-1]) if mirrored else source
-        return RHO / (4 * math.pi) * (1 / math.dist(source, at) + 1 / math.dist(image, at))
-
-    return potential(a, m) - potential(a, n) - potential(b, m) + potential(b, n)
-
-
-def resistances(points, readings, mirrored=False):
-    return [resistance(*(points[i - 1] if i else None for i in reading), mirrored) for reading in readings]
-
-
-def assert_uniform(survey, rtol=1e-6, mirrored=False):
-    expected = resistances(survey.electrodes.tolist(), (survey.abmn + 1).tolist(), mirrored)
-    np.testing.assert_allclose(survey.resistances, expected, rtol=rtol)
-
-
-def rows(table):
-    return "".join(" ".join(map(str, row)) + "\n" for row in table)
-
-
-def unified(points=LINE, readings=DIPOLES, names="r", values=None, axes="x z", end=""):
-    values = values or [(f"{r:.8e}",) for r in resistances(points, readings)]
-    data = rows([*reading, *value] for reading, value in zip(readings, values, strict=True))
-    return f"{len(points)}# electrodes\n# {axes}\n{rows(points)}{len(readings)}\n#a b m n {names}\n{data}{end}"
-
-
-def res2dinv(code, table, location=0, options="", ip="0\n", end="0\n0\n0\n0\n"):
-    return f"Line 1, north\n2.0\n{code}\n{options}{len(table)}\n{location}\n{ip}{rows(table)}{end}"
-
-
-def general(table, location=1, measurement=0, **more):
-    options = f"0\nType of measurement (0=app. resistivity,1=resistance)\n{measurement}\n"
-    return res2dinv(11, table, location, options, **more)
-
-
-def syscal(points=LINE, readings=DIPOLES, array="Dipole Dipole", far=9999999):
-    text = ",El-array,Spa.1,Spa.2,Spa.3,Spa.4,Rho ,Dev., M  ,Sp  ,Vp  ,In  \n"
-    for reading, r in zip(readings, resistances(points, readings), strict=True):
-        places = ",".join(f"{points[i - 1][0] if i else far:.2f}" for i in reading)
-        text += f",{array},{places},100.00,0.10,0.00,-3.20,{r * 250:.5f},250.000\n"
-    return text
-
-
-WENNER = [(2.0 * i, 2.0 * a, "100.00") for a in (1, 2) for i in range(12 - 3 * a)]
-GENERAL = [(4, *(value for i in reading for value in LINE[i - 1]), "100.00") for reading in DIPOLES]
-SAMPLES = {
-    "unified": unified(),
-    "unified with topography": unified(end="2\n# x z\n-5.0 0.0\n30.0 0.0\n"),
-    "standard": res2dinv(1, WENNER, end="1\n2\n0.0 5.5\n22.0 5.5\n1\n0\n0\n"),
-    "general": general(GENERAL),
-    "syscal": syscal(),
-}
-
 
 @pytest.fixture
 def read(tmp_path):
-    def saved_and_read(text, table=None):
-        (tmp_path / "survey").write_bytes(text if isinstance(text, bytes) else text.encode())
-        if table:
-            (tmp_path / "table").write_text(table)
-        return read_survey(tmp_path / "survey", tmp_path / "table" if table else None)
-
-    return saved_and_read
+    return partial(saved_and_read, tmp_path)
 
 
 def test_factors_are_the_textbooks():
@@ -151,12 +105,6 @@ def test_unusable_readings_are_counted(read):
         "zero value": 1, "no finite value": 2, "no current": 1, "no positive error": 1, "flagged invalid": 1,
         "an electrode used twice": 2, "infinite geometric factor": 1,
     }  # fmt: skip
-
-
-HILL = [(x, 50 + 3 * math.sin(x / 5)) for x, _ in LINE]
-RING = [(0.3 * math.cos(i * math.pi / 6), 0.2 * math.sin(i * math.pi / 6)) for i in range(12)]
-HOLES = [(x, -1.0 - i) for x in (0, 2.5) for i in range(6)]
-GRID = [(x, y, 0) for x in (0, 1.1, 2.2) for y in (0, 1.5, 3, 4.5)]
 
 
 def test_profiles_in_any_axes(read):
@@ -257,9 +205,6 @@ def test_remote_electrodes_with_positions(read):
     assert_uniform(read(res2dinv(2, WENNER, options=options + "Exact Geometric factor used\n")))
     table = [(x, a, a * 2 * math.pi * resistance((x, 0), (-25, 10), (x + a, 0), (60, 0))) for x, a, _ in WENNER]
     assert_uniform(read(res2dinv(2, table, options=options + "Approximate Geometric factor used\n")))
-
-
-SLOPE = [(0.8 * x, 10 + 0.6 * x) for x, _ in LINE]
 
 
 @pytest.mark.parametrize(

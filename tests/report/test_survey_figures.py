@@ -59,6 +59,15 @@ def survey(folder, dimension=2, *, positions=None, abmn=WENNER, record=(), array
     return Scene(StoredRun.read(folder))
 
 
+def test_the_picture_is_of_the_line_though_a_current_electrode_stands_far_off(tmp_path):
+    far = np.vstack([line(), [EAST + 300, TOP + SLOPE * 300]])
+    scene = survey(
+        tmp_path, positions=far, abmn=np.array([(i, 13, i + n, i + n + 1) for n in (1, 2) for i in range(10)])
+    )
+    assert np.transpose(scene.site.box)[0] - EAST == pytest.approx([-14, 14], abs=0.2)
+    assert pseudosections.readings(scene).figure.axes[0].get_xlim() == pytest.approx((EAST - 12, EAST + 12))
+
+
 def growing(points):
     return np.log(100) + depth(points) / 10
 

@@ -81,7 +81,7 @@ def _header(text: str, path: Path) -> tuple[dict[str, str], int]:
             why = "stands twice in the header." if key in header else f"is no keyword.{suggestion(key, _KEYS)}"
             raise InputError(f"{path}, line {_line_at(text, entry.start(1))}: {quoted(entry[1])} {why}")
         header[key], start = entry[2], entry.end()
-        if key == "cellsize" and (second := _SECOND_SIZE.match(text, start)):  # oblong cells
+        if key == "cellsize" and (second := _SECOND_SIZE.match(text, start)) and _is_size(text, second.end(), header):
             header["dx"], header["dy"], start = header.pop(key), second[1], second.end()
     if stray := re.match(rf"\s*({'|'.join(_KEYS)})\b", text[start : start + 200], re.IGNORECASE):
         line = _line_at(text, start + stray.start(1))
@@ -89,6 +89,14 @@ def _header(text: str, path: Path) -> tuple[dict[str, str], int]:
     if not header:
         raise InputError(f"{path}: an ESRI grid must begin with its header. Remove what stands above ncols.")
     return header, start
+
+
+def _is_size(text: str, end: int, header: dict[str, str]) -> bool:
+    """Whether a second number after cellsize is the height of oblong cells, and not the first value."""
+    try:
+        return len(text[end:].split()) >= _number(header["ncols"]) * _number(header["nrows"])
+    except (KeyError, ValueError):
+        return True
 
 
 def _line_at(text: str, position: int) -> int:

@@ -145,10 +145,10 @@ def _fill_in(table: Listed, recording: Recording, points: Array, numbers: Array,
     on_line = np.isin(np.arange(len(numbers)), recording.abmn) & (missing | np.isin(numbers, labels))
     x = in_file[on_line, 0] if recording.positions.axes else numbers[on_line]
     is_line = not np.ptp(in_file[on_line, 1]) and (np.all(np.diff(x) > 0) or np.all(np.diff(x) < 0))
-    within = len(labels) > 1 and labels[0] < numbers[missing].min() and numbers[missing].max() < labels[-1]
-    if not (is_line and within):
+    within = is_line & (labels.min(initial=10**9) < numbers) & (numbers < labels.max(initial=0))
+    if (lacking := missing & ~within).any():
         cure = "Add their rows. Only along a line, and between listed electrodes, are positions interpolated."
-        raise InputError(f"{table.source} has no position for {named(numbers[missing])}. {cure}")
+        raise InputError(f"{table.source} has no position for {named(numbers[lacking])}. {cure}")
     # Beyond the electrodes in use, the spacing is taken to go on.
     own, along = numbers[on_line], np.abs(x - x[0])
     spacing = along[-1] / max(np.ptp(own), 1) or 1

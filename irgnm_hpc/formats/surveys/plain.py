@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ..tables.table import parse_table
+from ..tables.numerals import is_number
+from ..tables.table import MAX_TITLE_LINES, parse_table
 from ..text import listed, quoted
 from . import columns as reading_columns
 from .choices import SurveyChoices
-from .lines import Lines
+from .lines import Line, Lines
 from .recording import Positions, Recording
 from .survey import REMOTE
 
@@ -24,10 +25,17 @@ def _meaning(heading: str) -> tuple[str, str]:
     return reading_columns.meaning(match[1], match[2] or match[3] or "")
 
 
+def _is_row(line: Line) -> bool:
+    """A reading may begin with its date or its name."""
+    return not line.is_words() or sum(map(is_number, line.cells())) > 2
+
+
 def recognises(lines: Lines) -> bool:
-    """A line names the four electrodes, and no rows of numbers stand above it."""
-    first_row = next((line.number for line in lines.filled[:1000] if line.has_values()), 1000)
-    headings = (re.split(r"[\s,;|]+", text[:2000]) for text in lines.raw[: min(first_row + 2, 1000)])
+    """The first line with numbers is a whole reading, and one above it names the four electrodes."""
+    first = next((line for line in lines.filled[:MAX_TITLE_LINES] if _is_row(line)), None)
+    if first is None or len(first.cells()) < 4:
+        return False
+    headings = (re.split(r"[\s,;|]+", text[:2000]) for text in lines.raw[: first.number][-MAX_TITLE_LINES:])
     return any(set("abmn") <= {_meaning(word)[0] for word in words} for words in headings)
 
 

@@ -60,11 +60,11 @@ def _recording(path: Path, choices: SurveyChoices) -> Recording:
         raise InputError(f"{path} has over {MAX_LINES:,} lines, which is the limit for a survey. Split it.")
     lines = Lines(path, text)
     try:
+        if plain.recognises(lines) and not (syscal.recognises(lines) or foreign_format(lines)):
+            return plain.read(path, content, choices)
         for reader in syscal, res2dinv, unified:
             if reader.recognises(lines):
                 return reader.read(lines, choices)
-        if plain.recognises(lines) and not foreign_format(lines):
-            return plain.read(path, content, choices)
         raise _unknown_format(lines)
     except InputError:
         if name := foreign_format(lines):

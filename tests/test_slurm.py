@@ -350,7 +350,8 @@ def test_a_job_starts_the_ranks_that_its_options_ask_for(cluster, work):
 def test_the_step_that_holds_the_ranks_has_all_the_jobs_cpus(cluster, work, launcher):
     (work / "rank").write_text('scontrol show step "$SLURM_JOB_ID.0" >"step-$$"\n')
     with_stand_in(work, "", f"job_launcher=({launcher})")
-    (work / "run").write_text('#!/usr/bin/env bash\nexec "${@:1:$#-4}" bash rank\n')
+    run = shlex.quote(str(CHECKOUT / "run"))  # given: LAUNCHER -n 8 irgnm-hpc check --warm case.toml
+    (work / "run").write_text(f'#!/usr/bin/env bash\nexec {run} "${{@:1:3}}" bash rank\n')
     size = ("--partition=wide", "--nodes=2", "--ntasks-per-node=4", "--cpus-per-task=2")
     job = submit(cluster, work, *size, "warm", "case.toml", env=SITE)
     assert cluster.finish(job) == ["COMPLETED"], logs(work)

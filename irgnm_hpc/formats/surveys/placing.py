@@ -12,7 +12,7 @@ from ...geometry import Array
 from .choices import SurveyChoices
 from .coordinates import refuse_degrees
 from .layout import STEEPEST_GROUND, Site, site_of, surface_heights, usual_spacing
-from .recording import TAPE_NOTE, Positions, named
+from .recording import TAPE_NOTE, Positions, is_placeholder, named
 from .remote import remote_electrodes
 from .survey import REMOTE
 
@@ -44,7 +44,8 @@ def place(
         notes.append(f"Left out, as in no reading and far from the others: {named(numbers[stray])}.")
     kept = np.flatnonzero(near & ~stray)
     buried = None if positions.buried is None else positions.buried[kept]
-    positions = replace(positions, points=positions.points[kept], buried=buried)
+    topography = positions.topography[~is_placeholder(positions.topography)]
+    positions = replace(positions, points=positions.points[kept], buried=buried, topography=topography)
     positions = _upright(positions, choices, notes)
     positions = _levelled(positions, numbers[kept], source, notes)
 

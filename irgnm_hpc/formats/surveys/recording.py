@@ -75,7 +75,7 @@ def named(numbers: Array) -> str:
 
 
 def is_placeholder(points: Array) -> Array:
-    return np.any(np.isin(np.abs(points), _FAR_AWAY), axis=-1)
+    return np.any(np.isin(np.abs(points), _FAR_AWAY) | (np.abs(points) > _FAR_AWAY[-1]), axis=-1)
 
 
 def number_electrodes(places: Array, tolerance: float = 1e-6) -> tuple[Array, Array]:

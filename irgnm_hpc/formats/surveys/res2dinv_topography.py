@@ -62,7 +62,7 @@ def _listed(lines: Lines, electrodes: Array, notes: list[str]) -> tuple[Array, A
     """x, rising and from the electrodes' origin, and z."""
     rows = lines.block(lines.whole(f"the number of {_WHAT}", range(1, 10**9)), _WHAT)
     listed = lines.table(rows, 2, _WHAT)
-    lines.refuse(rows, ~np.isfinite(listed).all(axis=1), "a coordinate is missing. Fill it in.")
+    lines.refuse(rows, ~(np.abs(listed) < 1e9).all(axis=1), "a coordinate is missing. Fill it in.")
     lines.require_end(len(rows), _WHAT)
     x, z = listed[np.unique(listed[:, 0], return_index=True)[1]].T
     line = lines.peek()

@@ -272,13 +272,14 @@ def workbook(text):
         plain(),
         plain("A,B,M,N,Rho_a (Ohm m)", value=lambda r: RHO),
         plain("C1,C2,P1,P2,U (mV),I (mA)", value=lambda r: f"{20 * r},20"),
+        plain("a,b,m,n,u,i\n,,,,mV,A", value=lambda r: f"{2000 * r},2"),
         plain("a,b,m,n,value"),
         plain("a,b,m,n,current,value", value=lambda r: f"{RHO / r},{RHO}"),
         "Line 3, June\n" + plain().replace(",", ";").replace(".", ","),
         plain(readings=[(i, 0, i + 1, i + 2) for i in range(1, 11)]),
         workbook(plain()),
     ],
-    ids=["r", "rhoa", "u and i", "value", "a case's own", "title and semicolons", "poles", "workbook"],
+    ids=["r", "rhoa", "u and i", "row of units", "value", "a case's own", "title and semicolons", "poles", "workbook"],
 )
 def test_a_plain_table(read, text):
     survey = read(text, TABLE)
@@ -308,6 +309,12 @@ def test_res2dinv_says_which_distances_its_factors_have(read, flag, spacing, loc
     text = general([(4, *places, 2 * math.pi * spacing)], location)
     survey = read(text.replace("resistance)\n0\n", f"resistance)\n0\nType of geometric factor\n{flag}\n"))
     assert survey.resistances == pytest.approx([1])
+
+
+def test_res2dinvs_general_array_in_boreholes(read):
+    survey = read(general([(4, *(value for i in row for value in HOLES[i - 1]), RHO) for row in DIPOLES]))
+    assert survey.buried.all()
+    assert_uniform(survey, mirrored=True)
 
 
 def test_res2dinv_says_at_which_point_the_line_begins(read):

@@ -102,7 +102,7 @@ def _factors_in_file(
         )
     elif positions.axes:
         # As they were before they were laid on the topography.
-        if choices.distances == "tape" and not replaced and not placed.site.depths.any():
+        if choices.distances == "tape" and not (replaced or positions.horizontal or placed.site.depths.any()):
             positions = Positions(positions.points * [1, positions.axes == "xyz", 0], "xz")
         elif not positions.points[:, 1:].any():
             positions = Positions(positions.points, positions.axes)

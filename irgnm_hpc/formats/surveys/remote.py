@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...errors import InputError
 from ...geometry import Array
 from .layout import site_of
 from .recording import Positions, is_placeholder, named
@@ -69,4 +70,7 @@ def _level(positions: Positions) -> float:
 
 def _is_profile(points: Array, positions: Positions) -> bool:
     distinct = points[np.sort(np.unique(points.round(6) + 0.0, axis=0, return_index=True)[1])]
-    return site_of(Positions(distinct, positions.axes, on_map=positions.on_map), None, "").layout == "profile"
+    try:
+        return site_of(Positions(distinct, positions.axes, on_map=positions.on_map), None, "").layout == "profile"
+    except InputError:  # a closed body
+        return False

@@ -88,11 +88,14 @@ def read(lines: Lines, choices: SurveyChoices) -> Recording:
     place_on_ground(lines, recording, along_surface=along_surface, distances=choices.distances)
     if choices.values:
         header.resistances = choices.values == "resistance"
-    if header.factor_distances is not None:
-        as_measured = points * [1, 1, header.factor_distances != _HORIZONTAL]
-    else:
-        as_measured = as_listed if along_surface or on_a_level or choices.distances == "tape" else points
-    _take_values(recording, header, columns[:, 0], as_measured)
+    if header.factor_distances == _HORIZONTAL:
+        _take_values(recording, header, columns[:, 0], points * [1, 1, 0])
+    elif header.factor_distances is None and (along_surface or on_a_level or choices.distances == "tape"):
+        _take_values(recording, header, columns[:, 0], as_listed)
+    elif header.resistances or header.remote:
+        _take_values(recording, header, columns[:, 0], points)
+    else:  # these factors depend on which electrodes turn out to be buried
+        recording.apparent = columns[:, 0]
     _check_ending(lines, recording)
     return recording
 

@@ -93,10 +93,11 @@ def _take_topography(lines: Lines, recording: Recording) -> None:
 
 def _readings_follow(lines: Lines) -> bool:
     """Whether the next count is of electrodes or readings, and so not of topography, after which nothing is counted."""
-    line = lines.filled[lines.position]
-    after = lines.filled[lines.position + 1 + int(np.clip(line.scalar() or 0, 0, len(lines.filled))) :][:3]
+    first = lines.position + 1
+    end = first + int(np.clip(lines.filled[lines.position].scalar() or 0, 0, len(lines.filled)))
+    after = lines.filled[end : end + 3]
     counted = len(after) > 1 and bool(after[0].scalar()) and len(after[-1].cells()) > 4
-    return counted or any(len(row.cells()) > 4 and row.has_values() for row in lines.filled[lines.position + 1 :][:1])
+    return counted or any(len(row.cells()) > 4 and row.has_values() for row in lines.filled[first : first + 1])
 
 
 def _tokens(text: str) -> Tokens:

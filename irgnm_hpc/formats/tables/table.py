@@ -164,7 +164,7 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str], known: Known)
     if len(headings) == 1:
         delimiter = ","
     rows = _text_rows(path, body, start, delimiter, len(headings))
-    return _collect(str(path), headings, rows, delimiter)
+    return _collect(str(path), headings, rows, known, delimiter)
 
 
 def _is_padded(headings: list[str], named: list[str], delimiter: str, rows: list[str]) -> bool:
@@ -195,7 +195,9 @@ def _text_rows(path: Path, body: list[str], start: int, delimiter: str, width: i
         raise InputError(f"{path}, line {start + done + 1}: {why}") from None
 
 
-def _collect(source: str, headings: list[str], rows: Iterable[tuple[int, list[str]]], delimiter: str = "") -> Table:
+def _collect(
+    source: str, headings: list[str], rows: Iterable[tuple[int, list[str]]], known: Known, delimiter: str = ""
+) -> Table:
     width = len(headings)
     names = [name_and_unit(heading)[0] for heading in headings]
     flat: list[str] = []
@@ -206,7 +208,7 @@ def _collect(source: str, headings: list[str], rows: Iterable[tuple[int, list[st
                 continue
             if cells[0].strip()[-1:] not in _DIGITS and [name_and_unit(cell)[0] for cell in cells] == names:
                 continue  # the header again, where files were joined
-            if not lines and (units := _units(names, cells)):
+            if not lines and (units := _units(names, cells, known)):
                 headings = [f"{name} ({unit})" for name, unit in zip(names, units + [""] * width, strict=False)]
                 continue
             if cure := _wrong_width(names, cells, delimiter):
@@ -229,9 +231,10 @@ def _wrong_width(names: list[str], cells: list[str], delimiter: str) -> str | No
     return None
 
 
-def _units(names: list[str], cells: list[str]) -> list[str]:
+def _units(names: list[str], cells: list[str], known: Known) -> list[str]:
     """The units, if this row under the header holds units and no reading."""
-    under_axes = [cell for name, cell in zip(names, cells, strict=False) if name in ("x", "y", "current")]
+    numeric = [name for name in names if name in ("x", "y", "current") or (known(name) and name not in KNOWN)]
+    under_axes = [cell for name, cell in zip(names, cells, strict=False) if name in numeric]
     if any(map(numerals.is_number, cells)) or all(map(numerals.is_missing, under_axes)):
         return []
     if any(_DIGITS & set(cell) for cell in under_axes):
@@ -262,7 +265,7 @@ def _from_workbook(path: Path, content: bytes, known: Known) -> Table:
         if found := _find_header(str(path), ([row] for row in rows[:MAX_TITLE_LINES]), known):
             headings = rows[found[0]]
             body = (row[: len(headings)] for row in rows[found[0] + 1 :])
-            tables[title] = _collect(str(path), headings, enumerate(body, found[0] + 2))
+            tables[title] = _collect(str(path), headings, enumerate(body, found[0] + 2), known)
     if len(tables) > 1:
         raise InputError(f"{path}: the sheets {', '.join(tables)} all hold tables. Save the one to use by itself.")
     if not tables:

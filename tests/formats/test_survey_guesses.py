@@ -151,6 +151,15 @@ def test_a_few_levelled_points_are_interpolated(read, table):
         assert "interpolated" in said(survey) and survey.numbers.tolist() == list(range(1, 13))
 
 
+def test_ordinary_layouts_are_not_taken_for_mistakes(read):
+    terrace = [(x, 5.0 * (x > 10)) for x, _ in LINE]
+    assert read(unified(terrace)).electrodes.tolist() == [list(point) for point in terrace]
+    tilted_ring, zigzag = [(x, y, 1 + x / 2) for x, y in RING], [(x, 3 * (x % 4) / 2, 1) for x in range(0, 48, 2)]
+    ring_of_holes = [(x, y, z) for x, y in RING[::2] for z in (-1, -2)]
+    for points in tilted_ring, zigzag, ring_of_holes:
+        assert read(unified(np.round(points, 4).tolist(), axes="x y z")).layout == "volume"
+
+
 def test_positions_are_not_extrapolated(read):
     with pytest.raises(InputError, match="no position for electrodes 11, 12"):
         read(unified(), "electrode x z\n1 0 50\n10 18 52\n")

@@ -84,8 +84,9 @@ def _by_angle(points: Array) -> Array:
 
 
 def _closed_body(points: Array, source: str) -> list[str]:
-    """Rings that are stacked along an axis lie on a column or a tank, or in boreholes if they are wide or sparse."""
-    for axis in range(3):
+    """Rings that are stacked along an axis lie on a column or a tank, or in boreholes if wide, sparse or below 0."""
+    extents = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    for axis in range(3) if extents[-1] > 0.05 * extents[0] else ():
         across = np.unique(np.delete(points, axis, axis=1).round(4), axis=0)
         across -= across.mean(axis=0)
         radii, spreads = np.linalg.norm(across, axis=1), np.linalg.svd(across, compute_uv=False)
@@ -93,7 +94,7 @@ def _closed_body(points: Array, source: str) -> list[str]:
         width = 2 * radii.max()
         if ring and width <= _WIDEST_BODY and np.ptp(points[:, axis]) > 0.2 * width:
             what = "a closed body, such as a column or a tank, which needs a mesh and a case of your own"
-            if len(across) >= 6 and width <= _WIDEST_COLUMN:
+            if len(across) >= 6 and width <= _WIDEST_COLUMN and points[:, 2].max() > 0:
                 cure = "If they are in open ground, add --layout 3d."
                 raise InputError(f"{source}: the electrodes seem to lie on {what}. {cure}")
             return [f"The ground is taken to be open all round. The image is wrong if the electrodes lie on {what}."]
@@ -163,7 +164,8 @@ def _is_line(points: Array, flat: Array, offsets: Array) -> bool:
     steps, length = np.abs(np.diff(flat[:, 0])), np.ptp(flat[:, 0])
     # Parallel lines are followed back and forth, or have their electrodes side by side.
     one_row = steps.sum() < 1.5 * length and np.mean(steps < 0.1 * steps.mean()) < 0.2 and steps.min() > 1e-6
-    if one_row and np.ptp(offsets) < max(_WIDEST_LINE * length, min(steps.mean(), length / 4)):
+    zigzag = np.median(np.abs(np.diff(offsets))) >= steps.mean()
+    if one_row and not zigzag and np.ptp(offsets) < max(_WIDEST_LINE * length, min(steps.mean(), length / 4)):
         return True
     return not any(
         np.any(np.linalg.norm(flat - other, axis=1) < _LEAST_PROJECTED * np.linalg.norm(points - one, axis=1))

@@ -47,7 +47,7 @@ def place(
     topography = positions.topography[~is_placeholder(positions.topography)]
     positions = replace(positions, points=positions.points[kept], buried=buried, topography=topography)
     positions = _upright(positions, choices, notes)
-    positions = _levelled(positions, numbers[kept], source, notes)
+    positions = _levelled(positions, numbers[kept], choices, source, notes)
 
     # Of electrodes at one place, the first that is in use stands for all.
     by_use = np.argsort(~used[kept], kind="stable")
@@ -107,15 +107,22 @@ def _holes_point_up(points: Array) -> bool:
     return bool(steep.all() and KDTree(raised[:, :-1]).query(level[:, :-1])[0].max() > usual_spacing(raised) / 2)
 
 
-def _levelled(positions: Positions, numbers: Array, source: str, notes: list[str]) -> Positions:
-    """Interpolate the elevations that are left open, or left at 0 far below the others."""
+def _left_at_zero(points: Array) -> bool:
+    """Whether elevations of 0 lie so far below the others that nobody levelled them. One low step is a terrace."""
+    zeros, known = points[:, 2] == 0, points[np.isfinite(points[:, 2]) & (points[:, 2] != 0)]
+    if not zeros.any() or not len(known) or known[:, 2].min() <= np.ptp(known[:, 2]):
+        return False
+    run = KDTree(points[zeros, :2]).query(known[:, :2])[0].min()
+    recurs = np.count_nonzero(np.diff(zeros)) > 2 or not zeros[[0, -1]].any()
+    return bool(known[:, 2].min() > STEEPEST_GROUND * (1 if recurs else 5) * run > 0)
+
+
+def _levelled(positions: Positions, numbers: Array, choices: SurveyChoices, source: str, notes: list[str]) -> Positions:
+    """Interpolate the elevations that are left open, or left at 0."""
     points = positions.points.copy()
     z = points[:, 2]
-    unknown, known = np.isnan(z), np.isfinite(z) & (z != 0)
-    if (z == 0).any() and known.any() and z[known].min() > 0 and positions.buried is None:
-        runs = KDTree(points[z == 0, :2]).query(points[known, :2])[0]
-        if z[known].min() > STEEPEST_GROUND * runs.min() > 0 and z[known].min() > np.ptp(z[known]):
-            unknown |= z == 0
+    zeros = not choices.vertical and positions.buried is None and _left_at_zero(points)
+    unknown = np.isnan(z) | ((z == 0) & zeros)
     if not unknown.any():
         return positions
     if unknown.all():
@@ -124,7 +131,8 @@ def _levelled(positions: Positions, numbers: Array, source: str, notes: list[str
     _, spreads, directions = np.linalg.svd(plan, full_matrices=False)
     frame = np.column_stack([plan @ directions[0], z]) if spreads[-1] < 0.15 * spreads[0] else points
     z[unknown] = surface_heights(frame[~unknown], frame[unknown])
-    notes.append(f"Elevations are interpolated between the levelled electrodes, for {named(numbers[unknown])}.")
+    otherwise = " (if 0 is meant: --vertical elevation)" * zeros
+    notes.append(f"Elevations are interpolated from the levelled ones, for {named(numbers[unknown])}{otherwise}.")
     return replace(positions, points=points)
 
 

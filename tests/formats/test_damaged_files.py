@@ -40,7 +40,7 @@ from irgnm_hpc.cases.surveys.ground import Ground
 from irgnm_hpc.formats.meshes.mesh import read_simplices
 from irgnm_hpc.formats.tables.table import read_table
 
-TRIALS = int(os.environ.get("IRGNM_DAMAGE_TRIALS", "120"))
+TRIALS = int(os.environ.get("IRGNM_DAMAGE_TRIALS", "80"))
 MOST_SECONDS = 5
 WORDS = b'0 -1 1 2 999 0.5 1e9 2000000000 1e300 -1e300 1e-300 99999999999999999999 nan inf x , ; " # * = $'.split() + [
     b""

@@ -8,10 +8,10 @@ import os
 import sys
 import time
 import traceback
-import warnings
 from typing import TYPE_CHECKING, NoReturn
 
 from ..version import require_tested_firedrake
+from .copies import require_one_job
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -54,9 +54,9 @@ def start_firedrake() -> "MPI.Comm":
         faulthandler.enable()
         atexit.register(gc.freeze)  # collecting garbage on the way out takes up to a second
         if not sys.warnoptions:
-            warnings.simplefilter("ignore")
             for name in ("firedrake", "tsfc", "pyop2", "UFL", "loopy", "matplotlib"):
                 logging.getLogger(name).setLevel(logging.ERROR)
+    require_one_job()
     from mpi4py import MPI
 
     return MPI.COMM_WORLD

@@ -120,7 +120,7 @@ class LinearSolver:
     ) -> None:
         """With a `plain` level, iterative solves are only accurate beside that level's error."""
         self.operator, self._fixed, self._nullspace, self._count = operator, fixed, nullspace, count
-        self.matrix = Matrix(operator, fixed, nullspace and nullspace.pins)
+        self.matrix = Matrix(operator, fixed, nullspace.pins if nullspace else None)
         self._solver = FirstThatWorks(_ways(self.matrix, strategy, plain))
         self._has_teams = strategy.teams is not None
 

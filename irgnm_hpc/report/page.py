@@ -12,11 +12,13 @@ from pathlib import Path
 
 import jinja2
 
-from ..results.folder import FIGURES, REPORT, replacing
+from ..files import replacing
+from ..results.folder import FIGURES, REPORT
 from ..results.stored import StoredRun
 from . import constants, wording
 from .canvas import Drawing, styled
 from .catalogue import drawings, failure
+from .electrode_names import electrode_names
 from .scene import Scene
 from .side_by_side import side_by_side, usable_processes
 
@@ -49,17 +51,17 @@ def write_report(folder: str | os.PathLike[str], may_fork: bool = False) -> Path
     folder = Path(folder)
     scene = Scene(StoredRun.read(folder))
     figures = drawings(scene)
-    jobs = [partial(_picture, name, draw) for name, draw in figures.items()]
+    jobs = [partial(picture_of, name, draw) for name, draw in figures.items()]
     drawn = side_by_side(jobs, usable_processes() if may_fork else 1)
     pictures = {name: picture for name, picture in zip(figures, drawn, strict=True) if picture}
     notes = _save(folder / FIGURES, pictures, figures)
-    page = _render(scene, folder.resolve().name, pictures, notes)
+    page = _render(scene, folder, pictures, notes)
     with replacing(folder / REPORT) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")  # a file's name need not be valid Unicode
     return folder / REPORT
 
 
-def _picture(name: str, draw: Callable[[], Drawing | None]) -> Picture | None:
+def picture_of(name: str, draw: Callable[[], Drawing | None]) -> Picture | None:
     try:
         with styled():
             if (drawing := draw()) is None:
@@ -93,7 +95,7 @@ def _answer(sentences: Callable[[Scene], list[str]], scene: Scene) -> list[str]:
         return [f"This could not be worked out ({type(error).__name__}: {error})."]
 
 
-def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[str]) -> str:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -102,9 +104,13 @@ def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[s
         lstrip_blocks=True,
     )
     environment.filters |= {"number": wording.number, "base64": lambda data: base64.b64encode(data).decode()}
+    return environment.get_template(name)
+
+
+def _render(scene: Scene, folder: Path, pictures: dict[str, Picture], notes: list[str]) -> str:
     record = scene.run.record
-    return environment.get_template("page.html").render(
-        name=record["inputs"].get("case", {}).get("name", name),
+    return template("page.html").render(
+        name=record["inputs"].get("survey", record["inputs"].get("case", {})).get("name", folder.resolve().name),
         facts=wording.facts(scene),
         verdict=wording.verdict(scene),
         found=_answer(wording.found, scene),
@@ -117,7 +123,7 @@ def _render(scene: Scene, name: str, pictures: dict[str, Picture], notes: list[s
         pictures=pictures,
         maps=scene.maps,
         constants=constants.table(scene),
-        readings=wording.worst_readings(scene),
+        readings=wording.worst_readings(scene, electrode_names(folder, scene.run)),
         by_line="lines" in scene.run.readings,
         outliers=len(scene.outliers),
         uncertainty_note=wording.uncertainty_note(scene),

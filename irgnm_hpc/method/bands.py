@@ -56,12 +56,15 @@ class PracticalChoice(BetaChoice):
     """As much as the trust region allows, down to the last band."""
 
     def band(self, progress: Progress) -> Band:
-        region = TrustRegion.of(self.method)
-        radius = region.radius_after(progress.last)
-        # Within the noise a step is judged by the objective, so what the misfit has gained is no guide.
-        within_noise = progress.misfit <= progress.noise.stop_level
-        target = progress.misfit * math.exp(-(max(radius, region.first) if within_noise else radius))
-        width = min(HALF_WIDTH * max(radius, 1) * target, target / 2, (progress.misfit - target) / 4)
+        region, misfit = TrustRegion.of(self.method), progress.misfit
+        target = region.target(misfit, progress.last)
+        if misfit <= progress.noise.stop_level:  # a step is then judged by the objective, and the misfit is no guide
+            target = min(target, region.target(misfit, None))
+        width = (
+            min(HALF_WIDTH * max(math.log(misfit / target), 1) * target, target / 2, (misfit - target) / 4)
+            if target
+            else 0.0
+        )
         return _or_final(Band(target - width, target, target + width), progress)
 
     def fallback(self, band: Band, I3: float, best_I2: float) -> Band | None:
@@ -82,8 +85,8 @@ def _or_final(usual: Band, progress: Progress) -> Band:
     """The last band is that of the noise level, unless the evidence asks for a closer fit."""
     final, optimum = final_band(progress.noise), progress.optimum
     if optimum is None or optimum.floored or optimum.misfit > progress.noise.delta_squared:
-        return final if usual.target <= final.target else usual
-    return replace(final, beta=optimum.beta) if usual.target <= optimum.misfit else usual
+        return final if usual.low <= final.target else usual
+    return replace(final, beta=optimum.beta) if usual.low <= optimum.misfit else usual
 
 
 def final_band(noise: NoiseLevel) -> Band:

@@ -27,6 +27,15 @@ class TrustRegion:
         stated = (method.theta_low, method.theta_up) != (usual.theta_low, usual.theta_up)
         return cls(first, first if stated else math.inf)
 
+    def target(self, misfit: float, last: StepRecord | None) -> float:
+        """The linearised misfit that the next step may aim at.
+
+        After at least half of a step, what is left of the way to its aim is no longer than what has held. That aim
+        stays: a smaller beta would undo the step, and the same one removes its remainder as Newton's method does.
+        """
+        target = misfit * math.exp(-self.radius_after(last))
+        return min(target, last.I2) if last and not last.damped and last.step_length >= 0.5 else target
+
     def radius_after(self, last: StepRecord | None) -> float:
         if last is None or last.damped or not 0 < last.I2 < math.exp(-LEAST_RADIUS / 2) * last.I3 or not last.I4:
             return self.first  # that step says nothing of how far the linearisation holds

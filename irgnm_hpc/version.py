@@ -4,7 +4,7 @@ from functools import cache
 
 from .errors import InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 FIREDRAKE_SERIES = "2026.10"  # as in setup.cfg
 

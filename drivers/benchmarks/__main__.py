@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from . import accuracy, closed_forms, counts, large, methods, peers, ranks, solids, surveys
+from . import accuracy, closed_forms, counts, images, large, methods, peers, ranks, solids, surveys
 from .timing import CHECKOUT, Bench, NoReferenceData
 
 STUDIES = {
@@ -24,7 +24,9 @@ STUDIES = {
     "accuracy": accuracy.variants,
     "step": large.step_cost,
     "ranks": ranks.small_meshes,
-    "readings": large.many_readings,
+    "image": images.compare,
+    "block": images.block_iterations,
+    "constants": large.constants,
     "cube": large.cube,
     "counts": counts.messages,
 }

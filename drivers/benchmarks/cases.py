@@ -14,8 +14,7 @@ DIFFUSION = 'name = "diffusion"\nsource = 10'
 
 
 def _text(model: str, mesh: str, truth: str) -> str:
-    """All stop by the discrepancy principle, as the peer does."""
-    tables = f"[model]\n{model}\n[boundary]\ndirichlet = {{ all = 0 }}\n[mesh]\n{mesh}\n[method]\ntau = 1.1\n"
+    tables = f"[model]\n{model}\n[boundary]\ndirichlet = {{ all = 0 }}\n[mesh]\n{mesh}\n"
     return f'{tables}[truth]\nparameter = "{truth}"\n'
 
 
@@ -36,11 +35,6 @@ def poisson(bench: Bench, sigma: str) -> Path:
     return case
 
 
-def diffusion(bench: Bench, readings: int, sigma: float) -> Path:
-    text = _text(DIFFUSION, "square = 8", BUMPS)
-    return bench.simulated(f"diffusion-{readings}", text, _scattered(readings, [0.02] * 2, [0.98] * 2), sigma)
-
-
 def heating(bench: Bench, times: int = 4) -> Path:
     """A plate under a source that is switched on, with 40 sensors that are read at equal intervals."""
     text = f"{_text(DIFFUSION, 'square = 8', BUMPS)}[time]\ninitial = 0\n"
@@ -48,6 +42,24 @@ def heating(bench: Bench, times: int = 4) -> Path:
         [*point, t] for t in np.linspace(0, 0.1, times + 1)[1:] for point in _scattered(40, [0.05] * 2, [0.95] * 2)
     ]
     return bench.simulated(f"heating-{times}", text, readings, 1e-3, "xyt")
+
+
+def modes(bench: Bench, count: int) -> Path:
+    """The heated plate at 20 times, with a conductivity whose logarithm is a sum of cosines with unknown weights."""
+    waves = " + ".join(
+        f"q.c{i} * cos(Constant({i // 5}) * pi * x) * cos(Constant({i % 5}) * pi * y)" for i in range(count)
+    )
+    (bench.folder / f"modes_{count}.py").write_text(
+        "from firedrake import *\n\n\ndef residual(q, u, v, u_t):\n"
+        "    x, y = SpatialCoordinate(v.ufl_function_space().mesh())\n"
+        f"    return (u_t * v + exp({waves}) * inner(grad(u), grad(v)) - 10 * v) * dx\n"
+    )
+    text = f'[model]\nfile = "modes_{count}.py"\n[boundary]\ndirichlet = {{ all = 0 }}\n'
+    text += "[mesh]\nsquare = 8\n[time]\ninitial = 0\n"
+    weights = 0.4 * np.random.default_rng(1).standard_normal(count) / count**0.5
+    text += "".join(f'[parameters.c{i}]\nkind = "constant"\ntruth = {own:.4f}\n' for i, own in enumerate(weights))
+    readings = [[*point, t] for t in np.linspace(0.005, 0.1, 20) for point in _scattered(30, [0.1] * 2, [0.9] * 2)]
+    return bench.simulated(f"modes-{count}", text, readings, 1e-3, "xyt")
 
 
 def cubic(bench: Bench) -> Path:

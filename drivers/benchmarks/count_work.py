@@ -30,7 +30,7 @@ from irgnm_hpc.results.checkpoint import MeshWriter, exact_values
 
 # ruff: enable[E402]
 
-READINGS, BETA = 8, 1.0
+READINGS, BETA = 4000, 1e-5
 cholesky.LARGEST_INTERFACE = -1  # as on many ranks, whose factors cannot be joined
 PETSc.Log.begin()
 mesh, history, counted = fd.UnitCubeMesh(*[int(sys.argv[2])] * 3), History(), {}
@@ -48,21 +48,19 @@ def count(name: str, work: Callable[[], Any]) -> Any:
     return result
 
 
-points = np.random.default_rng(0).uniform(0.1, 0.9, (READINGS, 3))
+points = np.random.default_rng(0).uniform(0.02, 0.98, (READINGS, 3))
 data = irgnm.Data(irgnm.Points(points), 40 * np.prod(points * (1 - points), axis=1), 1e-3)
 problem = irgnm.Problem(mesh, irgnm.Model(diffusion.residual, options={"source": 10.0}), data, dirichlet={"all": 0})
-level = prepare(problem, irgnm.Method(), irgnm.Solver(pde="multigrid", spectrum="slepc"), history)[0]
+level = prepare(problem, irgnm.Method(), irgnm.Solver(pde="multigrid", kkt="block"), history)[0]
 
 start = count("state", lambda: Iterate(Discretisation(level), level.parameter.prior))
 solver = next(start.state.solvers())[1]
 count("solve", lambda: solver.solve(np.ones(start.state.u.shape[1])))
 sizes = {"unknowns": level.state_dofs, "cells": level.cell_count, "iterations": solver.way.ksp.getIterationNumber()}
 if "--all" in sys.argv:
-    preconditioner, metric = start.shared.preconditioner, start.shared.prior.hessian(start.state.p).solver
-    pairs = count("eigenpairs", lambda: preconditioner.refresh(start.state, np.full(READINGS, 2.0), metric, BETA))
     step = count("step", lambda: start.step(BETA))
     count("estimators", lambda: (start.eta3, start.step_estimator(step).eta1))
-    sizes["pairs"] = len(pairs.values)
+    sizes["kkt_iterations"] = start.linearisation.iterations[0]
 
 centres = cellwise.corners(mesh).mean(axis=1)
 fine = count("refinement", lambda: refine_for(mesh, np.exp(-8 * np.sum(centres**2, axis=1)), 0.8, 0.4))

@@ -13,8 +13,7 @@ CELLS = {4: 9, 8: 12, 16: 15}  # along the cube's side, by ranks: just under 2,0
 PARTS = {
     "solve": "One more solve",
     "state": "The state, with multigrid's setup",
-    "eigenpairs": "New eigenpairs",
-    "step": "A step with those",
+    "step": "A step, with its blocks' setup",
     "estimators": "eta1 and eta3",
     "refinement": "Refining a corner",
     "transfer": "Carrying q to that mesh",
@@ -55,6 +54,6 @@ def tabulated(runs: dict[int, dict[str, Any]]) -> str:
     return (
         table(header, [row(part) for part in PARTS])
         + f"\nOn {listed(runs)} ranks, with {each('unknowns')} unknowns. A solve takes {each('iterations')} "
-        + f"iterations, and {each('pairs')} eigenpairs are found.\nRefinement takes {each('cells')} cells to "
+        + f"iterations, and one of the KKT system {each('kkt_iterations')}.\nRefinement takes {each('cells')} cells to "
         + f"{each('refined_cells')}.\n"
     )

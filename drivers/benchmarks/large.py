@@ -40,10 +40,14 @@ def step_cost(bench: Bench) -> str:
     )
 
 
-def many_readings(bench: Bench) -> str:
-    problems = [cases.diffusion(bench, readings, 3e-4) for readings in (10_000, 100_000)]
-    bench.warm(problems[0])
-    return _runs([bench.solve(case, ranks=2) for case in problems])
+def constants(bench: Bench) -> str:
+    problems = [cases.modes(bench, count) for count in (2, 5, 10, 20)]
+    bench.solve(problems[0])
+    runs = [bench.solve(case) for case in problems]
+    return table(
+        ["constants", "status", "steps", "s"],
+        [[len(own["constants"]), own["status"], own["newton_steps"], f"{run.seconds:.1f}"] for run, own in runs],
+    )
 
 
 def long_series(bench: Bench) -> str:

@@ -13,7 +13,7 @@ from .timing import Bench, Timed, profile, table, timed
 FAIR_MESHES = {"1e-2": 16, "1e-3": 24, "1e-4": 64}  # the coarsest tried whose answer holds up
 FAIR_CUBE = 8
 FAIR_HEATING = [16, 12]  # cells along a side, and time steps
-REPEATS = {"1e-2": 5, "1e-3": 5, "1e-4": 3}  # short runs scatter more
+REPEATS = 3
 PACKAGES = ["python3-dolfin", "python3-venv", "python3-matplotlib", "python3-scipy"]
 # The peers bring their own PETSc, Python and compilers, which must not meet ours.
 OURS = ("PYTHONPATH", "PYTHONHOME", "PETSC_DIR", "SLEPC_DIR", "OMPI_CC", "OMPI_CXX", "OMPI_FC")
@@ -66,8 +66,8 @@ def compare(bench: Bench) -> str:
             case = cases.poisson(bench, sigma)
             theirs = [*peer, case.with_suffix(".csv"), cells]
             if not rows:
-                cold = bench.solve(case, **caches)[0].seconds, timed(theirs, **caches).seconds
-            pairs = [(bench.solve(case, **caches), timed(theirs, **caches)) for _ in range(REPEATS[sigma])]
+                cold = bench.solve(case, report=True, **caches)[0].seconds, timed(theirs, **caches).seconds
+            pairs = [(bench.solve(case, report=True, **caches), timed(theirs, **caches)) for _ in range(REPEATS)]
             ours, other = _median([run for (run, _), _ in pairs]), _median([run for _, run in pairs])
             ratios = [theirs.seconds / run.seconds for (run, _), theirs in pairs]
             (run, summary), peer_run = sorted(pairs, key=lambda pair: pair[0][0].seconds)[len(pairs) // 2]
@@ -91,12 +91,12 @@ def compare(bench: Bench) -> str:
 def script(bench: Bench) -> str:
     case = cases.poisson(bench, "1e-4")
     theirs = [*tools(bench), HERE / "skfem_poisson.py", case.with_suffix(".csv"), FAIR_MESHES["1e-4"]]
-    bench.solve(case, "output.report=true")
-    rounds = [(bench.solve(case)[0], bench.solve(case, "output.report=true")[0], timed(theirs)) for _ in range(5)]
-    ours, reported, other = map(_median, map(list, zip(*rounds, strict=True)))
+    bench.solve(case, report=True)
+    rounds = [(bench.solve(case)[0], bench.solve(case, report=True)[0], timed(theirs)) for _ in range(3)]
+    bare, ours, other = map(_median, map(list, zip(*rounds, strict=True)))
     return (
         f"At sigma = 1e-4 it takes {other:.1f} s, and we take {ours:.1f} s: a ratio of **{other / ours:.2f}**. "
-        f"Our report adds {reported - ours:.1f} s, or {reported / ours - 1:.0%}.\n"
+        f"Our report is {ours - bare:.1f} s of that.\n"
     )
 
 
@@ -113,8 +113,8 @@ def _one_pair(bench: Bench, case: Path, peer: list[Any], tiny: list[int], fair: 
     """The peer compiles its forms at the `tiny` size, and is timed at the `fair` one."""
     peer, answer = [*peer, case.with_suffix(".csv")], bench.folder / "answer.npy"
     timed([*peer, *tiny, answer], FEW_ITERATIONS=1)
-    bench.solve(case)
-    theirs, (run, summary) = timed([*peer, *fair, answer]), bench.solve(case)
+    bench.solve(case, report=True)
+    theirs, (run, summary) = timed([*peer, *fair, answer]), bench.solve(case, report=True)
     found = json_in(theirs)
     row = [
         f"{run.seconds:.1f}", f"{theirs.seconds:.0f}", f"**{theirs.seconds / run.seconds:.0f}**",

@@ -68,14 +68,16 @@ class Bench:
         self.folder, self.last_run = folder, folder / "run"
         folder.mkdir(parents=True, exist_ok=True)
 
-    def solve(self, case: Path, *overrides: str, ranks: int = 1, **environment: Any) -> tuple[Timed, dict[str, Any]]:
-        """`irgnm-hpc solve` without the report, and its summary."""
+    def solve(
+        self, case: Path, *overrides: str, ranks: int = 1, report: bool = False, **environment: Any
+    ) -> tuple[Timed, dict[str, Any]]:
+        """`irgnm-hpc solve`, and its summary."""
         words = [*(launcher(ranks) if ranks > 1 else []), "irgnm-hpc", "solve", case]
         words += [
             "--out",
             self.last_run,
             "--overwrite",
-            *(f"--set={each}" for each in ("output.report=false", *overrides)),
+            *(f"--set={each}" for each in (f"output.report={str(report).lower()}", *overrides)),
         ]
         run = timed(words, (0, 3), **environment)
         print(case.name, *overrides, f"on {ranks}: {run.seconds:.1f} s", file=sys.stderr, flush=True)

@@ -12,7 +12,7 @@ from irgnm_hpc.inversion.iterate import Discretisation, Iterate
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import diffusion
 
-VOXELS, SIGMA, BETA = 24, 1e-3, 1e-3
+VOXELS, SIGMA, BETA = 24, 1e-3, 3e-5
 
 
 def truth(x):
@@ -34,6 +34,6 @@ for cells in map(int, sys.argv[1:]):
     start = Iterate(Discretisation(level), level.parameter.prior)
     step = start.step(BETA)
     found = {"unknowns": level.state_dofs, "solver": step.kkt.name, "iterations": start.linearisation.iterations[0]}
-    found |= {"informed": round(step.informed), "seconds": level.context.ledger._seconds["step"]}
+    found |= {"informed": round(step.informed)}
     if level.comm.rank == 0:
         print(json.dumps(found), flush=True)

@@ -17,6 +17,7 @@ from ..parallel import Array
 
 LARGER_CHUNKS = 4  # where each chunk costs a sparse product too
 TRIALS_IN_A_BLOCK = 48
+GATHERING = 3  # a test that is picked out of the others costs as much as this many in a run
 
 
 class WeightedOperator:
@@ -68,6 +69,11 @@ class WeightedOperator:
         tests = states.to_local(v)
         trials = tests if u is v else states.to_local(u)
         result = first._weights.zeros(combinations.shape[0])
+        if u is v:  # by reciprocity, which takes a symmetric operator: the pairs of one triangle serve
+            low, high = np.sort(np.divmod(combinations.indices, each_v), axis=0)
+            folded = combinations.data.copy(), low * each_v + high, combinations.indptr.copy()
+            combinations = scipy.sparse.csr_array(folded, shape=combinations.shape)
+            combinations.sum_duplicates()
         blocks, used = _blocks(combinations.indices, each_v, each_u)
         combinations = combinations[:, np.concatenate([own.pairs for own in blocks])]
         for unknowns, cells, node in _patches(first._weights.local):
@@ -134,13 +140,19 @@ def _blocks(pairs: Array, tests: int, trials: int) -> tuple[list[_Block], int]:
     """Dense blocks that cover these pairs, and their whole size. Along lines of electrodes, few of all are wanted."""
     pairs, blocks, size = np.unique(pairs), [], 0
     for first in range(0, trials, TRIALS_IN_A_BLOCK):
-        own = pairs[(first <= pairs // tests) & (pairs // tests < first + TRIALS_IN_A_BLOCK)]
-        met, columns = np.unique(own % tests, return_inverse=True)
-        places = (own // tests - first) * len(met) + columns
-        blocks += [_Block(slice(first, first + TRIALS_IN_A_BLOCK), met, own, places)] if len(own) else []
-        size += TRIALS_IN_A_BLOCK * len(met)
-    whole = [_Block(slice(None), slice(None), pairs, pairs)], tests * trials
-    return (blocks, size) if 0 < 3 * size < tests * trials else whole
+        if not len(own := pairs[(first <= pairs // tests) & (pairs // tests < first + TRIALS_IN_A_BLOCK)]):
+            continue
+        met = np.unique(own % tests)
+        if in_a_run := met[-1] - met[0] < GATHERING * len(met):
+            met = np.arange(met[0], met[-1] + 1)
+        places = (own // tests - first) * len(met) + np.searchsorted(met, own % tests)
+        blocks.append(
+            _Block(
+                slice(first, first + TRIALS_IN_A_BLOCK), slice(met[0], met[-1] + 1) if in_a_run else met, own, places
+            )
+        )
+        size += min(TRIALS_IN_A_BLOCK, trials - first) * len(met)
+    return (blocks, size) if blocks else ([_Block(slice(None), slice(None), pairs, pairs)], tests * trials)
 
 
 def _patches(dofs: Array) -> Iterator[tuple[Array, Array, Array]]:

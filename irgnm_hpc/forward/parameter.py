@@ -12,6 +12,8 @@ from ..parallel import Array, reduced
 from .context import Context
 from .unknowns import FieldUnknown, ModelUnknown, ReadingOffsets, Unknown, ZonedUnknown
 
+KINDS: dict[str, Callable[..., ModelUnknown]] = {"field": FieldUnknown, "constant": ZonedUnknown, "zones": ZonedUnknown}
+
 
 class DiscreteParameter:
     """Each rank's array holds its share of the `parts`, one after another: those `in_model`, then the `offsets`."""
@@ -21,9 +23,7 @@ class DiscreteParameter:
     ) -> None:
         self.comm, self._bounded = mesh.comm, context.problem.bounded
         self.in_model: list[ModelUnknown] = [
-            FieldUnknown(context, mesh, name, enriched, plain and plain.in_model[number])
-            if stated.kind == "field"
-            else ZonedUnknown(context, mesh, name)
+            KINDS[stated.kind](context, mesh, name, enriched, plain and plain.in_model[number])
             for number, (name, stated) in enumerate(context.problem.unknowns.items())
         ]
         self.offsets = ReadingOffsets(context, mesh) if context.problem.data.offsets else None

@@ -217,7 +217,7 @@ class Numbers:
 class ZonedUnknown(ModelUnknown, Numbers):
     """One number for each region, or one for the whole mesh."""
 
-    def __init__(self, context: Context, mesh: fd.MeshGeometry, name: str) -> None:
+    def __init__(self, context: Context, mesh: fd.MeshGeometry, name: str, enriched: bool, plain: Any) -> None:
         super().__init__(context, mesh, name, context.problem.unknowns[name])
         self.measure = fd.dx(domain=mesh)
         if self.stated.kind == "constant":  # continuous, so that integrals over interior facets can use it

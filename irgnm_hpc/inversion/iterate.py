@@ -125,16 +125,13 @@ class Iterate:
     def eta1_within(self, step: Step, limit: float) -> Estimate:
         """The step's error. Its cells take most of the work, and are left out if it is within the limit."""
         with self._phase("estimators"):
-            changes = None if self.level.evolves else self._enriched_problem(step, LOOSE).changes_beside(step)
-            if changes is None or max(map(abs, changes)) > limit:
+            change = None if self.level.evolves else self._enriched_problem(step, LOOSE).change_beside(step)
+            if change is None or abs(change) > limit:
                 estimator = self.step_estimator(step, max(LOOSE, SHARE_OF_LIMIT * limit / step.I1))
-                self._step_estimator, changes = (
-                    None,
-                    (estimator.enriched.I1 - step.I1,) * 2,
-                )  # a check may need the room
-                if self.level.evolves or abs(changes[0]) > limit:
+                self._step_estimator = None  # it is large, and a check may follow
+                if self.level.evolves or abs(change := estimator.enriched.I1 - step.I1) > limit:
                     return estimator.eta1
-            return Estimate("eta1", np.zeros(self.level.mesh.cell_set.size), changes[1], max(map(abs, changes)))
+            return Estimate("eta1", np.zeros(self.level.mesh.cell_set.size), change, abs(change))
 
     def _estimator_after(self, step: Step) -> Any:
         """Or this iterate's own, if the step leads astray. The line search will want the same state."""

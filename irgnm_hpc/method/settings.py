@@ -33,7 +33,7 @@ class Method:
         c_tc: The tangential cone constant that is assumed: the linearisation's remainder over the change of the
             readings.
         theta_low: Beta is chosen so that I2 is at least this share of I3,
-        theta_up: and at most this share.
+        theta_up: and at most this share. In practical mode later steps may ask for more, unless these two are changed.
         c1: The most that the errors of the misfits may be, as a share of I3.
         c2: The largest factor by which the theorem lets the misfit contract in a step.
         c3: The share by which a new mesh may raise the misfit.

@@ -174,7 +174,7 @@ def trust(scene: Scene) -> list[str]:
     sentences += [sentence for own in scene.maps for sentence in _resolved(own)]
     if scene.spectrum:
         informed = scene.spectrum["informed"]
-        open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"])
+        open_ended = not scene.spectrum["complete"] and informed >= len(scene.spectrum["eigenvalues"]) > 0
         sentences.append(f"The data inform {'at least ' * open_ended}{counted(informed, 'direction')}.")
     elif scene.summary.get("status") == "converged" and not any(
         own.site and own.site.coverage is not None for own in scene.maps

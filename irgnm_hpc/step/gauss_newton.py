@@ -86,15 +86,14 @@ class StepProblem:
             return self._convex(start, plain.I1)
         return self._ask_beside(plain, lambda kkt: self._one_system(kkt, plain.I1))
 
-    def changes_beside(self, plain: "Step") -> tuple[float, float] | None:
-        """The range in which that minimiser's I1 should lie, less the plain one's. None if that is not cheap."""
+    def change_beside(self, plain: "Step") -> float | None:
+        """About that minimiser's I1, less the plain one's. None if that takes the minimiser itself."""
         if not self._is_one_system or isinstance(plain.kkt, Whole):
             return None
 
-        def question(kkt: Any) -> tuple[float, float]:
+        def question(kkt: Any) -> float:
             before = kkt.system.weights @ plain.residuals**2 / 2 + plain.problem.prior.value(plain.p) / self.beta
-            low, high = kkt.objective_range(self.prior, self.old_p, self.state.residuals)
-            return low - before, high - before
+            return float(kkt.least_objective(self.prior, self.old_p, self.state.residuals) - before)
 
         return self._ask_beside(plain, question)
 

@@ -39,15 +39,15 @@ class RangeSpace(KKTSolver):
         start = self._response(self._dual, -gradient / self.system.beta)
         return self._iterated(start, self._residual(start, -self.system.weights * residuals), goal, True)
 
-    def objective_range(self, prior: Prior, p: Array, residuals: Array) -> tuple[float, float]:
-        """About where the least objective of a quadratic step from p lies, for the cost of one iteration. The duality
-        gap of the start gives a lower bound, and the plain level's matrix overstates what is left to gain from that."""
+    def least_objective(self, prior: Prior, p: Array, residuals: Array) -> float:
+        """An estimate for a quadratic step from p, at the cost of one iteration. The duality gap of the start gives a
+        lower bound, and the plain level's matrix overstates what is left to gain from that. It lies between the two."""
         system = self.system
         start = self._response(self._dual, -prior.gradient(p) / system.beta)
         residual = self._residual(start, -system.weights * residuals)
         objective = system.weights @ (residuals + start.image) ** 2 / 2 + prior.value(p + start.q) / system.beta
         lowest = objective - residual @ residual / 2
-        return float(lowest), float(lowest + residual @ self._plain.unexplained(residual[None])[0] / 2)
+        return float(lowest + residual @ self._plain.unexplained(residual[None])[0] / 4)
 
     def _residual(self, x: Solution, data_load: Array) -> Array:
         """Its norm bounds the error in the energy norm."""

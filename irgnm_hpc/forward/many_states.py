@@ -69,7 +69,7 @@ class WeightedOperator:
         tests = states.to_local(v)
         trials = tests if u is v else states.to_local(u)
         result = first._weights.zeros(combinations.shape[0])
-        if u is v:  # by reciprocity, which takes a symmetric operator: the pairs of one triangle serve
+        if u is v and all(own._is_symmetric() for own in operators if own):  # the pairs of one triangle serve
             low, high = np.sort(np.divmod(combinations.indices, each_v), axis=0)
             folded = combinations.data.copy(), low * each_v + high, combinations.indptr.copy()
             combinations = scipy.sparse.csr_array(folded, shape=combinations.shape)
@@ -119,6 +119,15 @@ class WeightedOperator:
             for node, weight in enumerate(np.eye(nodes)):
                 stacked[cells, node] = self._form.matrices(self._values, cells, weight[None])
         return stacked.reshape(-1, nodes * size, size)
+
+    def _is_symmetric(self) -> bool:
+        """In this rank's cells. An operator can be so where its derivative is not, as a drift that is zero."""
+        weight = np.random.default_rng(0).random((1, self._form.shape[2]))
+        for cells in chunks(len(self._values), self._width(1)):
+            own = self._form.matrices(self._values, cells, weight)
+            if np.abs(own - own.transpose(0, 2, 1)).max(initial=0) > 1e-12 * np.abs(own).max(initial=0):
+                return False
+        return True
 
     def _in_cells(self, local: Array, cells: Any) -> Array:
         return local.take(self._states.local[cells], axis=0)

@@ -19,6 +19,7 @@ from ..step.uncertainty import Request, analyse, covariance, default_width, sens
 from .iterate import Iterate
 
 MOST_NUMBERS = 200  # that get error bars: each takes a KKT solve, and their correlations are stored
+CELL_SHARE = 0.7  # of the average's width: wider cells can leave a tenth of error in its standard deviation
 SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard deviation costs little
 
 
@@ -35,7 +36,7 @@ def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
 
 def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
     """The mesh is only fine enough for the misfit. So a standard deviation is computed one degree higher, and with
-    cells no wider than the average where that is cheap."""
+    cells narrower than the average where that is cheap."""
     context, fine = answer.level.context, answer
     if not context.problem.quadratic_penalty:
         return {"uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so the l2 or the h1 penalty."}
@@ -45,7 +46,7 @@ def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
         state, tools = answer.state, (answer.linearisation, answer.shared.prior)
     else:
         while fine.level.state_dofs <= SMALL_MESH and fine.level.parameter.fields:
-            marks = wide_cells(fine.level.mesh, request.width or default_width(answer.level))
+            marks = wide_cells(fine.level.mesh, CELL_SHARE * (request.width or default_width(answer.level)))
             if not reduced(fine.level.comm, np.count_nonzero(marks)):
                 break
             fine = fine.on(Level(context, refine(fine.level.mesh, marks, context.engine), fine.level.times))

@@ -98,11 +98,19 @@ def sum_over(*wavenumbers, poles=True):
     )
 
 
+def unknown_drift():
+    """Its operator is symmetric at q = 0, and its derivative is not."""
+    model = irgnm.Model(lambda q, u, v: (fd.inner(fd.grad(u), fd.grad(v)) + q * u.dx(0) * v + u * v) * fd.dx)
+    poles = sum_over(1, 2, 3)
+    return irgnm.Problem(poles.mesh, model, irgnm.Data(poles.data.sensors, poles.data.values, 1e3))
+
+
 @also_on_ranks
 @pytest.mark.parametrize(
     ("make", "factors", "one_array"),
     [
         pytest.param(ring_of_electrodes, [1], True, id="one operator"),
+        pytest.param(unknown_drift, [1], True, id="a derivative that is not symmetric"),
         pytest.param(lambda: sum_over(1, 2, 3), [1, -4, 6], True, id="a sum of three"),
         pytest.param(lambda: sum_over(1, 2, 5, poles=False), [1, -4, 6], False, id="dipoles, and a term without q"),
     ],

@@ -19,7 +19,7 @@ from .scales import Insensitive
 
 UNATTAINED = 3.0  # times the linearised misfit: from further away, one more step is sure to gain
 RESCALING = 0.15  # the share by which the noise level must move for that to matter to a robust misfit
-MOST_ROUNDS = 40  # each moves beta by a factor of 6 or more
+MOST_ROUNDS = 40  # each moves beta by a factor of 8 or more
 
 
 @dataclass(frozen=True)

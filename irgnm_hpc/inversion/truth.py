@@ -42,11 +42,13 @@ class Truth:
         """R(q) - R(truth) - R'(truth)(q - truth). None if R takes a gradient and the truth may jump."""
         if set(penalty.penalty.kinds) - {"l2", "l1"} and has_type(self._truth, ufl.classes.Conditional):
             return None
+        assign(self._q, q)
+        if penalty.quadratic:
+            return Assembler(penalty.form(self._q + self._offset - self._truth), self._degree).number()
         space, prior = self._unknown.space, self._unknown.prior
         p, direction = fd.Function(space), fd.Function(space)
         form = penalty.form(p)
         tangent = expand_derivatives(form + fd.derivative(form, p, direction))
-        assign(self._q, q)
         true_p = self._truth - self._offset - to_function(space, prior)
         at_truth: Any = ufl.replace(tangent, {p: true_p, direction: self._q + self._offset - self._truth})
         assign(p, q - prior)

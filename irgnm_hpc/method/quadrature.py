@@ -17,7 +17,7 @@ from .evidence import MOST_INFORMED, POINTS_PER_DECADE, Evidence, Optimum, Spect
 PROBES = 3  # each gives the number k of informed directions to sqrt(2 k)
 NODES = 6  # a rule's error falls with each by ((sqrt(f) - 1) / (sqrt(f) + 1))^2, for a beta that differs by f
 AS_GOOD = 0.03  # of the squared error of the fitted readings, which is about k
-TRUSTED, SEARCHED = 6.0, 30.0  # that factor for an answer, and for a direction in which to go on
+TRUSTED, SEARCHED = 10.0, 30.0  # that factor for an answer, and for a direction in which to go on
 
 
 def random_signs(count: int, length: int) -> Array:

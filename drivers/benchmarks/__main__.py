@@ -27,7 +27,6 @@ STUDIES = {
     "image": images.compare,
     "block": images.block_iterations,
     "constants": large.constants,
-    "cube": large.cube,
     "counts": counts.messages,
 }
 OF_ACCURACY = ("accuracy", "survey-checks", "survey-truths", "closed-forms")

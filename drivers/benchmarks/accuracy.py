@@ -5,10 +5,10 @@ from .timing import Bench, table
 
 CERTIFIED = ("method.mode=certified", "method.tau=3.5")
 VARIANTS = [  # name, sigma, overrides, ranks, whether to recompute the misfit
-    *(("tau = 1.1", sigma, (), 1, False) for sigma in ("1e-2", "1e-3", "1e-4")),
-    *(("evidence", sigma, ("method={}",), 1, True) for sigma in ("1e-2", "1e-3", "1e-4")),
+    *(("the defaults", sigma, (), 1, True) for sigma in ("1e-2", "1e-3", "1e-4")),
+    *(("tau = 1.1", sigma, ("method.tau=1.1",), 1, False) for sigma in ("1e-2", "1e-3", "1e-4")),
     *((f"{ranks} ranks", "1e-4", (), ranks, False) for ranks in (2, 3)),
-    ("16x16, not refined", "1e-4", ("mesh.square=16", "refinement.strategy=none"), 1, True),
+    ("16x16, not refined", "1e-4", ("mesh.square=16", "refinement.strategy=none", "method.tau=1.1"), 1, True),
     *(("certified", sigma, CERTIFIED, 1, False) for sigma in ("1e-2", "1e-3", "1e-4")),
     *(("`tv`", sigma, ("penalty.kind=tv",), 1, True) for sigma in ("1e-2", "1e-3")),
     ("`huber`", "1e-3", ("misfit.kind=huber",), 1, False),
@@ -21,10 +21,10 @@ def variants(bench: Bench) -> str:
     bench.warm(poisson(bench, "1e-2"), "penalty.kind=tv")
     for name, sigma, overrides, ranks, recompute in VARIANTS:
         case = poisson(bench, sigma)
-        run, summary = bench.solve(case, *overrides, ranks=ranks)
+        _, summary = bench.solve(case, *overrides, ranks=ranks)
         rows.append([
             name, sigma, summary["status"], summary["newton_steps"], f"{summary['state_dofs']:,}",
             f"{summary['relative_error']:.3f}", f"{summary['misfit_over_noise']:.2f}",
-            f"{bench.true_misfit(case):.2f}" if recompute else "", f"{run.seconds:.1f}",
+            f"{bench.true_misfit(case):.2f}" if recompute else "",
         ])  # fmt: skip
-    return table(["run", "sigma", "status", "steps", "unknowns", "error", "misfit, in delta", "on 256x256", "s"], rows)
+    return table(["run", "sigma", "status", "steps", "unknowns", "error", "misfit, in delta", "on 256x256"], rows)

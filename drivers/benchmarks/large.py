@@ -1,10 +1,10 @@
-"""Large meshes and many readings."""
+"""Large meshes, long series and many constants."""
 
 import statistics
 from typing import Any
 
 from . import cases
-from .timing import Bench, Timed, profile, table
+from .timing import Bench, Timed, table
 
 ONE_STEP = ("refinement.strategy=none", "method.max_steps=1")
 STEP_PHASES = ("state", "spectrum", "step", "estimators")
@@ -54,13 +54,6 @@ def long_series(bench: Bench) -> str:
     problems = [cases.heating(bench, times) for times in (4, 40)]
     bench.warm(problems[0])
     return _runs([bench.solve(case) for case in problems])
-
-
-def cube(bench: Bench) -> str:
-    case = cases.inclusion(bench, 2.5e-5, readings=300, reach=0.9)
-    bench.warm(case)
-    run, summary = bench.solve(case, ranks=2)
-    return f"{_runs([(run, summary)])}\nIts time by phase: {profile(summary, run.seconds)}.\n"
 
 
 def _runs(runs: list[tuple[Timed, dict[str, Any]]]) -> str:

@@ -261,6 +261,7 @@ def _new_record(problem: Problem, settings: RunOptions, case: "Case | None", sto
         "parameter_boundary": problem.parameter.boundary,
         "parameters": named or None,
         "survey": problem.data.has_point_electrodes,
+        "electrode_names": case.electrodes.names if case and case.electrodes else None,
     }
     if stored:
         check_mesh(problem)

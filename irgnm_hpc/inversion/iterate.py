@@ -129,7 +129,8 @@ class Iterate:
             if change is None or abs(change) > limit:
                 estimator = self.step_estimator(step, max(LOOSE, SHARE_OF_LIMIT * limit / step.I1))
                 self._step_estimator = None  # it is large, and a check may follow
-                if self.level.evolves or abs(change := estimator.enriched.I1 - step.I1) > limit:
+                change = estimator.enriched.I1 - step.I1
+                if self.level.evolves or abs(change) > limit:
                     return estimator.eta1
             return Estimate("eta1", np.zeros(self.level.mesh.cell_set.size), change, abs(change))
 

@@ -18,7 +18,6 @@ from ..results.stored import StoredRun
 from . import constants, wording
 from .canvas import Drawing, styled
 from .catalogue import drawings, failure
-from .electrode_names import electrode_names
 from .scene import Scene
 from .side_by_side import side_by_side, usable_processes
 
@@ -123,7 +122,7 @@ def _render(scene: Scene, folder: Path, pictures: dict[str, Picture], notes: lis
         pictures=pictures,
         maps=scene.maps,
         constants=constants.table(scene),
-        readings=wording.worst_readings(scene, electrode_names(folder, scene.run)),
+        readings=wording.worst_readings(scene, scene.run.record["electrode_names"]),
         by_line="lines" in scene.run.readings,
         outliers=len(scene.outliers),
         uncertainty_note=wording.uncertainty_note(scene),

@@ -38,7 +38,8 @@ def _to_format_3(record: Record) -> Record:
 
 
 def _to_format_4(record: Record) -> Record:
-    """Format 3 solved every KKT system in its reduced form, and had no choice of how to refine."""
+    """Format 3 solved every KKT system in its reduced form, had no choice of how to refine, and kept no
+    electrodes' names."""
 
     def with_solver(holder: Record) -> Record:
         return holder | {"steps": [step | {"kkt_solver": "reduced"} for step in holder.get("steps", ())]}
@@ -50,7 +51,7 @@ def _to_format_4(record: Record) -> Record:
         "refinement": settings["refinement"] | {"engine": "auto"},
         "solver": settings["solver"] | {"kkt": "auto"},
     }
-    return record | {"history": with_solver(record["history"]), "settings": settings | choices}
+    return record | {"history": with_solver(record["history"]), "settings": settings | choices, "electrode_names": None}
 
 
 # By the format that they start from.

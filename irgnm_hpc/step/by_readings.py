@@ -55,7 +55,7 @@ class ByReadings(Laplace):
         matrix = self._gram * root
         matrix *= root[:, None]
         matrix[np.diag_indices_from(matrix)] += 1
-        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         if reduced(self.comm, int(failed != 0 or not np.isfinite(factor.diagonal()).all())):
             raise self.system.stalled()
         return factor

@@ -23,7 +23,7 @@ SQUARES = 2.0  # the weight of each reading in a misfit of squares
 LEFT_OUT = 1e-6  # of that, for a wild one
 FEW_DIRECTIONS = 50  # a random estimate of a smaller count is off by over a tenth, and the eigenpairs are cheap
 DRAWS = {"count": 4, "readings": 16, "map": 24, "std": 400}  # n draws give a standard deviation to 1 / sqrt(2 n)
-DRAWS_AT_ONCE = 24
+DRAWS_AT_ONCE, VECTORS_IN_A_DRAW = 24, 16
 MOST_PASSES, SAME_SET = 10, 0.02  # of the search for wild readings, which ends when it changes so small a share
 
 
@@ -78,7 +78,9 @@ class Laplace(KKTSolver):
     def _perturbations(self, prior: Prior, count: int) -> Iterator[tuple[Array, Array]]:
         """Batches of loads whose covariance is 2 H in all, and in the first of each pair that of the prior."""
         system, own, shared = self.system, np.random.default_rng([1, self.comm.rank]), np.random.default_rng(2)
-        for size in np.diff([*range(0, count, DRAWS_AT_ONCE), count]):
+        sizes = system.jacobian.sizes
+        at_once = system.jacobian.rows_in_budget(VECTORS_IN_A_DRAW * sizes.states * sizes.state_dofs)
+        for size in np.diff([*range(0, count, min(at_once, DRAWS_AT_ONCE)), count]):
             noise = shared.standard_normal((size, len(system.weights)))
             yield np.sqrt(2 / system.beta) * prior.random_loads(size, own), np.sqrt(2 * system.weights) * noise
 

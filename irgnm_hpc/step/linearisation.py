@@ -41,15 +41,8 @@ class Linearisation:
         """Put a question to the best solver, and to the next if that stalls. A `statistical` one goes by cost alone,
         whatever solver the user has chosen for the steps."""
         settings, ledger = self._context.solver, self._context.ledger
-        system = System(
-            self.jacobian,
-            weights,
-            precision,
-            beta,
-            settings,
-            ledger,
-            self._other_iterations if statistical else self.iterations,
-        )
+        iterations = self._other_iterations if statistical else self.iterations
+        system = System(self.jacobian, weights, precision, beta, settings, ledger, iterations)
         kinds = self._ranked(statistical)
         while True:
             try:

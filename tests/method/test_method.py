@@ -17,6 +17,7 @@ from irgnm_hpc.method.constants import Constants
 from irgnm_hpc.method.history import StepRecord
 from irgnm_hpc.method.rules import rules_for
 from irgnm_hpc.method.stopping import Progress
+from irgnm_hpc.method.trust import TrustRegion
 from irgnm_hpc.problem.loss import Loss, TrimmedSquares
 
 
@@ -113,3 +114,38 @@ def test_the_triangle_constant_and_convexity_are_found_from_the_function():
     assert [Loss(Misfit(kind)).c_s for kind in ("huber", lambda r: r**4, lambda r: abs(r) ** 1.5)] == [2, 8, 1.414]
     with pytest.raises(InputError, match="convex"):
         Loss(Misfit(lambda r: r**2 / (1 + r**2)))
+
+
+def after(I3, I2, I4, length=1.0):
+    return SimpleNamespace(I3=I3, I2=I2, I4=I4, step_length=length, damped=False)
+
+
+def test_the_trust_region_asks_for_more_while_steps_gain_as_predicted():
+    region = TrustRegion.of(Method())
+    assert region.target(1000, None) == pytest.approx(350)
+    assert region.target(100, after(1000, 100, 100)) == pytest.approx(1)
+    assert region.target(200, after(1000, 100, 200)) == pytest.approx(20)
+    assert region.target(500, after(1000, 100, 500, 0.25)) == pytest.approx(250)
+
+
+def test_the_trust_region_does_not_undo_a_step_that_held():
+    assert TrustRegion.of(Method()).target(500, after(1000, 10, 500, 0.5)) == 10
+
+
+def test_a_stated_band_bounds_every_step():
+    region = TrustRegion.of(Method(theta_low=0.5, theta_up=0.7))
+    assert region.target(1000, None) == region.target(1000, after(1700, 1000, 1000)) == pytest.approx(600)
+
+
+@pytest.mark.parametrize(
+    ("stated", "began", "rule"),
+    [
+        ({}, {"stop": "discrepancy", "tau": None}, "discrepancy"),
+        ({}, {"stop": None, "tau": 1.2}, "discrepancy"),
+        ({"tau": 1.2}, {"stop": "evidence", "tau": 1.2}, "evidence"),
+        ({"tau": 1.2}, {"stop": None, "tau": None}, "discrepancy"),
+        ({"stop": "evidence"}, {"stop": None, "tau": 1.2}, "evidence"),
+    ],
+)
+def test_a_resumed_run_keeps_its_stopping_rule_unless_another_is_stated(stated, began, rule):
+    assert Method(**stated).going_on_from(began).stopping_rule == rule

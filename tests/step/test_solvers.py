@@ -8,7 +8,18 @@ import pytest
 import scipy.linalg
 from firedrake import div, ds, dx, exp, grad, inner
 from judge import also_on_ranks
-from problems import DenseStep, conducts_more_when_hot, problem, scattered, solve, square, start_of, tilt, with_values
+from problems import (
+    DenseStep,
+    conducts_more_when_hot,
+    problem,
+    scattered,
+    solve,
+    square,
+    start_of,
+    tilt,
+    true_misfit,
+    with_values,
+)
 
 import irgnm_hpc as irgnm
 from irgnm_hpc import Parameter
@@ -16,6 +27,7 @@ from irgnm_hpc.inversion.assessment import assess
 from irgnm_hpc.inversion.iterate import Iterate
 from irgnm_hpc.models import diffusion, elasticity
 from irgnm_hpc.step.augmented import Augmented
+from irgnm_hpc.step.by_readings import ByReadings
 from irgnm_hpc.step.gauss_newton import TIGHT
 from irgnm_hpc.step.low_rank import LowRank
 from irgnm_hpc.step.uncertainty import Request, analyse
@@ -151,24 +163,58 @@ def image():
     """Data from the linearised model at q = 0, with a truth that is drawn from the prior of this beta."""
     centres = (np.arange(40) + 0.5) / 40
     sensors = irgnm.Points(np.stack(np.meshgrid(centres, centres), -1).reshape(-1, 2))
-    blank = irgnm.Problem(square(20), DIFFUSION, irgnm.Data(sensors, np.zeros(1600), 1e-3), dirichlet={"all": 0.0})
+    blank = irgnm.Problem(
+        square(20, fd.COMM_SELF), DIFFUSION, irgnm.Data(sensors, np.zeros(1600), 1e-3), dirichlet={"all": 0.0}
+    )
     model, beta, random = DenseStep(blank, np.zeros(21**2)), 1e-3, np.random.default_rng(0)
     truth = scipy.linalg.solve_triangular(np.linalg.cholesky(model.h1 / beta).T, random.standard_normal(21**2))
     stated = with_values(blank, 1e-3 * (model.residuals(truth) + random.standard_normal(1600)))
     return replace(stated, parameter=Parameter(start=0.0)), model, beta
 
 
-@pytest.fixture
-def without_eigenpairs(monkeypatch):
+def among_the_readings(monkeypatch):
+    """As if there were thousands."""
+    monkeypatch.setattr(ByReadings, "seconds", staticmethod(lambda _: 0.0))
     monkeypatch.setattr(LowRank, "__init__", None)
 
 
+@pytest.fixture(params=["direct", "reduced"])
+def without_eigenpairs(request, monkeypatch):
+    """The choice of solver.kkt."""
+    if request.param == "reduced":
+        among_the_readings(monkeypatch)
+    monkeypatch.setattr(LowRank, "__init__", None)
+    return request.param
+
+
+@also_on_ranks
+def test_the_step_among_the_readings_matches_a_dense_solve(monkeypatch, ranks):
+    among_the_readings(monkeypatch)
+    start = start_of(MODELS["parameters and offsets"]())
+    change = np.concatenate(start.level.comm.allgather(start.step(3e-2, TIGHT).change.q))
+    assert change == pytest.approx(dense_step(start, 3e-2), abs=1e-4 * np.abs(change).max())
+
+
+def test_the_variances_of_fitted_readings_match_the_hat_matrix(image, without_eigenpairs):
+    (stated, model, beta), squares = image, np.full(1600, 2.0)
+    start = start_of(stated, kkt=without_eigenpairs)
+    prior, leverages = (
+        start.shared.prior,
+        np.sum(model.T.T * np.linalg.solve(model.T.T @ model.T + model.h1 / beta, model.T.T), 0),
+    )
+    fitted, left = start.linearisation.ask(
+        squares, prior.precision(start.state.p), beta, lambda own: own.reading_variances(prior)
+    )
+    assert np.std(left / (fitted + left) - (1 - leverages)) <= (1e-6 if without_eigenpairs == "reduced" else 0.1)
+    assert np.mean(fitted) == pytest.approx(np.mean(leverages), rel=0.05)
+
+
 @pytest.mark.parametrize("variance", [1.0, None])
-def test_the_evidence_is_found_without_eigenpairs(image, variance, request):
+def test_the_evidence_is_found_without_eigenpairs(image, variance, without_eigenpairs, monkeypatch):
     stated, model, beta = image
+    found = assess(start_of(stated, kkt=without_eigenpairs), variance, 50 * beta)
+    monkeypatch.undo()
     exact = assess(start_of(stated, spectrum="gram"), variance, beta)
-    request.getfixturevalue("without_eigenpairs")
-    found = assess(start_of(stated, kkt="direct"), variance, 50 * beta)
     values = found.optimum.beta * scipy.linalg.eigvalsh(model.T.T @ model.T, model.h1)
     assert found.optimum.informed == pytest.approx(np.sum(values / (1 + values)), rel=0.06)
     assert found.optimum.beta == pytest.approx(beta, rel=0.25)
@@ -181,14 +227,14 @@ def test_wild_pixels_are_found_without_eigenpairs(image, without_eigenpairs):
     errors = np.zeros(1600)
     errors[random.choice(1600, 40, replace=False)] = random.choice([-1, 1], 40) * np.geomspace(12, 3000, 40)
     stated = replace(with_values(stated, stated.data.values + 1e-3 * errors), misfit=irgnm.Misfit("huber"))
-    found = assess(start_of(stated, kkt="direct"), None, beta)
+    found = assess(start_of(stated, kkt=without_eigenpairs), None, beta)
     assert set(found.wild) == set(np.flatnonzero(errors))
     assert found.optimum.variance == pytest.approx(1, rel=0.15)
 
 
 def test_error_bars_and_samples_without_eigenpairs_match_a_dense_covariance(image, without_eigenpairs):
     stated, model, beta = image
-    start, count = start_of(stated, kkt="direct"), 200
+    start, count = start_of(stated, kkt=without_eigenpairs), 200
     fields = analyse(start.state, start.linearisation, start.shared.prior, Request(beta, True, 0.05, count))["fields"]
     smooth = np.linalg.matrix_power(np.linalg.solve(model.mass + 0.025**2 * model.stiffness, model.mass), 2)
     hessian = model.T.T @ model.T + model.h1 / beta
@@ -197,3 +243,19 @@ def test_error_bars_and_samples_without_eigenpairs_match_a_dense_covariance(imag
     assert fields["parameter", "resolution"] == pytest.approx(1 - after / before, abs=0.06)
     draws = np.array([fields["parameter", f"sample_{number}"] for number in range(count)]) - start.state.q
     assert np.mean((draws @ np.linalg.cholesky(hessian)) ** 2) == pytest.approx(1, abs=0.02)
+
+
+@also_on_ranks
+def test_each_solver_inverts_an_image(ranks):
+    centres = (np.arange(24) + 0.5) / 24
+    stated = problem(
+        square(8), sensors=irgnm.Points(np.stack(np.meshgrid(centres, centres), -1).reshape(-1, 2)), sigma=1e-4
+    )
+    results = {kkt: solve(stated, solver=irgnm.Solver(kkt=kkt)) for kkt in ("reduced", "direct", "block")}
+    for kkt, result in results.items():
+        assert result.converged and {step["kkt_solver"] for step in result.summary["steps"]} == {kkt}
+        assert true_misfit(stated, result.parameter) <= 1.1
+        assert max(count for step in result.summary["steps"] for count in step["kkt_iterations"]) <= 80
+    errors = {kkt: result.summary["relative_error"] for kkt, result in results.items()}
+    assert errors["block"] == pytest.approx(errors["direct"], rel=0.03)
+    assert errors["direct"] <= 1.1 * errors["reduced"]  # without eigenpairs, another rule allows for a smooth truth

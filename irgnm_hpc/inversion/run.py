@@ -15,6 +15,7 @@ from ..method.rules import Rules
 from ..method.stopping import NEAR_THE_END, Progress
 from ..parallel import Array, reduced
 from ..step.gauss_newton import Step
+from ..step.laplace import FEW_DIRECTIONS
 from .assessment import Assessment, assess
 from .iterate import Iterate
 from .journal import Journal, step_record
@@ -95,9 +96,11 @@ class Run:
         estimator, limit = self.iterate.step_estimator(step), partial(self.rules.eta1_limit, step, self.iterate.I3)
         with self.ledger.phase("estimators"):
             eta1, optimum = estimator.eta1, self.rules.optimum
-            if optimum is None or not limit() < eta1.size < limit(len(step.residuals) - optimum.informed):
+            most = len(step.residuals) - optimum.informed if optimum else 0
+            if most < FEW_DIRECTIONS or not limit() < eta1.size < limit(most):
                 return Demand(eta1, limit())
-            return Demand(eta1, limit(max(estimator.enriched.informed - step.informed, 0)))
+            added = estimator.enriched.informed - step.informed
+            return Demand(eta1, limit(added if added >= FEW_DIRECTIONS else 0))
 
     @property
     def estimates_late(self) -> bool:

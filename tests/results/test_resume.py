@@ -87,7 +87,10 @@ def test_a_stored_folder_still_samples_and_resumes(tmp_path, fixture):
     result = solve(copy / "stopped", copy / "case.toml", resume=True)
     assert result.summary["launches"][-1]["from_step"] == len(stored.history.steps)
     assert result.summary["stop"] == (rule := stored.summary["stop"])
-    assert_same_answer(result, solve(None, copy / "case.toml", overrides=[f"method.stop={rule}"]).summary)
+    fresh = solve(None, copy / "case.toml", overrides=[f"method.stop={rule}"]).summary
+    # Earlier versions took shorter steps, so what counts is the steps that a fresh run needs from the same misfit.
+    left = sum(step["I3"] < stored.summary["I3"] * 1.001 for step in fresh["steps"])
+    assert_same_answer(result, fresh | {"newton_steps": len(stored.history.steps) + left})
 
 
 @pytest.mark.parametrize("fixture", sorted(HERE.glob("format-*/survey")), ids=lambda path: path.parent.name)

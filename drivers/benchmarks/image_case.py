@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
+from skfem import Basis, ElementTriP1, MeshTri
 from skfem_image import Conductor, point_values
 
 SIGMA, FINE = 2e-4, 210
@@ -42,7 +42,11 @@ def write(folder, pixels, seed):
 
 def judge(folder, seed, answer):
     body, table = Conductor(FINE), np.loadtxt(folder / "data.csv", delimiter=",", skiprows=1)
-    q, exact = LinearNDInterpolator(answer[:, :2], answer[:, 2])(*body.x), truth(seed, *body.x)
+    side = np.unique(answer[:, 0])  # the answer is linear on the triangles of this grid
+    space, values = Basis(MeshTri.init_tensor(side, side), ElementTriP1()), np.empty(len(answer))
+    values[np.lexsort(space.doflocs)] = answer[np.lexsort(answer[:, :2].T), 2]
+    q = (point_values(space, body.x.reshape(2, -1).T) @ values).reshape(body.x.shape[1:])
+    exact = truth(seed, *body.x)
     residuals = (point_values(body.space, table[:, :2]) @ body.solve(q)[0] - table[:, 2]) / table[:, 3]
     return {"error": np.linalg.norm(q - exact) / np.linalg.norm(exact), "misfit": np.sqrt(np.mean(residuals**2))}
 

@@ -51,7 +51,7 @@ def count(name: str, work: Callable[[], Any]) -> Any:
 points = np.random.default_rng(0).uniform(0.02, 0.98, (READINGS, 3))
 data = irgnm.Data(irgnm.Points(points), 40 * np.prod(points * (1 - points), axis=1), 1e-3)
 problem = irgnm.Problem(mesh, irgnm.Model(diffusion.residual, options={"source": 10.0}), data, dirichlet={"all": 0})
-level = prepare(problem, irgnm.Method(), irgnm.Solver(pde="multigrid", kkt="block"), history)[0]
+level = prepare(problem, irgnm.Method(), irgnm.Solver(pde="multigrid", kkt="block", teams=1), history)[0]
 
 start = count("state", lambda: Iterate(Discretisation(level), level.parameter.prior))
 solver = next(start.state.solvers())[1]

@@ -18,16 +18,15 @@ def compare(bench: Bench) -> str:
     }
     rows = []
     for name, case in problems.items():
-        bench.warm(case)
         for variant, overrides in VARIANTS.items():
             if "ranks" in name and "uniform" in variant:  # its third mesh has 275,000 unknowns, and takes minutes
                 continue
-            run, summary = bench.solve(case, *overrides, ranks=2 if "ranks" in name else 1)
+            _, summary = bench.solve(case, *overrides, ranks=2 if "ranks" in name else 1)
             solves, error = summary["pde_solves"], summary["relative_error"]
             rows.append([
-                "" if overrides else name, variant, summary["status"], f"{run.seconds:.1f}", summary["newton_steps"],
+                "" if overrides else name, variant, summary["status"], summary["newton_steps"],
                 f"{solves['plain']:,} + {solves['enriched']:,}", solves["operators"], f"{summary['state_dofs']:,}",
                 "-" if error is None else f"{error:.3f}",
             ])  # fmt: skip
-    header = ["problem", "method", "status", "s", "steps", "PDE solves, plain + enriched", "matrices", "unknowns"]
+    header = ["problem", "method", "status", "steps", "PDE solves, plain + enriched", "matrices", "unknowns"]
     return table([*header, "error"], rows)

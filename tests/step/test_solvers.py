@@ -143,7 +143,7 @@ def test_the_whole_system_is_solved_across_eight_decades_and_on_the_enriched_lev
 
 
 def test_a_solve_that_stalls_hands_over_and_says_so(monkeypatch):
-    monkeypatch.setattr(Augmented, "approximate", lambda _, residuals: residuals)
+    monkeypatch.setattr(Augmented, "approximate", lambda _, residuals: residuals._replace(q=0 * residuals.q))
     stated = problem(square(6))
     result, expected = (solve(stated, solver=irgnm.Solver(kkt=kkt)) for kkt in ("block", "reduced"))
     assert "block" not in {step["kkt_solver"] for step in result.summary["steps"]}

@@ -23,15 +23,15 @@ from irgnm_hpc.api import process
 process.start_firedrake()
 from irgnm_hpc.inversion import driver
 
-line_search = driver.line_search
+descend = driver.descend
 
 def held(*arguments, **options):
     if socket.gethostname() == "second" and len(pathlib.Path("out/history.csv").read_text().splitlines()) > 2:
         pathlib.Path("crash").touch()
         time.sleep(600)
-    return line_search(*arguments, **options)
+    return descend(*arguments, **options)
 
-driver.line_search = held
+driver.descend = held
 sys.exit(cli.main())
 """
 

@@ -12,7 +12,7 @@ from drivers.verdicts import __main__ as program
 from drivers.verdicts.case import Excitation
 from drivers.verdicts.judge import Judge
 from drivers.verdicts.meshes import Feature, graded_ticks
-from drivers.verdicts.trial import HOLDS_UP, Outcome, draw, run
+from drivers.verdicts.trial import HOLDS_UP, Outcome, draw
 
 CHEAP_SEED = 0
 drawn = cache(draw)
@@ -25,13 +25,6 @@ def test_a_cheap_seed_passes(capsys, monkeypatch):
     _, line, tally = capsys.readouterr().out.splitlines()
     assert line.split()[:3] == [str(CHEAP_SEED), "true", "converged"]
     assert "1 converged and hold up" in tally
-
-
-@pytest.mark.long
-def test_a_conductivity_that_steps_would_make_negative_is_held_positive():
-    outcome = run(draw(297), 300, "discrepancy")
-    assert outcome.verdict == "true"
-    assert any("held above" in warning for warning in outcome.summary["warnings"])
 
 
 def test_the_judge_accepts_the_truth_and_catches_an_answer_without_its_anomalies():

@@ -45,8 +45,8 @@ def choose_beta(run: Run, band: Band) -> Chosen | Unresolved | OutOfReach:
         if demand := run.first_unmet(Demand(old.step_estimator(best).eta1, limit)):
             return Unresolved(demand)
         if not highest <= best.beta < largest:
-            fallback = rules.beta.fallback(band, old.I3, best.I2)
-            return OutOfReach(best) if fallback is None else Chosen(_search(run, fallback, largest).trial)
+            reachable = rules.beta.band_above(best.I2, old.I3)
+            return Chosen(_search(run, reachable, largest).trial) if reachable else OutOfReach(best)
         search = _search(run, band, highest := largest, after=best)
     return Chosen(search.trial)
 

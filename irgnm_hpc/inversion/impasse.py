@@ -11,31 +11,19 @@ from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..method.history import UNNAMED
+from ..method.trust import TrustRegion
 from ..parallel import reduced
 from ..step.gauss_newton import Step
 from .checking import demand_of
 from .constant_fit import ConstantTrial, best_constants
+from .descent import Damped, LostPositivity, descend
 from .iterate import Discretisation, Iterate
-from .line_search import LostPositivity, Move, require_sound
 from .priors import ROUGH_FIT, shift_directions, with_shifted_priors
 from .run import Run, Stop
 
-STALL = 0.02  # of the misfit: at this gain a step, the default 60 steps would not even quarter it
-WORTHWHILE = 0.05  # of the misfit: the least gain that keeps a stalled run going, well clear of a stall
+WORTHWHILE = 0.05  # of the misfit: the least gain that keeps a run going once its trust region has collapsed
 STATIONARY = 0.1  # of the misfit: if the linearised one falls by more, it is the nonlinearity that stops the run
 FLOOR = 0.01  # of a positive prior: the lower bound that a coefficient gets if steps keep making it negative
-DAMPING_DECADES = range(2, -11, -1)  # of beta, around that of the step that stalled
-
-
-def stalls(run: Run, move: Move) -> bool:
-    """Whether the move leads nowhere, or it and the last on this mesh each gained little of what is missing."""
-
-    def gains_little(before: float, after: float) -> bool:
-        return before - after < min(STALL * before, 0.1 * (before - run.rules.noise.stop_level))
-
-    last, old = run.course.last, run.iterate
-    creeping = last is not None and last.state_dofs == old.level.state_dofs and gains_little(last.I3, last.I4)
-    return move.new is None or (creeping and gains_little(old.I3, move.new.I3))
 
 
 def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None = None) -> None:
@@ -54,12 +42,11 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
     if demand := run.first_unmet(*suspects):
         return run.refine(demand)
     if not rules.certified:  # the theorem covers neither way
-        if restart := _from_shifted_prior(run, jammed=False):
+        if restart := _from_shifted_prior(run, jammed=failure is not None):
             return run.restart(restart)
-        if damped := _damped_step(run, step.beta):
-            return run.accept(*damped, [run.misfit_demand], damped=True)
-        if failure is not None and (restart := _from_shifted_prior(run, jammed=True)):
-            return run.restart(restart)
+        target = max(TrustRegion.of(rules.constants.method).target(I3, None), rules.noise.delta_squared)
+        if move := descend(Damped(run.iterate, step.beta, target, _enough(run)))[0]:
+            return run.accept(move, [run.misfit_demand])
         if isinstance(failure, LostPositivity) and (restart := _kept_positive(run)):
             return run.restart(restart)
     if not all(suspect.met for suspect in suspects):
@@ -120,18 +107,3 @@ def _kept_positive(run: Run) -> Iterate | None:
     problem = replace(context.problem, **{"parameters": {**named, **bounded}} if named else bounded)  # type: ignore[arg-type]
     level = Level(replace(context, problem=problem), old.level.mesh, old.level.times)
     return Iterate(Discretisation(level, old.smoothing), old.state.q, old.state.u, persistent=True)
-
-
-def _damped_step(run: Run, beta: float) -> tuple[Step, Move] | None:
-    """A short enough Levenberg-Marquardt step always descends. The usual one need not, as the prior pulls on it."""
-    old, enough, best = run.iterate, _enough(run), None
-    for decade in DAMPING_DECADES:
-        with suppress(SolveError):
-            step = old.damped_step(beta * 10.0**decade)
-            if step.I2 > enough:  # shorter steps promise less still
-                break
-            new = old.after(step)
-            if new.I3 <= enough:
-                require_sound(old, new)
-                best, enough = (step, Move(new, 0, None)), max(new.I3, run.rules.noise.delta_squared)
-    return best

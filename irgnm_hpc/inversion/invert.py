@@ -17,17 +17,17 @@ from ..method.settings import Method, Refinement, Solver
 from ..problem.problem import Problem
 from ..step.penalty_checks import check_penalty
 from .conclusion import conclude, failed_start
-from .driver import irgnm
+from .driver import drive, try_step
 from .iterate import Discretisation, Iterate
 from .journal import Journal
 from .outcome import Observer, Outcome, Snapshot
 from .run import Course, Run, Stop
 from .scales import Insensitive
 from .start import first_iterate, seeing_the_data
-from .tikhonov import tikhonov
+from .tikhonov import minimise
 
 FEWEST_READINGS = 10  # with fewer, the interval of a found noise level spans an order of magnitude
-DRIVERS = {"irgnm": irgnm, "tikhonov": tikhonov}
+METHODS = {"irgnm": try_step, "tikhonov": minimise}  # what each does once beta is chosen
 
 
 def prepare(
@@ -103,7 +103,7 @@ def _drive(run: Run) -> Stop | None:
             run.weigh_evidence()
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
     try:
-        DRIVERS[run.rules.constants.method.name](run)
+        drive(run, METHODS[run.rules.constants.method.name])
     except Stop as stop:
         return stop.with_traceback(None)
     except Insensitive:

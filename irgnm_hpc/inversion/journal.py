@@ -10,8 +10,8 @@ from ..errors import SolveError
 from ..method.history import History, RefinementRecord, StepRecord
 from ..method.rules import Rules
 from ..step.gauss_newton import Step
+from .descent import Move
 from .iterate import Iterate
-from .line_search import Move
 from .outcome import Observer, Snapshot
 
 
@@ -51,11 +51,8 @@ class Journal:
         return any(observer.wants_stop() for observer in self._observers)
 
 
-def step_record(
-    number: int, old: Iterate, step: Step, move: Move, demands: Sequence[Demand], rules: Rules, damped: bool
-) -> StepRecord:
-    new = move.new
-    assert new is not None
+def step_record(number: int, old: Iterate, move: Move, demands: Sequence[Demand], rules: Rules) -> StepRecord:
+    step, new = move.step, move.new
     eta = {demand.estimate.name: demand.estimate.value for demand in demands}
     limits = {demand.estimate.name: demand.limit for demand in demands}
     if rules.certified:
@@ -80,7 +77,7 @@ def step_record(
         step_length=move.length,
         back_offs=move.halvings,
         cone_ratio=_cone_ratio(old, step, new, move.length),
-        damped=damped,
+        damped=step.problem.damped,
         kkt_solver=step.kkt.name,
     )
 

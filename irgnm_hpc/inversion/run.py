@@ -1,8 +1,8 @@
-"""Where a run stands. Its properties and `first_unmet` only ask; its other methods move it."""
+"""Where a run stands. Its properties and the methods that return something only ask; the others move it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import takewhile
 
 from firedrake.petsc import PETSc
@@ -13,13 +13,14 @@ from ..adaptivity.scanning import DataScan
 from ..method.history import History, StepRecord
 from ..method.rules import Rules
 from ..method.stopping import NEAR_THE_END, Progress
+from ..method.trust import has_collapsed
 from ..parallel import Array, reduced
 from ..step.gauss_newton import Step
 from ..step.laplace import FEW_DIRECTIONS
 from .assessment import Assessment, assess
+from .descent import Move
 from .iterate import Iterate
 from .journal import Journal, step_record
-from .line_search import Move
 from .outcome import Snapshot
 from .scales import find_scales
 from .units import with_units
@@ -72,6 +73,7 @@ class Course:
 
 class Run:
     _assessed: bool  # whether the latest assessment is of this iterate
+    late_demands: list[Demand]  # from `estimate_skipped_steps` at this iterate
 
     def __init__(
         self, iterate: Iterate, course: Course, rules: Rules, meshes: MeshControl, scan: DataScan, journal: Journal
@@ -107,15 +109,6 @@ class Run:
         """Whether errors are estimated only where the run would end. The theorem needs them at every step."""
         return self.meshes.settings.estimate == "at_the_end" and not self.rules.certified
 
-    @cached_property
-    def late_demands(self) -> list[Demand]:
-        """If the steps' errors were not estimated, that of one more at the last beta stands for them."""
-        if not (self.estimates_late and self.course.last_regular):
-            return []
-        step = self.iterate.step(self.course.last_beta)
-        limit = self.rules.eta1_limit(step, self.iterate.I3)
-        return [Demand(self.iterate.eta1_within(step, limit), limit)]
-
     @property
     def finished(self) -> bool:
         """Whether the iterate is the answer, if its mesh can be trusted."""
@@ -135,6 +128,20 @@ class Run:
         """The demand to refine for. There is none once the mesh may not be refined."""
         return next((demand for demand in demands if not demand.met and self.can_refine), None)
 
+    def collapses_with(self, move: Move) -> bool:
+        """Whether this step and the last on the same mesh leave the trust region too small to lead anywhere."""
+        last, old = self.course.last, self.iterate
+        if last is None or last.state_dofs != old.level.state_dofs:
+            return False
+        return has_collapsed(self.rules.noise.stop_level, (last.I3, last.I4), (old.I3, move.new.I3))
+
+    def estimate_skipped_steps(self) -> None:
+        """If the steps' errors were not estimated, that of one more at the last beta stands for them."""
+        if self.estimates_late and self.course.last_regular and not self.late_demands:
+            step = self.iterate.step(self.course.last_beta)
+            limit = self.rules.eta1_limit(step, self.iterate.I3)
+            self.late_demands = [Demand(self.iterate.eta1_within(step, limit), limit)]
+
     def refine(self, demand: Demand, step: Step | None = None) -> None:
         """Carry the iterate to a finer mesh, or note that there will be none. `step` is the one that asked for it."""
         self.planned_beta = step.beta if step else self.planned_beta
@@ -152,13 +159,12 @@ class Run:
             self.course = replace(self.course, check_has_failed=True)
         self.journal.refined(refined.record)
 
-    def accept(self, step: Step, move: Move, demands: Sequence[Demand], *, damped: bool = False) -> None:
+    def accept(self, move: Move, demands: Sequence[Demand]) -> None:
         """Move to where the step led. The `demands` are those that were made of its mesh."""
-        assert move.new is not None
         with self.ledger.phase("step"):
-            record = step_record(self.course.steps + 1, self.iterate, step, move, demands, self.rules, damped)
+            record = step_record(self.course.steps + 1, self.iterate, move, demands, self.rules)
         within = self.course.steps_within_noise + 1 if move.new.I3 <= self.rules.noise.stop_level else 0
-        regular = self.course.last_regular if damped else record
+        regular = self.course.last_regular if record.damped else record
         self.course = replace(
             self.course, last=record, last_regular=regular, owes_step=False, steps_within_noise=within
         )
@@ -229,8 +235,7 @@ class Run:
 
     def _move_to(self, iterate: Iterate) -> None:
         self.iterate, self.confirmed = iterate, False  # by the final check
-        self._assessed, self._settled = False, False
-        vars(self).pop("late_demands", None)
+        self._assessed, self._settled, self.late_demands = False, False, []
         history, level = self.journal.history, iterate.level
         history.check, history.found = None, level.context.found
         history.offsets = level.parameter.offsets_in(iterate.state.q)

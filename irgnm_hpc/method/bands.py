@@ -11,8 +11,6 @@ from .stopping import NoiseLevel, Progress
 from .trust import TrustRegion
 
 HALF_WIDTH = 0.15  # of a practical band, relative to its target: about that of the default band, 0.3 to 0.4
-LEAST_GAIN = 0.01  # of the misfit: a linearised misfit that falls by less is not worth a step
-ASKED_SHARE = 0.65  # of the gain within reach, as a usual step asks for 1 - 0.35 of the misfit
 TIKHONOV_REDUCTION = 30.0  # of the misfit by each beta: far more than one step can trust, since several follow
 
 
@@ -32,9 +30,13 @@ class Band:
         """The error in I2 may neither hide the side on which the target lies nor exceed half the band."""
         return max(abs(I2 - self.target), self.high - self.low) / 2
 
-    def eased(self, I3: float, share: float) -> "Band":
-        """The band that asks for only this share of the fall from I3."""
-        return Band(*(I3 - share * (I3 - edge) for edge in (self.low, self.target, self.high)))
+
+def band_around(target: float, misfit: float) -> Band:
+    """It is the wider the more the step asks for, and stays clear of the `misfit` before the step."""
+    if not target:
+        return Band(0.0, 0.0, 0.0)
+    width = min(HALF_WIDTH * max(math.log(misfit / target), 1) * target, target / 2, (misfit - target) / 4)
+    return Band(target - width, target, target + width)
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,8 @@ class BetaChoice:
         low, high = self.method.theta_low * progress.misfit, self.method.theta_up * progress.misfit
         return Band(low, (low + high) / 2, high)
 
-    def fallback(self, band: Band, I3: float, best_I2: float) -> Band | None:
-        """What to ask for if no beta reaches the band, or None if nothing less will do."""
+    def band_above(self, floor: float, misfit: float) -> Band | None:
+        """What to ask for if no beta fits below `floor`, or None if nothing less will do."""
         return None
 
 
@@ -60,17 +62,11 @@ class PracticalChoice(BetaChoice):
         target = region.target(misfit, progress.last)
         if misfit <= progress.noise.stop_level:  # a step is then judged by the objective, and the misfit is no guide
             target = min(target, region.target(misfit, None))
-        width = (
-            min(HALF_WIDTH * max(math.log(misfit / target), 1) * target, target / 2, (misfit - target) / 4)
-            if target
-            else 0.0
-        )
-        return _or_final(Band(target - width, target, target + width), progress)
+        return _or_final(band_around(target, misfit), progress)
 
-    def fallback(self, band: Band, I3: float, best_I2: float) -> Band | None:
-        if best_I2 > (1 - LEAST_GAIN) * I3:
-            return None
-        return band.eased(I3, ASKED_SHARE * (I3 - best_I2) / (I3 - band.target))
+    def band_above(self, floor: float, misfit: float) -> Band | None:
+        target = TrustRegion.of(self.method).target_above(floor, misfit)
+        return None if target is None else band_around(target, misfit)
 
 
 class TikhonovChoice(PracticalChoice):

@@ -24,7 +24,6 @@ from .linearisation import Answer, Linearisation
 from .prior import Precision, Prior
 from .range_space import RangeSpace
 from .system import KKTSolver, Solution, Stalled
-from .whole import Whole
 
 MAX_NEWTON_ITERATIONS = 150
 
@@ -88,7 +87,7 @@ class StepProblem:
 
     def change_beside(self, plain: "Step") -> float | None:
         """About that minimiser's I1, less the plain one's. None if that takes the minimiser itself."""
-        if not self._is_one_system or isinstance(plain.kkt, Whole):
+        if not self._is_one_system or not plain.kkt.serves_enriched:
             return None
 
         def question(kkt: Any) -> float:
@@ -106,7 +105,7 @@ class StepProblem:
     def _ask_beside(self, plain: "Step", question: Callable[[KKTSolver], Answer]) -> Answer:
         weights = self.state.level.context.loss.curvature(plain.residuals, 0 * plain.residuals)
         precision, beneath = self.prior.precision(self.old_p), plain.problem
-        if isinstance(plain.kkt, Whole):  # enrichment adds too many informed directions for a few iterations
+        if not plain.kkt.serves_enriched:
             return self._ask(weights, precision, question)
 
         def among_readings(laplace: Laplace) -> Answer:

@@ -69,6 +69,7 @@ class KKTSolver(ABC):
 
     name: str
     system: System
+    serves_enriched = True  # whether it is a good preconditioner, among the readings, for the enriched system
 
     @abstractmethod
     def solve(self, load: Array, data_load: Array | None = None, *, rtol: float, atol: float = 0.0) -> Solution:

@@ -42,6 +42,7 @@ class Whole(Laplace):
     """A subclass supplies the preconditioner, and the longest `cycle` of iterations that it should need."""
 
     cycle: int
+    serves_enriched = False  # enrichment adds too many informed directions for a few iterations
 
     def __init__(self, system: System, earlier: Self | None) -> None:
         super().__init__(system, earlier)

@@ -17,7 +17,7 @@ from irgnm_hpc.method.constants import Constants
 from irgnm_hpc.method.history import StepRecord
 from irgnm_hpc.method.rules import rules_for
 from irgnm_hpc.method.stopping import Progress
-from irgnm_hpc.method.trust import TrustRegion
+from irgnm_hpc.method.trust import TrustRegion, has_collapsed
 from irgnm_hpc.problem.loss import Loss, TrimmedSquares
 
 
@@ -130,6 +130,18 @@ def test_the_trust_region_asks_for_more_while_steps_gain_as_predicted():
 
 def test_the_trust_region_does_not_undo_a_step_that_held():
     assert TrustRegion.of(Method()).target(500, after(1000, 10, 500, 0.5)) == 10
+
+
+def test_the_trust_region_keeps_clear_of_a_floor_that_no_beta_passes():
+    region = TrustRegion.of(Method())
+    assert region.target_above(800, 1000) == pytest.approx(870)
+    assert region.target_above(995, 1000) is None
+
+
+def test_the_trust_region_collapses_only_if_small_gains_are_small_beside_what_is_missing():
+    creeping = (1000, 990), (990, 985)
+    assert has_collapsed(100, *creeping) and not has_collapsed(950, *creeping)
+    assert not has_collapsed(100, (1000, 900), (900, 899))
 
 
 def test_a_stated_band_bounds_every_step():

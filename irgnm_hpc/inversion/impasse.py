@@ -42,7 +42,7 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
     if demand := run.first_unmet(*suspects):
         return run.refine(demand)
     if not rules.certified:  # the theorem covers neither way
-        if restart := _from_shifted_prior(run, jammed=failure is not None):
+        if restart := from_shifted_prior(run, jammed=failure is not None):
             return run.restart(restart)
         target = max(TrustRegion.of(rules.constants.method).target(I3, None), rules.noise.delta_squared)
         if move := descend(Damped(run.iterate, step.beta, target, _enough(run)))[0]:
@@ -66,7 +66,7 @@ def _enough(run: Run) -> float:
     return max((1 - WORTHWHILE) * run.iterate.I3, run.rules.noise.stop_level)
 
 
-def _from_shifted_prior(run: Run, jammed: bool) -> Iterate | None:
+def from_shifted_prior(run: Run, jammed: bool) -> Iterate | None:
     """The prior plus a constant, if that fits better than all the steps so far.
 
     If those have `jammed` where the PDE ceases to be solvable, it need only fit better than the prior.

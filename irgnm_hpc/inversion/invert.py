@@ -18,6 +18,7 @@ from ..problem.problem import Problem
 from ..step.penalty_checks import check_penalty
 from .conclusion import conclude, failed_start
 from .driver import drive, try_step
+from .impasse import from_shifted_prior
 from .iterate import Discretisation, Iterate
 from .journal import Journal
 from .outcome import Observer, Outcome, Snapshot
@@ -102,12 +103,15 @@ def _drive(run: Run) -> Stop | None:
         with suppress(SolveError):  # the driver will meet it again
             run.weigh_evidence()
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
-    try:
-        drive(run, METHODS[run.rules.constants.method.name])
-    except Stop as stop:
-        return stop.with_traceback(None)
-    except Insensitive:
-        return Stop("cannot_fit", "the readings do not depend on the parameter here")
-    except SolveError as error:
-        return Stop("forward_failed", str(error))
-    return None
+    while True:
+        try:
+            drive(run, METHODS[run.rules.constants.method.name])
+            return None
+        except Stop as stop:
+            return stop.with_traceback(None)
+        except Insensitive:
+            return Stop("cannot_fit", "the readings do not depend on the parameter here")
+        except SolveError as error:  # a finer mesh may be the first to show that the steps have jammed
+            if run.rules.certified or (restart := from_shifted_prior(run, jammed=True)) is None:
+                return Stop("forward_failed", str(error))
+            run.restart(restart)

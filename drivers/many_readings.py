@@ -13,8 +13,8 @@ from mpi4py import MPI
 
 from irgnm_hpc.adaptivity.refinement import refine
 from irgnm_hpc.cases.case import load_case
+from irgnm_hpc.checks.sensors import snapped_points
 from irgnm_hpc.forward.observation import Observation
-from irgnm_hpc.forward.sensor_checks import snapped_points
 from irgnm_hpc.linalg import cellwise
 from irgnm_hpc.linalg.points import locate
 from irgnm_hpc.problem.neighbours import neighbouring_pairs

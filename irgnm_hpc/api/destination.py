@@ -13,12 +13,12 @@ from ..files import is_stream
 from ..parallel import on_root
 from ..results.fingerprint import changes
 from ..results.folder import CASE, CHECKPOINT, SETUP, Claim, existing
-from ..results.progress import Progress
+from ..results.progress import ProgressLines
 from ..results.stored import read_record
 
 
 @contextmanager
-def claimed(comm: MPI.Comm, out: Path | None, stem: str | None, progress: Progress) -> Iterator[Path | None]:
+def claimed(comm: MPI.Comm, out: Path | None, stem: str | None, progress: ProgressLines) -> Iterator[Path | None]:
     """Hold `out`, or with a `stem` a new folder in it, for the length of a run."""
     if out is None:
         yield None

@@ -15,12 +15,12 @@ from ..adaptivity.enrichment import Enrichment
 from ..adaptivity.estimation import estimator_for
 from ..adaptivity.refinement import mark, refine, refine_uniformly
 from ..adaptivity.scanning import DataScan
+from ..checks.problem import first_level
 from ..errors import OwnWarning
 from ..forward.context import Context
 from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..forward.solution import solve_state
-from ..forward.validation import first_level
 from ..linalg.transfer import between_meshes
 from ..method.history import History
 from ..method.settings import Solver

@@ -14,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from ..checks.problem import check_mesh
 from ..errors import InputError, as_number, as_whole, require_positive, require_type
-from ..forward.validation import check_mesh
 from ..inversion.invert import invert
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
@@ -27,7 +27,7 @@ from ..results.checkpoint import read_functions
 from ..results.fingerprint import file_digest, fingerprint
 from ..results.folder import FORMAT, REPORT, plain
 from ..results.layout import Layout
-from ..results.progress import Progress
+from ..results.progress import ProgressLines
 from ..results.provenance import launch
 from ..results.recorder import Recorder
 from ..results.stored import history_in, read_summary
@@ -193,14 +193,14 @@ class Launch(Observer):
 
 
 @contextmanager
-def watched(comm: MPI.Comm, start: Launch) -> Iterator[Progress]:
+def watched(comm: MPI.Comm, start: Launch) -> Iterator[ProgressLines]:
     """The progress lines of a run, which go on through its long phases. SIGUSR1 is heard from here on."""
     with (
         np.errstate(all="ignore"),  # what is not finite is dealt with where it matters
         interrupts.listening(signal.SIGUSR1) if start.out else nullcontext(),
         watching(comm, start.began, reminds=bool(start.progress), may_exit=start.owns_process) as watchdog,
     ):
-        yield Progress(comm, start.progress, start.began, watchdog)
+        yield ProgressLines(comm, start.progress, start.began, watchdog)
 
 
 @stop_annotating()
@@ -211,14 +211,14 @@ def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch
         return run_loaded(load_case(path, overrides, comm=comm), start, progress)
 
 
-def run_loaded(case: "Case", start: Launch, progress: Progress) -> Result:
+def run_loaded(case: "Case", start: Launch, progress: ProgressLines) -> Result:
     settings = RunOptions(case.method, case.refinement, case.solver, **dataclasses.asdict(case.output))
     return run(case.problem, settings, start, progress, case)
 
 
 @stop_annotating()  # a user's tape would keep every mesh alive, and cannot record all of our solves
 def run(
-    problem: Problem, settings: RunOptions, start: Launch, progress: Progress, case: "Case | None" = None
+    problem: Problem, settings: RunOptions, start: Launch, progress: ProgressLines, case: "Case | None" = None
 ) -> Result:
     comm = problem.mesh.comm
     with claimed(comm, start.out, start.stem, progress) as folder:
@@ -282,7 +282,7 @@ def _invert(
     folder: Path | None,
     record: dict[str, Any],
     earlier: dict[str, Any] | None,
-    progress: Progress,
+    progress: ProgressLines,
 ) -> Result:
     comm = problem.mesh.comm
     snapshot, began, launches = None, start.began, []
@@ -347,7 +347,7 @@ def _case_text(case: "Case | None") -> str | None:
     return f"# The case as irgnm-hpc resolved it (format {FORMAT}).\n\n{tomli_w.dumps(case.resolved)}"
 
 
-def _try_report(folder: Path, progress: Progress, may_fork: bool) -> None:
+def _try_report(folder: Path, progress: ProgressLines, may_fork: bool) -> None:
     """A script may have threads, and a fast network may hold a rank's memory, so neither is forked."""
     if (folder / REPORT).exists():
         return

@@ -29,7 +29,7 @@ from ..formats.text import listed
 from ..parallel import Array, on_root
 from ..results import interrupts
 from ..results.folder import PREVIEW
-from ..results.progress import Progress
+from ..results.progress import ProgressLines
 from ..words import counted
 from .destination import claimed, require_free
 from .result import Result
@@ -168,7 +168,7 @@ def _understood(
     choices: SurveyChoices | None,
     overrides: Sequence[str],
     comm: MPI.Comm,
-    progress: Progress,
+    progress: ProgressLines,
 ) -> tuple[Sources, SurveyCase, list[str]]:
     """Read the input, and say how it was understood. Also returns the overrides that are left for the case."""
     reference, others = on_root(comm, lambda: _earlier_survey(overrides))
@@ -237,7 +237,7 @@ def _put_in_place(
 
 
 def _files_to_write(
-    folder: Path, sources: Sources, overrides: Sequence[str], comm: MPI.Comm, start: Launch, progress: Progress
+    folder: Path, sources: Sources, overrides: Sequence[str], comm: MPI.Comm, start: Launch, progress: ProgressLines
 ) -> list[str]:
     names = on_root(comm, lambda: files_to_write(folder, sources, overrides, overwrite=start.overwrite))
     if names and CASE not in names:

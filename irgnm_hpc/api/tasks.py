@@ -12,8 +12,8 @@ from pyadjoint import stop_annotating
 from ..adaptivity.control import MeshControl
 from ..adaptivity.refinement import refine_uniformly
 from ..adaptivity.scanning import DataScan
+from ..checks.parameters import check_scalar
 from ..errors import InputError, SolveError, as_number, as_whole, require_positive, require_type
-from ..forward.parameter_checks import check_scalar
 from ..forward.solution import solve_state
 from ..inversion.invert import prepare
 from ..inversion.iterate import Discretisation, Iterate

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from ..linalg.algebra import Assembler, Operator, for_each
+from ..integrals.assembler import Assembler
+from ..linalg.algebra import Operator, for_each
 from ..linalg.linear import LinearSolver
 from ..linalg.sparse import from_own_rows, scaled, stacked, transpose
 from ..linalg.strategy import Strategy

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..integrals.cell_forms import CellForm
+from ..integrals.many_states import WeightedOperator
 from ..linalg.algebra import Operator
-from ..linalg.cell_forms import CellForm
 from ..parallel import Array
-from .many_states import WeightedOperator
 from .parameter import DiscreteParameter
 
 

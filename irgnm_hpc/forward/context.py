@@ -18,7 +18,7 @@ from .ledger import Ledger
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Context:
-    """A checked problem, with what has been derived from it or found for it. `validation.first_level` makes one."""
+    """A checked problem, with what has been derived from it or found for it. `checks.problem.first_level` makes one."""
 
     problem: Problem
     solver: Solver

@@ -10,14 +10,15 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ..linalg.algebra import Assembler, Operator, components, own_size, to_array
-from ..linalg.cell_forms import CellForm, MatrixAssembler, quadrature_degree
-from ..linalg.integrands import Unsupported
+from ..integrals.assembler import Assembler
+from ..integrals.cell_forms import CellForm, MatrixAssembler, quadrature_degree
+from ..integrals.integrands import Unsupported
+from ..integrals.many_states import WeightedOperator
+from ..linalg.algebra import Operator, components, own_size, to_array
 from ..parallel import Array, largest
 from ..problem.model import Dirichlet
 from .by_parameter import OperatorDerivative, ParameterJacobian
 from .forms import Variables, on_mesh, sampled_at_quadrature_points
-from .many_states import WeightedOperator
 from .tags import own_boundary_nodes
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..linalg.algebra import Operator, own_size
 from ..linalg.costs import BLOCK_STATES, DIRECT_LIMIT, ENRICHED_DIRECT_LIMIT, FEW_RANKS, Workload
 from ..linalg.linear import LinearSolver
-from ..linalg.nullspace import Nullspace, admissible, annihilated, candidate_modes, is_rotation
+from ..linalg.nullspace import Nullspace
 from ..linalg.points import Located, locate
 from ..linalg.strategy import Strategy
 from ..linalg.teams import FACTOR_NUMBERS, Teams, team_count
@@ -25,6 +25,7 @@ from .context import Context
 from .coupling import MANY_STATES
 from .equation import Equation
 from .forms import Variables, model_parameter, on_mesh, projection_form, residual_form
+from .null_modes import admissible, annihilated, candidate_modes, is_rotation, spanned_by
 from .observation import Observation
 from .parameter import DiscreteParameter
 from .schedule import Schedule
@@ -211,7 +212,7 @@ class Level:
                 self.context.null_modes[key] = self._find_null_modes(self.equations[state])
             modes = self.context.null_modes[key]
             space = self.state_space
-            self._nullspaces[experiment] = Nullspace(space, candidate_modes(space)[modes]) if modes else None
+            self._nullspaces[experiment] = spanned_by(space, candidate_modes(space)[modes]) if modes else None
         return self._nullspaces[experiment]
 
     def drop_false_null_modes(self, state: int, q: Array, u: Array) -> bool:

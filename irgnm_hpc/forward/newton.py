@@ -9,7 +9,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import SolveError
-from ..linalg.algebra import Assembler, Shell, to_array
+from ..integrals.assembler import Assembler
+from ..linalg.algebra import Shell, to_array
 from ..linalg.linear import LinearSolver
 from ..linalg.strategy import Strategy
 from ..parallel import Array, dot, largest

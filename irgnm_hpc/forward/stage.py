@@ -11,8 +11,9 @@ import firedrake as fd
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..linalg.algebra import Assembler, Operator
-from ..linalg.cell_forms import CellForm, MatrixAssembler
+from ..integrals.assembler import Assembler
+from ..integrals.cell_forms import CellForm, MatrixAssembler
+from ..linalg.algebra import Operator
 from ..parallel import Array
 from ..problem.model import Dirichlet
 from .by_parameter import OperatorDerivative

@@ -13,7 +13,8 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..geometry import measures
-from ..linalg.algebra import Assembler, Operator, own_size, to_array, to_function
+from ..integrals.assembler import Assembler
+from ..linalg.algebra import Operator, own_size, to_array, to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import OFFSETS, UNNAMED
 from ..parallel import Array, reduced

@@ -1,1 +1,1 @@
-"""Forms integrated by NumPy where a compiled kernel would not earn its making."""
+"""From forms to numbers, arrays and matrices: by NumPy, by dense products, or by a compiled kernel."""

@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 
 from ..adaptivity.enrichment import Estimate
+from ..checks.free_level import FINE_BALANCE, free_level_warnings, steady_part
 from ..errors import SolveError
-from ..forward.free_level import FINE_BALANCE, free_level_warnings, steady_part
 from ..forward.level import Level
 from ..forward.state import State
 from ..forward.transient import TransientState

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 from ..adaptivity.control import MeshControl
 from ..adaptivity.scanning import DataScan
+from ..checks.penalty import check_penalty
+from ..checks.problem import first_level
 from ..errors import InputError, SolveError
 from ..forward.ledger import Ledger
 from ..forward.level import Level
-from ..forward.validation import first_level
 from ..linalg.options import petsc_options
 from ..method.history import COMBINATION, History
 from ..method.rules import Rules, rules_for
 from ..method.settings import Method, Refinement, Solver
 from ..problem.problem import Problem
-from ..step.penalty_checks import check_penalty
 from .conclusion import conclude, failed_start
 from .driver import irgnm
 from .iterate import Discretisation, Iterate

@@ -5,8 +5,8 @@ import numpy as np
 from ..adaptivity.control import Demand, Exhausted, MeshControl
 from ..adaptivity.enrichment import Estimate
 from ..adaptivity.scanning import OSCILLATION, DataScan
+from ..checks.free_level import ROUGH_BALANCE, free_level_note, free_level_warnings, require_driven, steady_part
 from ..errors import SolveError
-from ..forward.free_level import ROUGH_BALANCE, free_level_note, free_level_warnings, require_driven, steady_part
 from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..forward.state import State

@@ -10,7 +10,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
 from ..forward.unknowns import ModelUnknown
-from ..linalg.algebra import Assembler, assign, to_function
+from ..integrals.assembler import Assembler
+from ..linalg.algebra import assign, to_function
 from ..parallel import Array
 from ..problem.fields import Field, expression
 from ..step.field_penalty import FieldPenalty

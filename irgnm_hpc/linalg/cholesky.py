@@ -40,7 +40,7 @@ class Factoriser:
 
     def __init__(self, dimension: int) -> None:
         self._ordering = "amd" if dimension == 2 else "default"  # which tries METIS too, worth its time only in 3D
-        self._pattern: Pattern | None = None
+        self._pattern: EliminationPattern | None = None
 
     def __call__(self, matrix: PETSc.Mat) -> "Cholesky | None":
         """None if the symmetric matrix is not positive definite, or is better left to MUMPS."""
@@ -49,7 +49,7 @@ class Factoriser:
             return None
         starts, columns, entries = matrix.getValuesCSR()
         if self._pattern is None or reduced(comm, int(not self._pattern.matches(starts, columns))):
-            self._pattern = Pattern(comm, starts, columns, self._ordering)
+            self._pattern = EliminationPattern(comm, starts, columns, self._ordering)
         if self._pattern.symbolic is None:
             return None
         try:
@@ -58,7 +58,7 @@ class Factoriser:
             return None
 
 
-class Pattern:
+class EliminationPattern:
     """The interface, the order of this rank's unknowns, and where each entry of its rows belongs.
 
     `shared` are this rank's unknowns on the interface, and `shared_places` their numbers in it. `inner` are its
@@ -132,7 +132,7 @@ def _lower_triangle(entries: Array, rows: Array, columns: Array, size: int) -> s
 class Cholesky:
     """The factors of one matrix. Creating them raises LinAlgError on all ranks if it is not positive definite."""
 
-    def __init__(self, pattern: Pattern, entries: Array) -> None:
+    def __init__(self, pattern: EliminationPattern, entries: Array) -> None:
         self._pattern, comm, neighbours = pattern, pattern.comm, pattern.neighbours
         schur = np.zeros((pattern.interface_size, pattern.interface_size))
         schur[pattern.block] = entries[pattern.among_interface]

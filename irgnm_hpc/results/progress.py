@@ -1,4 +1,4 @@
-"""Progress and the verdict, in plain lines on standard error."""
+"""ProgressLines and the verdict, in plain lines on standard error."""
 
 import math
 import sys
@@ -18,7 +18,7 @@ from .watchdog import Watchdog
 _OUTLIERS_SHOWN = _CONSTANTS_SHOWN = 5
 
 
-class Progress(Observer):
+class ProgressLines(Observer):
     """Speaks on the first rank only. Warnings are given even when `verbose` is off."""
 
     def __init__(self, comm: MPI.Comm, verbose: bool, began: float, watchdog: Watchdog) -> None:

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..files import replace_text
 from ..geometry import measures
+from ..integrals.assembler import Assembler
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..linalg import cellwise
-from ..linalg.algebra import Assembler
 from ..method.history import StepRecord, field_name
 from ..parallel import Array, on_root
 from ..problem.fields import Field, expression

@@ -11,9 +11,10 @@ from ufl.algorithms import expand_derivatives
 
 from ..forward.level import Level
 from ..forward.unknowns import FieldUnknown
-from ..linalg.algebra import Assembler, Operator, assign
+from ..integrals.assembler import Assembler
+from ..integrals.cell_forms import MatrixAssembler
+from ..linalg.algebra import Operator, assign
 from ..linalg.blocks import DiagonalSolver
-from ..linalg.cell_forms import MatrixAssembler
 from ..linalg.linear import LinearSolver
 from ..linalg.transfer import between_degrees
 from ..parallel import Array, dot, reduced

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from judge import also_on_ranks
 
+from irgnm_hpc import internals
 from irgnm_hpc.integrals import array_form, patches
 from irgnm_hpc.integrals.array_form import ArrayForm, only_kernels
-from irgnm_hpc.linalg import algebra
-from irgnm_hpc.linalg.algebra import Assembler, to_array
+from irgnm_hpc.integrals.assembler import Assembler
+from irgnm_hpc.linalg.algebra import to_array
 
 DEGREE = 3  # too low for these integrands, so that other quadrature points would show
 
@@ -92,7 +93,7 @@ def test_matrices_on_the_boundary_are_firedrakes(square, dimension, ranks, monke
     u, p = fd.TrialFunctions(space) if square else (n * fd.TrialFunction(linear), fd.TrialFunction(linear))
     form = (fd.exp(q) * fd.inner(u, v) + fd.dot(fd.grad(p), n) * (w + v[0].dx(1))) * fd.ds(2) + p * w / q * fd.ds
     theirs = fd.assemble(form, mat_type="aij", form_compiler_parameters={"quadrature_degree": DEGREE}).petscmat
-    monkeypatch.delattr(algebra, "form_assembler")
+    monkeypatch.delattr(assembler, "form_assembler")
     ours = Assembler(form, DEGREE).operator().matrix
     ours.axpy(-1.0, theirs)
     assert ours.norm() < 1e-13 * theirs.norm()
@@ -128,8 +129,10 @@ def test_other_forms_are_left_to_firedrake():
 
 @also_on_ranks
 def test_a_form_gets_a_kernel_once_it_has_earned_one(ranks, monkeypatch):
-    made, make = [], algebra.form_assembler
-    monkeypatch.setattr(algebra, "form_assembler", lambda *arguments: made.append(1) or make(*arguments))
+    made, make = [], internals.form_assembler
+    monkeypatch.setattr(
+        "irgnm_hpc.integrals.assembler.form_assembler", lambda *arguments: made.append(1) or make(*arguments)
+    )
     monkeypatch.setattr(array_form, "WORK_FOR_A_KERNEL", 100 * array_form.WORK_OF_A_CALL)
     mesh = fd.UnitSquareMesh(2, 2)
     assembler = Assembler(fd.SpatialCoordinate(mesh)[0] ** 2 * fd.dx, 2)

@@ -8,10 +8,10 @@ from judge import also_on_ranks
 from problems import problem, square, start_of
 
 from irgnm_hpc.forward import level
+from irgnm_hpc.forward.null_modes import candidate_modes
 from irgnm_hpc.linalg import cholesky, costs, ksp, linear
 from irgnm_hpc.linalg.algebra import Operator
 from irgnm_hpc.linalg.costs import Workload
-from irgnm_hpc.linalg.nullspace import candidate_modes
 from irgnm_hpc.linalg.transfer import between_degrees
 from irgnm_hpc.parallel import first_index
 

@@ -19,7 +19,7 @@ from irgnm_hpc import internals
 from irgnm_hpc.cases.starter import STARTERS
 from irgnm_hpc.results import interrupts, watchdog
 from irgnm_hpc.results.folder import LOCK
-from irgnm_hpc.results.progress import Progress
+from irgnm_hpc.results.progress import ProgressLines
 from irgnm_hpc.results.recorder import Recorder
 
 CASE = STARTERS / "diffusion" / "case.toml"
@@ -107,7 +107,7 @@ def test_a_run_that_keeps_speaking_gets_no_reminder(capfd, monkeypatch):
     monkeypatch.setattr(watchdog, "SILENCE_SECONDS", 1.0)
     watchdog.compiled_watchdog(MPI.COMM_SELF)
     with watchdog.watching(MPI.COMM_SELF, time.monotonic(), reminds=True, may_exit=False) as watching:
-        progress = Progress(MPI.COMM_SELF, True, 0.0, watching)
+        progress = ProgressLines(MPI.COMM_SELF, True, 0.0, watching)
         for _ in range(30):
             progress.say("a line")
             time.sleep(0.05)

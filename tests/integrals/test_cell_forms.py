@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, exp, grad, inner, sym
 
-from irgnm_hpc.linalg.algebra import Assembler, Operator, own_size, to_function
-from irgnm_hpc.linalg.cell_forms import MatrixAssembler
+from irgnm_hpc.integrals.assembler import Assembler
+from irgnm_hpc.integrals.cell_forms import MatrixAssembler
+from irgnm_hpc.linalg.algebra import Operator, own_size, to_function
 
 
 def jittered(dimension, cells=3):

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from ..linalg.algebra import Operator
-from ..linalg.cell_dofs import CellDofs, chunks
-from ..linalg.cell_forms import CellForm
 from ..parallel import Array
+from .cell_dofs import CellDofs, chunks
+from .cell_forms import CellForm
 
 LARGER_CHUNKS = 4  # where each chunk costs a sparse product too
 TRIALS_IN_A_BLOCK = 48

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from ..linalg.algebra import Operator, cell_dofs, own_size
 from ..parallel import Array
-from .algebra import Operator, cell_dofs, own_size
 
 ENTRIES_AT_ONCE = 200_000  # of a work array, so that it stays in the processor's cache
 ROWS_AT_ONCE = 1024

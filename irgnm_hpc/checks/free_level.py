@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..errors import InputError
+from ..forward.null_modes import is_rotation
+from ..forward.state import State
+from ..forward.steady import SteadyState
+from ..forward.transient import TransientState
 from ..parallel import Array, largest, reduced
-from .state import State
-from .steady import SteadyState
-from .transient import TransientState
 
 # The share of a load that may be out of balance. On a first mesh, quadrature alone can cause a tenth.
 ROUGH_BALANCE, FINE_BALANCE = 0.2, 0.01
@@ -36,7 +37,7 @@ def free_level_note(state: SteadyState) -> str | None:
     level = state.level
     if not (free := _free_states(state)):
         return None
-    rigid = any(level.nullspace(index).rotates for index in free)  # type: ignore[union-attr]
+    rigid = any(is_rotation(mode, level.comm) for index in free for mode in level.nullspace(index).modes)  # type: ignore[union-attr]
     guessed = level.context.problem.model.guess is not None and not level.linear
     return (
         f"The PDE fixes the state only up to a {'rigid motion' if rigid else 'constant'}. "

@@ -6,11 +6,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..forward.level import Level
 from ..method.time_grid import SAME_TIME, TimeGrid
 from ..parallel import Array
 from ..problem.fields import bounding_box
 from ..problem.known_data import KnownTerm, switching_functions, timed_parts
-from .level import Level
 
 SWITCH_LATTICE = (
     100_000  # two switches of one comparison are told apart if more than one of these intervals lies between

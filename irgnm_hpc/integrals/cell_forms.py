@@ -15,9 +15,10 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
+from ..linalg.algebra import Operator
 from ..parallel import Array
 from ..problem.simplex import basis_at_quadrature_points, inverse_jacobians, is_plain_lagrange
-from .algebra import Assembler, Operator
+from .assembler import Assembler
 from .cell_dofs import CellDofs, CellMatrices
 from .integrands import VALUE, Factor, Unsupported, expanded, merged
 

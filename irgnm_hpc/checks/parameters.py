@@ -9,15 +9,16 @@ from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
+from ..forward.offset import jumps_on_mesh_lines
+from ..forward.parameter import DiscreteParameter
+from ..forward.tags import mesh_tags
+from ..forward.unknowns import key_of
 from ..method.history import UNNAMED
 from ..parallel import Array, reduced
 from ..problem.fields import expression
 from ..problem.problem import Problem
 from ..problem.user_code import blamed
-from .offset import jumps_on_mesh_lines
-from .parameter import DiscreteParameter
-from .tags import facet_kinds, mesh_tags, require_tags
-from .unknowns import key_of
+from .tags import facet_kinds, require_tags
 
 
 def check_parameters(problem: Problem) -> None:

@@ -8,8 +8,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..adaptivity.first_times import first_time_grid, varies_in_time
 from ..errors import InputError
-from ..linalg.option_trials import check_options
+from ..forward.context import Context
+from ..forward.ledger import Ledger
+from ..forward.level import Level
+from ..forward.stage import StageEquation
 from ..method.settings import Solver
 from ..problem.arguments import arguments_of, given
 from ..problem.comparison import Comparison
@@ -20,15 +24,11 @@ from ..problem.observation_plan import ObservationPlan
 from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
 from ..problem.user_code import FormMaker, SpaceMaker, blamed
-from .context import Context
-from .dirichlet_checks import check_dirichlet
-from .first_times import first_time_grid, varies_in_time
-from .ledger import Ledger
-from .level import Level
-from .load_checks import placed_loads
-from .parameter_checks import check_parameters, check_priors, evaluated, jumping_priors, require_finite
-from .sensor_checks import check_sensors, require_same_data, snapped_points
-from .stage import StageEquation
+from .dirichlet import check_dirichlet
+from .loads import placed_loads
+from .options import check_options
+from .parameters import check_parameters, check_priors, evaluated, jumping_priors, require_finite
+from .sensors import check_sensors, require_same_data, snapped_points
 from .tags import check_measures
 
 

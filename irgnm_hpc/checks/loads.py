@@ -14,7 +14,7 @@ from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
 from ..problem.simplex import is_lagrange
 from ..problem.user_code import blamed
-from .sensor_checks import point_readings
+from .sensors import point_readings
 
 ON_TOP = 1e-7  # of the domain's size: a sensor this near to a load is on it, but for rounding
 

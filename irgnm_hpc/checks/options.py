@@ -9,9 +9,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..linalg.algebra import Shell
+from ..linalg.options import quiet_petsc
 from ..method.settings import Solver
-from .algebra import Shell
-from .options import quiet_petsc
 
 _ROWS = 20  # on each rank
 _OUR_PRECONDITIONER = "is part of the method, and works on no assembled matrix"

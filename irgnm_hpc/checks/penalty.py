@@ -8,11 +8,11 @@ from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
 from ..forward.level import Level
-from ..forward.tags import check_measures
 from ..forward.unknowns import FieldUnknown
 from ..problem.penalty import Penalty
 from ..problem.user_code import blamed
-from .field_penalty import FieldPenalty
+from ..step.field_penalty import FieldPenalty
+from .tags import check_measures
 
 
 def check_penalty(level: Level) -> None:

@@ -10,11 +10,12 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
+from ..forward.tags import own_boundary_nodes
 from ..internals import ExtractSubBlock
 from ..parallel import largest, reduced
 from ..problem.fields import expression
 from ..problem.user_code import blamed
-from .tags import own_boundary_nodes, require_tags
+from .tags import require_tags
 
 
 def check_dirichlet(dirichlet: Mapping[Any, Any], space: Any, state_form: ufl.Form) -> Iterator[str]:

@@ -51,10 +51,9 @@ def survey(options: argparse.Namespace) -> int:
     choices = SurveyChoices(**{own.name: getattr(options, own.name) for own in dataclasses.fields(SurveyChoices)})
 
     def run(comm: "MPI.Comm", start: "Launch") -> "Result | Path":
-        from .api.surveying import run_preview, run_survey
+        from .api.surveying import run_survey
 
-        task = run_preview if options.preview else run_survey
-        return task(options.file, options.electrodes, choices, options.set, comm, start)
+        return run_survey(options.file, options.electrodes, choices, options.set, comm, start, options.preview)
 
     return _launched(options, options.file, run)
 

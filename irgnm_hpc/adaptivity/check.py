@@ -71,13 +71,13 @@ class FinerSolve:
             indicators = from_parents(plain.mesh, resolved.mesh)(estimator.eta3.cells)
             mesh = refine_for(resolved.mesh, indicators, 0.9, 0.5, plain.context.engine)
         mesh = scan.following_jumps(mesh)
-        self._finer = FinerMesh(plain, level := Level(plain.context, mesh, checked=plain))
+        level = Level(plain.context, mesh, times := plain.times and plain.times.divided(PARTS_OF_A_STEP), checked=plain)
+        self._finer = FinerMesh(plain, level.with_times(plain.times) if times else level)
         guess = None
         if plain.context.plan.finer:
-            level = Level(plain.context.with_finer_combination(), mesh, checked=plain)
+            level = Level(plain.context.with_finer_combination(), mesh, times, checked=plain)
         elif is_lagrange(plain.state_space) and not plain.linear:
             guess = self._finer.states.up(self._checked.u)
-        level = level.with_times(plain.times.divided(PARTS_OF_A_STEP)) if plain.times else level
         try:
             q = plain.parameter.embedding(level.parameter)(self._checked.q)
             self.state = solve_state(level, q, guess, persistent=True)

@@ -135,10 +135,10 @@ class MeshControl:
 
     def _watch_sensors(self, level: Level, estimate: Estimate) -> None:
         smooth = all("h1" in part.stated.penalty.kinds for part in level.parameter.fields if part.stated.penalty)
-        if estimate.name != "eta1" or level.located is None or smooth:
+        if estimate.name != "eta1" or level.pde.located is None or smooth:
             return
         vertices = level.mesh.coordinates.cell_node_map().values_with_halo
-        near = np.isin(vertices[: len(estimate.cells)], vertices[level.located.cells]).sum(axis=1) > 0
+        near = np.isin(vertices[: len(estimate.cells)], vertices[level.pde.located.cells]).sum(axis=1) > 0
         sizes = np.abs(estimate.cells)
         held, total, cells_near, cells = reduced(
             level.comm, np.array([sizes[near].sum(), sizes.sum(), near.sum(), len(near)])

@@ -21,7 +21,7 @@ UNSEEN, NEGLIGIBLE = 0.25, 0.01  # a step hides a pulse if its stages miss these
 
 
 def first_time_grid(level: Level) -> TimeGrid:
-    times, t = level.context.problem.data.times, level.variables.t
+    times, t = level.context.problem.data.times, level.experiments.variables.t
     expressions, end = _expressions(level), float(times.max())
     switches = _switches([own for each in expressions for own in switching_functions(each, t)], t, end)
     breaks = np.array([0, *switches, end])
@@ -32,7 +32,7 @@ def first_time_grid(level: Level) -> TimeGrid:
 
 
 def varies_in_time(level: Level) -> bool:
-    return any(True for each in _expressions(level) for _ in timed_parts(each, level.variables.t))
+    return any(True for each in _expressions(level) for _ in timed_parts(each, level.experiments.variables.t))
 
 
 def _expressions(level: Level) -> list[Any]:
@@ -40,7 +40,9 @@ def _expressions(level: Level) -> list[Any]:
     loads = [
         load for experiment in dict.fromkeys(level.context.plan.experiments) for load in problem.loads_in(experiment)
     ]
-    strengths = [ufl.as_ufl(own(level.variables.t)) for load in loads for own in load.strengths if callable(own)]
+    strengths = [
+        ufl.as_ufl(own(level.experiments.variables.t)) for load in loads for own in load.strengths if callable(own)
+    ]
     return [*strengths, *(own for equation in dict.fromkeys(level.equations) for own, *_ in equation.expressions())]
 
 

@@ -69,10 +69,10 @@ class DataScan:
         low, high = bounding_box(level.mesh)
         self._extent, self._feature = high - low, SMALLEST_FEATURE[self._dimension]
         found = {
-            (part, integral_type, tags): x.t if x is level.variables and level.evolves else None
+            (part, integral_type, tags): x.t if x is level.experiments.variables and level.evolves else None
             for x, equation in level.distinct_equations
             for expression, integral_type, tags in equation.expressions()
-            for part in known_parts(expression, x.t if x is level.variables else None)
+            for part in known_parts(expression, x.t if x is level.experiments.variables else None)
         }
         terms = [(KnownTerm(part, t), integral_type, tags) for (part, integral_type, tags), t in found.items()]
         moments = (np.arange(MOMENTS) + 0.5) / MOMENTS * (level.times.nodes[-1] if level.times else 0)

@@ -152,6 +152,10 @@ class RunOptions:
     samples: int
     exponential: str | None
 
+    @classmethod
+    def of(cls, case: "Case") -> "RunOptions":
+        return cls(case.method, case.refinement, case.solver, **dataclasses.asdict(case.output))
+
     def __post_init__(self) -> None:
         for name, kind in (("method", Method), ("refinement", Refinement), ("solver", Solver)):
             require_type(name, getattr(self, name), kind, f"a {kind.__name__}(...)")
@@ -212,8 +216,7 @@ def run_case(path: Path, overrides: Sequence[str], comm: MPI.Comm, start: Launch
 
 
 def run_loaded(case: "Case", start: Launch, progress: ProgressLines) -> Result:
-    settings = RunOptions(case.method, case.refinement, case.solver, **dataclasses.asdict(case.output))
-    return run(case.problem, settings, start, progress, case)
+    return run(case.problem, RunOptions.of(case), start, progress, case)
 
 
 @stop_annotating()  # a user's tape would keep every mesh alive, and cannot record all of our solves

@@ -1,14 +1,14 @@
 """From a resistivity meter's file to a case in the results folder, and on to its answer."""
 
-import dataclasses
 import os
 import shlex
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -95,7 +95,7 @@ def preview_survey(
     """
     _check_arguments(file, out, electrodes, choices, comm)
     start = Launch(as_path(out), False, overwrite, progress, None)
-    return run_preview(Path(file), as_path(electrodes), choices, as_overrides(overrides), comm, start)
+    return run_survey(Path(file), as_path(electrodes), choices, as_overrides(overrides), comm, start, preview=True)
 
 
 def _check_arguments(file: object, out: object, electrodes: object, choices: object, comm: object) -> None:
@@ -113,73 +113,101 @@ def run_survey(
     overrides: Sequence[str],
     comm: MPI.Comm,
     start: Launch,
-) -> Result:
+    preview: bool = False,
+) -> Any:
+    """The result, or the path of the `preview`."""
     with watched(comm, start) as progress:
-        sources, case, overrides = _understood(file, table, choices, overrides, comm, progress)
+        reference, others = on_root(comm, lambda: _earlier_survey(overrides))
+        sources = Sources(file, table, reference, choices or SurveyChoices())
+        case = on_root(comm, lambda: _read(sources))
+        progress.say(_title(file, case.survey))
+        for note in case.survey.notes:
+            progress.say(f"  {note}")
+        for warning in _left_out(case.survey):
+            progress.warned(warning)
         with claimed(comm, start.out, start.stem, progress) as folder:
             assert folder is not None
+            writer = CaseWriter(case, sources, others, comm, folder, start.overwrite, progress)
+            if preview:
+                return _preview(writer)
             if not (start.resume or start.overwrite):
                 on_root(comm, lambda: require_free(folder))
-            if names := _files_to_write(folder, sources, overrides, comm, start, progress):
-                progress.entered("setup")
-                with _scratch(comm) as scratch:
-                    _write(case, scratch, sources, overrides, comm)
-                    _put_in_place(scratch, folder, names, overrides, comm, start.overwrite)
-        loaded = load_case(folder / CASE, overrides, comm=comm)
+            if names := writer.missing_files():
+                writer.put_in_place(names)
+        loaded = load_case(folder / CASE, others, comm=comm)
         warnings, inputs = [*_left_out(case.survey), *loaded.warnings], loaded.inputs | {"survey": file}
         loaded = replace(loaded, notes=case.survey.notes, warnings=warnings, inputs=inputs)
         return run_loaded(loaded, replace(start, out=folder, stem=None), progress)
 
 
-@stop_annotating()
-def run_preview(
-    file: Path,
-    table: Path | None,
-    choices: SurveyChoices | None,
-    overrides: Sequence[str],
-    comm: MPI.Comm,
-    start: Launch,
-) -> Path:
+@dataclass(frozen=True)
+class CaseWriter:
+    """It writes a survey's case into a folder that has been claimed."""
+
+    case: SurveyCase
+    sources: Sources
+    overrides: Sequence[str]
+    comm: MPI.Comm
+    folder: Path
+    overwrite: bool
+    progress: ProgressLines
+
+    def missing_files(self) -> list[str]:
+        folder = self.folder
+        names = on_root(
+            self.comm, lambda: files_to_write(folder, self.sources, self.overrides, overwrite=self.overwrite)
+        )
+        if names and CASE not in names:
+            self.progress.warned(
+                f"{folder} lacks {listed(names)}, which its case needs. That is written anew, unedited."
+            )
+        return names
+
+    def put_in_place(self, names: Sequence[str]) -> Array:
+        """Those files, once the whole case has been made elsewhere and checked. Returns the geometric factors."""
+        comm, folder, overwrite = self.comm, self.folder, self.overwrite
+        self.progress.entered("setup")
+        with _scratch(comm) as scratch:
+            factors = self._write(scratch)
+            if CASE in names:
+                trial = load_case(scratch / CASE, self.overrides, comm=comm)
+                on_root(comm, lambda: require_spared(trial.inputs.values(), folder, names))
+                _check_as_a_run_would(trial, thoroughly=overwrite and on_root(comm, lambda: holds_work(folder, names)))
+            if cause := next(filter(None, comm.allgather(interrupts.told_to_end())), None):
+                raise InterruptedError(f"{cause} came before the case was ready. Nothing was written; run it again.")
+            on_root(comm, lambda: install(scratch, folder, names, overwrite=overwrite))
+        return factors
+
+    def _write(self, folder: Path) -> Array:
+        case, comm = self.case, self.comm
+
+        def write_tables() -> None:
+            with writing(folder):
+                case.write(folder, factors, self.sources.mark, _title(self.sources.survey, case.survey))
+
+        factors = case.half_space_factors if case.ground.is_flat else np.ones(len(case.survey.abmn))
+        on_root(comm, write_tables)
+        on_root(comm, lambda: read_document(folder / CASE, self.overrides))  # a misspelt key need not wait for the mesh
+        on_root(comm, lambda: case.ground.write_mesh(folder / MESH, interrupts.told_to_end))
+        if not case.ground.is_flat:
+            # These factors multiply computed and measured values alike, so their error is not the misfit's.
+            factors = 1 / predict(load_case(folder / CASE, comm=comm).problem, 0.0)
+            on_root(comm, write_tables)
+        return factors
+
+
+def _preview(writer: CaseWriter) -> Path:
     from ..report.preview import write_preview
 
-    with watched(comm, start) as progress:
-        sources, case, overrides = _understood(file, table, choices, overrides, comm, progress)
-        with claimed(comm, start.out, start.stem, progress) as folder:
-            assert folder is not None
-            names = _files_to_write(folder, sources, overrides, comm, start, progress)
-            progress.entered("setup")
-            with _scratch(comm) as scratch:
-                factors = _write(case, scratch, sources, overrides, comm)
-                _put_in_place(scratch, folder, names, overrides, comm, start.overwrite)
-            if CASE not in names:
-                progress.say(
-                    f"The case in {folder} stays as it is. The preview shows the survey's file, without edits."
-                )
-            title, remarks = _title(file, case.survey), [*_left_out(case.survey), *case.survey.notes]
-            on_root(comm, lambda: write_preview(folder / PREVIEW, case.survey, factors, title, remarks))
-        progress.say(f"Wrote {folder / PREVIEW}. To solve the case, leave out --preview, or run:")
-        progress.say(f"  irgnm-hpc solve {shlex.quote(str(folder / CASE))}")
+    folder, survey, say = writer.folder, writer.case.survey, writer.progress.say
+    factors = writer.put_in_place(names := writer.missing_files())
+    if CASE not in names:
+        say(f"The case in {folder} stays as it is. The preview shows the survey's file, without edits.")
+    title, remarks = _title(writer.sources.survey, survey), [*_left_out(survey), *survey.notes]
+    on_root(writer.comm, lambda: write_preview(folder / PREVIEW, survey, factors, title, remarks))
+    say(f"Wrote {folder / PREVIEW}. To solve the case, leave out --preview, or run:")
+    say(f"  irgnm-hpc solve {shlex.quote(str(folder / CASE))}")
     return folder / PREVIEW
-
-
-def _understood(
-    file: Path,
-    table: Path | None,
-    choices: SurveyChoices | None,
-    overrides: Sequence[str],
-    comm: MPI.Comm,
-    progress: ProgressLines,
-) -> tuple[Sources, SurveyCase, list[str]]:
-    """Read the input, and say how it was understood. Also returns the overrides that are left for the case."""
-    reference, others = on_root(comm, lambda: _earlier_survey(overrides))
-    sources = Sources(file, table, reference, choices or SurveyChoices())
-    case = on_root(comm, lambda: _read(sources))
-    progress.say(_title(file, case.survey))
-    for note in case.survey.notes:
-        progress.say(f"  {note}")
-    for warning in _left_out(case.survey):
-        progress.warned(warning)
-    return sources, case, others
 
 
 def _earlier_survey(overrides: Sequence[str]) -> tuple[Path | None, list[str]]:
@@ -224,30 +252,9 @@ def _left_out(survey: Survey) -> list[str]:
     return [left_out] if survey.left_out else []
 
 
-def _put_in_place(
-    scratch: Path, folder: Path, names: Sequence[str], overrides: Sequence[str], comm: MPI.Comm, overwrite: bool
-) -> None:
-    if CASE in names:
-        trial = load_case(scratch / CASE, overrides, comm=comm)
-        on_root(comm, lambda: require_spared(trial.inputs.values(), folder, names))
-        _check_as_a_run_would(trial, thoroughly=overwrite and on_root(comm, lambda: holds_work(folder, names)))
-    if cause := next(filter(None, comm.allgather(interrupts.told_to_end())), None):
-        raise InterruptedError(f"{cause} came before the case was ready. Nothing was written; run it again.")
-    on_root(comm, lambda: install(scratch, folder, names, overwrite=overwrite))
-
-
-def _files_to_write(
-    folder: Path, sources: Sources, overrides: Sequence[str], comm: MPI.Comm, start: Launch, progress: ProgressLines
-) -> list[str]:
-    names = on_root(comm, lambda: files_to_write(folder, sources, overrides, overwrite=start.overwrite))
-    if names and CASE not in names:
-        progress.warned(f"{folder} lacks {listed(names)}, which its case needs. That is written anew, unedited.")
-    return names
-
-
 def _check_as_a_run_would(case: Case, *, thoroughly: bool) -> None:
     """The last checks solve the PDE, which is worth its time only where a refusal would come after a loss."""
-    RunOptions(case.method, case.refinement, case.solver, **dataclasses.asdict(case.output))
+    RunOptions.of(case)
     if thoroughly:
         validate(case.problem, case.method, case.refinement, case.solver)
 
@@ -261,21 +268,3 @@ def _scratch(comm: MPI.Comm) -> Iterator[Path]:
     finally:
         if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)
-
-
-def _write(case: SurveyCase, folder: Path, sources: Sources, overrides: Sequence[str], comm: MPI.Comm) -> Array:
-    """Returns the geometric factors."""
-
-    def write_tables() -> None:
-        with writing(folder):
-            case.write(folder, factors, sources.mark, _title(sources.survey, case.survey))
-
-    factors = case.half_space_factors if case.ground.is_flat else np.ones(len(case.survey.abmn))
-    on_root(comm, write_tables)
-    on_root(comm, lambda: read_document(folder / CASE, overrides))  # a misspelt key need not wait for the mesh
-    on_root(comm, lambda: case.ground.write_mesh(folder / MESH, interrupts.told_to_end))
-    if not case.ground.is_flat:
-        # These factors multiply computed and measured values alike, so their error is not the misfit's.
-        factors = 1 / predict(load_case(folder / CASE, comm=comm).problem, 0.0)
-        on_root(comm, write_tables)
-    return factors

@@ -62,7 +62,7 @@ def free_level_warnings(state: SteadyState, tolerance: float) -> list[str]:
 def require_driven(state: SteadyState) -> None:
     """Refuse a problem whose whole load goes into the sink, so that the state is flat whatever the parameter."""
     level = state.level
-    if level.at_start or len(_free_states(state)) < len(state.u) or level.context.plan.loads.nnz:
+    if level.experiments.at_start or len(_free_states(state)) < len(state.u) or level.context.plan.loads.nnz:
         return
     for index, equation in enumerate(level.equations):
         load, flat = _load(state, index), equation.lifted(np.zeros_like(state.u[index]))

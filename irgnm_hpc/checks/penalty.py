@@ -16,7 +16,7 @@ from .tags import check_measures
 
 
 def check_penalty(level: Level) -> None:
-    for part, p in zip(level.parameter.in_model, level.variables.q, strict=True):
+    for part, p in zip(level.parameter.in_model, level.experiments.variables.q, strict=True):
         if isinstance(part, FieldUnknown) and part.stated.penalty:
             for kind in filter(callable, part.stated.penalty.kinds):
                 _check_term(level, part, p, Penalty(kind), kind(p))

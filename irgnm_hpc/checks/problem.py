@@ -78,7 +78,7 @@ def first_level(
     check_priors(level.parameter)
     points = snapped_points(problem)
     plan = ObservationPlan(data, points, _superposes(level), placed_loads(problem, level.state_space, points))
-    level = level.in_context(replace(context, plan=plan))
+    level = level.planned(replace(context, plan=plan))
     return _with_first_times(level) if level.evolves else level
 
 
@@ -88,8 +88,7 @@ def _with_first_times(level: Level) -> Level:
             "The initial state is steady under the loads of t = 0, and nothing depends on t, so it never changes. "
             "To switch a source on at the start, multiply it by (t > 0)."
         )
-    times = first_time_grid(level)
-    return level.in_context(replace(level.context, first_times=times)).with_times(times)
+    return level.planned(replace(level.context, first_times=first_time_grid(level)))
 
 
 def check_mesh(problem: Problem) -> None:
@@ -155,9 +154,9 @@ def _check_guess(level: Level) -> None:
 
 
 def _check_experiment(level: Level, number: int) -> Iterator[str]:
-    u = level.variables.u
+    u = level.experiments.variables.u
     with blamed("The residual"):
-        equation = level.equation(number)
+        equation = level.experiments.equation(number)
     check_measures(equation.form, level.mesh, "The residual")
     if equation.form.arguments() != (fd.TestFunction(level.state_space),):
         raise InputError("The residual must use the test function v that it is given, and no other.")
@@ -174,23 +173,21 @@ def _check_experiment(level: Level, number: int) -> Iterator[str]:
     if isinstance(equation, StageEquation) and equation.mass_form.empty():
         raise InputError("The problem is time-dependent, but its residual does not depend on u_t. Use it in the form.")
     with blamed("A Dirichlet value"):
-        yield from check_dirichlet(level.dirichlet(number), level.state_space, equation.state_form)
+        yield from check_dirichlet(level.experiments.dirichlet(number), level.state_space, equation.state_form)
         require_finite(level.comm, equation.boundary[1], "A Dirichlet value")
     q = np.zeros(len(level.parameter.fixed))
     with blamed("The residual"):  # UFL finds some mistakes only when it compiles
         equation.residual(q, equation.boundary[1])
     if level.evolves:
         with blamed("The initial state"):
-            level.initial.equation(number).residual(q, equation.boundary[1])
+            level.experiments.initial.equation(number).residual(q, equation.boundary[1])
 
 
 def _require_every_parameter(level: Level) -> None:
-    levels, numbers = (
-        [level, level.initial] if level.evolves else [level],
-        range(len(level.context.problem.experiments)),
-    )
+    kinds = [level.experiments, level.experiments.initial] if level.evolves else [level.experiments]
+    numbers = range(len(level.context.problem.experiments))
     for index, part in enumerate(level.parameter.in_model):
-        if all(own.equation(number).parameter_forms[index].empty() for own in levels for number in numbers):
+        if all(own.equation(number).parameter_forms[index].empty() for own in kinds for number in numbers):
             name = f"q.{part.name}" if level.context.problem.parameters else "q"
             where = ", or in the initial state" if level.evolves else ""
             raise InputError(
@@ -203,7 +200,7 @@ def _check_portable(context: Context) -> None:
     """What is tied to the coarse mesh would otherwise fail only at the first refinement."""
     twin = Level(context, fd.Mesh(context.problem.mesh.coordinates.copy(deepcopy=True)))
     with blamed("On a second mesh, the residual"):
-        form = twin.equation(0).form
+        form = twin.experiments.equation(0).form
     if form.ufl_domains() != (twin.mesh,):
         raise InputError("The residual is tied to the coarse mesh. Pass its known fields as the model's options.")
 
@@ -213,4 +210,4 @@ def _superposes(level: Level) -> bool:
     if level.evolves or not any(isinstance(group, Electrodes) for group in problem.data.groups):
         return False
     numbers = range(len(problem.experiments) if problem.data.combinations else 1)
-    return not any(level.equation(number).driven or problem.loads_in(number) for number in numbers)
+    return not any(level.experiments.equation(number).driven or problem.loads_in(number) for number in numbers)

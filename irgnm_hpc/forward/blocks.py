@@ -43,7 +43,7 @@ class Blocks:
 
     @property
     def strategy(self) -> Strategy:
-        return self._level.strategy
+        return self._level.solvers.strategy
 
     def observe(self, q: Array, w: Array) -> Array:
         """C w + D q."""

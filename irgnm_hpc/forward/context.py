@@ -36,6 +36,10 @@ class Context:
     # A cache: the numbers among the candidates, by experiment and by whether it is for the initial state.
     null_modes: dict[tuple[int, bool], list[int]] = field(default_factory=dict)
 
+    def rows_in_budget(self, length: int) -> int:
+        """How many distributed vectors of this global length fit into one dense block."""
+        return max(int(self.solver.memory_mb * 2**20 / 8 / (length / self.problem.mesh.comm.size)), 1)
+
     def found_for(self, name: str) -> Found:
         return self.found.get(name, Found())
 

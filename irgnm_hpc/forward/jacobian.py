@@ -43,7 +43,7 @@ class Jacobian:
         self.comm, self.fixed, self.rows_in_budget = (
             state.level.comm,
             state.level.parameter.fixed,
-            state.level.rows_in_budget,
+            state.level.context.rows_in_budget,
         )
         self._rows: Array | None = None
 
@@ -89,13 +89,13 @@ class Jacobian:
         unknowns, states = level.parameter.free_count, len(level.equations)
         solves = min(self._forward_count, self._adjoint_count)
         gram = min(readings, 2 * unknowns)  # by readings or by parameters; each rank holds it whole
-        fits = readings <= level.rows_in_budget(level.parameter.count) and gram <= level.rows_in_budget(
+        fits = readings <= level.context.rows_in_budget(level.parameter.count) and gram <= level.context.rows_in_budget(
             gram * self.comm.size
         )
         # In time one sweep carries all these adjoints, and each iteration without the rows would take two sweeps.
         cheap = level.evolves or solves <= max(CHEAP_ADJOINTS * len(level.groups), 2 * states)
         return Sizes(
-            readings, unknowns, states, level.state_dofs, level.mesh.geometric_dimension, level.strategy.direct,
+            readings, unknowns, states, level.state_dofs, level.mesh.geometric_dimension, level.solvers.strategy.direct,
             solves if fits and cheap else None, not level.evolves,
         )  # fmt: skip
 

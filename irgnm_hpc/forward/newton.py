@@ -1,27 +1,25 @@
 """Newton's method for one nonlinear state, and ways to start it when no nearby solution is known."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..errors import SolveError
 from ..integrals.assembler import Assembler
-from ..linalg.algebra import Shell, to_array
+from ..linalg.algebra import to_array
 from ..linalg.linear import LinearSolver
+from ..linalg.snes import MOST_ITERATIONS, solved_by_snes
 from ..linalg.strategy import Strategy
 from ..parallel import Array, dot, largest
 from ..problem.fields import domain_size, expression
 from .level import Level
 
-MOST_ITERATIONS = 60
 CONTINUATION_ITERATIONS = 12  # a load step that needs more is too long
 SHORTEST_LOAD_STEP = 1e-3
 MOST_LOAD_STEPS = 40
-SETTLED = 1e-7  # of the state: the largest correction that a converged iteration may leave
 
 
 class NonlinearProblem:
@@ -38,12 +36,8 @@ class NonlinearProblem:
 
     def solve(self, guess: Array, offset: Array | float = 0.0, iterations: int = MOST_ITERATIONS) -> Array:
         """The u whose residual is `offset`, with the boundary values of `guess`. Raises SolveError."""
-        # SNES is content when the residual has fallen by a factor, which says little after a wild start.
-        for _ in range(iterations):
-            guess, correction = self._snes(guess, offset, iterations)
-            if correction <= SETTLED * largest(self._level.comm, guess):
-                return guess
-        raise SolveError("Newton's method for the state does not settle")
+        solver_at = partial(self._level.solvers.at, self._state, self._q)
+        return solved_by_snes(self._level.comm, lambda u: self.residual(u) - offset, solver_at, guess, iterations)
 
     def solve_cold(self) -> Array:
         """Try each start in turn, and then continuation in the load and the boundary values."""
@@ -85,9 +79,10 @@ class NonlinearProblem:
     def _laplacian(self) -> tuple[Assembler, LinearSolver]:
         """With a little mass, for the components that have no boundary value."""
         level, space = self._level, self._level.state_space
+        degree = level.context.problem.model.degree + level.enriched
         u, v, mass = fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(1e-6 / domain_size(level.mesh) ** 2)
-        form = Assembler((fd.inner(fd.grad(u), fd.grad(v)) + mass * fd.inner(u, v)) * fd.dx, 2 * level.degree)
-        own = level.strategy
+        form = Assembler((fd.inner(fd.grad(u), fd.grad(v)) + mass * fd.inner(u, v)) * fd.dx, 2 * degree)
+        own = level.solvers.strategy
         strategy = Strategy("start_", own.dimension, own.from_linear, rigid_modes=own.rigid_modes)
         return form, LinearSolver(form.operator(), self._equation.fixed, strategy)
 
@@ -140,62 +135,6 @@ class NonlinearProblem:
             if done > 1 - 1e-12:
                 return self._equation.lifted(u)
         raise SolveError("continuation in the load failed")
-
-    def _snes(self, guess: Array, offset: Array | float, iterations: int) -> tuple[Array, float]:
-        """PETSc's SNES, with the level's own linear solver as an exact preconditioner.
-
-        Returns the state, and the largest entry of the correction that another iteration would make.
-        """
-        level = self._level
-        solver: list[LinearSolver] = []
-        failures: list[SolveError] = []
-
-        def residual(_: PETSc.SNES, u: PETSc.Vec, result: PETSc.Vec) -> None:
-            result.array_w[:] = self.residual(u.array_r) - offset
-
-        def linearise(_: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-            try:
-                solver[:] = [level.state_solver(self._state, self._q, u.array_r)]
-            except SolveError as failure:  # an exception must not cross PETSc, which would print its stack
-                failures.append(failure)
-
-        def inverse(values: Array) -> Array:
-            try:
-                return np.full_like(values, np.nan) if failures else solver[0].solve(values)
-            except SolveError as failure:
-                failures.append(failure)
-                return np.full_like(values, np.nan)
-
-        jacobian = Shell(lambda w: w if failures else solver[0].apply(w)).matrix(level.comm, len(guess))
-        u, work = jacobian.createVecs()
-        u.array_w[:] = guess
-        snes = newton_solver(jacobian, inverse, iterations)
-        snes.setFunction(residual, work)
-        snes.setJacobian(linearise, jacobian)
-        snes.setFromOptions()
-        with np.errstate(all="ignore"):
-            snes.solve(None, u)
-        reason, solution = snes.getConvergedReason(), u.array_r.copy()
-        snes.destroy()
-        if failures or reason < 0:
-            names = {number: name for name, number in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
-            raise SolveError(f"Newton's method for the state failed: {failures[0] if failures else names[reason]}")
-        left = self.residual(solution) - offset
-        if not largest(level.comm, left):
-            return solution, 0.0
-        correction = (solver[0] if solver else level.state_solver(self._state, self._q, solution)).solve(left)
-        return solution - correction, largest(level.comm, correction)
-
-
-def newton_solver(jacobian: PETSc.Mat, inverse: Callable[[Array], Array], iterations: int) -> PETSc.SNES:
-    """Before the user's options."""
-    snes = PETSc.SNES().create(jacobian.comm)
-    snes.setOptionsPrefix("state_")
-    snes.getKSP().setType("preonly")
-    Shell(inverse).precondition(snes.getKSP())
-    snes.setTolerances(rtol=1e-11, atol=1e-300, stol=1e-9, max_it=iterations)
-    snes.setDivergenceTolerance(-3)  # unlimited
-    return snes
 
 
 def first_guess(level: Level) -> Array:

@@ -1,7 +1,6 @@
 """All unknowns on one mesh. The layers above know them as one flat array q, and ask here what its entries mean."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -32,14 +31,6 @@ class DiscreteParameter:
             part.place = slice(end, end := end + len(part.fixed))
         self.fixed = joined([part.fixed for part in self.parts])
         self.count, self.free_count = map(int, reduced(self.comm, np.array([end, np.count_nonzero(~self.fixed)])))
-
-    def in_context(self, context: Context) -> "DiscreteParameter":
-        """The same discretisation, for priors that may differ by constants, or for other scales."""
-        twin = copy(self)
-        twin.in_model = [part.in_context(context) for part in self.in_model]
-        twin.offsets = self.offsets and self.offsets.in_context(context)
-        vars(twin).pop("prior", None)
-        return twin
 
     @property
     def parts(self) -> list[Unknown]:

@@ -4,7 +4,6 @@ The layers above know the PDE only through this class, whether that is stationar
 """
 
 from abc import ABC, abstractmethod
-from copy import copy
 from functools import cached_property
 from typing import Self
 
@@ -29,6 +28,10 @@ class State(ABC):
         Newton's method for a nonlinear PDE looks for its own start if there is no `guess` of u, or if it is
         `persistent` and the guess leads nowhere.
         """
+
+    @abstractmethod
+    def on(self, level: Level) -> "State":
+        """The same solution and operators, on a level that only measures the misfit otherwise."""
 
     @property
     @abstractmethod
@@ -75,13 +78,6 @@ class State(ABC):
     @property
     def p(self) -> Array:
         return self.q - self.level.parameter.prior
-
-    def on(self, level: Level) -> Self:
-        """The same state, on a twin of its level that measures the misfit otherwise."""
-        twin = copy(self)
-        twin.level = level
-        vars(twin).pop("misfit", None)
-        return twin
 
     @cached_property
     def readings(self) -> Array:

@@ -1,6 +1,7 @@
 """The states of a stationary PDE A(q, u) = f, with the derivatives A_u and A_q. They are the rows of u."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,15 +22,26 @@ from .state import State
 ADJOINTS_AT_ONCE = 64  # more make a block solve no faster
 
 
+@dataclass(eq=False)
+class Operators:
+    """Those at one q that do not depend on the states. Each is set up by the first state that needs it."""
+
+    plain: dict[int, PlainLevel] = field(default_factory=dict)  # on an enriched level, what its solves start from
+    solvers: dict[int, LinearSolver] = field(default_factory=dict)  # of linear equations, by a group's first state
+    responses: Responses | None = None
+
+
 class SteadyState(State):
     """The PDE's operators at q and u, which need not satisfy it."""
 
-    def __init__(self, level: Level, q: Array, u: Array, plain: dict[int, PlainLevel] | None = None) -> None:
-        """On an enriched level, `plain` can give for each state what its solves start from."""
+    def __init__(
+        self, level: Level, q: Array, u: Array, shared: Operators | None = None, same: "SteadyState | None" = None
+    ) -> None:
+        """It takes the others too from a state with the `same` q and u."""
         super().__init__(level, q, u)
-        self._plain = plain or {}
-        self._solvers: dict[int, LinearSolver] = {}  # by the first state of each group
-        self._responses: list[Responses] = []  # once they are found; twins share the list
+        self._shared = shared or Operators()
+        self._nonlinear: dict[int, LinearSolver] = same._nonlinear if same else {}
+        self._couplings: list[tuple[list[int], Coupling]] = same._couplings if same else []
 
     @classmethod
     def solved(
@@ -41,11 +53,12 @@ class SteadyState(State):
         persistent: bool = False,
         plain: dict[int, PlainLevel] | None = None,
     ) -> "SteadyState":
+        shared = Operators(plain or {})
         if level.linear:
-            return _solve_linear(level, q, guess, plain)
+            return _solve_linear(level, q, guess, shared)
         rows = [None] * len(level.equations) if guess is None else lifted(level, guess)
         u = np.array([_solve_nonlinear(level, index, q, row, persistent) for index, row in enumerate(rows)])
-        return cls(level, q, u, plain)
+        return cls(level, q, u, shared)
 
     @property
     def observed(self) -> Array:
@@ -53,42 +66,40 @@ class SteadyState(State):
 
     def solvers(self) -> Iterator[tuple[list[int], LinearSolver]]:
         for group in self.level.groups:
-            if (first := group[0]) not in self._solvers:
-                self._solvers[first] = self.level.state_solver(first, self.q, self.u[first], self._plain.get(first))
-            yield group, self._solvers[first]
+            kept = self._shared.solvers if self.level.equations[first := group[0]].linear else self._nonlinear
+            if first not in kept:
+                kept[first] = self.level.solvers.at(first, self.q, self.u[first], self._shared.plain.get(first))
+            yield group, kept[first]
 
     def as_plain_level(self, up: Operator) -> dict[int, PlainLevel]:
         """For the enriched state, into whose space `up` leads. Only a factorisation is cheap enough to serve."""
-        solvers = self.solvers() if self.level.strategy.direct else ()
+        solvers = self.solvers() if self.level.solvers.strategy.direct else ()
         return {group[0]: PlainLevel(up, solver.precondition) for group, solver in solvers}
 
     def at(self, u: Array) -> "SteadyState":
         """The operators at the same q and other states, sharing what does not depend on those."""
-        twin = SteadyState(self.level, self.q, u, self._plain)
-        twin._solvers = {first: own for first, own in self._solvers.items() if self.level.equations[first].linear}
-        twin._responses = self._responses
-        return twin
+        return SteadyState(self.level, self.q, u, self._shared)
+
+    def on(self, level: Level) -> "SteadyState":
+        return SteadyState(level, self.q, self.u, self._shared, same=self)
 
     @cached_property
     def responses(self) -> Responses | None:
         """None if they are not worthwhile."""
         if not all(are_worthwhile(self.level, group) for group in self.level.groups):
             return None
-        if not self._responses:
-            self._responses.append(Responses(self.level, [solver for _, solver in self.solvers()]))
-        return self._responses[0]
+        if self._shared.responses is None:
+            self._shared.responses = Responses(self.level, [solver for _, solver in self.solvers()])
+        return self._shared.responses
 
-    @cached_property
+    @property
     def couplings(self) -> list[tuple[list[int], Coupling]]:
         """A_q, for each group of states."""
-        level = self.level
-        return [
-            (
-                group,
-                coupling_for([level.equations[i] for i in group], self.q, _of_group(self.u, group), level.few_products),
-            )
-            for group in level.groups
-        ]
+        level, few = self.level, self.level.solvers.few_products
+        for group in level.groups[len(self._couplings) :]:
+            equations = [level.equations[state] for state in group]
+            self._couplings.append((group, coupling_for(equations, self.q, _of_group(self.u, group), few)))
+        return self._couplings
 
     def apply(self, w: Array, *, transposed: bool = False) -> Array:
         """A_u w."""
@@ -182,7 +193,8 @@ class SteadyState(State):
             yield self.responses.by_group[number], self.responses.weights[number]
             return
         used = level.context.plan.functionals_of(group)
-        count = min(max(level.rows_in_budget(level.state_dofs) // 4, 1), ADJOINTS_AT_ONCE)  # a solve holds four copies
+        room = level.context.rows_in_budget(level.state_dofs) // 4  # a solve holds four copies
+        count = min(max(room, 1), ADJOINTS_AT_ONCE)
         for chosen in np.split(used, range(count, len(used), count)):
             adjoints = solver.solve(level.observation.functionals[chosen].toarray(), transposed=True)
             yield adjoints, level.context.plan.stacked(group, chosen)
@@ -249,9 +261,9 @@ def lifted(level: Level, u: Array) -> Array:
     return np.array([equation.lifted(row) for equation, row in zip(level.equations, u, strict=True)])
 
 
-def _solve_linear(level: Level, q: Array, guess: Array | None, plain: dict[int, PlainLevel] | None) -> SteadyState:
+def _solve_linear(level: Level, q: Array, guess: Array | None, shared: Operators) -> SteadyState:
     u = np.zeros((len(level.equations), own_size(level.state_space))) if guess is None else guess
-    start = SteadyState(level, q, u, plain)
+    start = SteadyState(level, q, u, shared)
     if all(give_states(level, group, solver) for group, solver in start.solvers()):
         assert start.responses is not None
         return start.at(start.responses.states())
@@ -267,4 +279,4 @@ def _solve_nonlinear(level: Level, state: int, q: Array, guess: Array | None, pe
             if not persistent:
                 raise
     u = NonlinearProblem(level, state, q).solve_cold()
-    return _solve_nonlinear(level, state, q, u, True) if level.drop_false_null_modes(state, q, u) else u
+    return _solve_nonlinear(level, state, q, u, True) if level.pde.null_modes.drop_false(state, q, u) else u

@@ -10,8 +10,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import SolveError
+from ..linalg import snes
 from ..linalg.algebra import Operator
 from ..linalg.linear import LinearSolver
+from ..linalg.options import has_options
 from ..method.time_grid import FROM_STAGES, FROM_START, STAGES
 from ..parallel import Array, largest
 from .level import Level
@@ -120,7 +122,7 @@ class Stepper:
         return self._cached((stages.step.times[stage], stages.step.shift), assembled)
 
     def _solver(self, matrix: Operator) -> LinearSolver:
-        solver = self._level.solver_for(self._state, matrix)
+        solver = self._level.solvers.of(self._state, matrix)
         self.positive &= bool(solver.matrix.positive)
         return solver
 
@@ -140,17 +142,39 @@ class Stepper:
             2 - solver.matrix.symmetric
         )
         numbers = entries * BYTES_PER_ENTRY[level.mesh.geometric_dimension] / 8
-        numbers *= level.strategy.teams.count if level.strategy.teams and solver.in_teams else 1
-        return level.rows_in_budget(int(numbers * len(level.groups) / FACTOR_SHARES[level.role]))
+        numbers *= level.solvers.strategy.teams.count if level.solvers.strategy.teams and solver.in_teams else 1
+        return level.context.rows_in_budget(int(numbers * len(level.groups) / FACTOR_SHARES[level.pde.role]))
 
     def _solved(self, stages: Stages, stage: int) -> Array:
         """A nonlinear stage, from the guess that it holds."""
         step, base, u = stages.step, stages.base(stage)[0], stages.values[stage, 0]
+        solved = self._by_snes if self._has_options else self._iterated
         with suppress(SolveError):
-            return self._iterated(step.times[stage], step.shift, base, step.loads(stage)[0], u)
+            return solved(step.times[stage], step.shift, base, step.loads(stage)[0], u)
         for factor in EASED_SHIFTS:
             self._newton = None
-            u = self._iterated(step.times[stage], factor * step.shift, base, step.loads(stage)[0], u)
+            u = solved(step.times[stage], factor * step.shift, base, step.loads(stage)[0], u)
+        return u
+
+    @cached_property
+    def _has_options(self) -> bool:
+        return has_options(snes.PREFIX)
+
+    def _by_snes(self, time: float, shift: float, base: Array, load: Array, u: Array) -> Array:
+        """For a user's options, which are meant for PETSc's solver. That keeps no matrix from stage to stage."""
+
+        def at(u: Array) -> StageEquation:
+            return self.equations[0].at(time, shift * (u - base), shift)
+
+        def solver_at(u: Array) -> LinearSolver:
+            self._newton = shift, self._level.solvers.of(self._state, at(u).state_jacobian(self.q, u))
+            return self._newton[1]
+
+        u = snes.solved_by_snes(
+            self._level.comm, lambda u: self._admissible(at(u).residual(self.q, u) - load), solver_at, u
+        )
+        PETSc.garbage_cleanup(self._level.comm)
+        self.positive &= bool(self._newton is None or self._newton[1].matrix.positive)
         return u
 
     @np.errstate(all="ignore")
@@ -161,7 +185,7 @@ class Stepper:
         def correction(u: Array, fresh: bool) -> tuple[Array, float]:
             equation.at(time, shift * (u - base), shift)
             if fresh:
-                self._newton = shift, self._level.solver_for(self._state, equation.state_jacobian(self.q, u))
+                self._newton = shift, self._level.solvers.of(self._state, equation.state_jacobian(self.q, u))
                 PETSc.garbage_cleanup(comm)
             assert self._newton is not None
             change = self._newton[1].solve(self._admissible(equation.residual(self.q, u) - load))
@@ -230,7 +254,7 @@ def stepper_for(level: Level, group: list[int], q: Array) -> Stepper:
     equation: StageEquation = level.equations[group[0]]  # type: ignore[assignment]
     if not equation.invariant:
         return Stepper(level, group, q)
-    stepper = InvariantStepper(level, group, q, level.steppers.get(group[0]))
+    stepper = InvariantStepper(level, group, q, level.solvers.constant_in_time.get(group[0]))
     if not equation.operator_has_parameter:
-        level.steppers.setdefault(group[0], stepper)
+        level.solvers.constant_in_time.setdefault(group[0], stepper)
     return stepper

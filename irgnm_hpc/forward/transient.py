@@ -35,7 +35,7 @@ class Evolution:
 
     def __init__(self, level: Level, rows: list[int], schedule: GroupSchedule, stepper: Stepper, start: Array) -> None:
         self.rows, self.schedule, self.stepper = rows, schedule, stepper
-        slots = level.rows_in_budget(int(STAGES * len(level.equations) * level.state_dofs / TRAJECTORY_SHARE))
+        slots = level.context.rows_in_budget(int(STAGES * len(level.equations) * level.state_dofs / TRAJECTORY_SHARE))
         self.trajectory = Trajectory(stepper, schedule.steps, start, slots)
         self.own_readings = schedule.read(0, start)
         for stages in self.trajectory.forward():
@@ -71,26 +71,31 @@ def _in_line(batch: Array) -> Array:
     return batch.reshape(batch.shape[0] * batch.shape[1], batch.shape[2])
 
 
+def _evolutions(level: Level, start: Array, steppers: list[Stepper]) -> list[Evolution]:
+    """It takes all time steps, and raises SolveError if one fails."""
+    groups = zip(level.groups, level.schedule.groups, steppers, strict=True)
+    return [Evolution(level, rows, schedule, stepper, start[rows]) for rows, schedule, stepper in groups]
+
+
 class TransientState(State):
-    def __init__(self, level: Level, initial: SteadyState, steppers: list[Stepper] | None = None) -> None:
-        """It takes all time steps, and raises SolveError if one fails."""
+    def __init__(self, level: Level, initial: SteadyState, evolutions: list[Evolution]) -> None:
         super().__init__(level, initial.q, initial.u)
-        self.initial = initial
-        steppers = steppers or [stepper_for(level, group, self.q) for group in level.groups]
-        groups = zip(level.groups, level.schedule.groups, steppers, strict=True)
-        self.evolutions = [
-            Evolution(level, rows, schedule, stepper, self.u[rows]) for rows, schedule, stepper in groups
-        ]
+        self.initial, self.evolutions = initial, evolutions
 
     @classmethod
     def solved(
         cls, level: Level, q: Array, guess: Array | None = None, *, persistent: bool = False
     ) -> "TransientState":
-        return cls(level, SteadyState.solved(level.initial, q, guess, persistent=persistent))
+        initial = SteadyState.solved(level.initial, q, guess, persistent=persistent)
+        return cls(level, initial, _evolutions(level, initial.u, [stepper_for(level, own, q) for own in level.groups]))
+
+    def on(self, level: Level) -> "TransientState":
+        return TransientState(level, self.initial, self.evolutions)
 
     def with_times_of(self, level: Level) -> "TransientState":
         """On a level that differs in its time steps alone, and so can share the factorisations."""
-        return TransientState(level, self.initial, [evolution.stepper for evolution in self.evolutions]).observable()
+        evolutions = _evolutions(level, self.u, [evolution.stepper for evolution in self.evolutions])
+        return TransientState(level, self.initial, evolutions).observable()
 
     @property
     def observed(self) -> Array:
@@ -145,7 +150,7 @@ class TransientState(State):
         rows = np.zeros((len(self.reading_slope), len(self.q)))
         for evolution in self.evolutions:
             probes = evolution.schedule.probes
-            count = level.rows_in_budget(
+            count = level.context.rows_in_budget(
                 VECTORS_PER_PROBE * level.state_dofs + 12 * len(evolution.rows) * level.parameter.count
             )
             for first in range(0, len(probes.functionals), count):

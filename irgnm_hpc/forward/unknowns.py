@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from copy import copy
 from functools import cached_property
 from typing import Any, Self
 
@@ -42,13 +41,6 @@ class Unknown(ABC):
 
     def __init__(self, context: Context, mesh: fd.MeshGeometry, name: str, stated: Parameter) -> None:
         self.context, self.mesh, self.comm, self.name, self.stated = context, mesh, mesh.comm, name, stated
-
-    def in_context(self, context: Context) -> Self:
-        """The same discretisation, for a context in which something has been found."""
-        twin = copy(self)
-        twin.context = context
-        vars(twin).pop("prior", None)
-        return twin
 
     @property
     def key(self) -> str:
@@ -127,9 +119,10 @@ class FieldUnknown(ModelUnknown):
     """A continuous Lagrange function in the cells, or on a boundary, in which case its other entries are fixed."""
 
     def __init__(self, context: Context, mesh: fd.MeshGeometry, name: str, enriched: bool, plain: Any) -> None:
-        """An enriched or checking discretisation holds the same jumps of the prior as its `plain` one."""
+        """One that is derived from a `plain` discretisation holds the same jumps of the prior."""
         super().__init__(context, mesh, name, context.problem.unknowns[name])
-        self.space = fd.FunctionSpace(mesh, "CG", self.stated.degree + enriched)
+        alike = plain is not None and plain.mesh is mesh and not enriched
+        self.space = plain.space if alike else fd.FunctionSpace(mesh, "CG", self.stated.degree + enriched)
         boundary = self.stated.boundary
         self.fixed = np.full(own_size(self.space), boundary is not None)
         self.measure = fd.dx(domain=mesh)

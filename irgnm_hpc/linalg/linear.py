@@ -38,10 +38,9 @@ def _ways(matrix: Matrix, strategy: Strategy, plain: PlainLevel | None) -> Itera
         yield from filter(None, [strategy.factoriser(matrix.regular)])
     if teams:
         yield Copies(teams, matrix.regular, partial(_team_solver, strategy.within_team))
-    if strategy.direct:
+    if strategy.direct or matrix.positive:
         yield from _petsc_ways(matrix, strategy)
-    else:  # multigrid is for definite problems, and a factorisation serves the others
-        yield from [Multigrid(matrix, strategy)] if matrix.positive else []
+    if not strategy.direct:  # multigrid is for definite problems, and a factorisation serves the others
         yield from _ways(matrix, replace(strategy, from_linear=None, algebraic=False), None)
 
 

@@ -1,7 +1,7 @@
 """The penalty on one field: its value, gradient and Hessian in p = q - q0."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -46,7 +46,7 @@ class FieldPenalty:
     ) -> None:
         self.penalty, self.quadratic, self._unknown, self._comm = penalty, penalty.quadratic, unknown, level.comm
         self._length = default_length(unknown) if length is None else length
-        self._strategy = level.strategy_for("penalty_", unknown.space, partial(scalar_space, level.mesh))
+        self._strategy = level.solvers.strategy_for("penalty_", unknown.space, scalar_space)
         self._p = fd.Function(unknown.space)
         self._degree = 2 * unknown.space.ufl_element().degree()
         smoothing = penalty.smoothing or smoothing or 1.0

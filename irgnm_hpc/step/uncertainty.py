@@ -140,6 +140,6 @@ class LocalAverage:
         dimension = level.mesh.geometric_dimension - (unknown.stated.boundary is not None)
         wanted = PROBES[dimension] * max(default_width(level) / self.width, 1) ** dimension
         free, size = reduced(level.comm, np.count_nonzero(~unknown.fixed)), unknown.space.dim()
-        count = int(min(wanted, 4000, free + 10, max(level.rows_in_budget(size) // 4, 50)))
+        count = int(min(wanted, 4000, free + 10, max(level.context.rows_in_budget(size) // 4, 50)))
         probes = np.random.default_rng(level.comm.rank).standard_normal((count, len(unknown.fixed)))
         return probes * np.sqrt(self.mass.operator.diagonal()) * ~unknown.fixed

@@ -12,7 +12,9 @@ from judge import also_on_ranks
 from problems import scattered, square, start_of, tilt
 
 import irgnm_hpc as irgnm
+from irgnm_hpc.errors import SolveError
 from irgnm_hpc.forward.solution import solve_state
+from irgnm_hpc.linalg.options import petsc_options
 from irgnm_hpc.models import diffusion, tracer
 
 HEAT = irgnm.Model(diffusion.residual, options={"source": 0})
@@ -152,6 +154,17 @@ def test_the_derivative_has_order_2_and_an_exact_adjoint(name):
     weights = np.random.default_rng(1).standard_normal(len(problem.data))
     gradient = state.adjoint(weights)
     assert weights @ state.rows_by_adjoints() == pytest.approx(gradient, abs=1e-9 * np.abs(gradient).max(initial=0))
+
+
+@also_on_ranks
+def test_options_for_the_state_reach_the_stages(ranks):
+    """The initial state is a linear projection here, so only the stages are nonlinear."""
+    problem = replace(example("nonlinear, from a steady state"), initial=0)
+    start = start_of(problem).state
+    with petsc_options({"state_snes_linesearch_type": "basic"}):
+        assert solve_state(start.level, start.q).prediction == pytest.approx(start.prediction, rel=1e-7)
+    with petsc_options({"state_snes_max_it": 0}), pytest.raises(SolveError, match="DIVERGED_MAX_IT"):
+        solve_state(start.level, start.q)
 
 
 def test_many_times_need_no_more_adjoints_than_there_are_nodes():

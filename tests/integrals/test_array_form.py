@@ -93,7 +93,7 @@ def test_matrices_on_the_boundary_are_firedrakes(square, dimension, ranks, monke
     u, p = fd.TrialFunctions(space) if square else (n * fd.TrialFunction(linear), fd.TrialFunction(linear))
     form = (fd.exp(q) * fd.inner(u, v) + fd.dot(fd.grad(p), n) * (w + v[0].dx(1))) * fd.ds(2) + p * w / q * fd.ds
     theirs = fd.assemble(form, mat_type="aij", form_compiler_parameters={"quadrature_degree": DEGREE}).petscmat
-    monkeypatch.delattr(assembler, "form_assembler")
+    monkeypatch.delattr("irgnm_hpc.integrals.assembler.form_assembler")
     ours = Assembler(form, DEGREE).operator().matrix
     ours.axpy(-1.0, theirs)
     assert ours.norm() < 1e-13 * theirs.norm()

@@ -51,7 +51,7 @@ def test_readings_sensitivities_and_estimates_are_those_of_one_rank(make):
         start = start_of(make(WORLD), teams=asked)
         for found, wanted in zip(findings(start), alone, strict=True):
             assert found == pytest.approx(wanted, abs=1e-8 * np.abs(wanted).max())
-        assert start.level.strategy.teams.count == count
+        assert start.level.solvers.strategy.teams.count == count
         left_to_mumps = make is drifting or cholesky.analyze is None
         assert all(solver.in_teams == bool(asked or left_to_mumps) for _, solver in start.state.solvers())
 

@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 from judge import also_on_ranks
 from problems import problem, square, start_of
 
-from irgnm_hpc.forward import level
+from irgnm_hpc.forward import solvers
 from irgnm_hpc.forward.null_modes import candidate_modes
 from irgnm_hpc.linalg import cholesky, costs, ksp, linear
 from irgnm_hpc.linalg.algebra import Operator
@@ -45,7 +45,7 @@ def test_a_workload_has_about_the_matrixs_entries_and_interface():
 
 
 def as_on_many_ranks(monkeypatch):
-    for module in (costs, ksp, level):
+    for module in (costs, ksp, solvers):
         monkeypatch.setattr(module, "FEW_RANKS", 0.5)
     monkeypatch.setattr(cholesky, "LARGEST_INTERFACE", -1)
     monkeypatch.setattr(costs, "SMALL", {2: 0, 3: 0})
@@ -64,15 +64,15 @@ def test_a_step_is_the_same_once_multigrid_chooses_itself_and_direct_still_wins(
     start = start_of(posed, teams=1)
     assert start.step(1e-3).q == pytest.approx(expected, abs=1e-5 * posed.mesh.comm.allreduce(abs(expected).sum()))
     assert coarse_type(next(start.state.solvers())[1]) == "gamg"
-    assert start_of(posed, pde="direct").level.strategy.direct
+    assert start_of(posed, pde="direct").level.solvers.strategy.direct
 
 
 def test_many_states_on_one_matrix_stay_direct_for_longer(monkeypatch):
     posed = problem(square(6))
-    monkeypatch.setattr(level, "DIRECT_LIMIT", {2: 100})
-    assert not start_of(posed).level.strategy.direct
-    monkeypatch.setattr(level, "BLOCK_STATES", 1)
-    assert start_of(posed).level.strategy.direct
+    monkeypatch.setattr(solvers, "DIRECT_LIMIT", {2: 100})
+    assert not start_of(posed).level.solvers.strategy.direct
+    monkeypatch.setattr(solvers, "BLOCK_STATES", 1)
+    assert start_of(posed).level.solvers.strategy.direct
 
 
 def conduction(u, v, x):

@@ -7,7 +7,7 @@ from judge import also_on_ranks
 from problems import problem, scattered, square, start_of, tilt
 
 import irgnm_hpc as irgnm
-from irgnm_hpc.forward import level
+from irgnm_hpc.forward import solvers
 from irgnm_hpc.linalg import two_level
 
 
@@ -18,7 +18,7 @@ def estimates(posed):
 
 
 def iterate_from_the_start(monkeypatch):
-    monkeypatch.setattr(level, "ENRICHED_DIRECT_LIMIT", {2: 0, 3: 0})
+    monkeypatch.setattr(solvers, "ENRICHED_DIRECT_LIMIT", {2: 0, 3: 0})
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .formats.fields.reading import read_field
     from .formats.surveys.choices import SurveyChoices
     from .method.settings import Method, Refinement, Solver
-    from .problem.data import Data, Electrodes, Means, Points
+    from .problem.data import Data, Electrodes, Integrals, Means, Points
     from .problem.fields import ByRegion
     from .problem.loads import PointLoad
     from .problem.misfit import Misfit
@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from .problem.problem import Problem
 
 __all__ = [
-    "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter",
-    "Penalty", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
+    "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Integrals", "Means", "Method", "Misfit", "Model",
+    "Parameter", "Penalty", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
     "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case", "solve_survey",
     "taylor_test",
 ]  # fmt: skip
@@ -40,7 +40,7 @@ _HOMES = {
     "formats.surveys.choices": ("SurveyChoices",),
     "formats.fields.reading": ("read_field",),
     "method.settings": ("Method", "Refinement", "Solver"),
-    "problem.data": ("Data", "Electrodes", "Means", "Points"),
+    "problem.data": ("Data", "Electrodes", "Integrals", "Means", "Points"),
     "problem.fields": ("ByRegion",),
     "problem.misfit": ("Misfit",),
     "problem.model": ("Experiment", "Model"),

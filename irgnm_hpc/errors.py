@@ -8,6 +8,12 @@ from numbers import Complex, Integral, Real
 from typing import Any
 
 
+SPLIT_COMPLEX = (
+    "Give each reading as two real ones: its real and imaginary parts, as two components of the state, or its "
+    "amplitude and phase, as two quantities. The manual's page on quantities shows both."
+)
+
+
 class InputError(ValueError):
     """The input is wrong. Raised on every rank alike, with a message that names the place and the cure."""
 

@@ -46,7 +46,7 @@ class StateEstimator:
 
     def weighted(self, by_residuals: Array) -> Estimate:
         """The error in this sum of the residuals."""
-        return Estimate.of("eta3", self.cells(by_residuals), self.comm)
+        return self.estimate("eta3", self.cells(by_residuals), by_residuals @ (self.residuals - self.plain.residuals))
 
     @cached_property
     def eta3(self) -> Estimate:
@@ -54,10 +54,10 @@ class StateEstimator:
         return self.estimate("eta3", self.cells(slope), self.enriched.misfit - self.plain.misfit)
 
     def estimate(self, name: str, cells: Array, difference: float) -> Estimate:
-        """Where S or R has kinks, the terms of third order are not small. Their sum is known, and is shared out."""
-        return Estimate.of(
-            name, cells if self.context.quadratic else summing_to(difference, cells, self.comm), self.comm
-        )
+        """The cells lack the curvature of quantities, and the terms of third order, which are not small where S or R
+        has kinks. The sum of all that is known, and is shared out."""
+        complete = self.context.quadratic and not self.context.plan.quantities
+        return Estimate.of(name, cells if complete else summing_to(difference, cells, self.comm), self.comm)
 
     def cells(self, by_residuals: Array, by_readings: Array | float = 0.0, load: Array | None = None) -> Array:
         """The error that this state, and the reference state if there is one, put into a goal with these gradients."""
@@ -75,7 +75,7 @@ class StateEstimator:
         weights = (self.plain.reading_slope + self.enriched.reading_slope) / 2 * by_residuals + by_readings
         if load is None and not level.driven:
             return -spaces.weigh(self._residual, self.enriched.adjoint_of_readings(weights), self._quadrature_errors)
-        whole = level.observation.transposed(weights)
+        whole = self.enriched.observation.transposed(weights)
         if load is not None:
             whole += load
         lifting: Array | float = 0.0
@@ -201,7 +201,7 @@ class StepEstimator:
     def _rows(self, pull: Array, slope: Array, x: KKTVector) -> Iterator[Array]:
         """Of the KKT system, where the penalty and the misfit have these gradients. They are large, and come singly."""
         state = self.old.embedded
-        yield pull + state.coupling_transposed(x.v)
+        yield pull + state.coupling_transposed(x.v) + state.direct_gradient(slope)
         yield admissible_loads(self._level, state.observe_transposed(slope) + state.apply(x.v, transposed=True))
         yield admissible_loads(self._level, state.coupling(x.q) + state.apply(x.w))
 

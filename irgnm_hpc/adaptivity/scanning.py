@@ -74,6 +74,9 @@ class DataScan:
             for expression, integral_type, tags in equation.expressions()
             for part in known_parts(expression, x.t if x is level.experiments.variables else None)
         }
+        time = level.experiments.variables.t if level.evolves else None
+        for expression, *place in level.pde.quantities.expressions() if level.pde.quantities else ():
+            found |= {(part, place[0], place[1]): time for part in known_parts(expression, time)}
         terms = [(KnownTerm(part, t), integral_type, tags) for (part, integral_type, tags), t in found.items()]
         moments = (np.arange(MOMENTS) + 0.5) / MOMENTS * (level.times.nodes[-1] if level.times else 0)
         self._places = [

@@ -70,12 +70,12 @@ class TransientEstimator:
             return np.where(fixed[rows], enriched, spaces.up(plain))
 
         for own, plain in zip(rich.evolutions, self.plain.evolutions, strict=True):
-            for step, coarse in zip(own.adjoint_steps(weights), plain.trajectory.backward(), strict=True):
+            for step, coarse in zip(own.adjoint_steps(rich.observation, weights), plain.trajectory.backward(), strict=True):
                 first = embedded(coarse.start, step.stages.start, own.rows)
                 stages = replace(step.stages, start=first, values=embedded(coarse.values, step.stages.values, own.rows))
                 residuals = np.concatenate([own.stepper.residuals(stages, stage) for stage in range(STAGES)])
                 products += spaces.products(residuals, np.concatenate(step.v))
-            by_start[own.rows] = step.by_start + own.schedule.read_transposed(0, weights)
+            by_start[own.rows] = step.by_start + own.schedule.read_transposed(rich.observation, 0, weights)
         residuals = start.at(embedded(self.plain.u, rich.u, slice(None))).equation_residuals()
         return -spaces.in_cells(products + spaces.products(residuals, start.solve(by_start, transposed=True)))
 
@@ -85,15 +85,15 @@ class TransientEstimator:
         weights = mean((plain.reading_slope, self.halved.reading_slope)) * by_residuals
         steps, at_nodes = np.zeros(len(grid)), np.zeros(len(weights))
         for own, halved in zip(plain.evolutions, self.halved.evolutions, strict=True):
-            for step, (second, first) in zip(own.adjoint_steps(weights), _in_pairs(halved), strict=True):
+            for step, (second, first) in zip(own.adjoint_steps(plain.observation, weights), _in_pairs(halved), strict=True):
                 before, after, number = (
                     first.start - step.stages.start,
                     second.end - step.stages.end,
                     step.stages.step.number,
                 )
                 steps[number] += np.vdot(step.by_end, after) - np.vdot(step.by_start, before)
-                at_nodes += own.schedule.read(number + 1, after)
-        between = weights * (self.halved.observed - plain.observed - reduced(self.comm, at_nodes))
+                at_nodes += own.schedule.read(plain.observation, number + 1, after)
+        between = weights * (self.halved.readings - plain.readings - reduced(self.comm, at_nodes))
         return reduced(self.comm, steps) + np.bincount(
             grid.steps_at(self.context.problem.data.times), between, len(grid)
         )

@@ -31,7 +31,7 @@ def placed_loads(problem: Problem, space: Any, sensors: Array) -> list[PlacedLoa
         raise InputError(f"{_named(loads[index][1])} is outside the mesh. Check its units.")
     (readings, experiments), size, placed = point_readings(problem.data), domain_size(problem.mesh), []
     for (number, load), position in zip(loads, positions, strict=True):
-        seen = (experiments == number) | bool(problem.data.combinations)
+        seen = experiments == (0 if problem.data.combinations else number)
         distances = np.where(seen, np.linalg.norm(sensors - position, axis=1), np.inf)
         problem.data.refuse(
             np.isin(np.arange(len(problem.data)), readings[distances <= ON_TOP * size]),

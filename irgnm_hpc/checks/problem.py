@@ -28,6 +28,7 @@ from .dirichlet import check_dirichlet
 from .loads import placed_loads
 from .options import check_options
 from .parameters import check_parameters, check_priors, evaluated, jumping_priors, require_finite
+from .quantities import check_quantities
 from .sensors import check_sensors, require_same_data, snapped_points
 from .tags import check_measures
 
@@ -59,7 +60,7 @@ def first_level(
         ledger=ledger,
         loss=loss,
         discrepancy=robust if trimmed and not loss.quadratic else loss,
-        transform=None if data.transform is None else Pointwise(data.transform),
+        transform=None if data.transform is None else Pointwise(data.transform, data.of_state),
         comparison=Comparison(data),
         jumping_priors=jumping_priors(problem),
         known=known or {},
@@ -79,7 +80,9 @@ def first_level(
     points = snapped_points(problem)
     plan = ObservationPlan(data, points, _superposes(level), placed_loads(problem, level.state_space, points))
     level = level.planned(replace(context, plan=plan))
-    return _with_first_times(level) if level.evolves else level
+    level = _with_first_times(level) if level.evolves else level
+    check_quantities(level)
+    return level
 
 
 def _with_first_times(level: Level) -> Level:

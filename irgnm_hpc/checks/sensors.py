@@ -47,7 +47,7 @@ def check_sensors(problem: Problem, space: Any) -> None:
             checks.append(_component_check(space, np.zeros(len(group), int)))
         else:
             runs = len(problem.experiments)
-            checks.append(_component_check(space, group.component))
+            checks += [] if group.quantity else [_component_check(space, group.component)]
             checks.append((~np.isin(group.experiment, range(runs)), f"the experiments are numbered 0 to {runs - 1}."))
         if isinstance(group, Means):
             checks.append(_tag_check(problem, group.over, group.tags))
@@ -99,11 +99,11 @@ def snapped_points(problem: Problem) -> Array:
 
 
 def point_readings(data: Data) -> tuple[Array, Array]:
-    """The reading and the experiment of each of all groups' `point_terms`."""
+    """The reading and the experiment of each of all groups' `point_terms`. A parameter is read in none, -1."""
     rows, first = [np.empty((2, 0), dtype=int)], 0
     for group in data.groups:
         if terms := point_terms(group):
-            experiments = np.broadcast_to(getattr(group, "experiment", 0), len(group))
+            experiments = np.broadcast_to(-1 if isinstance(group.quantity, str) else getattr(group, "experiment", 0), len(group))
             rows.append(np.array([first + terms.readings, experiments[terms.readings]]))
         first += len(group)
     readings, experiments = np.hstack(rows)

@@ -1,6 +1,6 @@
 """T = -C A_u^-1 A_q + D of a stationary PDE by its sparse blocks, for solvers that keep the states as unknowns.
 
-C reads the states, and D holds the readings' offsets. The methods take batches: q and readings as rows, and states by
+C reads the states, and D holds what they take from q itself. The methods take batches: q and readings as rows, and states by
 load and state.
 """
 
@@ -60,7 +60,7 @@ class Blocks:
     def gradients(self, dual: Array, v: Array) -> Array:
         """D* dual + A_q* v."""
         total = sum(own.coupling.transposed(v[:, row]) for row, own in enumerate(self.states))
-        return total + (self._offsets @ dual.T).T
+        return total + (self._direct @ dual.T).T
 
     def centred(self, states: Array, transposed: bool) -> Array:
         """As the PDE's solver leaves its solutions."""
@@ -75,7 +75,7 @@ class Blocks:
     @cached_property
     def states(self) -> list[StateBlocks]:
         level, state, size = self._level, self._state, self.shape[1]
-        matrix, parameter = level.observation.matrix, level.parameter
+        matrix, parameter = state.observation.matrix, level.parameter
         narrow = reduced(self.comm, np.diff(matrix.indptr)) <= WIDEST_READING  # the others are left to the iteration
         readings = (scipy.sparse.diags_array(state.reading_slope * narrow) @ matrix).T.tocsr()
         widths, found = [len(part.fixed) for part in parameter.parts], []
@@ -88,8 +88,14 @@ class Blocks:
         return found
 
     @cached_property
-    def _offsets(self) -> scipy.sparse.csr_array:
+    def _direct(self) -> scipy.sparse.csr_array:
         """D*."""
+        if (quantities := self._state.linearised_quantities) is None:
+            return self._offsets
+        return self._offsets + quantities.direct.T.multiply(self._state.reading_slope[None])
+
+    @cached_property
+    def _offsets(self) -> scipy.sparse.csr_array:
         shape, offsets = (len(self._state.q), len(self._state.residuals)), self._level.parameter.offsets
         if offsets is None or self.comm.rank:
             return scipy.sparse.csr_array(shape)
@@ -99,7 +105,7 @@ class Blocks:
     def data_terms(self, weights: Array) -> dict[tuple[int, int], PETSc.Mat]:
         """The blocks of (D, C)* W (D, C) that are not zero. Number 0 is q, and the states follow."""
         root = scipy.sparse.diags_array(np.sqrt(weights))
-        factors = [self._offsets, *(own.observation for own in self.states)]
+        factors = [self._direct, *(own.observation for own in self.states)]
         read = reduced(self.comm, np.array([np.bincount(own.indices, minlength=len(weights)) for own in factors])) > 0
         left = {n: from_own_rows(self.comm, own @ root) for n, own in enumerate(factors) if read[n].any()}
         right = {n: transpose(own) for n, own in left.items()}

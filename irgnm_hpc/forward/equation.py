@@ -31,6 +31,7 @@ class Equation:
 
     def __init__(self, form: Any, variables: Variables, dirichlet: Dirichlet, quadrature_degree: int) -> None:
         self._variables, self._degree, self._dirichlet = variables, quadrature_degree, dirichlet
+        self.stated_form = form
         self.form = form = sampled_at_quadrature_points(form, variables, quadrature_degree)
         self.state_form = derivative(form, variables.u)
         self.parameter_forms = [derivative(form, q) for q in variables.q]
@@ -71,6 +72,13 @@ class Equation:
             for part in _per_component(value, space.value_size, space.mesh().unique()):
                 if isinstance(part, ufl.core.expr.Expr):
                     yield part, "exterior_facet", "everywhere" if tag == "all" else tag
+
+    @cached_property
+    def fixed_components(self) -> dict[Any, list[int]]:
+        """By the tag of their Dirichlet values."""
+        space = self._variables.u.function_space()
+        values = {tag: _per_component(own, space.value_size, space.mesh().unique()) for tag, own in self._dirichlet.items()}
+        return {tag: [i for i, value in enumerate(own) if value is not None] for tag, own in values.items()}
 
     @property
     def fixed(self) -> Array:

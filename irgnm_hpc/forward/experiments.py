@@ -22,26 +22,29 @@ class Experiments:
     def __init__(
         self, context: Context, parameter: DiscreteParameter, space: Any, quadrature_degree: int, at_start: bool = False
     ) -> None:
-        self._context, self._problem, self._degree = context, context.problem, quadrature_degree
+        self._context, self._problem, self.quadrature_degree = context, context.problem, quadrature_degree
         self.space, self.mesh, self.variables = space, space.mesh().unique(), Variables(parameter, space)
         self.at_start, self.evolves = at_start, context.problem.time_dependent and not at_start
         self._equations: dict[int, Equation] = {}
 
     @cached_property
     def initial(self) -> "Experiments":
-        return Experiments(self._context, self.variables.parameter, self.space, self._degree, at_start=True)
+        return Experiments(self._context, self.variables.parameter, self.space, self.quadrature_degree, at_start=True)
 
     def equation(self, experiment: int) -> Equation:
         if experiment not in self._equations:
             problem, x = self._problem, self.variables
-            own, q = problem.experiments[experiment], model_parameter(self._context, x)
+            q = model_parameter(self._context, x)
             if self.at_start and not problem.starts_steady:
                 form = projection_form(problem.initial, x, q)
             else:
-                form = residual_form(problem.model, x, q, {**self._options, **self._on_mesh(own.options)})
+                form = residual_form(problem.model, x, q, self.options(experiment))
             kind = StageEquation if self.evolves else Equation
-            self._equations[experiment] = kind(form, x, self.dirichlet(experiment), self._degree)
+            self._equations[experiment] = kind(form, x, self.dirichlet(experiment), self.quadrature_degree)
         return self._equations[experiment]
+
+    def options(self, experiment: int) -> dict[str, Any]:
+        return {**self._options, **self._on_mesh(self._problem.experiments[experiment].options)}
 
     def dirichlet(self, experiment: int) -> dict[Any, Any]:
         values = {**self._problem.dirichlet, **self._problem.experiments[experiment].dirichlet}

@@ -89,6 +89,10 @@ def residual_form(model: Model, variables: Variables, parameter: Any, options: M
         form = model.residual(*arguments, **{**options, **zeros})
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
         raise InputError("The residual must return a UFL form that is linear in v, such as (u - q) * v * dx.")
+    return one_sided_parameters(form, variables)
+
+
+def one_sided_parameters(form: ufl.Form, variables: Variables) -> ufl.Form:
     continuous = {q for q in variables.q if q.ufl_element().family() == "Lagrange"}
     between_cells = any(own.integral_type() == "interior_facet" for own in form.integrals())
     return map_integrands(partial(_one_sided, continuous), form, ["interior_facet"]) if between_cells else form

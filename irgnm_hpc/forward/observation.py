@@ -23,15 +23,25 @@ from ..problem.simplex import basis_values, cell_vertices
 class Observation:
     """Arrays of readings are whole on every rank; each rank holds the matrix's columns for its own unknowns."""
 
-    def __init__(self, plan: ObservationPlan, space: Any, located: Located | None) -> None:
-        self._comm, self._plan = space.mesh().unique().comm, plan
+    def __init__(self, plan: ObservationPlan, comm: Any, functionals: scipy.sparse.csr_array) -> None:
+        self._comm, self._plan, self.functionals = comm, plan, functionals
+        self._matrix = _for_each_state(plan.stacked(range(len(plan.experiments))), functionals)
+
+    @classmethod
+    def of(cls, plan: ObservationPlan, space: Any, located: Located | None) -> "Observation":
+        """The rows of the plan's quantities are zero."""
         if located is not None and not located.found.all():
             position = ", ".join(f"{value:.10g}" for value in plan.points[np.argmin(located.found)])
             raise InputError(f"The sensor at ({position}) is outside this mesh, which must cover the problem's own.")
         blocks = [] if located is None else [_point_rows(space, located, plan.point_components)]
         blocks += [_mean_rows(space, plan.means)] if plan.means else []
-        self.functionals = blocks[0] if len(blocks) == 1 else scipy.sparse.vstack(blocks, format="csr")
-        self._matrix = _for_each_state(plan.stacked(range(len(plan.experiments))), self.functionals)
+        if rest := plan.count - len(plan.points) - len(plan.means):
+            blocks.append(scipy.sparse.csr_array((rest, own_size(space))))
+        functionals = blocks[0] if len(blocks) == 1 else scipy.sparse.vstack(blocks, format="csr")
+        return cls(plan, space.mesh().unique().comm, functionals)
+
+    def with_rows(self, rows: scipy.sparse.csr_array) -> "Observation":
+        return Observation(self._plan, self._comm, self.functionals + rows)
 
     def __call__(self, states: Array) -> Array:
         return reduced(self._comm, self._matrix @ states.ravel())
@@ -75,7 +85,7 @@ def _point_rows(space: Any, located: Located, wanted: Array) -> scipy.sparse.csr
             entries[rows, : part_dofs.shape[1]] = basis_values(part, located.reference[rows])
         first += part.value_size
     points = located.indices.astype(PETSc.IntType).repeat(shape[1])
-    return _own_columns(comm, points, columns.ravel(), entries.ravel(), (len(wanted), own_size(space)))
+    return own_columns(comm, points, columns.ravel(), entries.ravel(), (len(wanted), own_size(space)))
 
 
 def _mean_rows(space: Any, means: list[Mean]) -> scipy.sparse.csr_array:
@@ -107,7 +117,7 @@ def _mean_rows(space: Any, means: list[Mean]) -> scipy.sparse.csr_array:
         entries.append((np.full(weights.size, number), parts[mean.component][1][cells].ravel(), weights.ravel()))
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     values = values / reduced(mesh.comm, np.bincount(rows, values, len(means)).astype(float))[rows]
-    return _own_columns(mesh.comm, rows, columns, values, (len(means), own_size(space)))
+    return own_columns(mesh.comm, rows, columns, values, (len(means), own_size(space)))
 
 
 def _basis_shares(space: Any, dimension: int) -> Array:
@@ -122,7 +132,7 @@ def _basis_shares(space: Any, dimension: int) -> Array:
     return np.where(np.abs(means) > 1e-13, means, 0.0)
 
 
-def _own_columns(
+def own_columns(
     comm: Any, rows: Array, columns: Array, values: Array, shape: tuple[int, int]
 ) -> scipy.sparse.csr_array:
     """Send each entry to the rank that owns its global column."""

@@ -9,6 +9,7 @@ from .equation import Equation
 from .experiments import Experiments
 from .null_modes import NullModes
 from .observation import Observation
+from .quantities import Quantities
 
 
 class PDE:
@@ -51,4 +52,9 @@ class PDE:
 
     @cached_property
     def observation(self) -> Observation:
-        return Observation(self.context.plan, self.experiments.space, self.located)
+        return Observation.of(self.context.plan, self.experiments.space, self.located)
+
+    @cached_property
+    def quantities(self) -> Quantities | None:
+        asked = self.context.plan.quantities and not self.experiments.at_start
+        return Quantities(self.context, self.experiments, self.located) if asked else None

@@ -15,7 +15,8 @@ from .level import Level
 
 
 def are_worthwhile(level: Level, group: list[int]) -> bool:
-    return len(group) >= MANY_STATES and len(_functionals(level, group)) <= 2 * len(group)
+    fixed_rows = not level.context.plan.quantities
+    return fixed_rows and len(group) >= MANY_STATES and len(_functionals(level, group)) <= 2 * len(group)
 
 
 def give_states(level: Level, group: list[int], solver: LinearSolver) -> bool:

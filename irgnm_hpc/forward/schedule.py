@@ -46,10 +46,12 @@ class GroupSchedule:
     def __init__(
         self, plan: ObservationPlan, grid: TimeGrid, times: Array, seen: Observation, group: list[int]
     ) -> None:
-        self._grid, self._times, self._functionals, self._states = grid, times, seen.functionals, len(group)
+        self._grid, self._times, self._count, self._states = grid, times, plan.count, len(group)
         self._terms = plan.stacked(group).tocoo()
         self.steps = _steps(plan, grid, seen, group)
         nodes, weights = (own[self._terms.row] for own in grid.interpolation(times))
+        if (rates := np.isin(self._terms.col % plan.count, plan.rates)).any():
+            weights[rates] = grid.differentiation(times[self._terms.row[rates]])
         term, slot = np.nonzero(weights)
         self._entries = term, nodes[term, slot], weights[term, slot]
 
@@ -64,18 +66,18 @@ class GroupSchedule:
             for own in np.split(order, np.searchsorted(node[order], np.arange(1, len(self._grid) + 1)))
         ]
 
-    def read(self, node: int, u: Array) -> Array:
+    def read(self, seen: Observation, node: int, u: Array) -> Array:
         """This rank's part of what the states at a node add to the linear readings."""
-        return np.atleast_1d(self._by_node[node] @ (self._functionals @ u.T).T.ravel())
+        return np.atleast_1d(self._by_node[node] @ (seen.functionals @ u.T).T.ravel())
 
-    def read_transposed(self, node: int, weights: Array) -> Array:
-        return np.reshape(self._by_node[node].T @ weights, (self._states, -1)) @ self._functionals
+    def read_transposed(self, seen: Observation, node: int, weights: Array) -> Array:
+        return np.reshape(self._by_node[node].T @ weights, (self._states, -1)) @ seen.functionals
 
     @cached_property
     def probes(self) -> Probes:
         """One for each sensor and time, or for each sensor and node if those are fewer."""
         terms, (term, node, weight) = self._terms, self._entries
-        state, functional = np.divmod(terms.col[term], self._functionals.shape[0])
+        state, functional = np.divmod(terms.col[term], self._count)
         at_times, at_nodes = (
             np.unique(np.column_stack([when, functional]), axis=0, return_inverse=True)[1].ravel()
             for when in (-self._times[terms.row[term]], -node)

@@ -4,14 +4,17 @@ The layers above know the PDE only through this class, whether that is stationar
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ..errors import SolveError
-from ..parallel import Array
+from ..parallel import Array, reduced
 from .level import Level
+from .observation import Observation
+from .quantities import Linearised, Moment
 
 
 class State(ABC):
@@ -37,6 +40,10 @@ class State(ABC):
     @abstractmethod
     def observed(self) -> Array:
         """The linear readings of the states."""
+
+    @abstractmethod
+    def _moments(self) -> Iterable[Moment]:
+        """The states whenever a quantity is read."""
 
     @property
     @abstractmethod
@@ -82,7 +89,18 @@ class State(ABC):
     @cached_property
     def readings(self) -> Array:
         """Before the nonlinear map."""
-        return self.observed + self._offsets(self.q)
+        quantities = self.level.pde.quantities
+        return self.observed + self._offsets(self.q) + (quantities.values(self.q, self._moments()) if quantities else 0)
+
+    @cached_property
+    def linearised_quantities(self) -> Linearised | None:
+        quantities = self.level.pde.quantities
+        return quantities and quantities.linearised(self.q, self._moments(), self.level.observation)
+
+    @property
+    def observation(self) -> Observation:
+        """The derivative of the readings by the states."""
+        return self.linearised_quantities.observation if self.linearised_quantities else self.level.observation
 
     @cached_property
     def prediction(self) -> Array:
@@ -121,6 +139,16 @@ class State(ABC):
     def _offsets(self, q: Array) -> Array | float:
         return offsets.readings(q) if (offsets := self.level.parameter.offsets) else 0.0
 
+    def _direct(self, dq: Array) -> Array | float:
+        """The change of the readings that does not pass through the states."""
+        own = self.linearised_quantities
+        return self._offsets(dq) + (reduced(self.level.comm, own.direct @ dq) if own else 0.0)
+
+    def direct_gradient(self, weights: Array) -> Array | float:
+        """What the quantities' own dependence on q adds to T* weights."""
+        own = self.linearised_quantities
+        return (self.reading_slope * weights) @ own.direct if own else 0.0
+
     def derivative(self, dq: Array) -> Array:
         """T dq."""
         return self.derivatives(dq[None])[0][0]
@@ -135,18 +163,22 @@ class State(ABC):
         The solves for all rows are one batch, which a factorisation takes as a block and teams of ranks share.
         """
         changes, w = self._linearised(dq)
-        return self.reading_slope * (changes + np.reshape([self._offsets(row) for row in dq], (len(dq), -1))), w
+        return self.reading_slope * (changes + np.reshape([self._direct(row) for row in dq], (len(dq), -1))), w
 
     def adjoints(self, weights: Array) -> tuple[Array, Array | None]:
         """T* times each row, and the adjoint states v if those were solved for on the way."""
-        gradients, v = self._adjoint(weights := self.reading_slope * weights)
+        gradients, v = self._adjoint(sloped := self.reading_slope * weights)
+        gradients += self.direct_gradient(weights)
         if offsets := self.level.parameter.offsets:
-            gradients[:, offsets.place] = [offsets.gradient(row) for row in weights]
+            gradients[:, offsets.place] = [offsets.gradient(row) for row in sloped]
         return np.where(self.level.parameter.fixed, 0.0, gradients), v
 
     def rows_by_adjoints(self) -> Array:
         """T as a dense matrix."""
         rows = self._rows()
+        if self.linearised_quantities:
+            direct = self.linearised_quantities.direct.tocoo()
+            rows[direct.row, direct.col] += direct.data
         if offsets := self.level.parameter.offsets:
             rows[:, offsets.place] = offsets.numbers[:, None] == np.arange(len(offsets.fixed))
         rows[:, self.level.parameter.fixed] = 0

@@ -16,6 +16,7 @@ from .by_parameter import OperatorDerivative
 from .coupling import Coupling, SharedCoupling, coupling_for
 from .level import Level
 from .newton import NonlinearProblem
+from .quantities import Moment
 from .responses import Responses, are_worthwhile, give_states
 from .state import State
 
@@ -63,6 +64,9 @@ class SteadyState(State):
     @property
     def observed(self) -> Array:
         return self.level.observation(self.u)
+
+    def _moments(self) -> list[Moment]:
+        return [Moment(self.u)]
 
     def solvers(self) -> Iterator[tuple[list[int], LinearSolver]]:
         for group in self.level.groups:
@@ -130,17 +134,17 @@ class SteadyState(State):
 
     def observe(self, w: Array, dq: Array) -> Array:
         """The change of the residuals with the states, and with the offsets in dq."""
-        return self.reading_slope * (self.level.observation(w) + self._offsets(dq))
+        return self.reading_slope * (self.observation(w) + self._direct(dq))
 
     def observe_transposed(self, weights: Array) -> Array:
         """The transpose of `observe` as a map of the states."""
-        return self.level.observation.transposed(self.reading_slope * weights)
+        return self.observation.transposed(self.reading_slope * weights)
 
     def adjoint_of_readings(self, weights: Array) -> Array:
         """The transpose of A_u, solved for the sum of the linear readings with these weights."""
         if responses := self.responses:
             return self._joined(responses.adjoint_states(number, weights) for number in range(len(self.level.groups)))
-        return self.solve(self.level.observation.transposed(weights), transposed=True)
+        return self.solve(self.observation.transposed(weights), transposed=True)
 
     def adjoint_state(self, weights: Array) -> Array:
         """v, for the sum of the residuals with these weights."""
@@ -149,13 +153,13 @@ class SteadyState(State):
     def _linearised(self, dq: Array) -> tuple[Array, Array | None]:
         """With responses it goes group by group, so the states of all groups need not be in memory together."""
         if not (responses := self.responses):
-            return for_each(self.level.observation, w := self.solve(for_each(self.coupling, -dq))), w
+            return for_each(self.observation, w := self.solve(for_each(self.coupling, -dq))), w
         numbered = list(enumerate(coupling for _, coupling in self.couplings))
         return for_each(lambda row: np.sum([responses.readings(n, own(row)) for n, own in numbered], 0), -dq), None
 
     def _adjoint(self, weights: Array) -> tuple[Array, Array | None]:
         if not (responses := self.responses):
-            v = self.solve(for_each(self.level.observation.transposed, -weights), transposed=True)
+            v = self.solve(for_each(self.observation.transposed, -weights), transposed=True)
             return for_each(self.coupling_transposed, v), v
 
         def gradient(row: Array) -> Array:
@@ -196,7 +200,7 @@ class SteadyState(State):
         room = level.context.rows_in_budget(level.state_dofs) // 4  # a solve holds four copies
         count = min(max(room, 1), ADJOINTS_AT_ONCE)
         for chosen in np.split(used, range(count, len(used), count)):
-            adjoints = solver.solve(level.observation.functionals[chosen].toarray(), transposed=True)
+            adjoints = solver.solve(self.observation.functionals[chosen].toarray(), transposed=True)
             yield adjoints, level.context.plan.stacked(group, chosen)
 
     def cell_residuals(self, v: Array) -> Array:

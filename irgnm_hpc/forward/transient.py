@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.algebra import for_each
-from ..method.time_grid import STAGES
+from ..method.time_grid import INTERPOLATION_NODES, STAGES
 from ..parallel import Array, reduced
 from .level import Level
+from .observation import Observation
+from .quantities import Moment
 from .schedule import GroupSchedule
 from .stage_coupling import StageCoupling, stage_coupling
 from .state import State
@@ -37,34 +39,34 @@ class Evolution:
         self.rows, self.schedule, self.stepper = rows, schedule, stepper
         slots = level.context.rows_in_budget(int(STAGES * len(level.equations) * level.state_dofs / TRAJECTORY_SHARE))
         self.trajectory = Trajectory(stepper, schedule.steps, start, slots)
-        self.own_readings = schedule.read(0, start)
+        self.own_readings = schedule.read(level.observation, 0, start)
         for stages in self.trajectory.forward():
-            self.own_readings += schedule.read(stages.step.number + 1, stages.end)
+            self.own_readings += schedule.read(level.observation, stages.step.number + 1, stages.end)
 
     @cached_property
     def coupling(self) -> StageCoupling | None:
         return stage_coupling(self.stepper)
 
-    def linearised(self, dq: Array, w: Array) -> Array:
+    def linearised(self, seen: Observation, dq: Array, w: Array) -> Array:
         """For each row of dq, this rank's part of the readings' change. w is that of the initial states."""
         loads = self.coupling and self.coupling.along(dq)
-        readings, shape = for_each(partial(self.schedule.read, 0), w), w.shape
+        readings, shape = for_each(partial(self.schedule.read, seen, 0), w), w.shape
         for stages in self.trajectory.forward():
             w = self.stepper.linearised(stages, _in_line(w), loads(stages) if loads else None).reshape(shape)
-            readings += for_each(partial(self.schedule.read, stages.step.number + 1), w)
+            readings += for_each(partial(self.schedule.read, seen, stages.step.number + 1), w)
         return readings
 
-    def adjoint_steps(self, weights: Array) -> Iterator[AdjointStep]:
+    def adjoint_steps(self, seen: Observation, weights: Array) -> Iterator[AdjointStep]:
         """For the sum of the linear readings with these weights, the last step first. For several rows of weights,
         the states of one follow those of another."""
         by_start: Array | float = 0.0
         for stages in self.trajectory.backward():
-            by_end = by_start + self.read_transposed(stages.step.number + 1, weights)
+            by_end = by_start + self.read_transposed(seen, stages.step.number + 1, weights)
             v, by_start = self.stepper.adjoint(stages, by_end)
             yield AdjointStep(stages, v, by_end, by_start)
 
-    def read_transposed(self, node: int, weights: Array) -> Array:
-        return _in_line(for_each(partial(self.schedule.read_transposed, node), np.atleast_2d(weights)))
+    def read_transposed(self, seen: Observation, node: int, weights: Array) -> Array:
+        return _in_line(for_each(partial(self.schedule.read_transposed, seen, node), np.atleast_2d(weights)))
 
 
 def _in_line(batch: Array) -> Array:
@@ -116,6 +118,17 @@ class TransientState(State):
                     u[evolution.rows] = stages.end
                 yield u
 
+    def _moments(self) -> Iterator[Moment]:
+        data, grid = self.level.context.problem.data, self.level.schedule.grid
+        times = np.unique(data.times[~data.of_state])
+        (nodes, weights), slopes = grid.interpolation(times), grid.differentiation(times)
+        needed, kept = np.unique(nodes), dict[int, Array]()
+        for node, u in zip(needed, self.frames(needed), strict=False):
+            kept = {own: state for own, state in kept.items() if own > node - INTERPOLATION_NODES} | {node: u}
+            for number in np.flatnonzero(nodes[:, -1] == node):
+                states = np.array([kept[own] for own in nodes[number]])
+                yield Moment(*np.tensordot([weights[number], slopes[number]], states, 1), times[number])
+
     @property
     def _start_has_parameter(self) -> bool:
         return any(equation.has_parameter for equation in self.initial.level.equations)
@@ -124,16 +137,18 @@ class TransientState(State):
         w = np.zeros((len(dq), *self.u.shape))
         if self._start_has_parameter:
             w = self.initial.solve(for_each(self.initial.coupling, -dq))
-        return reduced(self.level.comm, sum(own.linearised(dq, w[:, own.rows]) for own in self.evolutions)), None
+        changes = sum(own.linearised(self.observation, dq, w[:, own.rows]) for own in self.evolutions)
+        return reduced(self.level.comm, changes), None
 
     def _adjoint(self, weights: Array) -> tuple[Array, None]:
         count = len(weights)
         gradients, by_start = np.zeros((count, len(self.q))), np.zeros((count, *self.u.shape))
         for evolution in self.evolutions:
-            for step in evolution.adjoint_steps(weights):
+            for step in evolution.adjoint_steps(self.observation, weights):
                 if evolution.coupling:
                     gradients -= [evolution.coupling.transposed(step.stages, v) for v in np.split(step.v, count, 1)]
-            by_start[:, evolution.rows] = np.split(step.by_start + evolution.read_transposed(0, weights), count)
+            read = evolution.read_transposed(self.observation, 0, weights)
+            by_start[:, evolution.rows] = np.split(step.by_start + read, count)
         if self._start_has_parameter:
             gradients -= for_each(self.initial.coupling_transposed, self.initial.solve(by_start, transposed=True))
         return gradients, None
@@ -158,7 +173,7 @@ class TransientState(State):
                 for combination, own in zip(probes.combinations, gradients, strict=True):
                     touched = np.unique(combination[:, chosen].indices)
                     rows[touched] += combination[:, chosen].tocsr()[touched] @ own
-        if all(equation.affine for _, equation in level.distinct_equations):
+        if not level.pde.quantities and all(equation.affine for _, equation in level.distinct_equations):
             schedule.jacobian = rows.copy()
         return rows
 
@@ -166,7 +181,7 @@ class TransientState(State):
         """By state and probe."""
         probes = evolution.schedule.probes
         last, in_time = probes.last_nodes[chosen], probes.in_time[chosen].toarray()
-        loads = self.level.observation.functionals[probes.functionals[chosen]].tocoo()
+        loads = self.observation.functionals[probes.functionals[chosen]].tocoo()
         by_state, gradients = np.zeros(loads.shape), np.zeros((len(evolution.rows), len(last), len(self.q)))
         for stages in evolution.trajectory.backward(last[0]):
             node = stages.step.number + 1

@@ -80,6 +80,13 @@ class TimeGrid:
             weights *= np.where(used & used[:, [slot]] & (slots != slot), factors, 1.0)
         return nodes, np.where(np.abs(weights) > 1e-13, weights, 0.0)
 
+    def differentiation(self, times: Array) -> Array:
+        """The weights of the same nodes in the interpolant's slope."""
+        nodes, slots = self.interpolation(times)[0], np.arange(INTERPOLATION_NODES)
+        used, lengths = np.diff(nodes, prepend=-1) > 0, self.lengths[self.steps_at(times), None]
+        powers = ((self.nodes[nodes] - times[:, None]) / lengths)[:, None] ** slots[:, None]
+        return np.linalg.inv(np.where(used[:, None] & used[:, :, None], powers, np.eye(len(slots))))[:, :, 1] / lengths
+
     def with_nodes(self, nodes: list[float]) -> "TimeGrid":
         """A stored refinement of this grid. A run that failed at its start has none."""
         return TimeGrid(np.array(nodes), self.breaks) if nodes else self

@@ -8,7 +8,17 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, as_number, require_one_of, require_positive, require_type, settle_numbers, shown
+from ..errors import (
+    SPLIT_COMPLEX,
+    InputError,
+    as_number,
+    as_whole,
+    require_one_of,
+    require_positive,
+    require_type,
+    settle_numbers,
+    shown,
+)
 from ..geometry import REMOTE, distinct_rows
 from ..parallel import Array
 from .additions import added
@@ -51,16 +61,43 @@ def _coordinates(given: ArrayLike, who: str, row: str) -> Array:
     return numbers
 
 
+Quantity = str | Callable[..., Any]
+
+
+def quantity_name(quantity: Quantity) -> str:
+    return quantity if isinstance(quantity, str) else getattr(getattr(quantity, "func", quantity), "__name__", "given")
+
+
+def _checked(quantity: Quantity) -> Quantity:
+    if not isinstance(quantity, str):
+        require_function("quantity", quantity, 'a function of q and u, "parameter", or the name of a parameter')
+    return quantity
+
+
 class Points:
-    """Values of the state at points.
+    """Values of the state, or of another quantity, at points.
 
     Args:
         coordinates: A row for each reading, and a column for each axis.
         component: Which of the state's scalar components is read, counted from 0: one number, or one for each reading.
         experiment: In which experiment, likewise.
+        quantity: What is read in place of the state: `"parameter"`, the name of one of several parameters, or a
+            function of `q` and `u` that returns a UFL expression. That gets the model's options and the time `t` if it
+            has arguments of their names, and `component` then counts its own entries.
     """
 
-    def __init__(self, coordinates: ArrayLike, *, component: ArrayLike = 0, experiment: ArrayLike = 0) -> None:
+    quantity: Quantity | None = None  # no attribute of an instance without one, whose stored fingerprint has none
+
+    def __init__(
+        self,
+        coordinates: ArrayLike,
+        *,
+        component: ArrayLike = 0,
+        experiment: ArrayLike = 0,
+        quantity: Quantity | None = None,
+    ) -> None:
+        if quantity is not None:
+            self.quantity = _checked(quantity)
         self.coordinates = _coordinates(coordinates, "Points", "reading")
         self.component = _per_reading("component", component, len(self), int)
         self.experiment = _per_reading("experiment", experiment, len(self), int)
@@ -70,18 +107,29 @@ class Points:
 
 
 class Means:
-    """Means of the state over tagged parts of the mesh.
+    """Means of the state, or of another quantity, over tagged parts of the mesh.
 
     Args:
         tags: One for each reading.
         over: `"region"` for tags of cells, `"boundary"` for tags of facets.
         component: Which of the state's scalar components is read, counted from 0: one number, or one for each reading.
         experiment: In which experiment, likewise.
+        quantity: What is read in place of the state, as for `Points`.
     """
 
+    quantity: Quantity | None = None
+
     def __init__(
-        self, tags: ArrayLike, *, over: str = "region", component: ArrayLike = 0, experiment: ArrayLike = 0
+        self,
+        tags: ArrayLike,
+        *,
+        over: str = "region",
+        component: ArrayLike = 0,
+        experiment: ArrayLike = 0,
+        quantity: Quantity | None = None,
     ) -> None:
+        if quantity is not None:
+            self.quantity = _checked(quantity)
         if not isinstance(over, str) or over not in ("region", "boundary"):
             raise InputError(f'Means are taken over "region" or "boundary", not {shown(over)}.')
         self.over = over
@@ -91,6 +139,26 @@ class Means:
 
     def __len__(self) -> int:
         return len(self.tags)
+
+
+class Integrals:
+    """Readings of one integral, such as a flux or a force.
+
+    Args:
+        quantity: A function of `q` and `u` that returns it as a UFL form. It gets the model's options and the time `t`
+            if it has arguments of their names.
+        count: The number of readings, as at several times. By default one for each entry of `experiment`.
+        experiment: In which experiment: one number, or one for each reading.
+    """
+
+    def __init__(self, quantity: Callable[..., Any], count: int | None = None, *, experiment: ArrayLike = 0) -> None:
+        require_function("quantity", quantity, "a function of q and u that returns an integral")
+        count = _count(experiment) if count is None else as_whole("count", count)
+        self.quantity, self.experiment = quantity, _per_reading("experiment", experiment, count, int)
+        self.component = np.zeros(count, int)
+
+    def __len__(self) -> int:
+        return len(self.experiment)
 
 
 class Electrodes:
@@ -107,6 +175,7 @@ class Electrodes:
             of -1 is infinitely far away.
     """
 
+    quantity = None
     positions: Array | None = None  # no attribute of an instance without them, whose stored fingerprint has none
 
     def __init__(
@@ -139,7 +208,7 @@ class Electrodes:
         return np.column_stack([self.a, self.b, self.m, self.n])
 
 
-Sensors = Points | Means | Electrodes
+Sensors = Points | Means | Integrals | Electrodes
 
 
 class PointTerms(NamedTuple):
@@ -183,12 +252,12 @@ class Data:
     """Readings and their noise. Every rank holds all of them.
 
     Args:
-        sensors: `Points`, `Means` or `Electrodes`, or a list of those, whose readings follow one another.
+        sensors: `Points`, `Means`, `Integrals` or `Electrodes`, or a list of those, whose readings follow one another.
         values: One number for each reading.
         sigma: The standard deviation of the noise: one number, or one for each reading.
         reference: The same readings of the body in a known state, the prior. F(q) - F(q0) is then fitted to `values -
             reference`, which cancels much of the model's error.
-        transform: Maps each linear reading to the measured one, in UFL, as `firedrake.ln` does.
+        transform: Maps each reading of the state itself to the measured one, in UFL, as `firedrake.ln` does.
         delta: The norm of the noise in units of sigma. By default what Gaussian noise gives.
         source: The name of the data's file, for messages.
         lines: Each reading's line in that file.
@@ -225,11 +294,13 @@ class Data:
     def __post_init__(self) -> None:
         if isinstance(self.sensors, Iterator | ValuesView):
             object.__setattr__(self, "sensors", tuple(self.sensors))
-        wanted = "Points(coordinates), Means(tags), Electrodes(a, b, m, n) or a list of those"
+        wanted = "Points(coordinates), Means(tags), Integrals(quantity), Electrodes(a, b, m, n) or a list of those"
         for group in self.sensors if isinstance(self.sensors, Sequence | set) else [self.sensors]:
             require_type("The sensors", group, Sensors, wanted)
         if not len(self):
             raise InputError(f"{self.source or 'The data'}: there are no readings.")
+        if isinstance(self.values, np.ndarray | list | tuple) and np.iscomplexobj(self.values):
+            raise InputError(f"The values are complex. {SPLIT_COMPLEX}")
         if (values := _as_array(self.values)) is None:
             raise InputError(f"The values must be an array of real numbers, not {shown(self.values)}.")
         if values.shape != (len(self),):
@@ -283,6 +354,11 @@ class Data:
         return any(isinstance(group, Electrodes) and group.positions is not None for group in self.groups)
 
     @property
+    def of_state(self) -> Array:
+        """Which readings are of the state itself, and of no other quantity."""
+        return np.repeat([group.quantity is None for group in self.groups], list(map(len, self.groups)))
+
+    @property
     def series_numbers(self) -> Array:
         """For each reading, a number that it shares with those that differ only in their time."""
         return self._numbered(lambda name: True)
@@ -301,7 +377,7 @@ class Data:
         for group in self.groups:
             columns = {name: own for name, own in vars(group).items() if isinstance(own, np.ndarray) and counts(name)}
             columns.pop("positions", None)
-            kind = tuple(columns), getattr(group, "over", None) if "tags" in columns else None
+            kind = tuple(columns), getattr(group, "over", None) if "tags" in columns else None, group.quantity
             rows = np.column_stack([first + np.arange(len(group)), np.zeros(len(group)), *columns.values()])
             kinds.setdefault((kind, rows.shape[1]), []).append(rows)
             first += len(group)

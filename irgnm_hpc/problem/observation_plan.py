@@ -1,6 +1,6 @@
 """Readings as sparse combinations of simple functionals of the states that have to be solved for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..geometry import Array, distinct_rows
-from .data import REMOTE, Data, Electrodes, Means, Sensors, point_terms
+from .data import REMOTE, Data, Electrodes, Means, Points, Quantity, Sensors, point_terms
 from .pointwise import Pointwise
 
 Load = tuple[tuple[int, float], ...]  # functionals, each with its strength
@@ -35,8 +35,23 @@ class PlacedLoad:
     gap: float
 
 
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """Some readings of one quantity of one state. Their `place` is a mean, the numbers of points, or none.
+
+    Each has one of the `functionals`. The next after that of an integral in time stands for the state's rate.
+    """
+
+    quantity: Quantity
+    state: int
+    component: int
+    place: Mean | Array | None
+    readings: Array
+    functionals: Array
+
+
 class ObservationPlan:
-    """The functionals are the `points`, each with its component, followed by the `means`.
+    """The functionals are the `points`, each with its component, the `means`, and those of the `quantities`.
 
     State s solves the PDE of experiment `experiments[s]`, under the extra load `loads[s]`, a combination of the
     functionals, and under its `timed_loads`.
@@ -52,7 +67,7 @@ class ObservationPlan:
         self._arguments, self.rung = (data, coordinates, superpose, placed), rung
         at_points = [point_terms(group) for group in data.groups]
         components = [
-            np.broadcast_to(getattr(group, "component", 0), len(group))[own.readings]
+            np.broadcast_to(-1 if group.quantity else getattr(group, "component", 0), len(group))[own.readings]
             for group, own in zip(data.groups, at_points, strict=True)
             if own
         ]
@@ -78,16 +93,21 @@ class ObservationPlan:
                 if isinstance(group, Electrodes):
                     own_terms = self._electrode_terms(numbers, group.current, experiment or 0, superpose)
                 else:
-                    own_terms = [self._sensor_terms(group, numbers, experiment)]
+                    own_terms = [] if group.quantity else [self._sensor_terms(group, numbers, experiment)]
                 terms += [(first + rows, *middle, factor * weights) for rows, *middle, weights in own_terms]
                 first += len(group)
 
         self.means = list(self._means)
-        self.experiments = [experiment for experiment, _ in self._states]
-        count = len(self.points) + len(self.means)
+        self.count = len(self.points) + len(self.means)
+        self.quantities: list[Asked] = []
+        self.rates = np.empty(0, int)  # the functionals that read the rate of change
+        terms += self._quantity_terms(data, by_group, data.combinations[rung] if data.combinations else None)
+        self.experiments, count = [experiment for experiment, _ in self._states], self.count
         reading, state, functional, weight = (np.concatenate(column) for column in zip(*terms, strict=True))
         shape = len(data), len(self._states) * count
         self._weights = scipy.sparse.csc_array((weight, (reading, state * count + functional)), shape=shape)
+        own = (functional >= len(self.points) + len(self.means)) & ~np.isin(functional, self.rates)
+        self.quantity_weights = scipy.sparse.csr_array((weight[own], (reading[own], functional[own])), (len(data), count))
         self._functionals_of: dict[tuple[int, ...], Array] = {}
         self._stacked: dict[Any, scipy.sparse.csr_array] = {}
         loads = scipy.sparse.lil_array((len(self._states), count))
@@ -157,6 +177,25 @@ class ObservationPlan:
                 f"{type(group).__name__} needs a branch in point_terms of problem/data.py, or in ObservationPlan."
             )
         return terms.readings, states[terms.readings], points, terms.weights
+
+    def _quantity_terms(self, data: Data, points: list[Array], combination: Array | None) -> Iterator[Terms]:
+        firsts = np.cumsum([0, *map(len, data.groups)])
+        for group, numbers, first in zip(data.groups, points, firsts, strict=False):
+            if isinstance(group, Electrodes) or group.quantity is None:
+                continue
+            summed = combination is not None and callable(group.quantity)  # a parameter is the same in all
+            tags = group.tags if isinstance(group, Means) else 0 * group.component
+            kinds, kind_numbers = np.unique([group.experiment, group.component, tags], axis=1, return_inverse=True)
+            for kind, (own, component, tag) in enumerate(kinds.T.tolist()):
+                rows = np.flatnonzero(kind_numbers.ravel() == kind)
+                place: Any = Mean(group.over, tag, component) if isinstance(group, Means) else None
+                place = numbers[rows] if isinstance(group, Points) else place
+                width = 1 + (data.times is not None and not isinstance(group, Points))
+                for experiment, factor in enumerate(combination) if summed else [(own, 1.0)]:  # type: ignore[arg-type]
+                    state, functionals = self._state(experiment, ()), self.count + np.arange(width * len(rows))
+                    self.quantities.append(Asked(group.quantity, state, component, place, first + rows, functionals[::width]))
+                    self.count, self.rates = self.count + len(functionals), np.append(self.rates, functionals.reshape(-1, width)[:, 1:])
+                    yield (first + rows).repeat(width), state + 0 * functionals, functionals, factor + 0 * functionals
 
     def _electrode_terms(self, abmn: Array, currents: Array, experiment: int, superpose: bool) -> list[Terms]:
         """`abmn` has the electrodes' functionals."""

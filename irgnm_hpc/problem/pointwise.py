@@ -26,10 +26,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 class Pointwise:
-    """`Pointwise(f)(y, order)` is the order-th derivative of f at each entry of y."""
+    """`Pointwise(f)(y, order)` is the order-th derivative of f at each entry of y. It maps only the entries
+    `where` a mask is true, and leaves the others as they are."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._argument = fd.Constant(0.0)
+    def __init__(self, function: Callable[[Any], Any], where: Array | bool = True) -> None:
+        self._argument, self._where = fd.Constant(0.0), where
         variable = ufl.variable(self._argument)
         self._derivatives = [expand_derivatives(ufl.as_ufl(function(variable)))]
         for _ in range(2):
@@ -50,4 +51,5 @@ class Pointwise:
                     raise InputError(
                         f"A function of one reading, or of the time, must be scalar arithmetic; it cannot use {name}."
                     )
-        return np.broadcast_to(values[self._derivatives[order]], np.shape(argument)).astype(float)
+        mapped = np.broadcast_to(values[self._derivatives[order]], np.shape(argument)).astype(float)
+        return np.where(self._where, mapped, float(order == 1) if order else argument)

@@ -49,7 +49,7 @@ def test_an_image_of_two_states_is_read_exactly_with_under_a_kilobyte_a_pixel(ra
     tracemalloc.start()
     data = irgnm.Data(irgnm.Points(pixels, experiment=experiments), np.zeros(len(pixels)), 1.0)
     plan = ObservationPlan(data, pixels, superpose=False)
-    readings = Observation(plan, space, locate(mesh, plan.points))(states(*node_coordinates(space).T))
+    readings = Observation.of(plan, space, locate(mesh, plan.points))(states(*node_coordinates(space).T))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.abs(readings - np.choose(experiments, states(*pixels.T))).max() < 1e-12

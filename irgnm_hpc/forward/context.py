@@ -18,7 +18,7 @@ from .ledger import Ledger
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Context:
-    """A checked problem, with what has been derived from it or found for it. `validation.first_level` makes one."""
+    """A checked problem, with what has been derived from it or found for it. `checks.problem.first_level` makes one."""
 
     problem: Problem
     solver: Solver
@@ -35,6 +35,10 @@ class Context:
     found: dict[str, Found] = field(default_factory=dict)  # by unknown
     # A cache: the numbers among the candidates, by experiment and by whether it is for the initial state.
     null_modes: dict[tuple[int, bool], list[int]] = field(default_factory=dict)
+
+    def rows_in_budget(self, length: int) -> int:
+        """How many distributed vectors of this global length fit into one dense block."""
+        return max(int(self.solver.memory_mb * 2**20 / 8 / (length / self.problem.mesh.comm.size)), 1)
 
     def found_for(self, name: str) -> Found:
         return self.found.get(name, Found())

@@ -8,15 +8,15 @@ from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
 from ..forward.level import Level
-from ..forward.tags import check_measures
 from ..forward.unknowns import FieldUnknown
 from ..problem.penalty import Penalty
 from ..problem.user_code import blamed
-from .field_penalty import FieldPenalty
+from ..step.field_penalty import FieldPenalty
+from .tags import check_measures
 
 
 def check_penalty(level: Level) -> None:
-    for part, p in zip(level.parameter.in_model, level.variables.q, strict=True):
+    for part, p in zip(level.parameter.in_model, level.experiments.variables.q, strict=True):
         if isinstance(part, FieldUnknown) and part.stated.penalty:
             for kind in filter(callable, part.stated.penalty.kinds):
                 _check_term(level, part, p, Penalty(kind), kind(p))

@@ -118,7 +118,7 @@ class ParameterPair:
 
     def __init__(self, plain: DiscreteParameter, enriched: DiscreteParameter) -> None:
         self._cells = plain.parts[0].mesh.cell_set.size
-        pairs = [
+        self.pairs = pairs = [
             SpacePair(part.space, richer.space) if isinstance(part, FieldUnknown) else None  # type: ignore[attr-defined]
             for part, richer in zip(plain.parts, enriched.parts, strict=True)
         ]

@@ -20,6 +20,7 @@ from ..forward.steady import SteadyState, admissible_loads, lifted
 from ..parallel import Array
 from ..step.gauss_newton import KKTVector, Step, StepProblem
 from .enrichment import Enrichment, Estimate, summing_to
+from .priors import PriorResiduals
 
 
 class StateEstimator:
@@ -56,7 +57,8 @@ class StateEstimator:
     def estimate(self, name: str, cells: Array, difference: float) -> Estimate:
         """The cells lack the curvature of quantities, and the terms of third order, which are not small where S or R
         has kinks. The sum of all that is known, and is shared out."""
-        complete = self.context.quadratic and not self.context.plan.quantities
+        matern = any("matern" in own.kinds for own in self.context.problem.penalties)
+        complete = self.context.quadratic and not (self.context.plan.quantities or matern)
         return Estimate.of(name, cells if complete else summing_to(difference, cells, self.comm), self.comm)
 
     def cells(self, by_residuals: Array, by_readings: Array | float = 0.0, load: Array | None = None) -> Array:
@@ -125,6 +127,10 @@ class StepEstimator:
         self.enriched = enriched.solve_beside(step, old.enrichment.parameters.up(step.p))
 
     @cached_property
+    def _penalty(self) -> PriorResiduals:
+        return PriorResiduals(self.plain.problem.prior, self._prior, self.old.enrichment.parameters, self.plain.p)
+
+    @cached_property
     def _x(self) -> KKTVector:
         """The plain step in the enriched spaces. It is large, and only the cells' shares need it."""
         return self._embedded(self.plain.x)
@@ -136,7 +142,8 @@ class StepEstimator:
         weight = KKTVector((x.q - self.enriched.p) / 2, (x.w - change.w) / 2, (x.v + change.v) / -2)
         del change
         slope = mean(self._context.loss.gradient(step.residuals) for step in (self.plain, self.enriched))
-        return self.old.estimate("eta1", self._cells(weight, slope), self.enriched.I1 - self.plain.I1)
+        cells = self._cells(weight, slope) + self._penalty.cells(self.enriched.p) / (2 * self.plain.beta)
+        return self.old.estimate("eta1", cells, self.enriched.I1 - self.plain.I1)
 
     @cached_property
     def eta2(self) -> Estimate:
@@ -176,7 +183,8 @@ class StepEstimator:
     def _goal_cells(self, by_parameter: Array, by_residuals: Array) -> Array:
         step = self.enriched
         weight = step.solve_again(by_parameter, by_residuals, rtol=self._accuracy**0.5 / 10)
-        return self._cells(KKTVector.of(weight, step.state), by_residuals - step.kkt.system.weights * weight.image)
+        cells = self._cells(KKTVector.of(weight, step.state), by_residuals - step.kkt.system.weights * weight.image)
+        return cells - self._penalty.cells(weight.q) / step.beta
 
     def _cells(self, weight: KKTVector, by_residuals: Array) -> Array:
         """`by_residuals` is the derivative of J - y G by the linearised residuals."""
@@ -192,10 +200,7 @@ class StepEstimator:
 
     def _residuals(self) -> Iterator[Array]:
         """G at the plain solution, tested in the enriched spaces."""
-        pull, slope = (
-            self._prior.gradient(self._x.q) / self.plain.beta,
-            self._context.loss.gradient(self.plain.residuals),
-        )
+        pull, slope = self._penalty.gradient / self.plain.beta, self._context.loss.gradient(self.plain.residuals)
         return self._rows(pull, slope, self._x._replace(q=self._dq))
 
     def _rows(self, pull: Array, slope: Array, x: KKTVector) -> Iterator[Array]:

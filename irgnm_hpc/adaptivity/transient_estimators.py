@@ -19,6 +19,7 @@ from ..parallel import Array, reduced
 from ..step.gauss_newton import Step, StepProblem
 from .enrichment import Enrichment, Estimate, summing_to
 from .estimators import mean
+from .priors import PriorResiduals
 
 
 class TransientEstimator:
@@ -120,7 +121,8 @@ class TransientStepEstimator:
     def eta1(self) -> Estimate:
         """The parameter's own part is the penalty on what only the enriched space can hold of it."""
         parameters, gradient, p = self.old.enrichment.parameters, self._prior.gradient, self.enriched.p
-        own = parameters.spread(gradient(self._p) - gradient(p), parameters.beyond_plain(p - self._p))
+        plain = PriorResiduals(self.plain.problem.prior, self._prior, parameters, self.plain.p)
+        own = parameters.spread(plain.gradient - gradient(p), parameters.beyond_plain(p - self._p)) + plain.cells(p)
         difference = self.enriched.I1 - self.plain.I1
         return self._estimate(
             "eta1", difference, self.plain.problem.objective(*self._halved) - self.plain.I1, own / (2 * self.plain.beta)

@@ -124,6 +124,12 @@ def _dirichlet(value: Any, place: str) -> dict[str, Any]:
     return {tag: _boundary_value(entry, f"{place}.{tag}") for tag, entry in value.items()}
 
 
+def _range(value: Any, place: str) -> Any:
+    if isinstance(value, list):
+        return [_number(entry, place) for entry in value]
+    return value if value == "estimate" else _number(value, place)
+
+
 def _by_region(value: Any, place: str) -> dict[str, float]:
     _kind("a table such as { clay = 0.45, sand = 0.3 }", lambda value: isinstance(value, dict) and bool(value))(
         value, place
@@ -189,7 +195,7 @@ TABLES: dict[str, dict[str, Key]] = {
     },
     "parameter": _PARAMETER,
     "parameters": _PARAMETER | {"penalty": Key(lambda value, place: value), "truth": Key(_field)},
-    "penalty": _keys(Penalty, kind=_words, weights=_numbers) | {"file": Key(_path)},
+    "penalty": _keys(Penalty, kind=_words, weights=_numbers, range=_range) | {"file": Key(_path)},
     "misfit": _keys(Misfit, kind=_word) | {"file": Key(_path)},
     "method": _keys(Method),
     "refinement": _keys(Refinement),

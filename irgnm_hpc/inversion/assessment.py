@@ -50,13 +50,32 @@ def assess(iterate: Iterate, variance: float | None, beta: float) -> Assessment:
     return found
 
 
+def least_cost(iterate: Iterate, prior: Prior, variance: float | None, beta: float) -> float:
+    """Of the evidence under this prior. `beta` is near the most probable one."""
+    fit, stated = _fit(iterate, prior), iterate.level.context.problem.states_prior
+    wild = np.array(sorted(iterate.level.context.loss.wild), dtype=int)
+    fit = replace(fit, residuals=np.where(np.isin(np.arange(len(fit.residuals)), wild), 0.0, fit.residuals))
+
+    def question(laplace: Laplace) -> float:
+        return laplace.comm.bcast(laplace.evidence(fit, None, prior)[0].least_cost(variance, stated))
+
+    with iterate.level.context.ledger.phase("spectrum"):
+        squares, precision = np.full(len(fit.residuals), SQUARES), prior.touching_precision(iterate.state.p)
+        return iterate.linearisation.ask(squares, precision, beta, question, statistical=True)
+
+
+def _fit(iterate: Iterate, prior: Prior) -> Fit:
+    state, parameter, data = iterate.state, iterate.level.parameter, iterate.level.context.problem.data
+    numbers = [part.place for part in parameter.parts if parameter.fields and isinstance(part, Numbers)]
+    return Fit(prior.gradient(state.p), state.residuals, numbers, (data.noise_floor or 0.0) ** 2)
+
+
 def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta: float) -> Assessment:
     """A non-smooth penalty gives way to the quadratic that touches it."""
-    state, parameter, context = iterate.state, iterate.level.parameter, iterate.level.context
-    numbers = [part.place for part in parameter.parts if parameter.fields and isinstance(part, Numbers)]
-    fit = Fit(prior.gradient(state.p), state.residuals, numbers, (context.problem.data.noise_floor or 0.0) ** 2)
+    state, context, fit = iterate.state, iterate.level.context, _fit(iterate, prior)
     squares, precision = np.full(len(state.residuals), SQUARES), prior.touching_precision(state.p)
-    weight = context.loss.mean_curvature  # a robust misfit pulls less hard than the squares that stand in for it
+    # A robust misfit pulls less hard than the squares that stand in for it.
+    weight = 1.0 if context.problem.states_prior else context.loss.mean_curvature
     following, suspects = beta * weight, context.loss.wild
 
     def question(laplace: Laplace) -> tuple[Assessment, float | None]:
@@ -93,7 +112,10 @@ def _assessed(sound: Evidence, wild: dict[int, float], iterate: Iterate, varianc
         # A linearised model fits some of the model's error that the PDE cannot. That part counts as error too.
         found = replace(found, variance=found.variance * iterate.I3 / found.misfit)
     # Fewer independent readings widen the interval, about the level that is found with them.
-    low, high = (found.variance**0.5 * (end / white.variance**0.5) ** factor**0.5 for end in sound.noise_interval)
+    level = white.variance**0.5 or 1.0  # data may be the prior's very readings
+    low, high = (found.variance**0.5 * (end / level) ** factor**0.5 for end in sound.noise_interval)
+    if context.problem.states_prior:
+        return Assessment(sound.under_stated_prior(variance, factor), (low, high), wild)
     found = found if variance is None else sound.optimum(variance, factor)
     # The quadratic that touches a norm has adapted to the truth already.
     return Assessment(

@@ -23,6 +23,7 @@ from .journal import Journal
 from .noise_findings import noise_findings
 from .outcome import Outcome, Snapshot
 from .posterior import constants, posterior
+from .ranges import matern_priors
 from .run import Run, Stop
 from .truth import distances_to_truth
 from .verdict import beyond_mending, supported_noise, unsolvable_start, verdict
@@ -49,6 +50,7 @@ def conclude(
         summary |= noise_findings(run)
     beta = run.course.last_beta if run.course.last_regular and not interrupted else 0.0
     summary |= distances_to_truth(iterate) | constants(iterate, beta, _calibration(run)[0])
+    summary |= matern_priors(iterate, beta * _calibration(run)[0])
 
     run.journal.tell_warnings()
     cells = fd.FunctionSpace(level.mesh, "DG", 0)

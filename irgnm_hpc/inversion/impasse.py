@@ -41,7 +41,7 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
     )
     if demand := run.first_unmet(*suspects):
         return run.refine(demand)
-    if not rules.certified:  # the theorem covers neither way
+    if not (rules.certified or run.iterate.level.context.problem.states_prior):  # neither allows these ways
         if restart := from_shifted_prior(run, jammed=failure is not None):
             return run.restart(restart)
         target = max(TrustRegion.of(rules.constants.method).target(I3, None), rules.noise.delta_squared)
@@ -72,7 +72,7 @@ def from_shifted_prior(run: Run, jammed: bool) -> Iterate | None:
     If those have `jammed` where the PDE ceases to be solvable, it need only fit better than the prior.
     """
     level = run.iterate.level
-    if level.context.problem.data.reference is None:
+    if level.context.problem.data.reference is None and not level.context.problem.states_prior:
         with suppress(SolveError), level.context.ledger.phase("state"):
             given, directions = (
                 solve_state(level, level.parameter.within_bounds(level.parameter.prior)),

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..adaptivity.control import MeshControl
 from ..adaptivity.scanning import DataScan
+from ..checks.matern import check_matern
 from ..checks.penalty import check_penalty
 from ..checks.problem import first_level
 from ..errors import InputError, SolveError
@@ -15,6 +16,7 @@ from ..linalg.options import petsc_options
 from ..method.history import COMBINATION, History
 from ..method.rules import Rules, rules_for
 from ..method.settings import Method, Refinement, Solver
+from ..method.stopping import MostProbable
 from ..problem.problem import Problem
 from .conclusion import conclude, failed_start
 from .driver import drive, try_step
@@ -25,6 +27,7 @@ from .outcome import Observer, Outcome, Snapshot
 from .run import Course, Run, Stop
 from .scales import Insensitive
 from .start import first_iterate, seeing_the_data
+from .stated_prior import drive_to_most_probable
 from .tikhonov import minimise
 
 FEWEST_READINGS = 10  # with fewer, the interval of a found noise level spans an order of magnitude
@@ -50,10 +53,12 @@ def prepare(
     with ledger.phase("setup"):
         level = first_level(problem, solver, ledger, trimmed=method.mode == "practical", engine=engine)
         check_penalty(level)
+        check_matern(level, method)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
     c_s, nonsmooth = level.context.loss.c_s, problem.nonsmooth_penalty
     dimension = problem.mesh.geometric_dimension
-    return level, rules_for(method, len(data), delta_squared, c_s, nonsmooth_penalty=nonsmooth, dimension=dimension)
+    rules = rules_for(method, len(data), delta_squared, c_s, nonsmooth_penalty=nonsmooth, dimension=dimension)
+    return level, replace(rules, stop=MostProbable()) if problem.states_prior else rules
 
 
 def invert(
@@ -105,7 +110,10 @@ def _drive(run: Run) -> Stop | None:
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
     while True:
         try:
-            drive(run, METHODS[run.rules.constants.method.name])
+            if run.iterate.level.context.problem.states_prior:
+                drive_to_most_probable(run)
+            else:
+                drive(run, METHODS[run.rules.constants.method.name])
             return None
         except Stop as stop:
             return stop.with_traceback(None)

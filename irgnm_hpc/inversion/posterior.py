@@ -38,8 +38,8 @@ def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
     """The mesh is only fine enough for the misfit. So a standard deviation is computed one degree higher, and with
     cells narrower than the average where that is cheap."""
     context, fine = answer.level.context, answer
-    if not context.problem.quadratic_penalty:
-        return {"uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so the l2 or the h1 penalty."}
+    if not answer.shared.prior.gaussian:
+        return {"uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so a quadratic penalty, such as h1."}
     if not request.beta:
         return {"uncertainty_note": "No step was taken, so no beta gives the prior a scale and the answer a variance."}
     if not request.std:

@@ -27,9 +27,9 @@ def settled_priors(level: Level) -> tuple[Level, State]:
     directions, to_fit = shift_directions(level), np.array([_is_fitted(part) for part in parts])
     first = np.array([_first_constant(part) if _is_fitted(part) else 0.0 for part in parts])
     moved, given = _solvable(level, level.parameter.prior + first @ directions, to_fit | (data.reference is None))
-    unsolvable = moved[~to_fit].any()
-    if not (to_fit.any() or unsolvable) and data.noise_is_known:
-        if given.misfit <= 2 * level.context.loss.noise_level(len(data)):
+    unsolvable, stated = moved[~to_fit].any(), level.context.problem.states_prior
+    if not (to_fit.any() or unsolvable):
+        if stated or (data.noise_is_known and given.misfit <= 2 * level.context.loss.noise_level(len(data))):
             return _with_offsets(level, given.state)
     constants, best = best_constants(given, directions, EXACT_FIT if to_fit.any() else ROUGH_FIT)
     constants += first + moved + _clipping(level) * ~to_fit * (moved == 0)
@@ -39,7 +39,7 @@ def settled_priors(level: Level) -> tuple[Level, State]:
     trials = ([ConstantTrial(0.0, state, own) for state in (given.state, best)] for own in directions[~to_fit])
     if unsolvable:
         level = with_shifted_priors(level, constants * ~to_fit, "The PDE cannot be solved at the prior")
-    elif not any(_is_far(*pair) for pair in trials):
+    elif stated or not any(_is_far(*pair) for pair in trials):
         best = best if to_fit.all() else solve_state(level, level.parameter.prior) if to_fit.any() else given.state
     elif data.reference is None:
         level = with_shifted_priors(level, constants * ~to_fit, "The prior is far from what the data ask for")

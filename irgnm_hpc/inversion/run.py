@@ -22,6 +22,7 @@ from .descent import Move
 from .iterate import Iterate
 from .journal import Journal, step_record
 from .outcome import Snapshot
+from .ranges import with_likeliest_ranges
 from .scales import find_scales
 from .units import with_units
 
@@ -196,7 +197,10 @@ class Run:
         self._find_scales()
         context = self.iterate.level.context
         beta = self.assessment.optimum.beta if self.assessment else self.course.last_beta
-        self.assessment = assess(self.iterate, rules.noise.delta_squared / count if known else None, beta)
+        self.assessment = assess(self.iterate, variance := rules.noise.delta_squared / count if known else None, beta)
+        if (moved := with_likeliest_ranges(self.iterate, variance, self.assessment.optimum.beta)) is not self.iterate:
+            self._move_to(moved)
+            self.course, self.assessment = replace(self.course, owes_step=True), assess(moved, variance, beta)
         optimum = self.assessment.optimum
         noise = rules.noise if known else replace(rules.noise, delta_squared=count * optimum.variance)
         self.rules = replace(rules, noise=noise, optimum=optimum if rules.stop.uses_evidence else None)

@@ -82,6 +82,11 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None) -> str:
         )
     if stop.detail:
         return f"The data cannot be fitted, since {stop.detail}: {fit}. Check the sensors, or set parameter.start."
+    if run.iterate.level.context.problem.states_prior:
+        return (
+            f"Under the stated prior, the most probable answer does not fit the data to their noise: {fit}. "
+            f"{_bounds_note(run)}Check the prior's mean, std and range, sigma and the model, or leave penalty.std out."
+        )
     if not (stop.stationary or rules.certified):
         return (
             f"No step brings the data within their stated noise: {fit}. The linearised model promises more, but the "

@@ -3,14 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..parallel import Array
-from .linear import LinearSolver
+from .algebra import Operator
 from .sparse import diagonal_matrix, scaled, stacked
+
+
+class SparseSolver(Protocol):
+    """As `LinearSolver`. Where the matrix itself is dense, the `operator` is a sparse one that is close to it."""
+
+    @property
+    def operator(self) -> Operator: ...
+    def apply(self, values: Array) -> Array: ...
+    def solve(self, loads: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,7 @@ class Block:
     """`weight` times the solver's matrix, on the entries at `place` of each rank's array."""
 
     place: slice
-    solver: LinearSolver | DiagonalSolver
+    solver: SparseSolver | DiagonalSolver
     weight: float = 1.0
 
     def apply(self, values: Array) -> Array:

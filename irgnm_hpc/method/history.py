@@ -79,6 +79,7 @@ class Found:
     fitted_prior: Any = None  # a number; for the readings' offsets, one for each
     prior_shift: float = 0.0  # the constant that was added to a poor prior
     scale: float | None = None  # what counts as a large change, beside the other unknowns
+    range: float | None = None  # of a Matérn prior, if that was to be found
 
 
 @dataclass
@@ -109,7 +110,7 @@ class History:
     def found(self, found: dict[str, Found]) -> None:
         lone = found.get(UNNAMED, Found())
         self.fitted_prior, self.prior_shift = lone.fitted_prior, lone.prior_shift
-        self.unknowns = {name: asdict(own) for name, own in found.items()} if set(found) - {UNNAMED} else {}
+        self.unknowns = {name: asdict(own) for name, own in found.items()} if set(found) - {UNNAMED} or lone.range else {}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "History":

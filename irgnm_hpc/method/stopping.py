@@ -93,4 +93,13 @@ class MaximumEvidence:
         return as_predicted and last.beta <= BETA_TOLERANCE * optimum.beta
 
 
+class MostProbable:
+    """Under a stated prior no misfit ends the run. Its driver does, once a step would gain nothing."""
+
+    uses_evidence = True
+
+    def is_met(self, progress: Progress) -> bool:
+        return False
+
+
 STOPPING_RULES: dict[str, type[StoppingRule]] = {"evidence": MaximumEvidence, "discrepancy": DiscrepancyPrinciple}

@@ -92,7 +92,7 @@ class Parameter:
             raise InputError("parameter.fixed needs a field or zones. A constant is the same in every region.")
         if self.kind == "zones" and self.boundary is not None:
             raise InputError("parameter.boundary cannot be divided into zones. Use a constant for each of its tags.")
-        if self.kind != "field" and self.penalty is not None and not self.penalty.quadratic:
+        if self.kind != "field" and self.penalty is not None and not set(self.penalty.kinds) <= {"l2", "h1"}:
             raise InputError(f'parameter.penalty must be "l2" for the kind {self.kind!r}, or be left out.')
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, as_number, require_one_of, require_positive, settle_numbers, shown
+from .additions import added
 from .user_code import require_function
 
-QUADRATIC, NONSMOOTH = ("h1", "l2"), ("tv", "l1")
+QUADRATIC, NONSMOOTH = ("h1", "l2", "matern"), ("tv", "l1")
 
 Kind = str | Callable[[Any], Any]
 
@@ -22,11 +23,15 @@ class Penalty:
         kind: `"h1"` is p^2 + length^2 |grad p|^2, for smooth answers. `"l2"` is p^2. `"tv"` is length |grad p|, for
             sharp edges. `"l1"` is |p|, for a plain background. A function from p to a convex, twice differentiable
             UFL functional that is least at p = 0 serves too. A list is the sum of its entries: `["tv", "l1"]` suits a
-            few inclusions in a plain background.
+            few inclusions in a plain background. `"matern"` is the Gaussian prior with a Matérn covariance.
         length: The length in `h1` and `tv`. By default a tenth of the domain's size.
         smoothing: The s in sqrt(t^2 + s^2) - s, which stands for |t| in `tv` and `l1`. By default it follows the size
             of p.
         weights: A positive factor for each entry of a sum. By default all are 1.
+        range: For `matern`, the distance at which the correlation has fallen to about 0.14. A list has one for each
+            axis. `"estimate"` has the evidence find it.
+        angle: By how many degrees those axes are turned anticlockwise, about the z axis in 3D.
+        std: For `matern`, the standard deviation of p. It fixes beta. By default the evidence finds it.
     """
 
     kind: Kind | Sequence[Kind] = "h1"
@@ -34,6 +39,9 @@ class Penalty:
     length: float | None = None
     smoothing: float | None = None
     weights: Sequence[float] | None = None
+    range: float | Sequence[float] | str | None = added(None)
+    angle: float | None = added(None)
+    std: float | None = added(None)
 
     def __post_init__(self) -> None:
         if isinstance(self.kind, list | tuple):
@@ -45,7 +53,8 @@ class Penalty:
                 require_function("penalty.kind", kind, "a function of p, such as lambda p: p**2 * dx")
             else:
                 require_one_of("penalty.kind", kind, (*QUADRATIC, *NONSMOOTH))
-        settle_numbers(self, "penalty", optional=("length", "smoothing"))
+        settle_numbers(self, "penalty", optional=("length", "smoothing", "angle", "std"))
+        self._settle_matern()
         require_positive("penalty.length", self.length)
         require_positive("penalty.smoothing", self.smoothing)
         if self.weights is not None:
@@ -55,6 +64,29 @@ class Penalty:
             object.__setattr__(self, "weights", tuple(as_number("penalty.weights", each) for each in self.weights))
             for weight in self.weights:
                 require_positive("penalty.weights", weight)
+
+    def _settle_matern(self) -> None:
+        if "matern" not in self.kinds:
+            for name in (name for name in ("range", "angle", "std") if getattr(self, name) is not None):
+                raise InputError(f'penalty.{name} belongs to a Matérn prior. Set the kind to "matern", or remove it.')
+            return
+        if len(self.kinds) > 1 or self.weights is not None:
+            raise InputError('penalty.kind "matern" is a whole prior, and cannot be part of a sum or have a weight.')
+        if self.length is not None:
+            raise InputError("penalty.length has no meaning for a Matérn prior. Give its range.")
+        if self.range is None or (isinstance(self.range, str) and self.range != "estimate"):
+            raise InputError('penalty.range must be given for a Matérn prior: a length, one for each axis, or "estimate".')
+        require_positive("penalty.std", self.std)
+        if not np.isfinite(self.angle or 0.0):
+            raise InputError(f"penalty.angle must be a finite number of degrees, not {self.angle}.")
+        if not isinstance(self.range, str):
+            listed = isinstance(self.range, list | tuple | np.ndarray)
+            ranges = tuple(as_number("penalty.range", own) for own in (self.range if listed else [self.range]))  # type: ignore[union-attr]
+            for own in ranges:
+                require_positive("penalty.range", own)
+            object.__setattr__(self, "range", ranges if listed else ranges[0])
+        if self.angle and not isinstance(self.range, tuple):
+            raise InputError("penalty.angle turns the axes of a list of ranges. Give one for each axis, or remove it.")
 
     @property
     def kinds(self) -> tuple[Any, ...]:

@@ -122,6 +122,11 @@ class Problem:
         return all(penalty.quadratic for penalty in self.penalties)
 
     @property
+    def states_prior(self) -> bool:
+        """Whether the prior's size is given, which leaves no choice of beta."""
+        return any(penalty.std for penalty in self.penalties)
+
+    @property
     def nonsmooth_penalty(self) -> bool:
         return any(penalty.nonsmooth for penalty in self.penalties)
 

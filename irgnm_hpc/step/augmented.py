@@ -156,7 +156,7 @@ class Augmented(Whole):
             v = self._by_operators(w := found.solve(loads)) / self._mass
             gradient = blocks.gradients(0 * data, v)
             q = found.parameter.precondition(gradient)
-            if not (coupling := dot(self.comm, q, gradient) ** 2 / dot(self.comm, v, self._mass * v)) > 0:
+            if not (coupling := dot(self.comm, q, gradient) ** 2 / (dot(self.comm, v, self._mass * v) or 1.0)) > 0:
                 break
             wavelengths = abs(dot(self.comm, loads, w)) ** (1 / system.jacobian.sizes.dimension)
             wanted = (

@@ -14,14 +14,14 @@ from ..forward.unknowns import FieldUnknown
 from ..integrals.assembler import Assembler
 from ..integrals.cell_forms import MatrixAssembler
 from ..linalg.algebra import Operator, assign
-from ..linalg.blocks import DiagonalSolver
+from ..linalg.blocks import DiagonalSolver, SparseSolver
 from ..linalg.linear import LinearSolver
-from ..linalg.transfer import between_degrees
 from ..parallel import Array, dot, reduced
 from ..problem.fields import domain_size
 from ..problem.model import scalar_space
 from ..problem.penalty import NONSMOOTH, Penalty
 from .nonsmooth import NormTerm
+from .random_loads import by_cells, by_square_root
 
 SHIFT = 1e-7  # of the Hessian's size, on the mass matrix: that of a user's penalty may be singular
 
@@ -29,7 +29,7 @@ SHIFT = 1e-7  # of the Hessian's size, on the mass matrix: that of a user's pena
 class Hessian(NamedTuple):
     """The `solver` has a diagonal `shift` added, if it needs that to be regular."""
 
-    solver: LinearSolver | DiagonalSolver
+    solver: SparseSolver | DiagonalSolver
     shift: Array | float = 0.0
 
 
@@ -101,18 +101,21 @@ class FieldPenalty:
         for norm in self._norms.values():
             norm.advance_dual(p, change)
 
-    def random_loads(self, count: int, rng: np.random.Generator) -> Array:
-        """Gaussian rows whose covariance is a quadratic penalty's Hessian, from a root of each cell's part of it."""
+    @cached_property
+    def gaussian(self) -> bool:
+        """Whether it is quadratic, as a user's own may turn out to be."""
+        if self.quadratic or self.penalty.nonsmooth:
+            return self.quadratic
         space = self._unknown.space
-        broken = fd.FunctionSpace(space.mesh(), "DG", self._degree // 2)
-        trial, test = fd.TrialFunction(broken), fd.TestFunction(broken)
-        form = self._hessian_form(trial, test) + fd.Constant(0.0) * trial * test * fd.dx  # so that no block is empty
-        size = broken.cell_node_map().arity
-        blocks = Assembler(form, self._degree).operator().matrix.getValuesCSR()[2].reshape(-1, size, size)
-        values, vectors = np.linalg.eigh(blocks)
-        noise = np.sqrt(np.maximum(values, 0)) * rng.standard_normal((count, *values.shape))
-        loads = np.einsum("cij,scj->sci", vectors, noise).reshape(count, values.size)
-        return np.where(self._unknown.fixed, 0.0, between_degrees(space, broken).transposed(loads))
+        return self._p not in self._hessian_form(fd.TrialFunction(space), fd.TestFunction(space)).coefficients()
+
+    def random_loads(self, count: int, rng: np.random.Generator) -> Array:
+        """Gaussian rows whose covariance is a quadratic penalty's Hessian."""
+        fixed = self._unknown.fixed
+        if self.quadratic:
+            return np.where(fixed, 0.0, by_cells(self._unknown.space, self._hessian_form, count, rng))
+        diagonal, noise = self._hessian.operator().diagonal(), rng.standard_normal((count, len(fixed)))
+        return by_square_root(diagonal * ~fixed, lambda extra: self.hessian(np.zeros(len(fixed)), extra).solver, noise)
 
     def _summed(self, term: Callable[[Any], Any]) -> Any:
         forms = [term(kind) if weight == 1 else fd.Constant(weight) * term(kind) for kind, weight in self.penalty.terms]

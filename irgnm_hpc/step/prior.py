@@ -13,6 +13,7 @@ from ..linalg.blocks import Block, BlockSolver, DiagonalSolver
 from ..parallel import Array, dot
 from ..problem.penalty import Penalty
 from .field_penalty import FieldPenalty, Hessian
+from .matern import MaternPenalty
 
 # Beside a field, a number may move by this many of its units at the same cost. The data then decide it if they can.
 FREEDOM = 30.0
@@ -33,7 +34,7 @@ class Precision(BlockSolver):
 class NumbersPenalty:
     """The sum of squares of a few numbers, with the methods of a `FieldPenalty`."""
 
-    quadratic = True
+    quadratic = gaussian = True
 
     def __init__(self, unknown: Unknown) -> None:
         self._comm, self._fixed = unknown.comm, unknown.fixed
@@ -54,15 +55,22 @@ class NumbersPenalty:
         return np.where(self._fixed, 0.0, 2**0.5 * rng.standard_normal((count, len(self._fixed))))
 
 
+PartPenalty = FieldPenalty | MaternPenalty | NumbersPenalty
+
+
+def _penalty_on(level: Level, part: Unknown, penalty: Penalty | None, smoothing: float | None) -> PartPenalty:
+    if not isinstance(part, FieldUnknown) or penalty is None:
+        return NumbersPenalty(part)
+    return MaternPenalty(level, part) if "matern" in penalty.kinds else FieldPenalty(level, part, penalty, smoothing)
+
+
 class Prior:
     """A `penalty` takes the place of each field's own. `smoothing` is in each one's units."""
 
     def __init__(self, level: Level, smoothing: float | None = None, penalty: Penalty | None = None) -> None:
         self._comm, self._parts, unit = level.comm, level.parameter.parts, level.parameter.unit_of
         self.penalties = [
-            FieldPenalty(level, part, penalty or part.stated.penalty, smoothing and smoothing * unit(part))  # type: ignore[arg-type]
-            if isinstance(part, FieldUnknown)
-            else NumbersPenalty(part)
+            _penalty_on(level, part, penalty or part.stated.penalty, smoothing and smoothing * unit(part))
             for part in self._parts
         ]
         self._weights = [
@@ -71,14 +79,18 @@ class Prior:
         ]
         self.quadratic = all(own.quadratic for own in self.penalties)
 
-    def _terms(self) -> Iterator[tuple[FieldPenalty | NumbersPenalty, float, slice]]:
-        return zip(self.penalties, self._weights, (part.place for part in self._parts), strict=True)  # type: ignore[arg-type]
+    @property
+    def gaussian(self) -> bool:
+        return all(own.gaussian for own in self.penalties)
+
+    def terms(self) -> Iterator[tuple[PartPenalty, float, slice]]:
+        return zip(self.penalties, self._weights, (part.place for part in self._parts), strict=True)
 
     def value(self, p: Array) -> float:
-        return sum(weight * own.value(p[place]) for own, weight, place in self._terms())
+        return sum(weight * own.value(p[place]) for own, weight, place in self.terms())
 
     def gradient(self, p: Array) -> Array:
-        return joined([weight * own.gradient(p[place]) for own, weight, place in self._terms()])
+        return joined([weight * own.gradient(p[place]) for own, weight, place in self.terms()])
 
     def precision(self, p: Array, extra: Array | None = None) -> Precision:
         """R''(p), or its primal-dual form, plus an `extra` diagonal."""
@@ -93,13 +105,13 @@ class Prior:
 
     def advance_dual(self, p: Array, change: Array) -> None:
         """The duals' part of the Newton step from p. A change of zero gives the duals that belong to p."""
-        for own, _, place in self._terms():
+        for own, _, place in self.terms():
             if isinstance(own, FieldPenalty):
                 own.advance_dual(p[place], change[place])
 
     def random_loads(self, count: int, rng: np.random.Generator) -> Array:
         """Gaussian rows whose covariance is a quadratic penalty's Hessian."""
-        return joined([weight**0.5 * own.random_loads(count, rng) for own, weight, _ in self._terms()])
+        return joined([weight**0.5 * own.random_loads(count, rng) for own, weight, _ in self.terms()])
 
     @cached_property
     def _constant_hessian(self) -> Precision:
@@ -107,7 +119,7 @@ class Prior:
 
     def _metric(self, p: Array, extra: Array | None) -> Precision:
         blocks, shifts = [], np.zeros(len(p))
-        for own, weight, place in self._terms():
+        for own, weight, place in self.terms():
             solver, shift = own.hessian(p[place], None if extra is None else extra[place] / weight)
             blocks.append(Block(place, solver, weight))
             shifts[place] = weight * shift

@@ -112,7 +112,7 @@ def from_slepc(jacobian: Jacobian, precision: Precision, beta: float, known: Eig
         wanted = min(max(len(values), 16), most - len(values))
         eps = SLEPc.EPS().create(comm)
         eps.setOptionsPrefix("spectrum_")
-        eps.setOperators(matrix, precision.matrix)
+        eps.setOperators(matrix, Shell(lambda p: precision.apply(p) + jacobian.fixed * p).matrix(comm, size))
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setDimensions(wanted, min(2 * wanted + 8, free - len(values)))

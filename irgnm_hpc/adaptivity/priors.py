@@ -1,0 +1,29 @@
+"""The plain p under the enriched penalty, for the estimators.
+
+A Matérn penalty squares a second derivative, which the kinks of the plain p would dominate in the enriched space. So
+it is taken as two equations of second order, for p and for its source f, and each has a residual of its own.
+"""
+
+import numpy as np
+
+from ..parallel import Array
+from ..step.matern import MaternPenalty
+from ..step.prior import Prior
+from .enrichment import ParameterPair
+
+
+class PriorResiduals:
+    def __init__(self, plain: Prior, enriched: Prior, parameters: ParameterPair, p: Array) -> None:
+        self.gradient = enriched.gradient(embedded := parameters.up(p))
+        self._sources = []
+        for (own, _, at), (rich, weight, place), pair in zip(plain.terms(), enriched.terms(), parameters.pairs, strict=True):
+            if pair and isinstance(own, MaternPenalty) and isinstance(rich, MaternPenalty):
+                source = pair.up(own.source(p[at]))
+                self.gradient[place] = 2 * weight * rich.operator.apply(source)
+                residual = 2 * weight * (rich.operator.apply(embedded[place]) - rich.mass.apply(source))
+                self._sources.append((pair, residual, rich, place))
+
+    def cells(self, weight: Array) -> Array | float:
+        """What the sources' equations add to the product of `gradient` with this enriched weight."""
+        terms = [pair.weigh(residual, rich.source(weight[place])) for pair, residual, rich, place in self._sources]
+        return np.sum(terms, axis=0)

@@ -157,8 +157,11 @@ def _sharing(space: Any) -> Operator:
 class Enrichment:
     """Made once per mesh, and only when an estimate is asked for."""
 
-    def __init__(self, plain: Level) -> None:
+    def __init__(self, plain: Level, like: "Enrichment | None" = None) -> None:
+        """It shares the equations of one that is `like` it but for the context."""
         self.plain = plain
+        if like is not None and "level" in vars(like):
+            self.level, self.states = like.level.in_context(plain.context), like.states
 
     @cached_property
     def level(self) -> Level:

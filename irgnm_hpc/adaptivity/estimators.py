@@ -72,7 +72,7 @@ class StateEstimator:
 
     def _own_cells(self, by_residuals: Array, by_readings: Array | float, load: Array | None) -> Array:
         level, spaces = self.enrichment.level, self.enrichment.states
-        weights = (self.plain.reading_slope + self.enriched.reading_slope) / 2 * by_residuals + by_readings
+        weights = mean(own.by_readings(by_residuals) for own in (self.plain, self.enriched)) + by_readings
         if load is None and not level.driven:
             return -spaces.weigh(self._residual, self.enriched.adjoint_of_readings(weights), self._quadrature_errors)
         whole = level.observation.transposed(weights)
@@ -152,7 +152,7 @@ class StepEstimator:
         pull = (kkt.precision.exact(plain.q) - self._prior.gradient(self._x.q)) / beta
         residual = self._rows(pull, kkt.weights * old.embedded.observe(plain.w, plain.q), plain)
         readings = self._level.observation(plain.w) * self._level.observation(enriched.w)
-        by_readings = (
+        by_readings = (  # exact for independent errors, and small
             (old.plain.reading_slope + old.enriched.reading_slope) * old.reading_curvature * kkt.weights * readings
         )
         cells = self._weigh(residual, plain.plus(enriched, -1))
@@ -165,7 +165,7 @@ class StepEstimator:
         q = self.old.enriched.q + length * (self.enriched.q - self.old.enriched.q)
         exact = SteadyState.solved(self._level, q, new.enriched.u).observable()
         slope = mean(self._context.discrepancy.gradient(state.residuals) for state in (new.enriched, exact))
-        load = self._level.observation.transposed(slope * (new.enriched.reading_slope + exact.reading_slope) / 2)
+        load = self._level.observation.transposed(mean(own.by_readings(slope) for own in (new.enriched, exact)))
         midway = SteadyState(self._level, (q + new.enriched.q) / 2, (new.enriched.u + exact.u) / 2)
         gradient = -length * midway.coupling_transposed(midway.solve(load, transposed=True))
         parameters = self.old.enrichment.parameters
@@ -182,7 +182,8 @@ class StepEstimator:
         """`by_residuals` is the derivative of J - y G by the linearised residuals."""
         old, observation = self.old, self._level.observation
         slope = self._context.loss.gradient(self.plain.residuals)
-        by_readings = old.reading_curvature * (by_residuals * observation(self._x.w) - slope * observation(weight.w))
+        by_plain, slope = old.plain.whitening.transposed(np.array([by_residuals, slope]))
+        by_readings = old.reading_curvature * (by_plain * observation(self._x.w) - slope * observation(weight.w))
         cells = old.cells(by_residuals, by_readings, -old.second_order(self._x._replace(q=self._dq), weight))
         return cells - self._weigh(self._residuals(), weight)
 

@@ -62,7 +62,7 @@ class TransientEstimator:
     def _cells(self, by_residuals: Array) -> Array:
         """The plain stages' residuals in the enriched space, weighted by the enriched adjoint stages."""
         spaces, rich, start = self.enrichment.states, self.enriched, self.enriched.initial
-        weights = mean((self.plain.reading_slope, rich.reading_slope)) * by_residuals
+        weights = mean(own.by_readings(by_residuals) for own in (self.plain, rich))
         products: Array | float = 0.0
         by_start, fixed = np.zeros_like(rich.u), np.array([equation.fixed for equation in rich.level.equations])
 
@@ -82,7 +82,7 @@ class TransientEstimator:
     def _steps(self, by_residuals: Array) -> Array:
         """What each step adds to the error at the nodes, weighted by the adjoint, and its error of interpolation."""
         plain, grid = self.plain, self.plain.level.schedule.grid
-        weights = mean((plain.reading_slope, self.halved.reading_slope)) * by_residuals
+        weights = mean(own.by_readings(by_residuals) for own in (plain, self.halved))
         steps, at_nodes = np.zeros(len(grid)), np.zeros(len(weights))
         for own, halved in zip(plain.evolutions, self.halved.evolutions, strict=True):
             for step, (second, first) in zip(own.adjoint_steps(weights), _in_pairs(halved), strict=True):

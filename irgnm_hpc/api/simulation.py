@@ -52,7 +52,7 @@ def forward_context(
     plain = replace(
         problem,
         model=replace(model, degree=degree, quadrature_degree=max(model.quadrature_degree or 0, 2 * degree + 2)),
-        data=replace(problem.data, reference=None, offsets=None, compare=None),
+        data=replace(problem.data, reference=None, offsets=None, compare=None, correlation="none", covariance=None),
         parameter=Parameter(),
         parameters=problem.parameters and dict.fromkeys(problem.parameters, Parameter()),
         penalty=Penalty(),

@@ -26,6 +26,7 @@ from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, dot, largest
 from ..problem.conditions import as_field
 from ..problem.fields import Field
+from ..problem.noise import NoiseModel
 from ..problem.problem import Problem
 from ..problem.user_code import require_function
 from ..step.gauss_newton import TIGHT
@@ -155,7 +156,8 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
             context = start.level.context
             at_prior = accurate_readings(problem, {name: context.prior(name) for name in truths}, sigma_for, History())
             exact = context.comparison.moved(data.reference, context.comparison.residuals(exact, at_prior))
-    return exact + sigma_for(exact) * np.random.default_rng(seed).standard_normal(len(exact))
+    white = np.random.default_rng(seed).standard_normal(len(exact))
+    return exact + sigma_for(exact) * NoiseModel.stated(data).whitening.undone(white)
 
 
 @dataclass(frozen=True)

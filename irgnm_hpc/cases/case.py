@@ -141,10 +141,11 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     )
     warnings = [*tags.warnings, *fields.warnings, *fields.unused_warnings(), *readings.warnings]
     noise = _noise(document, readings, warnings, needed=not values_needed)
+    called = {"experiment": names, "electrode": electrodes.names if electrodes else []}
     problem = Problem(
         mesh,
         model,
-        _data(document, readings, noise, model_file, values_needed),
+        _data(document, readings, noise, model_file, values_needed, called),
         dirichlet=dirichlet,
         experiments=experiments or [Experiment()],
         parameter=parameter,
@@ -314,7 +315,14 @@ def _noise(document: Document, readings: Readings, warnings: list[str], *, neede
     return replace(rule, column=column)
 
 
-def _data(document: Document, readings: Readings, noise: Noise, model_file: ModelFile, values_needed: bool) -> Data:
+def _data(
+    document: Document,
+    readings: Readings,
+    noise: Noise,
+    model_file: ModelFile,
+    values_needed: bool,
+    names: dict[str, Any],
+) -> Data:
     table = document.tables["data"]
     transform: Any = model_file.observe
     if "transform" in table:
@@ -346,6 +354,8 @@ def _data(document: Document, readings: Readings, noise: Noise, model_file: Mode
         times=readings.times,
         compare=_map_of_readings(document, "compare") if "compare" in table else None,
         **{key: table.get(key) for key in ("offsets", "noise_floor", "combination", "finer_combinations")},
+        **{key: table[key] for key in ("correlation", "suspects") if key in table},
+        names=names,
     )
 
 

@@ -124,6 +124,12 @@ def _dirichlet(value: Any, place: str) -> dict[str, Any]:
     return {tag: _boundary_value(entry, f"{place}.{tag}") for tag, entry in value.items()}
 
 
+def _correlation(value: Any, place: str) -> Any:
+    if isinstance(value, dict):
+        return {key: entry if key == "shape" else _number(entry, f"{place}.{key}") for key, entry in value.items()}
+    return _kind('"estimate", "none" or a table', lambda value: isinstance(value, str))(value, place)
+
+
 def _by_region(value: Any, place: str) -> dict[str, float]:
     _kind("a table such as { clay = 0.45, sand = 0.3 }", lambda value: isinstance(value, dict) and bool(value))(
         value, place
@@ -184,6 +190,8 @@ TABLES: dict[str, dict[str, Key]] = {
         "electrodes": Key(_path),
         "compare": Key(_word),
         "noise_floor": Key(_number),
+        "correlation": Key(_correlation),
+        "suspects": Key(_word),
         "combination": Key(_numbers),
         "finer_combinations": Key(_rows_of_numbers),
     },

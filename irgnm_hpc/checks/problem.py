@@ -19,7 +19,8 @@ from ..problem.arguments import arguments_of, given
 from ..problem.comparison import Comparison
 from ..problem.data import Electrodes
 from ..problem.fields import expression
-from ..problem.loss import Loss, SoundSquares, TrimmedSquares
+from ..problem.loss import Loss
+from ..problem.noise import NoiseModel
 from ..problem.observation_plan import ObservationPlan
 from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
@@ -37,13 +38,13 @@ def first_level(
     solver: Solver,
     ledger: Ledger,
     *,
-    trimmed: bool = False,
+    practical: bool = False,
     known: Mapping[str, Any] | None = None,
     engine: str = "auto",
 ) -> Level:
     """The problem on its own mesh, once it has passed every check.
 
-    With `trimmed`, a robust misfit has the trimmed sum of squares as its discrepancy. `known` is for the context.
+    `practical` and `known` are for the context.
     """
     check_mesh(problem)
     require_same_data(problem)
@@ -52,13 +53,13 @@ def first_level(
     check_parameters(problem)
     _check_rate(problem)
     _check_options(problem)
-    robust = SoundSquares() if problem.misfit.wild_beyond else TrimmedSquares(len(data))
     context = Context(
         problem=problem,
         solver=solver,
         ledger=ledger,
         loss=loss,
-        discrepancy=robust if trimmed and not loss.quadratic else loss,
+        noise=NoiseModel.stated(data),
+        practical=practical,
         transform=None if data.transform is None else Pointwise(data.transform),
         comparison=Comparison(data),
         jumping_priors=jumping_priors(problem),

@@ -77,7 +77,7 @@ class Blocks:
         level, state, size = self._level, self._state, self.shape[1]
         matrix, parameter = level.observation.matrix, level.parameter
         narrow = reduced(self.comm, np.diff(matrix.indptr)) <= WIDEST_READING  # the others are left to the iteration
-        readings = (scipy.sparse.diags_array(state.reading_slope * narrow) @ matrix).T.tocsr()
+        readings = state.whitening.of_columns(scipy.sparse.diags_array(state.reading_slope * narrow) @ matrix).T.tocsr()
         widths, found = [len(part.fixed) for part in parameter.parts], []
         for row, (equation, solver) in enumerate(zip(level.equations, self._solvers, strict=True)):
             by_part = zip(parameter.in_model, equation.parameter_jacobian(state.q, state.u[row]).matrices, strict=True)
@@ -94,7 +94,8 @@ class Blocks:
         if offsets is None or self.comm.rank:
             return scipy.sparse.csr_array(shape)
         places = offsets.place.start + offsets.numbers, np.arange(shape[1])
-        return scipy.sparse.csr_array((self._state.reading_slope, places), shape=shape)
+        plain = scipy.sparse.csr_array((self._state.reading_slope, places), shape=shape)
+        return self._state.whitening.of_columns(plain.T.tocsr()).T.tocsr()
 
     def data_terms(self, weights: Array) -> dict[tuple[int, int], PETSc.Mat]:
         """The blocks of (D, C)* W (D, C) that are not zero. Number 0 is q, and the states follow."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from ..method.history import Found
@@ -9,7 +10,8 @@ from ..method.settings import Solver
 from ..method.time_grid import TimeGrid
 from ..problem.comparison import Comparison
 from ..problem.fields import Field
-from ..problem.loss import Loss, SoundSquares, TrimmedSquares
+from ..problem.loss import Loss, SoundSquares, TrimmedSquares, Unwhitened
+from ..problem.noise import NoiseModel
 from ..problem.observation_plan import ObservationPlan
 from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
@@ -24,7 +26,8 @@ class Context:
     solver: Solver
     ledger: Ledger
     loss: Loss  # S, which a step minimises
-    discrepancy: Loss | TrimmedSquares  # the misfit that beta and the stop go by: I2, I3 and I4
+    noise: NoiseModel
+    practical: bool  # if not, beta and the stop go by S itself, as in the theorem
     transform: Pointwise | None
     comparison: Comparison
     jumping_priors: frozenset[str]  # the parameters whose prior jumps along mesh lines
@@ -50,14 +53,27 @@ class Context:
         """With the data's next combination of experiments, or its last again."""
         return replace(self, plan=self.plan.finer) if self.plan.finer else self
 
-    def with_loss(self, loss: Loss) -> "Context":
-        discrepancy = SoundSquares(loss.wild) if self.needs_wild_readings else self.discrepancy
-        return replace(self, loss=loss, discrepancy=discrepancy)
+    def with_loss(self, scale: float, wild: frozenset[int]) -> "Context":
+        return replace(self, loss=Loss(self.problem.misfit, scale, wild | self.noise.suspect_readings))
+
+    def with_noise(self, noise: NoiseModel) -> "Context":
+        other = replace(self, noise=noise)
+        if noise.suspects == self.noise.suspects:
+            return other
+        return other.with_loss(self.loss.scale, self.loss.wild - self.noise.suspect_readings)
+
+    @cached_property
+    def discrepancy(self) -> Loss | TrimmedSquares | Unwhitened:
+        """The misfit that beta and the stop go by: I2, I3 and I4."""
+        plain = TrimmedSquares(len(self.problem.data)) if self.trimmed else self.loss
+        if self.needs_wild_readings or self.noise.suspects:
+            plain = SoundSquares(self.loss.wild)
+        return Unwhitened(plain, self.noise.whitening) if self.practical and self.noise.correlation else plain
 
     @property
     def needs_wild_readings(self) -> bool:
         """Whether the misfit means little until those have been found."""
-        return isinstance(self.discrepancy, SoundSquares)
+        return self.trimmed and bool(self.problem.misfit.wild_beyond)
 
     def prior(self, name: str) -> Field:
         prior = self.problem.unknowns[name].prior
@@ -65,7 +81,7 @@ class Context:
 
     @property
     def trimmed(self) -> bool:
-        return self.discrepancy is not self.loss
+        return self.practical and not self.loss.quadratic
 
     @property
     def constant_metric(self) -> bool:

@@ -38,7 +38,8 @@ class Sizes:
 class Jacobian:
     """Arrays of parameters are distributed, and those of readings are whole on every rank. Several are rows."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, like: "Jacobian | None" = None) -> None:
+        """It takes over the rows of one that is `like` it but for the whitening."""
         self._state, self._level = state, state.level
         self.comm, self.fixed, self.rows_in_budget = (
             state.level.comm,
@@ -46,6 +47,8 @@ class Jacobian:
             state.level.context.rows_in_budget,
         )
         self._rows: Array | None = None
+        if like is not None and like._rows is not None:
+            self._rows = state.whitening.of_columns(like._state.whitening.undone(like._rows.T).T)
 
     def __call__(self, dq: Array) -> Array:
         """T times one direction, or times each row."""

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from ..errors import SolveError
+from ..method.whitening import Whitening
 from ..parallel import Array
 from .level import Level
 
@@ -91,6 +92,15 @@ class State(ABC):
 
     @cached_property
     def residuals(self) -> Array:
+        """Whitened, so that their errors are independent. T is their derivative."""
+        return self.whitening(self.plain_residuals)
+
+    @property
+    def whitening(self) -> Whitening:
+        return self.level.context.noise.whitening
+
+    @cached_property
+    def plain_residuals(self) -> Array:
         """(F(q) - g) / sigma."""
         data, between = self.level.context.problem.data, self.level.context.comparison.residuals
         if data.reference is None:
@@ -103,15 +113,19 @@ class State(ABC):
 
     @cached_property
     def reading_slope(self) -> Array:
-        """The derivative of each residual by its linear reading."""
+        """The derivative of each plain residual by its linear reading."""
         return self.level.context.comparison.slope(self.prediction) * self._transformed(1)
 
     @cached_property
     def reading_curvature(self) -> Array:
-        """The second derivative of each residual by its linear reading."""
+        """The second derivative of each plain residual by its linear reading."""
         comparison = self.level.context.comparison
         slope, curvature = comparison.slope(self.prediction), comparison.curvature(self.prediction)
         return curvature * self._transformed(1) ** 2 + slope * self._transformed(2)
+
+    def by_readings(self, by_residuals: Array) -> Array:
+        """A gradient by the linear readings, from that by the residuals."""
+        return self.reading_slope * self.whitening.transposed(by_residuals)
 
     def _transformed(self, order: int) -> Array | float:
         """The first or the second derivative of the prediction by the linear readings."""
@@ -135,11 +149,12 @@ class State(ABC):
         The solves for all rows are one batch, which a factorisation takes as a block and teams of ranks share.
         """
         changes, w = self._linearised(dq)
-        return self.reading_slope * (changes + np.reshape([self._offsets(row) for row in dq], (len(dq), -1))), w
+        changes = changes + np.reshape([self._offsets(row) for row in dq], (len(dq), -1))
+        return self.whitening(self.reading_slope * changes), w
 
     def adjoints(self, weights: Array) -> tuple[Array, Array | None]:
         """T* times each row, and the adjoint states v if those were solved for on the way."""
-        gradients, v = self._adjoint(weights := self.reading_slope * weights)
+        gradients, v = self._adjoint(weights := self.by_readings(weights))
         if offsets := self.level.parameter.offsets:
             gradients[:, offsets.place] = [offsets.gradient(row) for row in weights]
         return np.where(self.level.parameter.fixed, 0.0, gradients), v
@@ -151,4 +166,4 @@ class State(ABC):
             rows[:, offsets.place] = offsets.numbers[:, None] == np.arange(len(offsets.fixed))
         rows[:, self.level.parameter.fixed] = 0
         rows *= self.reading_slope[:, None]
-        return rows
+        return self.whitening.of_columns(rows)

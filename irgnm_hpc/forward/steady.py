@@ -130,11 +130,11 @@ class SteadyState(State):
 
     def observe(self, w: Array, dq: Array) -> Array:
         """The change of the residuals with the states, and with the offsets in dq."""
-        return self.reading_slope * (self.level.observation(w) + self._offsets(dq))
+        return self.whitening(self.reading_slope * (self.level.observation(w) + self._offsets(dq)))
 
     def observe_transposed(self, weights: Array) -> Array:
         """The transpose of `observe` as a map of the states."""
-        return self.level.observation.transposed(self.reading_slope * weights)
+        return self.level.observation.transposed(self.by_readings(weights))
 
     def adjoint_of_readings(self, weights: Array) -> Array:
         """The transpose of A_u, solved for the sum of the linear readings with these weights."""
@@ -144,7 +144,7 @@ class SteadyState(State):
 
     def adjoint_state(self, weights: Array) -> Array:
         """v, for the sum of the residuals with these weights."""
-        return self.adjoint_of_readings(-self.reading_slope * weights)
+        return self.adjoint_of_readings(-self.by_readings(weights))
 
     def _linearised(self, dq: Array) -> tuple[Array, Array | None]:
         """With responses it goes group by group, so the states of all groups need not be in memory together."""

@@ -1,4 +1,4 @@
-"""What the data say at an iterate: the most probable beta, the noise level, and the wild readings."""
+"""What the data say at an iterate: the most probable beta, the noise's level and correlation, and the wild readings."""
 
 from dataclasses import dataclass, replace
 
@@ -6,47 +6,84 @@ import numpy as np
 
 from ..forward.context import Context
 from ..forward.unknowns import Numbers
+from ..method.correlation_fit import NoiseFit, fit_noise
 from ..method.evidence import Evidence, Optimum
-from ..method.residuals import WildSearch, inflation
-from ..parallel import on_root
-from ..problem.loss import Loss
-from ..problem.neighbours import neighbouring_pairs
+from ..method.residuals import WildSearch
+from ..method.stopping import NEAR_THE_END, practical_tau
+from ..parallel import Array, on_root
+from ..problem.noise import NoiseModel
 from ..problem.penalty import Penalty
 from ..step.laplace import SQUARES, Fit, Laplace
 from ..step.prior import Prior
 from .iterate import Iterate
 from .scales import Insensitive
 
-UNATTAINED = 3.0  # times the linearised misfit: from further away, one more step is sure to gain
 RESCALING = 0.15  # the share by which the noise level must move for that to matter to a robust misfit
 MOST_ROUNDS = 40  # each moves beta by a factor of 8 or more
+MOST_REFITS = 4  # of the correlation at one iterate; the next iterate goes on from there
+MATTERS = 1.5  # a correlation is used if the readings are worth this many times fewer; less widens a bar by a fifth
 
 
 @dataclass(frozen=True)
 class Assessment:
+    """All but the optimum's variance is in plain terms, not whitened."""
+
     optimum: Optimum
+    level: float  # the mean square of the errors, as stated or found
     noise_interval: tuple[float, float]  # of the noise level that the data suggest, over the stated one
     wild: dict[int, float]  # with a robust misfit: leave-one-out residuals, by reading
+    residuals: Array  # of the linearised fit at the optimum; 0 where a reading is left out
+    pattern: NoiseFit | None  # that those show, whether it is used or not
 
-    def loss_for(self, context: Context) -> Loss:
+    def fitted_to(self, context: Context) -> Context:
         """A robust misfit follows a found noise level. And it drops the wild readings: the evidence has weighed the
         others alone, and at its beta even a robust fit would bend to these."""
-        loss, wild = context.loss, frozenset(self.wild)
-        scale = 1.0 if context.problem.data.noise_is_known else self.optimum.variance**0.5
-        if loss.quadratic or (wild == loss.wild and abs(np.log(scale / loss.scale)) <= RESCALING):
-            return loss
-        return Loss(context.problem.misfit, scale, wild)
+        loss, wild, scale = context.loss, frozenset(self.wild), self.optimum.variance**0.5
+        same = wild | context.noise.suspect_readings == loss.wild and abs(np.log(scale / loss.scale)) <= RESCALING
+        return context if loss.quadratic or same else context.with_loss(scale, wild)
 
 
-def assess(iterate: Iterate, variance: float | None, beta: float) -> Assessment:
-    """For noise of this variance, or of an unknown one. The search starts at `beta`."""
+def assess(iterate: Iterate, variance: float | None, beta: float, refit: bool = True) -> tuple[Iterate, Assessment]:
+    """For noise of this variance, or of an unknown one. The search starts at `beta`. With `refit`, the iterate comes
+    back under the correlation that its residuals show."""
+    for refits_left in range(MOST_REFITS * refit, -1, -1):
+        found = _under_noise(iterate, variance, beta)
+        # Further off, the residuals' pattern is the linearisation's error.
+        near = iterate.I3 <= NEAR_THE_END * len(found.residuals) * found.level
+        if not (near and refits_left) or (noise := _refitted(iterate.level.context, found)) is iterate.noise:
+            break
+        iterate, beta = iterate.with_noise(noise), found.optimum.beta
+    if variance and iterate.noise.fit and found.optimum.misfit > variance * most_probable_excess(iterate.noise):
+        # No correlation may explain a misfit away that the stated sigma does not allow.
+        plain = iterate.with_noise(iterate.noise.having(None))
+        return plain, replace(_under_noise(plain, variance, beta), pattern=found.pattern)
+    return iterate, found
+
+
+def most_probable_excess(noise: NoiseModel) -> float:
+    """The largest sum of squares that errors of unit variance are likely to have."""
+    return len(noise.origins.data) * practical_tau(noise.degrees_of_freedom) ** 2
+
+
+def _refitted(context: Context, found: Assessment) -> NoiseModel:
+    noise, wild = context.noise, frozenset(found.wild)
+    if context.problem.data.correlation != "estimate":
+        return noise.having(noise.correlation, wild=wild)
+    if found.pattern is not None:
+        other = noise.having(found.pattern.correlation, found.pattern.variance, wild)
+        if MATTERS * other.effective_readings <= len(found.residuals):
+            return other
+    return noise.having(None)
+
+
+def _under_noise(iterate: Iterate, variance: float | None, beta: float) -> Assessment:
     found, level = _under_penalty(iterate, iterate.shared.prior, variance, beta), iterate.level
-    if level.context.problem.nonsmooth_penalty and found.optimum.inflation == 1 and variance is None:
+    if level.context.problem.nonsmooth_penalty and variance is None and iterate.noise.variance is None:
         # Each spike that such a penalty grows on the noise makes the next cheaper, so the level it finds can run away.
         smooth = _under_penalty(iterate, Prior(level, penalty=Penalty("h1")), None, beta)
-        if found.optimum.variance < smooth.noise_interval[0] ** 2:
+        if found.level < smooth.noise_interval[0] ** 2:
             found = _under_penalty(iterate, iterate.shared.prior, smooth.optimum.variance, beta)
-            return replace(found, noise_interval=smooth.noise_interval)
+            return replace(found, level=smooth.level, noise_interval=smooth.noise_interval)
     return found
 
 
@@ -54,48 +91,56 @@ def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta:
     """A non-smooth penalty gives way to the quadratic that touches it."""
     state, parameter, context = iterate.state, iterate.level.parameter, iterate.level.context
     numbers = [part.place for part in parameter.parts if parameter.fields and isinstance(part, Numbers)]
-    fit = Fit(prior.gradient(state.p), state.residuals, numbers, (context.problem.data.noise_floor or 0.0) ** 2)
+    floor, aside = (context.problem.data.noise_floor or 0.0) ** 2, context.noise.suspect_readings
+    fit = Fit(prior.gradient(state.p), state.residuals, numbers, floor, aside)
     squares, precision = np.full(len(state.residuals), SQUARES), prior.touching_precision(state.p)
     weight = context.loss.mean_curvature  # a robust misfit pulls less hard than the squares that stand in for it
-    following, suspects = beta * weight, context.loss.wild
+    following, wild_before = beta * weight, context.loss.wild
 
-    def question(laplace: Laplace) -> tuple[Assessment, float | None]:
-        search = (
-            None
-            if context.loss.quadratic
-            else WildSearch(variance, context.problem.misfit.wild_beyond or 0.0, suspects)
-        )
+    def question(laplace: Laplace) -> tuple[Evidence, dict[int, float], float | None]:
+        least = context.problem.misfit.wild_beyond or 0.0
+        search = None if context.loss.quadratic else WildSearch(context.noise.variance or variance, least, wild_before)
         sound, wild = laplace.evidence(fit, search, prior)
         if sound.blind:
             raise Insensitive
-        return on_root(
-            iterate.level.comm, lambda: (own := _assessed(sound, wild, iterate, variance), sound.next_beta(own.optimum))
-        )
+        return sound, wild, on_root(iterate.level.comm, lambda: sound.next_beta(_optimum(sound, context, variance)))
 
     with context.ledger.phase("spectrum"):
         for _ in range(MOST_ROUNDS):
-            found, other = iterate.linearisation.ask(squares, precision, following, question, statistical=True)
+            sound, wild, other = iterate.linearisation.ask(squares, precision, following, question, statistical=True)
             if other is None:
                 break
-            following, suspects = other, frozenset(found.wild)
+            following, wild_before = other, frozenset(wild)
+        found = on_root(iterate.level.comm, lambda: _assessed(sound, wild, context, variance))
     return replace(found, optimum=replace(found.optimum, beta=found.optimum.beta / weight))
 
 
-def _assessed(sound: Evidence, wild: dict[int, float], iterate: Iterate, variance: float | None) -> Assessment:
-    context, numbers = iterate.level.context, np.array(list(wild), dtype=int)
-    residuals = np.zeros(len(context.problem.data))
-    residuals[np.delete(np.arange(len(residuals)), numbers)] = sound.residuals((white := sound.optimum(None)).beta)
-    # Where the readings are too few to show any noise, a pattern in these residuals may well be signal.
-    shows_noise = sound.noise_interval[0] and not white.floored
-    factor = inflation(residuals, neighbouring_pairs(context.problem.data)) if shows_noise else 1.0
-    found = sound.optimum(None, factor)
-    if factor > 1 and found.misfit < iterate.I3 <= UNATTAINED * found.misfit:
-        # A linearised model fits some of the model's error that the PDE cannot. That part counts as error too.
-        found = replace(found, variance=found.variance * iterate.I3 / found.misfit)
-    # Fewer independent readings widen the interval, about the level that is found with them.
-    low, high = (found.variance**0.5 * (end / white.variance**0.5) ** factor**0.5 for end in sound.noise_interval)
-    found = found if variance is None else sound.optimum(variance, factor)
-    # The quadratic that touches a norm has adapted to the truth already.
-    return Assessment(
-        found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found), (low, high), wild
-    )
+def _optimum(sound: Evidence, context: Context, variance: float | None) -> Optimum:
+    """The quadratic that touches a norm has adapted to the truth already."""
+    found = sound.optimum(context.noise.variance or variance)
+    return found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found)
+
+
+def _assessed(sound: Evidence, wild: dict[int, float], context: Context, variance: float | None) -> Assessment:
+    noise, found, count = context.noise, _optimum(sound, context, variance), len(context.problem.data)
+    kept = np.delete(np.arange(count), list(aside := noise.suspect_readings | set(wild)))
+
+    def in_plain_terms(rows: Array) -> Array:
+        padded = np.zeros((len(rows), count))
+        padded[:, kept] = rows
+        return noise.whitening.undone(padded) if noise.correlation else padded
+
+    free, pattern = sound.optimum(noise.variance), None  # a sigma that is stated wrongly must not pass for a pattern
+    errors = in_plain_terms(np.vstack([sound.residuals(free.beta), free.variance**0.5 * sound.spread(free.beta)]))
+    # Where the readings are too few to show any noise, a pattern in the residuals may well be signal.
+    shows_noise = noise.fit or (sound.noise_interval[0] and not free.floored)
+    if shows_noise and (noise.fit or noise.whitening.independent):
+        pattern = fit_noise(noise.origins.layout, errors, frozenset(aside), noise.fit)
+    residuals = in_plain_terms(sound.residuals(found.beta)[None])[0]
+    if noise.correlation is None:
+        return Assessment(found, found.variance, sound.noise_interval, wild, residuals, pattern)
+    misfit, shown = count * np.mean(residuals[kept] ** 2), np.sum(errors[:, kept] ** 2) / len(kept)
+    level = variance or max(shown, misfit / count, sound.least_variance)
+    low, high = shown**0.5 * np.exp(np.array([-1, 1]) * (2 / noise.degrees_of_freedom) ** 0.5)
+    found = replace(found, misfit=misfit, smooth_variance=level * count / noise.effective_readings)
+    return Assessment(found, level, (low, high), wild, residuals, pattern)

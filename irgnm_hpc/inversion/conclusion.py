@@ -20,11 +20,12 @@ from ..method.rules import Rules
 from ..parallel import Array
 from ..step.uncertainty import Request
 from .journal import Journal
-from .noise_findings import noise_findings
+from .noise_findings import final_assessment, noise_findings, suspect_findings
 from .outcome import Outcome, Snapshot
 from .posterior import constants, posterior
 from .run import Run, Stop
 from .truth import distances_to_truth
+from .unexplained import unexplained
 from .verdict import beyond_mending, supported_noise, unsolvable_start, verdict
 
 MOST_FRAMES = 25  # for ParaView. They are spread over the time steps, and so are dense where much happens.
@@ -45,8 +46,10 @@ def conclude(
     summary = _summary(level, rules, run.journal.history, status, message, iterate.I3, eta3)
     if stop is not None and stop.status == "cannot_fit":
         summary["supported_noise_factor"] = supported_noise(run, stop)
-    if status in ("converged", "cannot_fit"):
-        summary |= noise_findings(run)
+    answer, found = final_assessment(run) if status in ("converged", "cannot_fit") else (iterate, None)
+    summary |= (noise_findings(run, answer, found) if found else {}) | {"suspects": suspect_findings(run)}
+    figures, sentence = unexplained(run, found, fitted := _fitted(iterate.state))
+    summary |= figures | {"message": (message := message + sentence * (status == "converged"))}
     beta = run.course.last_beta if run.course.last_regular and not interrupted else 0.0
     summary |= distances_to_truth(iterate) | constants(iterate, beta, _calibration(run)[0])
 
@@ -58,10 +61,10 @@ def conclude(
         run.snapshot,
         states=[] if level.evolves else _as_functions(level, iterate.state.u),
         indicators={name: to_function(cells, values, name) for name, values in sorted(run.indicators.items())},
-        residuals=iterate.state.residuals,
+        residuals=iterate.state.plain_residuals,
         summary=summary,
         frames=_frames(iterate.state) if isinstance(iterate.state, TransientState) and not interrupted else (),
-        fitted=_fitted(iterate.state),
+        fitted=fitted,
         changes=_changes(iterate.state),
     )
     if (spectrum or uncertainty or samples) and not interrupted:
@@ -78,7 +81,7 @@ def conclude(
 
 def _fitted(state: State) -> Array:
     data, comparison = state.level.context.problem.data, state.level.context.comparison
-    return state.prediction if data.reference is None else comparison.moved(data.values, state.residuals)
+    return state.prediction if data.reference is None else comparison.moved(data.values, state.plain_residuals)
 
 
 def _changes(state: State) -> dict[str, fd.Function]:
@@ -101,7 +104,7 @@ def _frames(state: TransientState) -> Iterator[tuple[float, list[fd.Function]]]:
 def _calibration(run: Run) -> tuple[float, bool]:
     """The variance of the errors in units of the stated one, and whether the evidence chose beta."""
     optimum = run.assessment.optimum if run.assessment else None
-    return optimum.variance * optimum.inflation if optimum else 1.0, run.rules.optimum is not None
+    return optimum.variance if optimum else 1.0, run.rules.optimum is not None
 
 
 def failed_start(level: Level, resume: Snapshot | None, rules: Rules, error: SolveError, journal: Journal) -> Outcome:
@@ -135,6 +138,7 @@ def _summary(
     level: Level, rules: Rules, history: History, status: str, message: str, I3: float | None, eta3: Estimate | None
 ) -> dict[str, Any]:
     method, data = rules.constants.method, level.context.problem.data
+    correlation = level.context.noise.correlation
     conditions = audit(history.steps, rules, I3, eta3.value if eta3 else None)
     return {
         "status": status,
@@ -145,13 +149,17 @@ def _summary(
         "noise_factor": 1.0 if data.noise_is_known or I3 is None else (rules.noise.delta_squared / len(data)) ** 0.5,
         "noise_interval": None,
         "effective_readings": None,
+        "noise_correlation": correlation and correlation.as_dict(),
+        "suspects": [],
+        "unexplained": None,
+        "doubts": [],
         "newton_steps": len(history.steps),
         "refinements": len(history.refinements),
         "state_dofs": level.state_dofs,
         "parameter_dofs": level.parameter.free_count,
         "ranks": level.comm.size,
         "readings": len(data),
-        "tau": rules.constants.tau,
+        "tau": max(rules.constants.tau, rules.noise.over_noise(rules.noise.stop_level) * bool(rules.noise.drawn)),
         "delta": rules.noise.delta_squared**0.5,
         "misfit_over_noise": None if I3 is None else rules.noise.over_noise(I3),
         "I3": I3,

@@ -55,8 +55,8 @@ class ConstantTrial:
 
     @cached_property
     def change(self) -> Array:
-        """The residuals' derivative by the constant."""
-        return less_offsets(self.state, self.state.derivative(self.direction))
+        """The plain residuals' derivative by the constant."""
+        return less_offsets(self.state, self.state.whitening.undone(self.state.derivative(self.direction)))
 
     @property
     def sensitivity(self) -> float:

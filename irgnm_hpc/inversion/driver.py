@@ -44,9 +44,14 @@ def resolve_misfit(run: Run) -> None:
             demand = run.first_unmet(*run.late_demands)
         if demand is None and check_is_due(run):
             demand = check_misfit(run)
-        if demand is None:
+        if demand is not None:
+            run.refine(demand)
+            continue
+        before = run.iterate
+        if run.finished and run.assessment:
+            run.review_suspects()
+        if run.iterate is before:
             return
-        run.refine(demand)
 
 
 def try_step(run: Run, step: Step, band: Band) -> None:
@@ -59,7 +64,7 @@ def try_step(run: Run, step: Step, band: Band) -> None:
     if demand := run.first_unmet(*demands):
         run.refine(demand, step)
         return
-    by_objective = old.level.context.trimmed or old.I3 <= rules.noise.stop_level
+    by_objective = old.level.context.discrepancy is not old.level.context.loss or old.I3 <= rules.noise.stop_level
     move, failure = descend(AlongStep(old, step, by_objective), estimated=bool(demands))
     if move is None or run.collapses_with(move):
         find_way_down(run, step, old.I3, failure)

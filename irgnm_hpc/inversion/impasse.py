@@ -35,13 +35,13 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
         return
     missing = floor - rules.next_goal(I3, floor)
     limit = max(missing / 2, rules.eta3_limit(I3) / 4)  # a narrow miss must not send the refinement after nothing
-    suspects = (
+    doubts = (
         Demand(run.iterate.eta3, limit),
         Demand(run.iterate.step_estimator(step).eta1, max(missing / 2, rules.eta1_limit(step, I3) / 2)),
     )
-    if demand := run.first_unmet(*suspects):
+    if demand := run.first_unmet(*doubts):
         return run.refine(demand)
-    if not rules.certified:  # the theorem covers neither way
+    if not rules.certified:  # the theorem covers none of these ways
         if restart := from_shifted_prior(run, jammed=failure is not None):
             return run.restart(restart)
         target = max(TrustRegion.of(rules.constants.method).target(I3, None), rules.noise.delta_squared)
@@ -49,7 +49,7 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
             return run.accept(move, [run.misfit_demand])
         if isinstance(failure, LostPositivity) and (restart := _kept_positive(run)):
             return run.restart(restart)
-    if not all(suspect.met for suspect in suspects):
+    if not all(own.met for own in doubts):
         raise Stop("mesh_limit", floor=floor)
     finer = run.solve_on_finer_mesh()
     doubt = 4 * finer.disagreement  # half of a first-order error, squared
@@ -57,6 +57,10 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
         return run.refine(demand)
     if doubt > limit:
         raise Stop("mesh_limit", floor=floor)
+    before = run.iterate
+    run.review_suspects()
+    if run.iterate is not before:
+        return None
     if failure is not None:
         raise Stop("forward_failed", f"every step that would help leaves the PDE unsolvable ({failure})")
     raise Stop("cannot_fit", floor=floor, stationary=step.I2 > (1 - STATIONARY) * I3)

@@ -48,7 +48,7 @@ def prepare(
     if problem.time_dependent and solver.kkt not in ("auto", "reduced"):
         raise InputError(f'solver.kkt = "{solver.kkt}" is for stationary problems. In time, use "reduced" or "auto".')
     with ledger.phase("setup"):
-        level = first_level(problem, solver, ledger, trimmed=method.mode == "practical", engine=engine)
+        level = first_level(problem, solver, ledger, practical=method.mode == "practical", engine=engine)
         check_penalty(level)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
     c_s, nonsmooth = level.context.loss.c_s, problem.nonsmooth_penalty
@@ -87,7 +87,8 @@ def invert(
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
     times = first.times and first.times.with_nodes(stored.history.time_nodes)
-    context = replace(first.context, found=stored.history.found)
+    noise = first.context.noise.restored(stored.history.noise)
+    context = replace(first.context, found=stored.history.found).with_noise(noise)
     for record in stored.history.refinements:
         context = context.with_finer_combination() if record.estimator == COMBINATION else context
     return Level(context, stored.mesh, times)

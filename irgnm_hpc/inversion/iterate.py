@@ -1,7 +1,6 @@
 """A parameter on a mesh, with everything that the iteration asks about it. Each answer is computed once."""
 
 from contextlib import suppress
-from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +18,7 @@ from ..forward.solution import solve_state
 from ..forward.state import State
 from ..linalg.transfer import between_meshes
 from ..parallel import Array
-from ..problem.loss import Loss
+from ..problem.noise import NoiseModel
 from ..problem.simplex import is_lagrange
 from ..step.gauss_newton import LOOSE, WORKING, Step, StepProblem
 from ..step.linearisation import Linearisation
@@ -31,10 +30,16 @@ SHARE_OF_LIMIT = 0.2  # in twice the objective: an estimate that only meets a li
 class Discretisation:
     """What all iterates on one mesh share: the PDE and the penalty, plain and enriched."""
 
-    def __init__(self, level: Level, smoothing: float | None = None, enrichment: Enrichment | None = None) -> None:
+    def __init__(
+        self,
+        level: Level,
+        smoothing: float | None = None,
+        enrichment: Enrichment | None = None,
+        prior: Prior | None = None,
+    ) -> None:
         self.level, self.smoothing, self.enrichment = level, smoothing, enrichment or Enrichment(level)
         self.stalled: set[type] = set()  # the KKT solvers that have failed here
-        self.prior = Prior(level, smoothing)
+        self.prior = prior or Prior(level, smoothing)
 
     @cached_property
     def enriched_prior(self) -> Prior:
@@ -44,6 +49,8 @@ class Discretisation:
 class Iterate:
     """q with its state. Creating one solves the PDE as `solve_state` does, and raises SolveError if that fails."""
 
+    _enriched: State | None
+
     def __init__(
         self,
         shared: Discretisation,
@@ -52,14 +59,20 @@ class Iterate:
         *,
         persistent: bool = False,
         solved: State | None = None,
+        like: "Iterate | None" = None,
     ) -> None:
-        """`solved` is the state at q, if that is at hand."""
+        """`solved` is the state at q, if that is at hand. What an iterate `like` it has solved is not solved again."""
         self.shared, self.level, self._phase = shared, shared.level, shared.level.context.ledger.phase
         with self._phase("state"):
             q = self.level.parameter.within_bounds(q)
             self.state = solved or solve_state(self.level, q, guess, persistent=persistent)
             self.I3 = self.state.misfit
-        self.linearisation = Linearisation(self.state, shared.stalled)
+        self.noise, self._enriched = self.level.context.noise, like._enriched if like else None
+        self.linearisation: Linearisation = (
+            like.linearisation
+            if like and like.noise.whitening is self.noise.whitening
+            else Linearisation(self.state, shared.stalled, like.linearisation.jacobian if like else None)
+        )
         self._last_p: Array | None = None
         self._step_estimator: StepEstimator | TransientStepEstimator | None = None
         self._ahead: tuple[Step, Iterate] | None = None
@@ -83,7 +96,10 @@ class Iterate:
     @cached_property
     def estimator(self) -> Estimator:
         with self._phase("estimators"):
-            return estimator_for(self.state, self.shared.enrichment)
+            enrichment = self.shared.enrichment
+            estimator = estimator_for(self.state, enrichment, self._enriched and self._enriched.on(enrichment.level))
+        self._enriched = estimator.enriched
+        return estimator
 
     @property
     def eta3(self) -> Estimate:
@@ -158,16 +174,15 @@ class Iterate:
             guess = between_meshes(old.state_space, level.state_space)(self.state.u)
         return Iterate(Discretisation(level, self.smoothing), embedding(self.state.q), guess, persistent=True)
 
-    def with_loss(self, loss: Loss) -> "Iterate":
-        """Nothing that has been solved for depends on it."""
-        twin = copy(self)
-        twin.level = level = self.level.in_context(self.level.context.with_loss(loss))
-        level.reference, twin.state = self.level.reference and self.level.reference.on(level), self.state.on(level)
-        twin.shared = copy(self.shared)
-        twin.shared.level, twin.shared.enrichment = level, Enrichment(level)
-        twin.I3, twin._step_estimator, twin._ahead = twin.state.misfit, None, None
-        vars(twin).pop("estimator", None)
-        return twin
+    def with_noise(self, noise: NoiseModel) -> "Iterate":
+        return self if noise is self.noise else self.measured_in(self.level.context.with_noise(noise))
+
+    def measured_in(self, context: Context) -> "Iterate":
+        """Under another loss or noise. Nothing that has been solved for depends on those."""
+        old, level = self.shared, self.level.in_context(context)
+        level.reference = self.level.reference and self.level.reference.on(level)
+        shared = Discretisation(level, old.smoothing, Enrichment(level, old.enrichment), old.prior)
+        return Iterate(shared, self.state.q, solved=self.state.on(level), like=self)
 
     def in_context(self, context: Context) -> "Iterate":
         return Iterate(Discretisation(self.level.in_context(context), self.smoothing), self.state.q, self.state.u)
@@ -175,6 +190,5 @@ class Iterate:
     def with_smoothing(self, smoothing: float | None) -> "Iterate":
         if smoothing == self.smoothing:
             return self
-        twin = copy(self)
-        twin.shared = Discretisation(self.level, smoothing, self.shared.enrichment)
-        return twin
+        shared = Discretisation(self.level, smoothing, self.shared.enrichment)
+        return Iterate(shared, self.state.q, solved=self.state, like=self)

@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError
+from ..method.correlation import Correlation
 from ..problem.neighbours import are_clustered
-from .assessment import Assessment, assess
+from ..words import counted
+from .assessment import MATTERS, Assessment, assess
+from .iterate import Iterate
 from .run import Run
 
 DISAGREEMENT = 1.25  # a stated sigma is this factor outside the data's interval before it is questioned
 GROSS_DISAGREEMENT = 3.0  # the same where the readings are too few to show noise, and the interval rests on the prior
+CONFOUNDED = 0.3  # directions that the fit decides, for each effective reading
 
 CLUSTER_WARNING = (
     "Several of the outliers are neighbours, so they may be a sharp feature that the robust misfit has set aside. "
@@ -18,26 +22,31 @@ CLUSTER_WARNING = (
 )
 
 
-def noise_findings(run: Run) -> dict[str, Any]:
+def final_assessment(run: Run) -> tuple[Iterate, Assessment | None]:
+    """The answer under the noise that its error bars are to allow for. A run that had no use for an assessment gets
+    one now, if that is cheap or its outliers are asked for."""
+    iterate, context = run.iterate, run.iterate.level.context
+    if run.assessment or not run.course.beta_scale or not (context.trimmed or iterate.linearisation.has_cheap_evidence):
+        return iterate, run.assessment
+    try:
+        return assess(iterate, run.stated_variance, run.course.last_beta)
+    except SolveError:  # the answer stands without it
+        return iterate, None
+
+
+def noise_findings(run: Run, answer: Iterate, found: Assessment) -> dict[str, Any]:
     """Entries for the summary. The warnings and notes that go with them are logged."""
-    data = run.iterate.level.context.problem.data
-    if (found := _final_assessment(run)) is None:
-        return {}
-    (low, high), level = found.noise_interval, found.optimum.variance**0.5
+    data, noise = answer.level.context.problem.data, answer.noise
+    (low, high), level = found.noise_interval, found.level**0.5
     if not data.noise_is_known:
         low, high = min(low, level), max(high, level)
-        _tell_level(run, level, low, high)
+        _tell_level(run, found, low, high)
     elif not low / DISAGREEMENT <= level <= high * (DISAGREEMENT if low else GROSS_DISAGREEMENT):
         run.ledger.warn(
             f"The stated sigma disagrees with the data, which suggest {low / level:.2g} to {high / level:.2g} times "
             'that. Check it, or set data.noise = "estimate".'
         )
-    effective = len(data) / found.optimum.inflation
-    if effective < len(data):
-        run.ledger.warn(
-            'Neighbouring readings have similar residuals, so much of this "noise" is an error of the model. '
-            f"The {len(data):,} readings are worth about {effective:,.0f} independent ones."
-        )
+    _tell_pattern(run, answer, found)
     if are_clustered(data, np.array(list(found.wild), dtype=int)):
         run.ledger.warn(CLUSTER_WARNING)
     unit = 1.0 if data.noise_is_known else level
@@ -45,31 +54,63 @@ def noise_findings(run: Run) -> dict[str, Any]:
         {"line": None if data.lines is None else int(data.lines[i]), "reading": i, "residual": residual / unit}
         for i, residual in sorted(found.wild.items())
     ]
-    return {"noise_interval": [low, high], "effective_readings": effective, "outliers": outliers}
+    return {
+        "noise_interval": [low, high],
+        "effective_readings": noise.effective_readings,
+        "noise_correlation": noise.correlation and noise.correlation.as_dict(),
+        "outliers": outliers,
+    }
 
 
-def _final_assessment(run: Run) -> Assessment | None:
-    """A run that had no use for one gets one now, if that is cheap or its outliers are asked for."""
-    level = run.iterate.level
-    if (
-        run.assessment
-        or not run.course.beta_scale
-        or not (level.context.trimmed or run.iterate.linearisation.has_cheap_evidence)
-    ):
-        return run.assessment
-    try:
-        return assess(
-            run.iterate, run.rules.noise.delta_squared / len(level.context.problem.data), run.course.last_beta
+def suspect_findings(run: Run) -> list[dict[str, Any]]:
+    noise = run.iterate.noise
+    entries: list[dict[str, Any]] = [
+        noise.origins.described(own)
+        | {"readings": noise.origins.readings(own).tolist(), "kept": own not in noise.suspects}
+        for own in run.suspects
+    ]
+    if entries:
+        named = " and ".join(f"{own['kind']} {own['name']}" for own in entries)
+        count = counted(len(noise.origins.readings(*run.suspects)), "reading")
+        fate = f"The fit includes the {count} in doubt."
+        if noise.suspects:
+            fate = f'The fit and its misfit all but ignore the {count} in doubt; data.suspects = "keep" would use them.'
+        swapped = " Two suspects may have been swapped." * (
+            len(entries) == 2 and entries[0]["kind"] == entries[1]["kind"]
         )
-    except SolveError:  # the answer stands without it
-        return None
+        run.ledger.warn(f"The other readings contradict {named}.{swapped} {fate}")
+    return entries
 
 
-def _tell_level(run: Run, level: float, low: float, high: float) -> None:
-    sigma = run.iterate.level.context.problem.data.sigma
+def _tell_pattern(run: Run, answer: Iterate, found: Assessment) -> None:
+    noise, count = answer.noise, len(found.residuals)
+    if noise.fit:
+        run.ledger.warn(
+            f"The residuals are alike {_reach(noise.fit.correlation)}: correlated noise, or an error of the model. The "
+            f"error bars count the {count:,} readings as about {noise.effective_readings:,.0f} independent ones."
+        )
+        if answer.level.parameter.fields and found.optimum.informed > CONFOUNDED * noise.effective_readings:
+            run.ledger.note(
+                "At that scale the data cannot tell the noise from the parameter's effect. The answer shows only what "
+                "stands out from such noise, and its error bars are wider for that."
+            )
+    elif found.pattern and MATTERS * noise.having(found.pattern.correlation).effective_readings <= count:
+        run.ledger.warn(
+            f"The residuals are alike {_reach(found.pattern.correlation)}, which points to an error of the model. "
+            "The fit takes them to be independent, so its error bars are too narrow."
+        )
+
+
+def _reach(correlation: Correlation) -> str:
+    scales = {"a distance": correlation.length, "a time": correlation.time}
+    return "over " + " and ".join(f"{name} of about {value:.2g}" for name, value in scales.items() if value)
+
+
+def _tell_level(run: Run, found: Assessment, low: float, high: float) -> None:
+    sigma, level = run.iterate.level.context.problem.data.sigma, found.level**0.5
     unit, name = (sigma[0], "") if np.ptp(sigma) == 0 else (1.0, " times the stated sigma")
     interval = f"95% interval {unit * low:.2g} to {unit * high:.2g}"
-    if run.assessment and run.assessment.optimum.floored:
+    if found.optimum.floored:
         run.ledger.note(f"The data show less noise than data.noise_floor allows: {unit * level:.3g}{name} is taken.")
         return
     run.ledger.note(f"The noise level found is {unit * level:.3g}{name} ({interval}).")

@@ -1,6 +1,7 @@
 """Where a run stands. Its properties and the methods that return something only ask; the others move it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
@@ -10,6 +11,7 @@ from firedrake.petsc import PETSc
 from ..adaptivity.check import FinerSolve
 from ..adaptivity.control import Demand, Exhausted, MeshControl
 from ..adaptivity.scanning import DataScan
+from ..errors import SolveError
 from ..method.history import History, StepRecord
 from ..method.rules import Rules
 from ..method.stopping import NEAR_THE_END, Progress
@@ -17,13 +19,16 @@ from ..method.trust import has_collapsed
 from ..parallel import Array, reduced
 from ..step.gauss_newton import Step
 from ..step.laplace import FEW_DIRECTIONS
-from .assessment import Assessment, assess
+from .assessment import Assessment, assess, most_probable_excess
 from .descent import Move
 from .iterate import Iterate
 from .journal import Journal, step_record
 from .outcome import Snapshot
 from .scales import find_scales
+from .suspects import find_suspects
 from .units import with_units
+
+MOST_CHANGES = 8  # of a found correlation; after that it only swings with the iterates
 
 
 class Stop(Exception):  # noqa: N818
@@ -84,7 +89,14 @@ class Run:
         self.indicators: dict[str, Array] = {}  # the latest on the current mesh, by estimator
         self.assessment: Assessment | None = None  # the latest
         self.planned_beta: float | None = None  # of a step that waits for a finer mesh
+        self.suspects = iterate.noise.suspects  # also those that are kept
+        self._tried, self._refits = {self.suspects}, 0  # so that neither can swing for ever
         self._move_to(iterate)
+
+    @property
+    def stated_variance(self) -> float | None:
+        data = self.iterate.level.context.problem.data
+        return self.rules.noise.delta_squared / len(data) if data.noise_is_known else None
 
     @property
     def can_refine(self) -> bool:
@@ -194,15 +206,41 @@ class Run:
         if self._assessed or (needless and not context.needs_wild_readings):
             return
         self._find_scales()
-        context = self.iterate.level.context
         beta = self.assessment.optimum.beta if self.assessment else self.course.last_beta
-        self.assessment = assess(self.iterate, rules.noise.delta_squared / count if known else None, beta)
-        optimum = self.assessment.optimum
-        noise = rules.noise if known else replace(rules.noise, delta_squared=count * optimum.variance)
-        self.rules = replace(rules, noise=noise, optimum=optimum if rules.stop.uses_evidence else None)
-        if (loss := self.assessment.loss_for(context)) is not context.loss:
-            self._move_to(self.iterate.with_loss(loss))
-        self._assessed = True
+        refit = rules.stop.uses_evidence and self._refits < MOST_CHANGES
+        iterate, found = assess(self.iterate, self.stated_variance, beta, refit)
+        if iterate.noise.fit != self.iterate.noise.fit:
+            self._refits += 1
+            self._begin_anew()
+        noise = rules.noise if known else replace(rules.noise, delta_squared=count * found.level)
+        most = most_probable_excess(iterate.noise) * found.level if iterate.noise.correlation else 0.0
+        noise = replace(noise, drawn=min(found.optimum.misfit, most))
+        self.rules = replace(rules, noise=noise, optimum=found.optimum if rules.stop.uses_evidence else None)
+        if (context := found.fitted_to(iterate.level.context)) is not iterate.level.context:
+            iterate = iterate.measured_in(context)
+        if iterate is not self.iterate:
+            self._move_to(iterate)
+        self.assessment, self._assessed = found, True
+
+    def review_suspects(self) -> None:
+        """Look for them, and weigh them down if that is allowed. Readings that count for little get no mesh of their
+        own, so this waits until the run would end on a mesh that resolves them all."""
+        data, found = self.iterate.level.context.problem.data, self.assessment if self._assessed else None
+        with suppress(SolveError), self.ledger.phase("spectrum"):
+            iterate, found = (self.iterate, found) if found else assess(self.iterate, None, self.course.last_beta)
+            self.suspects = find_suspects(iterate, found)
+        if self.suspects not in self._tried and data.suspects == "weigh_down" and not self.rules.certified:
+            self._tried.add(self.suspects)
+            self._move_to(self.iterate.with_noise(self.iterate.noise.suspecting(self.suspects)))
+            self._refits = 0
+            self._begin_anew()
+        elif data.suspects == "weigh_down" and not self.rules.certified:
+            self.suspects = self.iterate.noise.suspects
+
+    def _begin_anew(self) -> None:
+        """The last step was taken under another model of the errors."""
+        self.course = replace(self.course, steps_within_noise=0, owes_step=True)
+        self.planned_beta = None
 
     def prepare_step(self) -> None:
         """Raise Stop if no step is left."""
@@ -237,7 +275,7 @@ class Run:
         self.iterate, self.confirmed = iterate, False  # by the final check
         self._assessed, self._settled, self.late_demands = False, False, []
         history, level = self.journal.history, iterate.level
-        history.check, history.found = None, level.context.found
+        history.check, history.found, history.noise = None, level.context.found, iterate.noise.stored
         history.offsets = level.parameter.offsets_in(iterate.state.q)
         history.time_nodes = level.times.nodes.tolist() if level.times else []
         history.smoothing, history.beta_scale = iterate.smoothing, self.course.beta_scale or None

@@ -80,13 +80,13 @@ class TikhonovChoice(PracticalChoice):
 def _or_final(usual: Band, progress: Progress) -> Band:
     """The last band is that of the noise level, unless the evidence asks for a closer fit."""
     final, optimum = final_band(progress.noise), progress.optimum
-    if optimum is None or optimum.floored or optimum.misfit > progress.noise.delta_squared:
+    if optimum is None or optimum.floored or optimum.misfit > progress.noise.aim:
         return final if usual.low <= final.target else usual
     return replace(final, beta=optimum.beta) if usual.low <= optimum.misfit else usual
 
 
 def final_band(noise: NoiseLevel) -> Band:
     """Around the noise level, and clear of the stop however close tau is to 1."""
-    target = min(noise.delta_squared, 0.98 * noise.stop_level)
+    target = min(noise.aim, 0.98 * noise.stop_level)
     width = min(HALF_WIDTH * target, 0.75 * (noise.stop_level - target))
     return Band(target - width, target, target + width)

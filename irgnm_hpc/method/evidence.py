@@ -30,6 +30,7 @@ POINTS_PER_DECADE = 50
 REACH = 2.0  # the directions must serve a beta this many times the optimum, or the optimum may lie beyond it
 WIDENING = 8.0  # of that beta at a time: the number of directions then about doubles
 ENOUGH_TO_TELL = 32  # directions without signal, before the data are taken to hold none
+DRAWS = 12  # that stand for a covariance of higher rank
 SMOOTHNESSES = np.linspace(0, 1, 21)  # the exponent nu; Tikhonov's filter can make no use of a smoother truth
 
 
@@ -42,13 +43,18 @@ class Optimum:
     informed: float  # the number of directions that the data decide: sum beta lambda / (1 + beta lambda)
     misfit: float  # the linearised one at this beta
     variance: float  # of the noise: as stated, or found
-    inflation: float = 1.0  # the readings count as this many times fewer, since their errors are alike
     floored: bool = False  # the data suggest less noise than they may be taken to have
+    smooth_variance: float | None = None  # of independent errors that would hide a smooth signal as correlated ones do
 
     @property
     def tolerance(self) -> float:
-        """An error in the misfit that matters little beside the noise that the fit takes up, which is 1 a direction."""
-        return max(TOLERATED_SHARE * self.informed, SIGNIFICANT) * self.variance * self.inflation
+        """An error in S that matters little beside the noise that the fit takes up, which is 1 a direction."""
+        return max(TOLERATED_SHARE * self.informed, SIGNIFICANT) * self.variance
+
+    @property
+    def misfit_tolerance(self) -> float:
+        """The same for the plain misfit, which is not whitened."""
+        return self.tolerance * (self.smooth_variance or self.variance) / self.variance
 
 
 class Spectrum(NamedTuple):
@@ -81,6 +87,10 @@ class Evidence(ABC):
     def residuals(self, beta: float) -> Array: ...
 
     @abstractmethod
+    def spread(self, beta: float) -> Array:
+        """Rows whose outer products add up to about the posterior's covariance of the fitted readings, over s^2."""
+
+    @abstractmethod
     def for_smoother_truth(self, found: Optimum) -> Optimum: ...
 
     @abstractmethod
@@ -107,32 +117,24 @@ class Evidence(ABC):
         objective = np.maximum((1 / damping) @ squares + rest, np.finfo(float).tiny)
         return self._betas, objective, np.log(damping) @ penalised, (1 - 1 / damping) @ counts
 
-    def optimum(self, variance: float | None, inflation: float = 1.0) -> Optimum:
-        """For noise of this variance. If that is None, it is found too.
-
-        Errors that neighbours share are as strong along the smooth directions, which a fit follows, as independent
-        ones of `inflation` times their variance.
-        """
+    def optimum(self, variance: float | None) -> Optimum:
+        """For noise of this variance. If that is None, it is found too."""
         betas, objective, logarithms, informed = self._path
         count = len(self.data)
-        if variance is None and inflation > 1:
-            correlated = self.optimum(self.optimum(None).variance, inflation)
-            variance = max(correlated.misfit / (count - correlated.informed), self.least_variance)
-            return replace(correlated, variance=variance)
         if variance is None:
             cost = np.where(informed <= MOST_INFORMED * count, count * np.log(objective) + logarithms, np.inf)
             # With few readings the cost is flat towards interpolation, so take the smoothest fit that is as good.
             leeway = SIGNIFICANT if self.noise_interval[0] == 0 else ONE_DEVIATION
             best = int(np.argmax(cost <= cost.min() + leeway))
         else:
-            best = int(np.argmin(cost := objective / (variance * inflation) + logarithms))
+            best = int(np.argmin(cost := objective / variance + logarithms))
         significant = bool(cost[0] > cost.min() + SIGNIFICANT)
         best *= significant
         misfit = self.misfit(betas[best])
         if variance is None and misfit / (count - informed[best]) < self.least_variance:
             return replace(self.optimum(self.least_variance), floored=True)
         variance = variance or misfit / (count - informed[best])
-        return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), inflation)
+        return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance))
 
     @cached_property
     def noise_interval(self) -> tuple[float, float]:
@@ -204,6 +206,14 @@ class LinearModel(Evidence):
     def residuals(self, beta: float) -> Array:
         return self._modes[1] @ (self._filter(beta) * self._modes[2]) - self.data
 
+    def spread(self, beta: float) -> Array:
+        rows = (self._modes[1] * np.sqrt(self._filter(beta))).T
+        return (
+            rows
+            if len(rows) <= DRAWS
+            else np.random.default_rng(0).choice([-1, 1], (DRAWS, len(rows))) @ rows / DRAWS**0.5
+        )
+
     def leverages(self, beta: float) -> Array:
         """How much each fitted reading follows its own datum."""
         return self._modes[1] ** 2 @ self._filter(beta)
@@ -241,7 +251,7 @@ class LinearModel(Evidence):
         """
         (values, _, coefficients, _), betas = self._modes, self._betas
         betas = betas[(betas <= found.beta) & (betas >= found.beta / 1000)]
-        logarithms, squares = np.log(np.outer(betas, values)), coefficients**2 / (found.variance * found.inflation)
+        logarithms, squares = np.log(np.outer(betas, values)), coefficients**2 / found.variance
         dampings = (1 + np.exp((1 + nu) * logarithms) for nu in SMOOTHNESSES)
         costs = np.array([(1 / damping) @ squares + np.log(damping) @ self._penalised for damping in dampings])
         least = costs.min(axis=1)

@@ -99,6 +99,7 @@ class History:
     unknowns: dict[str, dict[str, Any]] = field(default_factory=dict)  # each `Found`, if there are names or offsets
     offsets: list[float] = field(default_factory=list)  # of the readings, at the latest iterate
     time_nodes: list[float] = field(default_factory=list)  # where the time steps begin and end
+    noise: dict[str, Any] = field(default_factory=dict)  # the correlation and the suspects that were found
 
     @property
     def found(self) -> dict[str, Found]:

@@ -42,11 +42,16 @@ class QuadratureModel(Evidence):
         bases, matrices = _lanczos(unexplained, starts)
         nodes, rotations = np.linalg.eigh(matrices)
         self._nodes, self._along = np.clip(nodes, 1e-9, 1), np.linalg.norm(starts, axis=1)[:, None] * rotations[:, 0]
-        self._residual_parts = (rotations[0] * self._along[0]).T @ bases[0]
+        self._parts = np.swapaxes(rotations * self._along[:, None], 1, 2) @ bases  # of each start, by node
 
     def residuals(self, beta: float) -> Array:
         x = self._nodes[0]
-        return 1 / (x + beta / self._beta * (1 - x)) @ self._residual_parts
+        return 1 / (x + beta / self._beta * (1 - x)) @ self._parts[0]
+
+    def spread(self, beta: float) -> Array:
+        x = self._nodes[1:]
+        filters = 1 - x / (x + beta / self._beta * (1 - x))
+        return np.einsum("sj,sjm->sm", np.sqrt(filters / PROBES), self._parts[1:])
 
     @cached_property
     def _spectrum(self) -> Spectrum:
@@ -65,11 +70,11 @@ class QuadratureModel(Evidence):
         near = np.geomspace(1 / SEARCHED, SEARCHED, int(2 * np.log10(SEARCHED) * POINTS_PER_DECADE))
         return np.concatenate([[1e-9 / max(self._spectrum.values.max(), 1 / self._beta)], self._beta * near])
 
-    def optimum(self, variance: float | None, inflation: float = 1.0) -> Optimum:
+    def optimum(self, variance: float | None) -> Optimum:
         """A smooth truth draws the most probable beta up, and the level that is found with it down. So that is not
         taken below the level of generalised cross-validation, which assumes nothing of the truth."""
-        found = super().optimum(variance, inflation)
-        if variance is None and inflation == 1 and found.significant and self._validated[0] > found.variance:
+        found = super().optimum(variance)
+        if variance is None and found.significant and self._validated[0] > found.variance:
             return super().optimum(self._validated[0])
         return found
 
@@ -92,7 +97,7 @@ class QuadratureModel(Evidence):
         the leading directions, in which a smooth truth is so large."""
         if not found.significant:
             return found
-        betas, variance = self._betas[1:][self._betas[1:] <= found.beta], found.variance * found.inflation
+        betas, variance = self._betas[1:][self._betas[1:] <= found.beta], found.variance
         informed = np.array([self.informed(own) for own in betas])
         risks = np.array([self.misfit(own) for own in betas]) / variance + 2 * informed
         beta = float(betas[risks <= risks.min() + AS_GOOD * informed[risks.argmin()]].max())

@@ -1,4 +1,4 @@
-"""What the residuals of a linear model say about the noise: wild readings, and errors that neighbours share."""
+"""The wild readings among the data of a linear model."""
 
 from dataclasses import dataclass
 
@@ -14,8 +14,6 @@ MOST_WILD = 0.2  # of the readings: beyond it the noise is not Gaussian, and no 
 FEW_READINGS = 500  # up to here beta is found anew after each wild reading; beyond, until it moves by less than
 SAME_BETA = 1.5
 WORST_FIRST = 3.0  # a pass sets aside the readings whose scores are within this factor of the largest
-CLEAR_CORRELATION = 4.0  # standard deviations of the correlation under white noise
-HIGHEST_CORRELATION = 0.9  # keeps a twentieth of the readings
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class WildSearch:
 
     variance: float | None
     least: float
-    suspects: frozenset[int]  # from an earlier search
+    before: frozenset[int]  # from an earlier search
 
     def contradicted(self, residuals: Array, fitted: Array, left: Array, wild: Array, least_variance: float) -> Array:
         """One pass of a search that refits. The fit without the `wild` readings has these `residuals`. `fitted` and
@@ -105,15 +103,3 @@ def _confirmed(model: LinearModel, suspects: Array, variance: float | None, thre
     residuals = (rest.data @ sound) @ spread - model.data[suspects]
     scores = np.abs(residuals) / np.sqrt(optimum.variance * (1 + np.sum(doubted.T * spread, axis=0)))
     return {int(reading): float(residuals[i]) for i, reading in enumerate(suspects) if scores[i] > threshold}
-
-
-def inflation(residuals: Array, neighbours: Array) -> float:
-    """By how many times correlated errors lessen the number of readings. `neighbours` has a pair of them in each row.
-
-    That is (1 + c) / (1 - c), as for a series whose neighbours have the correlation c (Bayley and Hammersley, 1946).
-    A fit takes up what is smooth, so white noise leaves c below 0.
-    """
-    first, second = residuals[neighbours.T]
-    size = np.linalg.norm(first) * np.linalg.norm(second)
-    correlation = min(first @ second / size, HIGHEST_CORRELATION) if size else 0.0
-    return float((1 + correlation) / (1 - correlation)) if correlation * len(first) ** 0.5 > CLEAR_CORRELATION else 1.0

@@ -46,14 +46,14 @@ class Rules:
             # the run ends, and is far larger at a smaller beta, which leaves more of the signal to the penalty.
             ahead = max(optimum.beta / (BETA_TOLERANCE * step.beta), 1) ** 2
             limit = min(limit, ahead * optimum.tolerance + max(step.I2 - self.noise.stop_level, 0))
-            limit += (1 + TOLERATED_SHARE) * added * optimum.variance * optimum.inflation
+            limit += (1 + TOLERATED_SHARE) * added * optimum.variance
         return limit * (LENIENCY_IN_3D if self.dimension == 3 else 1)
 
     def eta3_limit(self, I3: float) -> float:
         limit = MISFIT_ERROR * max(I3, self.noise.stop_level)
         if self.optimum is not None and not self.optimum.floored:
             # With many readings most of the misfit is noise that no fit touches, and a share of that is too lax.
-            limit = min(limit, self.optimum.tolerance + MISFIT_ERROR * max(I3 - self.noise.stop_level, 0))
+            limit = min(limit, self.optimum.misfit_tolerance + MISFIT_ERROR * max(I3 - self.noise.stop_level, 0))
         return min(limit, (self.noise.checked_level - I3) / 2) if I3 <= self.noise.stop_level else limit
 
     def beta_limits(self, band: Band, step: Trial) -> dict[str, float]:

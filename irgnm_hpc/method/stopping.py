@@ -22,11 +22,16 @@ class NoiseLevel:
 
     delta_squared: float
     tau: float
+    drawn: float = 0.0  # the misfit of this draw of correlated noise, which may by chance lie well above delta^2
+
+    @property
+    def aim(self) -> float:
+        return max(self.delta_squared, self.drawn)
 
     @property
     def stop_level(self) -> float:
         """The largest misfit that noise explains."""
-        return self.tau**2 * self.delta_squared
+        return max(self.tau**2 * self.delta_squared, STOP_SLACK**2 * self.drawn)
 
     @property
     def checked_level(self) -> float:
@@ -37,7 +42,7 @@ class NoiseLevel:
         return math.sqrt(misfit / self.delta_squared)
 
 
-def practical_tau(readings: int) -> float:
+def practical_tau(readings: float) -> float:
     """The noise's own misfit is chi-square distributed, and the stop lies at least two standard deviations above it."""
     return max(PRACTICAL_TAU, math.sqrt(1 + 2 * math.sqrt(2 / readings)))
 
@@ -87,9 +92,9 @@ class MaximumEvidence:
             return False
         if last.I3 > NEAR_THE_END * noise.stop_level:  # its mesh was not held to the posterior's spread
             return False
-        if optimum.misfit > noise.delta_squared:  # the stated noise asks for a closer fit than the evidence
+        if optimum.misfit > noise.aim:  # the stated noise asks for a closer fit than the evidence
             return True
-        as_predicted = last.step_length == 1 and abs(last.I4 - last.I2) <= optimum.tolerance
+        as_predicted = last.step_length == 1 and abs(last.I4 - last.I2) <= optimum.misfit_tolerance
         return as_predicted and last.beta <= BETA_TOLERANCE * optimum.beta
 
 

@@ -1,6 +1,6 @@
 """What was measured, where, and how well."""
 
-from collections.abc import Callable, Iterator, Sequence, ValuesView
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, as_number, require_one_of, require_positive, require_type, settle_numbers, shown
 from ..geometry import REMOTE, distinct_rows
+from ..method.correlation import Correlation, stated_correlation
 from ..parallel import Array
 from .additions import added
 from .user_code import require_function
@@ -203,6 +204,14 @@ class Data:
         combination: A weight for each experiment. Every reading is then taken in all of them, and is the weighted sum.
         finer_combinations: If that sum stands for an integral: a list of ever more accurate ones. The final check takes
             the next, and the run moves on to it if it makes a difference.
+        correlation: Of the errors. `"estimate"` finds one where the residuals show any, and `"none"` takes them to be
+            independent. Or state it, as `{"length": 400, "white": 0.1}`, with `length` in space, `time` in time, and
+            the share of the variance that is `white`.
+        covariance: The errors' covariance matrix, in place of `sigma` and `correlation`.
+        suspects: What becomes of a sensor, electrode or experiment that the others contradict: `"weigh_down"`, or
+            `"keep"`, which only names it.
+        names: What to call those: under `"electrode"` and `"experiment"` a list by number, and under `"sensor"` one
+            name for each reading.
     """
 
     sensors: Sensors | Sequence[Sensors]
@@ -221,6 +230,10 @@ class Data:
     noise_floor: float | None = added(None)
     combination: Any = added(None)
     finer_combinations: Any = added(None)
+    correlation: Any = added("estimate")
+    covariance: Any = added(None)
+    suspects: str = added("weigh_down")
+    names: Mapping[str, Sequence[str | None]] | None = added(None)
 
     def __post_init__(self) -> None:
         if isinstance(self.sensors, Iterator | ValuesView):
@@ -239,6 +252,7 @@ class Data:
         for name in ("transform", "compare"):
             if getattr(self, name) is not None:
                 require_function(f"data.{name}", getattr(self, name), "a function of one reading, such as firedrake.ln")
+        self._settle_errors()
         for name in ("values", "sigma", "reference", "times"):
             if getattr(self, name) is not None:
                 numbers = _per_reading(name, getattr(self, name), len(self), float)
@@ -260,6 +274,32 @@ class Data:
             require_one_of("data.offsets", self.offsets, ("experiment", "sensor"))
             if self.offset_numbers.max() + 1 == len(self):
                 raise InputError(f"data.offsets gives each {self.offsets} an offset, which would fit its only reading.")
+
+    def _settle_errors(self) -> None:
+        require_one_of("data.suspects", self.suspects, ("weigh_down", "keep"))
+        object.__setattr__(self, "correlation", correlation := stated_correlation(self.correlation))
+        if isinstance(correlation, Correlation) and correlation.time and self.times is None:
+            raise InputError("data.correlation has a time, but the readings have none.")
+        if self.names is not None:
+            require_type("names", self.names, Mapping, 'a mapping such as {"sensor": [...]}')
+            if len(self.names.get("sensor", self)) != len(self):
+                raise InputError(f'names["sensor"] must have a name for each of the {len(self)} readings.')
+        if self.covariance is None:
+            return
+        matrix = _as_array(self.covariance.toarray() if hasattr(self.covariance, "toarray") else self.covariance)
+        if matrix is None or matrix.shape != (len(self),) * 2 or not np.isfinite(matrix).all():
+            raise InputError(f"The covariance must be a matrix of {len(self)} by {len(self)} finite numbers.")
+        self.refuse(matrix.diagonal() <= 0, "the covariance must have a positive diagonal.")
+        sigma = np.sqrt(matrix.diagonal())
+        if np.abs((matrix - matrix.T) / np.outer(sigma, sigma)).max() > 1e-6:
+            raise InputError("The covariance must be symmetric.")
+        other_sigma = self.sigma is not None and not np.allclose(
+            _per_reading("sigma", self.sigma, len(self), float) / sigma, 1
+        )
+        if other_sigma or isinstance(correlation, Correlation):
+            raise InputError("The covariance states both sigma and the correlation. Leave those out.")
+        object.__setattr__(self, "covariance", matrix)
+        object.__setattr__(self, "sigma", sigma)
 
     def _settle_combinations(self) -> None:
         if self.combination is not None:
@@ -288,10 +328,15 @@ class Data:
         return self._numbered(lambda name: True)
 
     @property
+    def sensor_numbers(self) -> Array:
+        """And one that it shares with those of the same sensor, in whichever experiment."""
+        return self._numbered(lambda name: name not in ("experiment", "a", "b", "current"))
+
+    @property
     def offset_numbers(self) -> Array:
         """For each reading, which of the fitted offsets it has."""
         if self.offsets == "sensor":
-            return self._numbered(lambda name: name not in ("experiment", "a", "b", "current"))
+            return self.sensor_numbers
         return self._numbered(lambda name: name in ("experiment", "component"))
 
     def _numbered(self, counts: Callable[[str], bool]) -> Array:

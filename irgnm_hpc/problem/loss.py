@@ -9,6 +9,7 @@ import scipy.special
 import ufl
 
 from ..errors import InputError
+from ..method.whitening import Whitening
 from ..parallel import Array
 from .misfit import Misfit
 from .pointwise import Pointwise
@@ -36,7 +37,7 @@ def _gaussian_mean(function: Callable[[Array], Array]) -> float:
 class Loss:
     """S(r), the sum of rho over the readings. For noise of the size `scale` each term is scale^2 rho(r / scale).
 
-    A robust misfit can all but ignore the readings that are known to be `wild`.
+    It all but ignores the readings that are known to be `wild`.
     """
 
     def __init__(self, misfit: Misfit, scale: float = 1.0, wild: frozenset[int] = frozenset()) -> None:
@@ -47,10 +48,12 @@ class Loss:
             self._require_convex()
 
     def value(self, r: Array) -> float:
-        return float(r @ r if self.quadratic else self.scale**2 * self._weighed(self.rho(r / self.scale)).sum())
+        return float(
+            r @ self._weighed(r) if self.quadratic else self.scale**2 * self._weighed(self.rho(r / self.scale)).sum()
+        )
 
     def gradient(self, r: Array) -> Array:
-        return 2 * r if self.quadratic else self.scale * self._weighed(self.rho(r / self.scale, 1))
+        return self._weighed(2 * r) if self.quadratic else self.scale * self._weighed(self.rho(r / self.scale, 1))
 
     def noise_level(self, readings: int) -> float:
         """The expected value under Gaussian noise of unit size."""
@@ -67,7 +70,7 @@ class Loss:
         They are rho'' once the two agree, and the safe weights rho'/r of reweighting while the signs differ.
         """
         if self.quadratic:
-            return np.full(len(r), 2.0)
+            return self._weighed(np.full(len(r), 2.0))
         r = np.where(np.abs(r) < 1e-8 * self.scale, 1e-8, r / self.scale)
         slope = self._weighed(self.rho(r, 1))
         trust = 1.0 if dual is None else np.clip(dual / self.scale / np.where(slope == 0, np.inf, slope), 0, 1)
@@ -75,7 +78,9 @@ class Loss:
         return np.maximum((1 - trust) * reweighted + trust * self._weighed(self.rho(r, 2)), 1e-3 * reweighted)
 
     def _weighed(self, terms: Array) -> Array:
-        terms[list(self.wild)] *= 1e-6
+        if self.wild:
+            terms = terms.copy()
+            terms[list(self.wild)] *= 1e-6
         return terms
 
     def _triangle_constant(self) -> float:
@@ -133,3 +138,18 @@ class SoundSquares(TrimmedSquares):
         slope = 2 * len(r) / (len(r) - len(self._wild)) * r
         slope[self._wild] = 0
         return slope
+
+
+class Unwhitened:
+    """A misfit of the plain residuals, given whitened ones. A sigma is checked by that, whatever the correlation."""
+
+    quadratic = False
+
+    def __init__(self, plain: Loss | TrimmedSquares, whitening: Whitening) -> None:
+        self._plain, self._undone, self.noise_level = plain, whitening.undone, plain.noise_level
+
+    def value(self, r: Array) -> float:
+        return self._plain.value(self._undone(r))
+
+    def gradient(self, r: Array) -> Array:
+        return self._undone(self._plain.gradient(self._undone(r)), transposed=True)

@@ -1,51 +1,9 @@
-"""Which readings lie next to each other, so that their errors may be alike."""
-
-from weakref import WeakKeyDictionary
+"""Whether wild readings lie next to each other."""
 
 import numpy as np
 
-from ..geometry import Array, distinct_rows
-from .data import Data, Electrodes, Points, Sensors
-
-_found: WeakKeyDictionary[Data, Array] = WeakKeyDictionary()  # every step asks, and an image takes a second
-
-
-def neighbouring_pairs(data: Data) -> Array:
-    """Each row holds the numbers of two readings of one kind, the smaller first. In a time series they follow
-    one another."""
-    if data not in _found:
-        _found[data] = _all_pairs(data)
-        _found[data].flags.writeable = False
-    return _found[data]
-
-
-def _all_pairs(data: Data) -> Array:
-    if data.times is not None:
-        order = np.lexsort((data.times, series := data.series_numbers))
-        following = np.column_stack([order[:-1], order[1:]])[np.diff(series[order]) == 0]
-        if len(following):
-            return np.sort(following, axis=1)
-    firsts = np.cumsum([0, *map(len, data.groups)])
-    pairs = [first + _pairs(group) for first, group in zip(firsts, data.groups, strict=False)]
-    return distinct_rows(np.sort(np.concatenate(pairs), axis=1))[0]
-
-
-def _pairs(group: Sensors) -> Array:
-    """A point's nearest, the next reading between the same electrodes, or else the next reading in the list."""
-    if isinstance(group, Electrodes):
-        kinds = np.column_stack([group.m, group.n])
-    else:
-        kinds = np.column_stack([group.experiment, group.component])
-    pairs, kind_numbers = [np.empty((0, 2), dtype=int)], distinct_rows(kinds)[1]
-    for members in (np.flatnonzero(kind_numbers == kind) for kind in np.unique(kind_numbers)):
-        if isinstance(group, Points) and len(members) > 1:
-            from scipy.spatial import KDTree
-
-            points = group.coordinates[members]
-            pairs.append(members[KDTree(points).query(points, k=2)[1]])
-        else:
-            pairs.append(np.column_stack([members[:-1], members[1:]]))
-    return np.concatenate(pairs)
+from ..geometry import Array
+from .data import Data, Points
 
 
 def are_clustered(data: Data, wild: Array) -> bool:

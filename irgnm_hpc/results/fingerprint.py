@@ -39,9 +39,10 @@ def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: M
     data = problem.data
     parts: dict[str, Any] = {"the mesh": _mesh_digest(problem.mesh)}
     parts["the sensors"] = _digest([_described(group) for group in data.groups])
-    for name in ("values", "sigma", "reference", "delta", "times", "offsets", *_OF_COMBINED):
+    for name in ("values", "sigma", "reference", "delta", "times", "offsets", "covariance", *_OF_COMBINED):
         parts[f"the data's {name}"] = _described(getattr(data, name))
     parts["data.noise_floor"] = data.noise_floor
+    parts["data.correlation"] = None if isinstance(data.correlation, str) else data.correlation.as_dict()
     parts["data.noise"] = None if data.noise_is_known else data.noise
     parts |= {f"method.{key}": value for key, value in vars(method).items() if key not in _MAY_CHANGE}
     if case is None:

@@ -39,6 +39,7 @@ class Fit:
     residuals: Array
     numbers: list[slice]
     least_variance: float
+    aside: frozenset[int] = frozenset()  # the readings that are not to be fitted
 
 
 class Averages(Protocol):
@@ -108,19 +109,24 @@ class Laplace(KKTSolver):
 
     def evidence(self, fit: Fit, search: WildSearch | None, prior: Prior) -> tuple[Evidence, dict[int, float]]:
         """For a misfit of squares: the model of the sound readings, and the wild ones with their residuals under it."""
-        wild = np.zeros(len(fit.residuals), dtype=bool)
-        if search is None:
-            return self._by_quadrature(fit, ~wild), {}
-        wild[list(search.suspects)] = True
+        aside, wild = (
+            np.isin(np.arange(len(fit.residuals)), list(own)) for own in (fit.aside, search.before if search else ())
+        )
+        wild &= ~aside
         for passes in range(1, MOST_PASSES + 1):
-            weights = np.where(wild, LEFT_OUT * SQUARES, SQUARES)
-            sound = type(self)(replace(self.system, weights=weights), self) if wild.any() else self
-            judged = residuals, *_ = sound._fitted(fit)[1], *sound.reading_variances(prior), wild, fit.least_variance
-            found = on_root(self.comm, lambda: search.contradicted(*judged))  # noqa: B023
+            weights = np.where(wild | aside, LEFT_OUT * SQUARES, SQUARES)
+            sound = type(self)(replace(self.system, weights=weights), self) if (wild | aside).any() else self
+            if search is None:
+                return sound._by_quadrature(fit, ~aside), {}
+            residuals, found = sound._fitted(fit)[1], np.zeros_like(wild)
+            judged: Any = [own[~aside] for own in (residuals, *sound.reading_variances(prior), wild)] + [
+                fit.least_variance
+            ]
+            found[~aside] = on_root(self.comm, lambda: search.contradicted(*judged))  # noqa: B023
             if np.sum(found != wild) <= SAME_SET * wild.sum() or passes == MOST_PASSES:
                 break
             wild = found
-        return sound._by_quadrature(fit, ~wild), {int(i): float(residuals[i]) for i in np.flatnonzero(wild)}
+        return sound._by_quadrature(fit, ~(wild | aside)), {int(i): float(residuals[i]) for i in np.flatnonzero(wild)}
 
     def _fitted(self, fit: Fit) -> tuple[Array, Array]:
         """The change of q to the best fit, and its residuals."""

@@ -27,8 +27,8 @@ HANDED_OVER = 'With solver.kkt = "{}", a KKT system was not solved accurately. A
 class Linearisation:
     """It hands each new `Laplace` the last of its kind. The `stalled` solvers have failed on this mesh."""
 
-    def __init__(self, state: State, stalled: set[type] | None = None) -> None:
-        self.jacobian, self._context = Jacobian(state), state.level.context
+    def __init__(self, state: State, stalled: set[type] | None = None, like: Jacobian | None = None) -> None:
+        self.jacobian, self._context = Jacobian(state, like), state.level.context
         self.iterations: list[int] = []  # of each solve for a step
         self._other_iterations: list[int] = []
         self._stalled = set() if stalled is None else stalled

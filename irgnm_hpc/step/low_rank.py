@@ -199,10 +199,11 @@ class LowRank(Laplace):
         data = reduced(self.comm, pairs.vectors @ fit.gradient) @ pairs.images - fit.residuals
         highest_beta, orthogonal = max(beta, pairs.highest_beta), self._find is from_rows
         model = LinearModel(np.sqrt(SQUARES) * pairs.images.T, data, highest_beta, free, fit.least_variance, orthogonal)
-        wild = {}
+        model, wild = model.without(np.array(list(fit.aside), dtype=int)), {}
         if search is not None and pairs.values.any():
             wild = on_root(self.comm, lambda: wild_readings(model, search.variance, search.least))
-        return model.without(np.array(list(wild), dtype=int)), wild
+        numbers = np.delete(np.arange(len(data)), list(fit.aside))
+        return model.without(np.array(list(wild), dtype=int)), {int(numbers[i]): own for i, own in wild.items()}
 
 
 def _diagonal(comm: MPI.Comm, probes: Array, images: Array) -> Array:

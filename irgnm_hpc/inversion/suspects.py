@@ -1,0 +1,135 @@
+"""The sensors, electrodes or experiments that the others contradict.
+
+A forward search sets the worst aside one by one, since a bad one also makes sound ones look wrong. Each is then judged
+by how well the fit to all the rest predicts its readings, and comes back unless it stands far out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from ..parallel import Array, dot
+from ..step.laplace import LEFT_OUT, SQUARES, Laplace
+from .assessment import Assessment, assess
+from .iterate import Iterate
+
+FALSE_ALARMS = 0.01  # the share of sound data sets in which chance alone would name one
+STANDS_OUT = 4.0  # times the mean square error of the worst of the others, which may simply be unequal
+WORTH_A_TRIAL = 2.0  # times the typical mean square, while other suspects may still hide it
+MOST_SUSPECTS, MOST_READINGS = 6, 0.45  # beyond that count and that share, it is the model that is wrong
+COMPARED = 3  # a fit bends to a bad sensor, which so may not have the largest residuals
+ROUGHER = 10.0  # times beta: a field may well be rougher near one sensor than near the others
+SPIKES = 0.25  # the share of its readings that may be wild without counting against a sensor
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The linearised fit to all readings but those of the iterate's suspects."""
+
+    iterate: Iterate
+    found: Assessment
+
+    @classmethod
+    def without(cls, suspects: tuple[int, ...], near: "_Fit") -> "_Fit":
+        """The noise level is left free, since a stated one would have a bad sensor fitted at any cost."""
+        iterate = near.iterate.with_noise(near.iterate.noise.suspecting(suspects))
+        return cls(*assess(iterate, None, near.found.optimum.beta))
+
+    @property
+    def level(self) -> float:
+        return max(self.found.level, self.iterate.level.context.problem.data.noise_is_known)
+
+    @property
+    def prior_variance(self) -> float:
+        return self.found.optimum.beta * self.found.optimum.variance
+
+    @property
+    def kept(self) -> Array:
+        kept = np.ones(len(self.found.residuals), dtype=bool)
+        kept[[*self.found.wild, *self.iterate.noise.suspect_readings]] = False
+        return kept
+
+    def mean_squares(self) -> tuple[Array, Array]:
+        """Of each origin's residuals, in units of the noise, and their count. The suspects' readings do not count."""
+        origins, squares, counted = self.iterate.noise.origins, self.found.residuals**2, 1.0 * self.kept
+        totals, counts = origins.members @ squares, origins.members @ counted
+        if wild := list(self.found.wild):
+            many, sizes = origins.members[:, wild].sum(axis=1), origins.members.sum(axis=1)
+            excess = np.maximum(many - np.ceil(SPIKES * sizes), 0)
+            totals, counts = totals + excess * np.median(np.square(list(self.found.wild.values()))), counts + excess
+        return totals / np.maximum(counts, 1) / self.level, counts
+
+    def contradiction(self, readings: Array, prior_variance: float) -> float:
+        """The mean square of the errors with which the others predict these readings, each over its own spread. That
+        is what they add to the least objective."""
+        state, prior, others = self.iterate.state, self.iterate.shared.prior, self.kept
+        precision, gradient = prior.touching_precision(state.p), prior.gradient(state.p)
+        beta = prior_variance / self.found.optimum.variance
+        others[readings] = False
+        readings = readings[np.argsort(np.abs(state.residuals[readings]))]
+        if not state.level.context.loss.quadratic:
+            readings = readings[: len(readings) - int(np.ceil(SPIKES * len(readings)))]
+
+        def least_objective(laplace: Laplace) -> float:
+            weights = laplace.system.weights
+            x = laplace.step(gradient, state.residuals, lambda _: 0.1 * self.level**0.5)
+            penalty = dot(laplace.comm, x.q, gradient + precision.exact(x.q) / 2)
+            return float((weights == SQUARES) @ (state.residuals + x.image) ** 2 + penalty / beta)
+
+        def of(used: Array) -> float:
+            weights = SQUARES * np.where(used, 1.0, LEFT_OUT)
+            return self.iterate.linearisation.ask(weights, precision, beta, least_objective, statistical=True)
+
+        added = of(others | np.isin(np.arange(len(others)), readings)) - of(others) if len(readings) else 0.0
+        return float(state.level.comm.bcast(added) / max(len(readings), 1) / self.level)
+
+
+def find_suspects(iterate: Iterate, found: Assessment) -> tuple[int, ...]:
+    """By their numbers among the origins. Those that the iterate has already are judged again."""
+    first = fit = _Fit(iterate, found)
+    while (worst := _worst(fit)) is not None:
+        rest = _Fit.without((*fit.iterate.noise.suspects, worst), fit)
+        if _excess(rest, worst, rest.prior_variance) < WORTH_A_TRIAL:
+            break
+        fit = rest
+    prior_variance = max(ROUGHER * fit.prior_variance, first.prior_variance)
+    suspects = fit.iterate.noise.suspects
+    return tuple(sorted(own for own in suspects if _excess(fit, own, prior_variance) > _limit(fit, own)))
+
+
+def _worst(fit: _Fit) -> int | None:
+    """The next to be set aside, if the residuals give any cause."""
+    noise, (squares, counts) = fit.iterate.noise, fit.mean_squares()
+    kinds, sizes = noise.origins.kinds, np.bincount(noise.origins.kinds, minlength=3)
+    taken = np.bincount(kinds[list(noise.suspects)], minlength=3)
+    aside = len(noise.suspect_readings) + counts
+    able = (counts > 0) & (2 * (taken + 1) < sizes)[kinds] & (aside <= MOST_READINGS * len(fit.kept))
+    if len(noise.suspects) >= MOST_SUSPECTS or not able.any():
+        return None
+    ranked = np.argsort(-np.where(able, (squares - 1) * np.sqrt(counts), -np.inf))[: min(COMPARED, able.sum())]
+    top = ranked[0]
+    typical = np.median(squares[(kinds == kinds[top]) & (counts > 0)])
+    unlikely = squares[top] * counts[top] > scipy.special.chdtri(counts[top], FALSE_ALARMS / len(kinds))
+    if not (
+        (unlikely and squares[top] > WORTH_A_TRIAL * typical) or (fit.found.pattern and sizes.max() <= 3 * COMPARED)
+    ):
+        return None
+    return int(max(ranked, key=lambda own: _excess(fit, own, fit.prior_variance) * counts[own]))
+
+
+def _excess(fit: _Fit, number: int, prior_variance: float) -> float:
+    """Of the readings that it shares with no other suspect."""
+    origins, others = fit.iterate.noise.origins, set(fit.iterate.noise.suspects) - {number}
+    return fit.contradiction(np.setdiff1d(origins.readings(number), origins.readings(*others)), prior_variance)
+
+
+def _limit(fit: _Fit, number: int) -> float:
+    """By Fisher's F distribution with Bonferroni's correction, and by the worst of its kind that is kept."""
+    noise, (squares, counts) = fit.iterate.noise, fit.mean_squares()
+    share, kinds = noise.degrees_of_freedom / len(fit.kept), noise.origins.kinds
+    own, rest = len(noise.origins.readings(number)), fit.kept.sum() - fit.found.optimum.informed
+    if noise.correlation:  # its own readings are apart there, and count as independent
+        share = max(noise.degrees_of_freedom - own, 1) / (len(fit.kept) - own)
+    by_chance = scipy.special.fdtri(max(share * own, 1), max(share * rest, 1), 1 - FALSE_ALARMS / len(kinds))
+    return float(max(by_chance, STANDS_OUT * squares[(kinds == kinds[number]) & (counts > 0)].max(initial=1.0)))

@@ -1,0 +1,89 @@
+"""The model of the errors that is in use: how they are correlated, and whose readings are suspect."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..errors import InputError
+from ..method.correlation import Correlation, whitening_for
+from ..method.correlation_fit import NoiseFit
+from ..method.whitening import INDEPENDENT, TriangularWhitening, Whitening
+from .data import Data
+from .origins import Origins
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """A `variance` is there only if it was found with the correlation. The readings `apart` are taken to be independent
+    of all others, so that a wild one does not spread through the whitening."""
+
+    origins: Origins
+    whitening: Whitening = INDEPENDENT
+    correlation: Correlation | None = None
+    variance: float | None = None
+    apart: frozenset[int] = frozenset()
+    suspects: tuple[int, ...] = ()  # by their numbers among the origins
+
+    @classmethod
+    def stated(cls, data: Data) -> "NoiseModel":
+        if data.covariance is not None:
+            return cls(Origins(data), _inverse_root(data))
+        return cls(Origins(data)).having(data.correlation if isinstance(data.correlation, Correlation) else None)
+
+    @property
+    def fit(self) -> NoiseFit | None:
+        return NoiseFit(self.correlation, self.variance) if self.correlation and self.variance else None
+
+    @cached_property
+    def suspect_readings(self) -> frozenset[int]:
+        return frozenset(self.origins.readings(*self.suspects).tolist() if self.suspects else ())
+
+    @cached_property
+    def effective_readings(self) -> float:
+        return min(self.whitening.effective_readings(count := len(self.origins.data)), count)
+
+    @cached_property
+    def degrees_of_freedom(self) -> float:
+        return self.whitening.degrees_of_freedom(len(self.origins.data))
+
+    def having(
+        self, correlation: Correlation | None, variance: float | None = None, wild: frozenset[int] = frozenset()
+    ) -> "NoiseModel":
+        """Itself, if that is no change."""
+        apart = self.apart | wild | self.suspect_readings if correlation else frozenset()
+        if (correlation, variance, apart) == (self.correlation, self.variance, self.apart):
+            return self
+        whitening = whitening_for(self.origins.layout, correlation, apart) if correlation else INDEPENDENT
+        return NoiseModel(self.origins, whitening, correlation, variance, apart, self.suspects)
+
+    def suspecting(self, suspects: tuple[int, ...]) -> "NoiseModel":
+        apart = self.apart - self.suspect_readings
+        other = replace(self, suspects=suspects, apart=apart, correlation=None)
+        return other.having(self.correlation, self.variance) if self.correlation else other
+
+    @property
+    def stored(self) -> dict[str, Any]:
+        """What a run has found, for `restored`."""
+        found = {"correlation": self.fit.correlation.as_dict(), "variance": self.variance} if self.fit else {}
+        return found | ({"suspects": list(self.suspects)} if self.suspects else {})
+
+    def restored(self, stored: dict[str, Any]) -> "NoiseModel":
+        """As far as the settings still let it be found."""
+        data = self.origins.data
+        model = self.suspecting(tuple(stored.get("suspects", ()))) if data.suspects == "weigh_down" else self
+        if "correlation" in stored and data.correlation == "estimate":
+            return model.having(Correlation(**stored["correlation"]), stored["variance"])
+        return model
+
+
+def _inverse_root(data: Data) -> Whitening:
+    try:
+        root = np.linalg.cholesky(data.covariance / np.outer(data.sigma, data.sigma))
+    except np.linalg.LinAlgError:
+        raise InputError("The covariance is not positive definite. Add a little to its diagonal.") from None
+    lower = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    return TriangularWhitening(scipy.sparse.csr_array(lower), np.arange(len(root)))

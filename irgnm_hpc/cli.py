@@ -15,9 +15,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from .api import process
-from .api.copies import require_one_job
 from .cases.starter import starter_names
+from .command import process
+from .command.copies import require_one_job
 from .errors import InputError, OwnWarning, SolveError
 from .files import OutputError
 from .formats.surveys.choices import WORDS, SurveyChoices
@@ -96,8 +96,8 @@ def simulate(options: argparse.Namespace) -> int:
     """Make noisy data from the case's [truth], at its data table's positions."""
     case = _load_case(options, values_needed=False)
     from .api import tasks
-    from .api.destination import check_data_target
     from .cases.readings import write_readings
+    from .results.destination import check_data_target
 
     _on_first(lambda: check_data_target(options.out, case.inputs))
     sigmas = []

@@ -41,7 +41,7 @@ assert [kernel(0), kernel(1, late_rank=1), kernel(2), kernel(3, late_rank=0)] ==
 
 STARTS = {
     "script": "from irgnm_hpc import solve",
-    "command": "from irgnm_hpc.api import process; process.start_firedrake()",
+    "command": "from irgnm_hpc.command import process; process.start_firedrake()",
 }
 
 

@@ -48,7 +48,7 @@ echo "${SLURM_RESTART_COUNT:-0}" >>starts
 GATE = """
 import os, pathlib, sys, time
 from irgnm_hpc import cli
-from irgnm_hpc.api import process
+from irgnm_hpc.command import process
 from irgnm_hpc.results import interrupts
 
 process.start_firedrake()

@@ -18,7 +18,7 @@ SOLVE = ("solve", STARTERS / "diffusion/case.toml", "--set", "output.report=fals
 DOOMED = """
 import pathlib, socket, sys, time
 from irgnm_hpc import cli
-from irgnm_hpc.api import process
+from irgnm_hpc.command import process
 
 process.start_firedrake()
 from irgnm_hpc.inversion import driver

@@ -24,6 +24,7 @@ from ..problem.parameter import require_name
 from ..problem.problem import Problem
 from ..results import interrupts
 from ..results.checkpoint import read_functions
+from ..results.destination import claimed, earlier_run
 from ..results.fingerprint import file_digest, fingerprint
 from ..results.folder import FORMAT, REPORT, plain
 from ..results.layout import Layout
@@ -32,13 +33,15 @@ from ..results.provenance import launch
 from ..results.recorder import Recorder
 from ..results.stored import history_in, read_summary
 from ..results.watchdog import watching
-from .destination import claimed, earlier_run
 from .result import Result, load
 
 if TYPE_CHECKING:
     from ..cases.case import Case
 
 PathLike = str | os.PathLike[str]
+
+# The fields that a result shows beside its parameter. Geophysicists read a section by its sensitivity.
+MAPS, SURVEY_MAPS = ("resolution",), ("sensitivity", "change")
 
 
 def solve(
@@ -312,6 +315,7 @@ def _invert(
         uncertainty=settings.uncertainty,
         width=settings.width,
         samples=settings.samples,
+        maps=SURVEY_MAPS if record["survey"] else MAPS,
     )
 
     progress.entered("output")

@@ -28,10 +28,10 @@ from ..formats.tables.table import read_table
 from ..formats.text import listed
 from ..parallel import Array, on_root
 from ..results import interrupts
+from ..results.destination import claimed, require_free
 from ..results.folder import PREVIEW
 from ..results.progress import ProgressLines
 from ..words import counted
-from .destination import claimed, require_free
 from .result import Result
 from .solving import Launch, PathLike, RunOptions, as_overrides, as_path, run_loaded, watched
 from .survey_folder import Sources, files_to_write, holds_work, install, require_spared

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..linalg.points import snap
 from ..parallel import Array
 from ..problem.fields import domain_size
 from ..problem.loads import PointLoad
@@ -15,6 +14,7 @@ from ..problem.problem import Problem
 from ..problem.simplex import is_lagrange
 from ..problem.user_code import blamed
 from .sensors import point_readings
+from .snapping import snap
 
 ON_TOP = 1e-7  # of the domain's size: a sensor this near to a load is on it, but for rounding
 

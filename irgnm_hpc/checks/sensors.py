@@ -7,11 +7,11 @@ import numpy as np
 from ..errors import InputError
 from ..forward.tags import mesh_tags
 from ..geometry import electrode_distances
-from ..linalg.points import snap
 from ..parallel import Array, reduced
 from ..problem.data import Data, Electrodes, Means, point_terms
 from ..problem.problem import Problem
 from ..problem.simplex import is_lagrange
+from .snapping import snap
 from .tags import known_tags
 
 

@@ -1,6 +1,6 @@
 """The end of a run: its status, its outcome and the summary."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -31,7 +31,14 @@ MOST_FRAMES = 25  # for ParaView. They are spread over the time steps, and so ar
 
 
 def conclude(
-    run: Run, stop: Stop | None, *, spectrum: bool, uncertainty: bool, width: float | None, samples: int
+    run: Run,
+    stop: Stop | None,
+    *,
+    spectrum: bool,
+    uncertainty: bool,
+    width: float | None,
+    samples: int,
+    maps: Collection[str],
 ) -> Outcome:
     iterate, level, rules = run.iterate, run.iterate.level, run.rules
     interrupted = stop is not None and stop.status == "interrupted"
@@ -62,15 +69,13 @@ def conclude(
         summary=summary,
         frames=_frames(iterate.state) if isinstance(iterate.state, TransientState) and not interrupted else (),
         fitted=_fitted(iterate.state),
-        changes=_changes(iterate.state),
+        changes=_changes(iterate.state) if "change" in maps else {},
     )
     if (spectrum or uncertainty or samples) and not interrupted:
         with run.ledger.phase("uncertainty"):
             try:
-                outcome = replace(
-                    outcome,
-                    **posterior(iterate, Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run))),
-                )
+                request = Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run), maps)
+                outcome = replace(outcome, **posterior(iterate, request))
             except SolveError as error:  # the answer stands without it
                 outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
     return outcome
@@ -83,7 +88,7 @@ def _fitted(state: State) -> Array:
 
 def _changes(state: State) -> dict[str, fd.Function]:
     data, parameter = state.level.context.problem.data, state.level.parameter
-    parts = parameter.fields if data.reference is not None and data.has_point_electrodes else []
+    parts = parameter.fields if data.reference is not None else []
     return {field_name(part.name, "change"): to_function(part.space, state.p[part.place], "change") for part in parts}
 
 

@@ -1,6 +1,6 @@
 """From a problem to an outcome: set a run up, let its method drive it, and draw the conclusions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -68,6 +68,7 @@ def invert(
     uncertainty: bool = False,
     width: float | None = None,
     samples: int = 0,
+    maps: Collection[str] = ("resolution",),
 ) -> Outcome:
     """Raises InputError before any observer hears `started`. Every later failure is an outcome's status."""
     journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
@@ -82,7 +83,9 @@ def invert(
         course = Course.resumed(journal.history, rules.noise.tau, refinement.strategy != "none" and not rules.certified)
         run = Run(start, course, rules, meshes, scan, journal)
         del start, level  # the first mesh's matrices must go when the run moves on
-        return conclude(run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples)
+        return conclude(
+            run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
+        )
 
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:

@@ -24,6 +24,7 @@ from ..problem.simplex import is_lagrange
 from ..step.gauss_newton import LOOSE, WORKING, Step, StepProblem
 from ..step.linearisation import Linearisation
 from ..step.prior import Prior
+from ..step.system import Solution
 
 SHARE_OF_LIMIT = 0.2  # in twice the objective: an estimate that only meets a limit may be off by a tenth of that
 
@@ -105,10 +106,12 @@ class Iterate:
         with self._phase("step"):
             return StepProblem(self.state, self.linearisation, self.shared.prior, beta, accuracy, damped).solve(start)
 
-    def step_estimator(self, step: Step, accuracy: float = LOOSE) -> StepEstimator | TransientStepEstimator:
+    def step_estimator(
+        self, step: Step, accuracy: float = LOOSE, first: Solution | None = None
+    ) -> StepEstimator | TransientStepEstimator:
         if self._step_estimator is None or self._step_estimator.plain is not step:
             with self._phase("estimators"):
-                enriched = self._enriched_problem(step, accuracy)
+                enriched = self._enriched_problem(step, accuracy, first)
                 if isinstance(self.estimator, StateEstimator):
                     self._step_estimator = StepEstimator(step, self.estimator, enriched)
                 else:
@@ -118,16 +121,17 @@ class Iterate:
                     )
         return self._step_estimator
 
-    def _enriched_problem(self, step: Step, accuracy: float) -> StepProblem:
+    def _enriched_problem(self, step: Step, accuracy: float, first: Solution | None = None) -> StepProblem:
         state = self.estimator.enriched
-        return StepProblem(state, Linearisation(state), self.shared.enriched_prior, step.beta, accuracy)
+        return StepProblem(state, Linearisation(state), self.shared.enriched_prior, step.beta, accuracy, first=first)
 
     def eta1_within(self, step: Step, limit: float) -> Estimate:
         """The step's error. Its cells take most of the work, and are left out if it is within the limit."""
         with self._phase("estimators"):
-            change = None if self.level.evolves else self._enriched_problem(step, LOOSE).change_beside(step)
+            cheap = None if self.level.evolves else self._enriched_problem(step, LOOSE).change_beside(step)
+            change, first = cheap or (None, None)
             if change is None or abs(change) > limit:
-                estimator = self.step_estimator(step, max(LOOSE, SHARE_OF_LIMIT * limit / step.I1))
+                estimator = self.step_estimator(step, max(LOOSE, SHARE_OF_LIMIT * limit / step.I1), first)
                 self._step_estimator = None  # it is large, and a check may follow
                 change = estimator.enriched.I1 - step.I1
                 if self.level.evolves or abs(change) > limit:

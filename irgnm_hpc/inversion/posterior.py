@@ -26,7 +26,7 @@ SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard d
 def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
     """The entries `spectrum`, `posterior` and `uncertainty_note` of an outcome."""
     found, level, jacobian = _under_gaussian_prior(answer, request), answer.level, answer.linearisation.jacobian
-    if level.context.problem.data.has_point_electrodes and jacobian.sizes.row_solves is not None:
+    if "sensitivity" in request.maps and jacobian.sizes.row_solves is not None:
         spaces = {part.name: part.space for part in level.parameter.fields}
         for name, values in sensitivities(answer.state, jacobian.rows, request.variance).items():
             function = to_function(spaces[name], values, "sensitivity")

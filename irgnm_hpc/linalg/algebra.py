@@ -13,6 +13,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..errors import SolveError
 from ..parallel import Array, first_index
 
 
@@ -122,6 +123,25 @@ def by_rows(apply: Callable[[Any, Any], None], values: Array, source: PETSc.Vec,
         apply(source, target)
         result[index] = target.array_r
     return result
+
+
+class Guard:
+    """An exception must not cross PETSc, which would print its stack. This keeps those of its callbacks for later."""
+
+    def __init__(self) -> None:
+        self.failures: list[SolveError] = []
+
+    def __call__(self, function: Callable[..., Any], stand_in: Any = None) -> Callable[..., Any]:
+        """After any failure, the function gives way to the `stand_in`."""
+
+        def guarded(*arguments: Any) -> Any:
+            try:
+                return stand_in if self.failures else function(*arguments)
+            except SolveError as failure:
+                self.failures.append(failure)
+                return stand_in
+
+        return guarded
 
 
 class Shell:

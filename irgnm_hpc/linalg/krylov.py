@@ -1,20 +1,18 @@
 """PETSc's Krylov methods, for a matrix and a preconditioner that are functions of arrays."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..errors import SolveError
 from ..parallel import Array
-from .algebra import Shell
+from .algebra import Guard, Shell
 
 Map = Callable[[Array], Array]
-Test = Callable[
-    [int, float, Callable[[], Array]], bool
-]  # of the count, the residual's norm, and what gives the iterate
+# Of the count, the residual's norm, and what gives the iterate.
+Test = Callable[[int, float, Callable[[], Array]], bool]
 Reason = PETSc.KSP.ConvergedReason
 
 
@@ -29,7 +27,7 @@ class Krylov:
 
     def __init__(self, comm: MPI.Comm, prefix: str, matrix: Map, preconditioner: Map) -> None:
         self._comm, self._prefix, self._matrix, self._preconditioner = comm, prefix, matrix, preconditioner
-        self._failures: list[SolveError] = []
+        self._guarded = Guard()
 
     def conjugate_gradients(self, load: Array, rtol: float, atol: float, limit: int) -> Iterated:
         """The tolerances are for the natural norm, which a good preconditioner makes the error's energy norm."""
@@ -50,7 +48,7 @@ class Krylov:
         """Until `is_done`, without a restart. The preconditioner may differ from one iteration to the next."""
 
         def test(ksp: PETSc.KSP, count: int, norm: float) -> int:
-            if self._failures or not np.isfinite(norm):
+            if self._guarded.failures or not np.isfinite(norm):
                 return Reason.DIVERGED_BREAKDOWN
             done = count and self._guarded(is_done, True)(count, norm, lambda: ksp.buildSolution().array_r.copy())
             return Reason.CONVERGED_ATOL if done or norm == 0 else Reason.ITERATING
@@ -70,18 +68,6 @@ class Krylov:
         solution, count, reason, _ = self._run(load, configure)
         return Iterated(solution, count, reason > 0)
 
-    def _guarded(self, function: Callable[..., Any], stand_in: Any) -> Callable[..., Any]:
-        """An exception must not cross PETSc, which would print its stack. It is raised after the solve."""
-
-        def guarded(*arguments: Any) -> Any:
-            try:
-                return function(*arguments)
-            except SolveError as failure:
-                self._failures.append(failure)
-                return stand_in
-
-        return guarded
-
     def _run(self, load: Array, configure: Callable[[PETSc.KSP], None]) -> tuple[Array, int, int, Array]:
         matrix = Shell(self._guarded(self._matrix, np.nan)).matrix(self._comm, len(load))
         solution, right_side = matrix.createVecs()
@@ -97,6 +83,6 @@ class Krylov:
         ksp.setConvergenceTest(None)  # which refers to the solver
         for handle in (ksp, matrix, solution, right_side):
             handle.destroy()
-        if self._failures:
-            raise self._failures.pop(0)
+        if self._guarded.failures:
+            raise self._guarded.failures.pop(0)
         return found

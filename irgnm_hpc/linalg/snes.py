@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..errors import SolveError
 from ..parallel import Array, largest
-from .algebra import Shell
+from .algebra import Guard, Shell
 from .linear import LinearSolver
 
 PREFIX = "state_"
@@ -44,41 +44,31 @@ def _snes(
 ) -> tuple[Array, LinearSolver | None]:
     """Its answer, and the solver of its last Jacobian."""
     solver: list[LinearSolver] = []
-    failures: list[SolveError] = []
+    guarded = Guard()
 
     def evaluate(_: PETSc.SNES, u: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array_w[:] = residual(u.array_r)
 
     def linearise(_: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        try:
-            solver[:] = [solver_at(u.array_r)]
-        except SolveError as failure:  # an exception must not cross PETSc, which would print its stack
-            failures.append(failure)
+        solver[:] = [solver_at(u.array_r)]
 
-    def inverse(values: Array) -> Array:
-        try:
-            return np.full_like(values, np.nan) if failures else solver[0].solve(values)
-        except SolveError as failure:
-            failures.append(failure)
-            return np.full_like(values, np.nan)
-
-    jacobian = Shell(lambda w: w if failures else solver[0].apply(w)).matrix(comm, len(guess))
+    jacobian = Shell(lambda w: w if guarded.failures else solver[0].apply(w)).matrix(comm, len(guess))
     u, work = jacobian.createVecs()
     u.array_w[:] = guess
     snes = PETSc.SNES().create(comm)
     snes.setOptionsPrefix(PREFIX)
     snes.getKSP().setType("preonly")
-    Shell(inverse).precondition(snes.getKSP())
+    Shell(guarded(lambda load: solver[0].solve(load), np.nan)).precondition(snes.getKSP())
     snes.setTolerances(rtol=1e-11, atol=1e-300, stol=1e-9, max_it=iterations)
     snes.setDivergenceTolerance(-3)  # unlimited
     snes.setFunction(evaluate, work)
-    snes.setJacobian(linearise, jacobian)
+    snes.setJacobian(guarded(linearise), jacobian)
     snes.setFromOptions()
     with np.errstate(all="ignore"):
         snes.solve(None, u)
     reason, solution = snes.getConvergedReason(), u.array_r.copy()
     snes.destroy()
-    if failures or reason < 0:
+    if (failures := guarded.failures) or reason < 0:
         names = {number: name for name, number in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
         raise SolveError(f"Newton's method for the state failed: {failures[0] if failures else names[reason]}")
     return solution, solver[0] if solver else None

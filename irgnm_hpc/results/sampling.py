@@ -5,15 +5,31 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..checks.snapping import nearest_on_facets, snap
 from ..geometry import on_facets
 from ..linalg import cellwise
-from ..linalg.points import closest_rank, nearest_on_facets, values_at
+from ..linalg.points import closest_rank, locate
 from ..parallel import Array, reduced
 from ..problem.fields import domain_size
+from ..problem.simplex import basis_values
 
 BOUNDARY_TOLERANCE = 0.005  # of the domain's size: points on a curved wall miss its straight facets
 _POINTS_AT_ONCE = 50_000
 _INWARD = 1e-7  # of the way to the cell's middle: where a facet ends, a cell off the boundary touches it too
+
+
+def values_at(function: fd.Function, coordinates: Array) -> Array:
+    """A Lagrange function's values at points. Every rank passes all points and gets all values, NaN outside."""
+    space = function.function_space()
+    points, outside = snap(space.mesh(), coordinates)
+    located = locate(space.mesh(), points)
+    nodes = space.cell_node_map().values_with_halo[located.cells]
+    values = np.zeros((len(points), *space.shape))
+    own = function.dat.data_ro_with_halos[nodes]
+    values[located.indices] = np.einsum("pn,pn...->p...", basis_values(space, located.reference), own)
+    values = reduced(space.mesh().comm, values)
+    values[outside] = np.nan
+    return values
 
 
 def sample(function: fd.Function, points: Array, boundary: Any) -> Array:

@@ -59,6 +59,7 @@ class StepProblem:
     beta: float
     accuracy: float
     damped: bool = False
+    first: Solution | None = None  # what `change_beside` has found, which `solve_beside` begins with
 
     @cached_property
     def anchor(self) -> Array:
@@ -85,14 +86,15 @@ class StepProblem:
             return self._convex(start, plain.I1)
         return self._ask_beside(plain, lambda kkt: self._one_system(kkt, plain.I1))
 
-    def change_beside(self, plain: "Step") -> float | None:
-        """About that minimiser's I1, less the plain one's. None if that takes the minimiser itself."""
+    def change_beside(self, plain: "Step") -> tuple[float, Solution] | None:
+        """About that minimiser's I1 less the plain one's, and the `first`. None if it takes the minimiser itself."""
         if not self._is_one_system or not plain.kkt.serves_enriched:
             return None
 
-        def question(kkt: Any) -> float:
+        def question(kkt: Any) -> tuple[float, Solution]:
             before = kkt.system.weights @ plain.residuals**2 / 2 + plain.problem.prior.value(plain.p) / self.beta
-            return float(kkt.least_objective(self.prior, self.old_p, self.state.residuals) - before)
+            least, first = kkt.least_objective(self.prior, self.old_p, self.state.residuals)
+            return float(least - before), first
 
         return self._ask_beside(plain, question)
 
@@ -110,7 +112,7 @@ class StepProblem:
 
         def among_readings(laplace: Laplace) -> Answer:
             system = replace(laplace.system, jacobian=self.linearisation.jacobian, precision=precision, iterations=[])
-            return question(RangeSpace(system, laplace, plain.change.dual))
+            return question(RangeSpace(system, laplace, plain.change.dual, self.first))
 
         return beneath._ask(weights, beneath.prior.precision(beneath.old_p), among_readings)
 

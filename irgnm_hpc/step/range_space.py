@@ -21,10 +21,15 @@ ROUGH_CYCLES = 3  # where only an estimate's size is asked for
 
 
 class RangeSpace(KKTSolver):
-    """`plain` has the same weights and beta. A step begins where the misfit's gradient is `dual`."""
+    """`plain` has the same weights and beta. A step begins where the misfit's gradient is `dual`.
 
-    def __init__(self, system: System, plain: Laplace, dual: Array | float = 0.0) -> None:
-        self.system, self.name, self._plain = system, plain.name, plain
+    `first` is the response to that, if `least_objective` has found it before.
+    """
+
+    def __init__(
+        self, system: System, plain: Laplace, dual: Array | float = 0.0, first: Solution | None = None
+    ) -> None:
+        self.system, self.name, self._plain, self._first = system, plain.name, plain, first
         self._dual = dual + np.zeros_like(system.weights)
         self._root = np.sqrt(system.weights)
 
@@ -36,10 +41,10 @@ class RangeSpace(KKTSolver):
         return self._iterated(start, residual, lambda _: goal, False)
 
     def step(self, gradient: Array, residuals: Array, goal: Goal) -> Solution:
-        start = self._response(self._dual, -gradient / self.system.beta)
+        start = self._first or self._response(self._dual, -gradient / self.system.beta)
         return self._iterated(start, self._residual(start, -self.system.weights * residuals), goal, True)
 
-    def least_objective(self, prior: Prior, p: Array, residuals: Array) -> float:
+    def least_objective(self, prior: Prior, p: Array, residuals: Array) -> tuple[float, Solution]:
         """An estimate for a quadratic step from p, at the cost of one iteration. The duality gap of the start gives a
         lower bound, and the plain level's matrix overstates what is left to gain from that. It lies between the two."""
         system = self.system
@@ -47,7 +52,7 @@ class RangeSpace(KKTSolver):
         residual = self._residual(start, -system.weights * residuals)
         objective = system.weights @ (residuals + start.image) ** 2 / 2 + prior.value(p + start.q) / system.beta
         lowest = objective - residual @ residual / 2
-        return float(lowest + residual @ self._plain.unexplained(residual[None])[0] / 4)
+        return float(lowest + residual @ self._plain.unexplained(residual[None])[0] / 4), start
 
     def _residual(self, x: Solution, data_load: Array) -> Array:
         """Its norm bounds the error in the energy norm."""

@@ -4,6 +4,7 @@ A point's variance grows without bound as the mesh is refined. That of a local a
 passes of (1 - (width / 2)^2 lap)^-1, whose kernel has the standard deviation `width` along each axis.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,7 @@ class Request:
     samples: int = 0
     variance: float = 1.0
     by_evidence: bool = False  # whether that chose beta
+    maps: Collection[str] = ("resolution",)  # the fields that are wanted even without `std`
 
 
 def analyse(state: State, linearisation: Linearisation, prior: Prior, request: Request) -> dict[str, Any]:
@@ -47,7 +49,7 @@ def analyse(state: State, linearisation: Linearisation, prior: Prior, request: R
     they assume."""
     level, context, beta = state.level, state.level.context, request.beta
     width = request.width or default_width(level)
-    wanted = request.std or not context.problem.data.has_point_electrodes  # else the pairs at hand serve the spectrum
+    wanted = request.std or "resolution" in request.maps  # else the pairs at hand serve the spectrum
     weights = context.loss.curvature(state.residuals) if wanted else np.full(len(state.residuals), SQUARES)
     averages = [LocalAverage(level, part, width) for part in level.parameter.fields if wanted]
 

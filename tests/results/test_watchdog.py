@@ -29,7 +29,7 @@ SMALL = ["mesh.square=4", "refinement.strategy=none", "method.max_steps=2", "out
 STUCK = """
 import ctypes, os, pkgutil, signal, sys
 from irgnm_hpc import cli
-from irgnm_hpc.api import process
+from irgnm_hpc.command import process
 from irgnm_hpc.results import interrupts
 
 place, ranks, *words = sys.argv[1:]

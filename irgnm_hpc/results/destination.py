@@ -11,10 +11,10 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..files import is_stream
 from ..parallel import on_root
-from ..results.fingerprint import changes
-from ..results.folder import CASE, CHECKPOINT, SETUP, Claim, existing
-from ..results.progress import ProgressLines
-from ..results.stored import read_record
+from .fingerprint import changes
+from .folder import CASE, CHECKPOINT, SETUP, Claim, existing
+from .progress import ProgressLines
+from .stored import read_record
 
 
 @contextmanager

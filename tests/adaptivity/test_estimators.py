@@ -159,3 +159,14 @@ def test_estimates_do_not_depend_on_the_ranks(settings):
         irgnm.estimate(problem(square(6, comm), model, **settings), 1e-3) for comm in (fd.COMM_SELF, fd.COMM_WORLD)
     )
     assert shared == pytest.approx(alone, rel=1e-5)
+
+
+def test_a_cheap_estimate_that_fails_costs_the_full_one_no_solve():
+    posed, found = problem(square(4)), []
+    for estimate in (
+        lambda start, step: start.step_estimator(step).eta1,
+        lambda start, step: start.eta1_within(step, 0.0),
+    ):
+        start = start_of(posed)
+        found.append((estimate(start, start.step(1e-3)).value, start.level.context.ledger._solves["enriched"]))
+    assert found[1] == pytest.approx(found[0], rel=1e-9)

@@ -46,7 +46,7 @@ def start_firedrake() -> "MPI.Comm":
         arguments, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler"]
         gc.disable()  # the imports make half a million objects and no garbage
         try:
-            pass
+            from .. import internals  # noqa: F401
         finally:
             sys.argv = arguments
             gc.freeze()

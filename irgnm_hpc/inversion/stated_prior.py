@@ -55,8 +55,8 @@ def _minimise(run: Run, step: Step) -> None:
 
 def _question_prior(run: Run) -> None:
     """The objective has a chi-square distribution, whose cube root is about normal (Wilson and Hilferty)."""
-    spread = 2 / 9 / len(run.iterate.state.residuals)
-    ratio = run.iterate.objective(run.course.last_beta) / run.rules.noise.delta_squared
+    beta, count = run.course.last_beta, len(run.iterate.state.residuals)
+    spread, ratio = 2 / 9 / count, beta * run.iterate.objective(beta) / count
     if ratio ** (1 / 3) > 1 - spread + IMPLAUSIBLE * spread**0.5:
         run.ledger.warn(
             "The data are most improbable under the stated prior, so the error bars are likely too small. Check the "

@@ -9,6 +9,7 @@ from .version import __version__ as __version__
 from .version import require_tested_firedrake as _require_tested_firedrake
 
 if TYPE_CHECKING:
+    from .api.designing import design
     from .api.result import Result, load
     from .api.solving import solve, solve_case
     from .api.surveying import preview_survey, solve_survey
@@ -23,17 +24,19 @@ if TYPE_CHECKING:
     from .problem.model import Experiment, Model
     from .problem.parameter import Parameter
     from .problem.penalty import Penalty
+    from .problem.planned import Planned
     from .problem.problem import Problem
 
 __all__ = [
     "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Integrals", "Means", "Method", "Misfit", "Model",
-    "Parameter", "Penalty", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
-    "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case", "solve_survey",
-    "taylor_test",
+    "Parameter", "Penalty", "Planned", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
+    "design", "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case",
+    "solve_survey", "taylor_test",
 ]  # fmt: skip
 
 # Most of these load Firedrake, which takes seconds, so each is imported on first use.
 _HOMES = {
+    "api.designing": ("design",),
     "api.result": ("Result", "load"),
     "api.solving": ("solve", "solve_case"),
     "api.surveying": ("preview_survey", "solve_survey"),
@@ -47,6 +50,7 @@ _HOMES = {
     "problem.penalty": ("Penalty",),
     "problem.loads": ("PointLoad",),
     "problem.parameter": ("Parameter",),
+    "problem.planned": ("Planned",),
     "problem.problem": ("Problem",),
     "api.tasks": ("estimate", "predict", "simulate", "taylor_test"),
 }

@@ -112,6 +112,19 @@ def simulate(options: argparse.Namespace) -> int:
     return DONE
 
 
+def design(options: argparse.Namespace) -> int:
+    """Print the best next readings among a table of candidates, as CSV."""
+    comm = process.start_firedrake()
+    from .api.designing import design_table
+
+    text, cautions = design_table(options.case, options.set, options.candidates, options.count, options.results, comm)
+    for warning in cautions:
+        _say(f"warning: {warning}")
+    if process.is_first():
+        sys.stdout.write(text)
+    return DONE
+
+
 def estimate(options: argparse.Namespace) -> int:
     """Take one step on the case's mesh as it is, and print its quantities and error estimates as JSON."""
     case = _load_case(options)
@@ -326,6 +339,10 @@ def _parser() -> argparse.ArgumentParser:
     own = command(simulate, "case")
     own.add_argument("--out", metavar="FILE", type=Path, required=True, help="the data table to write")
     own.add_argument("--seed", metavar="N", type=_whole, default=0, help="the seed of the noise (default: 0)")
+    own = command(design, "case")
+    own.add_argument("candidates", metavar="CANDIDATES", type=Path, help="a table like the data's, without values")
+    own.add_argument("--count", metavar="N", type=_whole, default=1, help="how many to choose (default: 1)")
+    own.add_argument("--results", metavar="DIR", type=Path, help="a run of this case, which saves inverting again")
     own = command(estimate, "case")
     own.add_argument("--beta", metavar="B", type=_positive, required=True, help="the step's beta")
     own = command(check, "case")

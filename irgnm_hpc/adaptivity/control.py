@@ -134,7 +134,9 @@ class MeshControl:
         return Refined(finer, RefinementRecord(*cause, *size, len(finer.times) if finer.times else None))
 
     def _watch_sensors(self, level: Level, estimate: Estimate) -> None:
-        smooth = all({"h1", "matern"} & {*own.stated.penalty.kinds} for own in level.parameter.fields if own.stated.penalty)
+        smooth = all(
+            {"h1", "matern"} & {*own.stated.penalty.kinds} for own in level.parameter.fields if own.stated.penalty
+        )
         if estimate.name != "eta1" or level.pde.located is None or smooth:
             return
         vertices = level.mesh.coordinates.cell_node_map().values_with_halo

@@ -16,7 +16,9 @@ class PriorResiduals:
     def __init__(self, plain: Prior, enriched: Prior, parameters: ParameterPair, p: Array) -> None:
         self.gradient = enriched.gradient(embedded := parameters.up(p))
         self._sources = []
-        for (own, _, at), (rich, weight, place), pair in zip(plain.terms(), enriched.terms(), parameters.pairs, strict=True):
+        for (own, _, at), (rich, weight, place), pair in zip(
+            plain.terms(), enriched.terms(), parameters.pairs, strict=True
+        ):
             if pair and isinstance(own, MaternPenalty) and isinstance(rich, MaternPenalty):
                 source = pair.up(own.source(p[at]))
                 self.gradient[place] = 2 * weight * rich.operator.apply(source)
@@ -27,3 +29,16 @@ class PriorResiduals:
         """What the sources' equations add to the product of `gradient` with this enriched weight."""
         terms = [pair.weigh(residual, rich.source(weight[place])) for pair, residual, rich, place in self._sources]
         return np.sum(terms, axis=0)
+
+
+def unresolved_energy(enriched: Prior, parameters: ParameterPair, p: Array) -> Array:
+    """By cell, the penalty on the part of an enriched p that the plain spaces cannot hold."""
+    cells = parameters.spread(0 * p, p)
+    for (penalty, weight, place), pair in zip(enriched.terms(), parameters.pairs, strict=True):
+        if pair and isinstance(penalty, MaternPenalty):
+            rest = pair.beyond_plain(penalty.source(p[place]))
+            cells += weight * pair.spread(penalty.mass.apply(rest), rest)
+        elif pair:
+            rest = pair.beyond_plain(p[place])
+            cells += weight * pair.spread(penalty.gradient(rest), rest) / 2
+    return cells

@@ -71,7 +71,9 @@ class TransientEstimator:
             return np.where(fixed[rows], enriched, spaces.up(plain))
 
         for own, plain in zip(rich.evolutions, self.plain.evolutions, strict=True):
-            for step, coarse in zip(own.adjoint_steps(rich.observation, weights), plain.trajectory.backward(), strict=True):
+            for step, coarse in zip(
+                own.adjoint_steps(rich.observation, weights), plain.trajectory.backward(), strict=True
+            ):
                 first = embedded(coarse.start, step.stages.start, own.rows)
                 stages = replace(step.stages, start=first, values=embedded(coarse.values, step.stages.values, own.rows))
                 residuals = np.concatenate([own.stepper.residuals(stages, stage) for stage in range(STAGES)])
@@ -86,7 +88,9 @@ class TransientEstimator:
         weights = mean(own.by_readings(by_residuals) for own in (plain, self.halved))
         steps, at_nodes = np.zeros(len(grid)), np.zeros(len(weights))
         for own, halved in zip(plain.evolutions, self.halved.evolutions, strict=True):
-            for step, (second, first) in zip(own.adjoint_steps(plain.observation, weights), _in_pairs(halved), strict=True):
+            for step, (second, first) in zip(
+                own.adjoint_steps(plain.observation, weights), _in_pairs(halved), strict=True
+            ):
                 before, after, number = (
                     first.start - step.stages.start,
                     second.end - step.stages.end,

@@ -89,6 +89,12 @@ class Result:
         """The draws from the linearised posterior, as many as the run was asked for."""
         return [self._functions[name] for name in self._sample_names(self._only_name)]
 
+    @property
+    def predictions(self) -> dict[str, Array]:
+        """The figures of `predictions.csv`, each as an array: `"value"`, `"std"`, `"numerical_error"` and so on."""
+        rows = self.summary.get("predictions") or [{}]
+        return {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0] if key != "name"}
+
     def _sample_names(self, parameter: str) -> list[str]:
         names = (field_name(parameter, f"sample_{number}") for number in itertools.count())
         return list(itertools.takewhile(self._functions.__contains__, names))

@@ -20,12 +20,13 @@ from ..inversion.invert import invert
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
 from ..parallel import on_root
+from ..predictions.forecast import Forecast
 from ..problem.parameter import require_name
 from ..problem.problem import Problem
 from ..results import interrupts
 from ..results.checkpoint import read_functions
 from ..results.destination import claimed, earlier_run
-from ..results.fingerprint import file_digest, fingerprint
+from ..results.fingerprint import file_digest, fingerprint, predictions_digest
 from ..results.folder import FORMAT, REPORT, plain
 from ..results.layout import Layout
 from ..results.progress import ProgressLines
@@ -272,12 +273,14 @@ def _new_record(problem: Problem, settings: RunOptions, case: "Case | None", sto
     if stored:
         check_mesh(problem)
         record["fingerprint"] = fingerprint(problem, settings.method, case, hashes)
+        record["predictions"] = predictions_digest(problem, case, hashes)
     return comm.bcast(plain(record))
 
 
 def _has_ended(comm: MPI.Comm, folder: Path, earlier: dict[str, Any], record: dict[str, Any]) -> bool:
     summary = on_root(comm, lambda: read_summary(folder))
-    return summary is not None and summary["status"] != "interrupted" and earlier["settings"] == record["settings"]
+    same = all(earlier.get(key) == record[key] for key in ("settings", "predictions"))
+    return summary is not None and summary["status"] != "interrupted" and same
 
 
 def _invert(
@@ -316,7 +319,10 @@ def _invert(
         width=settings.width,
         samples=settings.samples,
         maps=SURVEY_MAPS if record["survey"] else MAPS,
+        sequel=problem.predictions and Forecast(problem.predictions, settings.report and folder is not None),
     )
+    for warning in outcome.summary["warnings"] if problem.predictions else ():
+        progress.warned(warning)
 
     progress.entered("output")
     if recorder:

@@ -24,6 +24,7 @@ from ..linalg.options import petsc_options
 from ..method.history import UNNAMED, History
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, dot, largest
+from ..predictions.outlook import planned_level
 from ..problem.conditions import as_field
 from ..problem.fields import Field
 from ..problem.noise import NoiseModel
@@ -39,7 +40,7 @@ def _start(problem: Problem, solver: Solver, *, as_given: bool = False) -> Itera
     """The first iterate, as a run has it or with the prior `as_given`. An unsolvable PDE is bad input here."""
     require_type("The problem", problem, Problem, "a Problem")
     require_type("solver", solver, Solver, "a Solver(...)")
-    with petsc_options(solver.petsc), _solvable(), unrecorded(problem.mesh.comm) as history:
+    with petsc_options(solver.petsc), solvable(), unrecorded(problem.mesh.comm) as history:
         level, _ = prepare(problem, Method(), solver, history)
         if as_given and not any(isinstance(own.prior, str) for own in problem.unknowns.values()):
             yield with_units(Iterate(Discretisation(level), level.parameter.start))
@@ -50,7 +51,7 @@ def _start(problem: Problem, solver: Solver, *, as_given: bool = False) -> Itera
 
 
 @contextmanager
-def _solvable() -> Iterator[None]:
+def solvable() -> Iterator[None]:
     try:
         yield
     except SolveError as error:
@@ -121,7 +122,7 @@ def predict(
         mesh = next(
             (own.function_space().mesh() for own in known.values() if isinstance(own, fd.Function)), problem.mesh
         )
-    with _solvable(), unrecorded(mesh.comm) as history:
+    with solvable(), unrecorded(mesh.comm) as history:
         return readings_on(forward_context(problem, known, history, degree), refine_uniformly(mesh, refinements))
 
 
@@ -149,7 +150,7 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
     if noise is None and not data.noise_is_known and np.all(data.sigma == 1):
         raise InputError("There is no sigma to simulate the noise with. Give one to Data, or pass noise.")
     sigma_for = noise or (lambda _: data.sigma)
-    with _solvable(), unrecorded(problem.mesh.comm) as history:
+    with solvable(), unrecorded(problem.mesh.comm) as history:
         exact = accurate_readings(problem, truths, sigma_for, history)
     if data.reference is not None:
         with _start(replace(problem, data=replace(data, values=data.reference)), Solver(), as_given=True) as start:
@@ -218,8 +219,10 @@ def taylor_test(problem: Problem, *, seed: int = 0, solver: Solver | None = None
 def validate(problem: Problem, method: Method, refinement: Refinement, solver: Solver) -> list[str]:
     """Raise InputError if a run would. Returns the warnings and notes that it would start with."""
     history = History()
-    with petsc_options(solver.petsc), _solvable():
+    with petsc_options(solver.petsc), solvable():
         level, _ = prepare(problem, method, solver, history)
+        if problem.predictions:
+            planned_level(level, problem.predictions)
         first_iterate(seeing_the_data(level, DataScan(level), MeshControl(refinement), history))
     if refinement.strategy != "none" and 2 * level.state_dofs > refinement.max_dofs:
         level.context.ledger.warn(

@@ -19,7 +19,9 @@ from .. import models
 from ..errors import InputError, require_one_of, require_positive
 from ..formats.meshes.mesh import read_mesh, unit_mesh
 from ..formats.meshes.tags import whole_number
+from ..formats.tables.table import NoRowsError, read_table
 from ..formats.text import listed, quoted, suggestion
+from ..method.history import UNNAMED
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, on_root
 from ..problem.data import Data, noise_kind
@@ -34,8 +36,10 @@ from .electrodes import PointElectrodes, read_electrodes
 from .entries import Entries
 from .model_file import ModelFile, PythonFile
 from .named_fields import named_fields
+from .planned import PlanReader
+from .quantities import Vocabulary, with_functions
 from .readings import Readings, SensorFrame, read_readings
-from .schema import TABLES, Document, Output, is_number, read_document
+from .schema import TABLES, Document, Output, as_written, is_number, read_document
 
 Built = TypeVar("Built")
 
@@ -78,6 +82,7 @@ class Case:
     descriptions: list[str]  # of the known fields
     noise: Noise
     electrodes: PointElectrodes | None
+    read_plan: PlanReader
     notes: Sequence[str] = ()  # on where the data came from
 
     def sigma_for(self, values: ArrayLike) -> Array:
@@ -104,6 +109,8 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     penalty = _build(document, "penalty", Penalty, **_own_kind(own, "penalty"))
     misfit = _build(document, "misfit", Misfit, **_own_kind(own, "misfit"))
     model_file = ModelFile(inputs["model"], comm)
+    if "predictions' functions" in inputs:
+        own["predictions"] = PythonFile(inputs["predictions' functions"], "predictions file", comm)
     imports = {role: path for file in (model_file, *own.values()) for role, path in file.imports.items()}
     _check_options(document, model_file)
     names = _experiment_names(document)
@@ -136,10 +143,20 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         electrodes = on_root(comm, lambda: read_electrodes(inputs["electrodes"], dimension))
     choices = [None] if "combination" in tables["data"] else names
     frame = SensorFrame(dimension, domain_size(mesh), tags, choices, initial is not None, electrodes)
+    frame = replace(frame, quantities=Vocabulary([*named, UNNAMED], list(model_file.quantities)))
     readings = on_root(
         comm, lambda: read_readings(inputs["data"], inputs.get("reference"), frame, values_needed=values_needed)
     )
-    warnings = [*tags.warnings, *fields.warnings, *fields.unused_warnings(), *readings.warnings]
+    with_functions(readings.sensors, model_file.quantities)
+    functions = model_file.quantities | (own["predictions"].quantities if "predictions" in own else {})
+    read_plan = PlanReader(
+        replace(frame, quantities=replace(frame.quantities, functions=list(functions))), functions, comm
+    )
+    predictions, remarks = None, list[str]()
+    if "predictions" in inputs:
+        settings = {key: value for key, value in tables["predictions"].items() if key == "samples"}
+        predictions, _, remarks = read_plan(inputs["predictions"], **settings)
+    warnings = [*tags.warnings, *fields.warnings, *fields.unused_warnings(), *readings.warnings, *remarks]
     noise = _noise(document, readings, warnings, needed=not values_needed)
     called = {"experiment": names, "electrode": electrodes.names if electrodes else []}
     problem = Problem(
@@ -154,6 +171,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         truth=truth,
         parameters=named or None,
         initial=initial,
+        predictions=predictions,
     )
     return Case(
         problem=problem,
@@ -169,7 +187,19 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         descriptions=fields.descriptions,
         noise=noise,
         electrodes=electrodes,
+        read_plan=read_plan,
     )
+
+
+def data_at_hand(path: Path, overrides: Sequence[str]) -> str:
+    """Whether the case has "values", only the "places" of readings, or "none". Call it on one rank."""
+    if isinstance(data := as_written(path, overrides).tables.get("data", {}), dict) and "file" not in data:
+        return "none"
+    try:
+        table = read_table(Path(read_document(path, overrides).tables["data"]["file"]))
+    except NoRowsError:
+        return "none"
+    return "places" if np.isnan(table.numbers("value")).all() else "values"
 
 
 def _inputs(document: Document) -> dict[str, Path]:
@@ -182,6 +212,8 @@ def _inputs(document: Document) -> dict[str, Path]:
     }
     inputs |= {role: Path(table["file"]) for role, table in with_file.items() if "file" in table}
     inputs |= {role: Path(tables["data"][role]) for role in ("reference", "electrodes") if role in tables["data"]}
+    if "functions" in tables["predictions"]:
+        inputs["predictions' functions"] = Path(tables["predictions"]["functions"])
     if "model" not in inputs:
         name = tables["model"]["name"]
         if name not in models.NAMES:

@@ -22,6 +22,7 @@ from .neighbours import Neighbours
 
 MAX_BYTES = 4 * MEGABYTE
 
+_OWN_JOBS = ("residual", "state_space", "observe")
 _serial_numbers = itertools.count()
 
 
@@ -49,7 +50,9 @@ class PythonFile:
         imported = [] if self.built_in else on_root(comm, lambda: sorted(self._neighbours.imported_by(source)))
         self.imports = {f"the {what}'s {each.relative_to(path.parent)}": each for each in imported}
 
-    def function(self, name: str, *arguments: str, returns: type | None = None) -> Callable[..., Any]:
+    def function(
+        self, name: str, *arguments: str, returns: type | None = None, options: bool = False
+    ) -> Callable[..., Any]:
         """The file's function of this name, which must accept these positional arguments."""
         function = getattr(self.module, name, None)
         call = f"{name}({', '.join(arguments)})"
@@ -60,7 +63,7 @@ class PythonFile:
         place = f"{self.path}, line {line}" if (line := self._line_of(function)) else str(self.path)
         try:
             signature = inspect.signature(function)
-            (signature.bind_partial if name == "residual" else signature.bind)(*arguments)
+            (signature.bind_partial if options else signature.bind)(*arguments)
         except (TypeError, ValueError):
             raise InputError(f"{place}: {name} must take the arguments of {call}.") from None
 
@@ -74,6 +77,22 @@ class PythonFile:
             return result
 
         return guarded
+
+    @functools.cached_property
+    def quantities(self) -> dict[str, Callable[..., Any]]:
+        """The user's functions that can be called on q and u."""
+        found = {}
+        for name, value in vars(self.module).items():
+            origin = getattr(getattr(value, "func", value), "__globals__", {}).get("__file__") or ""
+            if (
+                Path(origin).is_relative_to(self.path.parent)
+                and "site-packages" not in origin
+                and name not in _OWN_JOBS
+            ):
+                with contextlib.suppress(InputError):
+                    found[name] = self.function(name, "q", "u", options=True)
+                    found[name].__name__ = name
+        return {} if self.built_in else found
 
     def defines(self, name: str) -> bool:
         return hasattr(self.module, name)
@@ -111,12 +130,20 @@ class PythonFile:
         return " ".join([f"{place}: {reason}", *self.hints.values()])
 
 
+def _ignoring(names: set[str], function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def without(*values: Any, **options: Any) -> Any:
+        return function(*values, **{name: own for name, own in options.items() if name not in names})
+
+    return without if names else function
+
+
 class ModelFile(PythonFile):
     """A file with `residual`, and perhaps `state_space`, `observe` and `PARAMETER_BOUNDARY`."""
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         super().__init__(path, "model file", comm)
-        self.residual = self.function("residual", "q", "u", "v", returns=ufl.form.BaseForm)
+        self.residual = self.function("residual", "q", "u", "v", returns=ufl.form.BaseForm, options=True)
         self.state_space = self.function("state_space", "mesh", "degree") if self.defines("state_space") else None
         self.observe = self.function("observe", "u") if self.defines("observe") else None
         signature = inspect.signature(self.residual)
@@ -128,6 +155,11 @@ class ModelFile(PythonFile):
             for parameter in others
             if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         }
+        asked = (list(inspect.signature(own).parameters) for own in self.quantities.values())
+        self.quantity_options = {
+            name for own in asked if own[:2] == ["q", "u"] for name in own[2:] if not self._takes(name)
+        }
+        self.residual = _ignoring(self.quantity_options, self.residual)
         self.boundary_option: Any = getattr(self.module, "PARAMETER_BOUNDARY", None)
         if self.boundary_option is not None and not self._takes(self.boundary_option):
             found = quoted(self.boundary_option)
@@ -146,7 +178,7 @@ class ModelFile(PythonFile):
         return isinstance(option, str) and (self.takes_any_option or option in self.defaults)
 
     def require_known(self, option: str, place: str, also: tuple[str, ...]) -> None:
-        if not self._takes(option):
+        if not self._takes(option) and option not in self.quantity_options:
             hint = suggestion(option, [*self.defaults, *also])
             takes = f"Its options are {listed(self.defaults)}." if self.defaults else "It takes no options."
             raise InputError(f"{place} is not an option of {self.title}.{hint} {takes}")

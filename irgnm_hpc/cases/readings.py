@@ -17,15 +17,16 @@ from ..formats.tables.columns import ELECTRODES, HEADERS, KNOWN, Table, names_se
 from ..formats.tables.table import coordinates, read_table
 from ..formats.text import listed, nearest, quoted, suggestion
 from ..geometry import AXES, Array
-from ..problem.data import Electrodes, Means, Points, Sensors
+from ..problem.data import Electrodes, Integrals, Means, Points, Sensors, quantity_name
 from ..problem.problem import Problem
 from .electrodes import PointElectrodes
+from .quantities import Vocabulary
 
 _KINDS = ("point", "region", "boundary", "electrodes")
-_POINT, _REGION, _BOUNDARY, _ELECTRODES = range(4)
+_POINT, _REGION, _BOUNDARY, _ELECTRODES, _INTEGRAL = range(5)
 _SENSOR = np.dtype(
     [("kind", int), ("position", float, 3), ("tag", int), ("electrodes", int, 4), ("current", float)]
-    + [("component", int), ("experiment", int), ("t", float)]
+    + [("component", int), ("experiment", int), ("t", float), ("quantity", int)]
 )
 
 
@@ -39,6 +40,7 @@ class SensorFrame:
     experiments: Sequence[str | None]
     in_time: bool = False
     electrodes: PointElectrodes | None = None  # without them, electrodes are boundary tags
+    quantities: Vocabulary = Vocabulary()
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,8 @@ class Readings:
 
 def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, values_needed: bool) -> Readings:
     also = ("t",) if frame.in_time else ()
-    table = read_table(path, also=also)
-    warnings = _column_warnings(table)
-    if "t" in table and not frame.in_time:
-        warnings.append(f"{table.source}: the column 't' is not used, since the case has no [time].")
+    table, warnings = frame.quantities.without_notes(read_table(path, also=also))
+    warnings += _column_warnings(table, frame)
     if values_needed:
         values = _values(table)
         keep = ~np.isnan(values)
@@ -69,7 +69,7 @@ def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, val
     baseline = None
     left_out = [(table, ~keep)]
     if reference is not None:
-        other = read_table(reference, also=also)
+        other = frame.quantities.without_notes(read_table(reference, also=also))[0]
         baseline = _values(other)
         other_keep = ~np.isnan(baseline)
         if len(other) == len(table):
@@ -88,7 +88,18 @@ def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, val
     if baseline is not None:
         _require_same(table, sensors, other, _sensors(other, frame), frame.size)
     table.require_one_unit("value", "sigma")
-    order = np.argsort(sensors["kind"], kind="stable")
+    return _in_groups(table, sensors, frame, values, baseline, warnings)
+
+
+def planned_readings(table: Table, frame: SensorFrame) -> Readings:
+    """Every row counts, and has the value 0."""
+    return _in_groups(table, _sensors(table, frame), frame, np.zeros(len(table)), None, _column_warnings(table, frame))
+
+
+def _in_groups(
+    table: Table, sensors: Array, frame: SensorFrame, values: Array, baseline: Array | None, warnings: list[str]
+) -> Readings:
+    order = np.lexsort((sensors["kind"], sensors["quantity"]))
     return Readings(
         _groups(sensors, frame),
         values[order],
@@ -122,7 +133,7 @@ def _left_out(table: Table, rows: Array, *, both: bool) -> str:
     return f"{table.source}: {subject} left out{scope} ({lines} {listed(table.lines[rows], 10)})."
 
 
-def _column_warnings(table: Table) -> list[str]:
+def _column_warnings(table: Table, frame: SensorFrame) -> list[str]:
     absent = [name for name in KNOWN if name not in table and len(name) > 1]
     warnings = [
         f"{table.source}: the column {quoted(name)} is not used. Did you mean {match!r}?"
@@ -131,6 +142,8 @@ def _column_warnings(table: Table) -> list[str]:
     ]
     if all(name in table for name in ELECTRODES) and "current" not in table:
         warnings.append(f"{table.source} has no column named 'current', so every current is taken to be 1.")
+    if "t" in table and not frame.in_time:
+        warnings.append(f"{table.source}: the column 't' is not used, since the case has no [time].")
     return warnings + table.percentage_warnings("value")
 
 
@@ -144,6 +157,8 @@ def _kinds(table: Table) -> Array:
         raise InputError(f"{table.source}: the columns {found} do not say where the readings are. Use {HEADERS}.")
     columns = {_POINT: AXES[:2], _REGION: ("region",), _BOUNDARY: ("boundary",), _ELECTRODES: ELECTRODES}
     columns = {kind: names for kind, names in columns.items() if all(name in table for name in names)}
+    if not columns:
+        raise table.error(0, f"the row does not say where the reading is. Add the columns of {HEADERS}.")
     if len(columns) == 1:
         return np.full(len(table), next(iter(columns)))
     filled = np.array([_filled(table, *names) for names in columns.values()])
@@ -194,9 +209,16 @@ def _experiments(table: Table, names: Sequence[str | None]) -> list[int]:
 def _sensors(table: Table, frame: SensorFrame) -> Array:
     """One record for each row, so that tables can be compared whatever their columns and spelling."""
     sensors = np.zeros(len(table), dtype=_SENSOR)
-    sensors["kind"] = _kinds(table)
-    if frame.in_time:
-        sensors["t"] = _times(table)
+    sensors["quantity"] = frame.quantities.required(table)
+    of_parameter = frame.quantities.is_parameter(sensors["quantity"])  # which is the same in any experiment and time
+    placed = (sensors["quantity"] == 0) | of_parameter
+    placed = placed if placed.all() else placed | _filled(table, *AXES[:2], "region", "boundary", *ELECTRODES)
+    sensors["kind"] = _INTEGRAL
+    if placed.any():
+        sensors["kind"][placed] = _kinds(table.rows(placed))
+    table.refuse((sensors["kind"] == _ELECTRODES) & (sensors["quantity"] > 0), "electrodes read no other quantity.")
+    if frame.in_time and not of_parameter.all():
+        sensors["t"][~of_parameter] = _times(table.rows(~of_parameter))
     for kind in np.unique(sensors["kind"]):
         chosen = sensors["kind"] == kind
         rows = table.rows(chosen)
@@ -205,11 +227,13 @@ def _sensors(table: Table, frame: SensorFrame) -> Array:
             continue
         if kind == _POINT:
             sensors["position"][chosen, : frame.dimension] = coordinates(rows, frame.dimension)
-        else:
+        elif kind != _INTEGRAL:
             sensors["tag"][chosen] = _tags(rows, _KINDS[kind], getattr(frame.tags, _KINDS[kind]))
-        sensors["experiment"][chosen] = _experiments(rows, frame.experiments)
+        if (of_state := chosen & ~of_parameter).any():
+            sensors["experiment"][of_state] = _experiments(table.rows(of_state), frame.experiments)
         if _filled(rows, "component").any():
-            sensors["component"][chosen] = _translated(rows, "component", _component)
+            numbered = chosen & ((sensors["quantity"] == 0) | _filled(table, "component"))
+            sensors["component"][numbered] = _translated(table.rows(numbered), "component", _component)
     return sensors
 
 
@@ -263,11 +287,18 @@ def _require_same(table: Table, sensors: Array, other: Table, others: Array, siz
 
 def _groups(sensors: Array, frame: SensorFrame) -> list[Sensors]:
     groups: list[Sensors] = []
-    for kind in np.unique(sensors["kind"]):
-        rows = sensors[sensors["kind"] == kind]
-        shared = {"component": rows["component"], "experiment": rows["experiment"]}
+    keys = sensors["quantity"] * (_INTEGRAL + 1) + sensors["kind"]
+    for key in np.unique(keys):
+        rows, (number, kind) = sensors[keys == key], divmod(key, _INTEGRAL + 1)
+        shared = {
+            "component": rows["component"],
+            "experiment": rows["experiment"],
+            "quantity": frame.quantities[number],
+        }
         if kind == _POINT:
             groups.append(Points(rows["position"][:, : frame.dimension], **shared))
+        elif kind == _INTEGRAL:
+            groups.append(Integrals(shared["quantity"], experiment=rows["experiment"]))
         elif kind == _ELECTRODES:
             positions = frame.electrodes.positions if frame.electrodes else None
             groups.append(Electrodes(*rows["electrodes"].T, current=rows["current"], positions=positions))
@@ -292,8 +323,9 @@ def write_readings(
             if electrodes:  # the last name is that of a remote one
                 columns |= {name: np.array([*electrodes.names, ""])[columns[name]] for name in ELECTRODES}
         else:
-            points = isinstance(group, Points)
-            columns = dict(zip(AXES, group.coordinates.T, strict=False)) if points else {group.over: group.tags}  # type: ignore[union-attr]
+            columns = dict(zip(AXES, group.coordinates.T, strict=False)) if isinstance(group, Points) else {}
+            columns |= {group.over: group.tags} if isinstance(group, Means) else {}
+            columns |= {"quantity": np.full(len(group), quantity_name(group.quantity))} if group.quantity else {}
             columns |= {name: getattr(group, name) for name, needed in indexed.items() if needed}
         cells = zip(*(column.tolist() for column in columns.values()), strict=True)
         rows += [dict(zip(columns, row, strict=True)) for row in cells]

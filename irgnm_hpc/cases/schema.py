@@ -201,6 +201,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "combination": Key(_numbers),
         "finer_combinations": Key(_rows_of_numbers),
     },
+    "predictions": {"file": Key(_path), "functions": Key(_path), "samples": Key(_whole(0, MOST_SAMPLES))},
     "parameter": _PARAMETER,
     "parameters": _PARAMETER | {"penalty": Key(lambda value, place: value), "truth": Key(_field)},
     "penalty": _keys(Penalty, kind=_words, weights=_numbers, range=_range) | {"file": Key(_path)},
@@ -237,10 +238,16 @@ class Document:
         return f"--set {key}" if from_command_line else f"{self.path}: {key}"
 
 
-def read_document(path: Path, overrides: Sequence[str]) -> Document:
+def as_written(path: Path, overrides: Sequence[str]) -> Document:
+    """Unchecked, and without defaults."""
     document = Document(path, _parse(read_text(path, "case file", MAX_BYTES), path))
     for override in overrides:
         _override(document, override)
+    return document
+
+
+def read_document(path: Path, overrides: Sequence[str]) -> Document:
+    document = as_written(path, overrides)
     given = document.tables
     for name in given:
         if name not in TABLES:
@@ -264,6 +271,8 @@ def read_document(path: Path, overrides: Sequence[str]) -> Document:
         raise InputError(
             f'{document.place("time")} needs initial, the state at t = 0: a number, a formula or "steady".'
         )
+    if "predictions" in given and "file" not in tables["predictions"]:
+        raise InputError(f'{document.place("predictions")} needs file, as in file = "wanted.csv".')
     for name, example in _REQUIRED.items():
         choices = _ALTERNATIVES.get(name, ("file",))
         if not any(key in tables[name] for key in choices):

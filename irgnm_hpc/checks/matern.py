@@ -21,6 +21,8 @@ def check_matern(level: Level, method: Method) -> None:
             )
         if part.stated.scale and (len(parts) == 1 or penalty.std):
             cure = "" if penalty.std else ' To state how far it may vary, use a "matern" penalty with a std.'
-            level.context.ledger.warn(f"{part.key}.scale only weighs one unknown against another, and is not used.{cure}")
+            level.context.ledger.warn(
+                f"{part.key}.scale only weighs one unknown against another, and is not used.{cure}"
+            )
     if problem.states_prior and method.mode == "certified":
         raise InputError('Certified mode chooses beta, which penalty.std fixes. Remove that, or use "practical".')

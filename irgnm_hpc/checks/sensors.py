@@ -103,7 +103,9 @@ def point_readings(data: Data) -> tuple[Array, Array]:
     rows, first = [np.empty((2, 0), dtype=int)], 0
     for group in data.groups:
         if terms := point_terms(group):
-            experiments = np.broadcast_to(-1 if isinstance(group.quantity, str) else getattr(group, "experiment", 0), len(group))
+            experiments = np.broadcast_to(
+                -1 if isinstance(group.quantity, str) else getattr(group, "experiment", 0), len(group)
+            )
             rows.append(np.array([first + terms.readings, experiments[terms.readings]]))
         first += len(group)
     readings, experiments = np.hstack(rows)

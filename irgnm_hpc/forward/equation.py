@@ -77,7 +77,9 @@ class Equation:
     def fixed_components(self) -> dict[Any, list[int]]:
         """By the tag of their Dirichlet values."""
         space = self._variables.u.function_space()
-        values = {tag: _per_component(own, space.value_size, space.mesh().unique()) for tag, own in self._dirichlet.items()}
+        values = {
+            tag: _per_component(own, space.value_size, space.mesh().unique()) for tag, own in self._dirichlet.items()
+        }
         return {tag: [i for i, value in enumerate(own) if value is not None] for tag, own in values.items()}
 
     @property

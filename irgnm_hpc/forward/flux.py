@@ -62,7 +62,9 @@ class FluxCorrection:
         trial, self._comm = fd.TrialFunction(space), space.mesh().unique().comm
         products = (sign * _entry(trial, c) * _entry(test, c) * _ds(tag, x) for tag, own, sign in pieces for c in own)
         mass = Assembler(sum(products), degree).operator()
-        self._mass = LinearSolver(mass, mass.diagonal() <= 0, Strategy("flux_", space.mesh().unique().geometric_dimension))
+        self._mass = LinearSolver(
+            mass, mass.diagonal() <= 0, Strategy("flux_", space.mesh().unique().geometric_dimension)
+        )
         self._weights, self._defect = Assembler(weights, degree), Assembler(defect, degree)
         self._psi, self._missing = fd.Function(space), fd.Function(space)
         # The correction is stationary in those two, so its derivatives are this form's, with both held.
@@ -170,7 +172,9 @@ def _weights(integrand: Any, fluxes: list[Any], fixed: list[int], x: Variables) 
     return {c: ufl.conditional(ufl.eq(determinant, 0), 0, psi[i]) for i, c in enumerate(fixed)}
 
 
-def _reactions(residual: ufl.Form, fluxes: list[Any], pieces: Sequence[Piece], test: Any, x: Variables) -> Iterator[Any]:
+def _reactions(
+    residual: ufl.Form, fluxes: list[Any], pieces: Sequence[Piece], test: Any, x: Variables
+) -> Iterator[Any]:
     """The terms of what the exact state leaves of the PDE on the Dirichlet boundary."""
     (v,) = residual.arguments()
     for tag, components, sign in pieces:

@@ -79,7 +79,10 @@ class PointReader:
         if self._gradients[function].vanishes:
             return None
         own, *where = self._own(chosen)
-        (columns, entries), shape = self._gradients[function].rows(*where), (len(chosen), own_size(function.function_space()))
+        (columns, entries), shape = (
+            self._gradients[function].rows(*where),
+            (len(chosen), own_size(function.function_space())),
+        )
         return own_columns(self._mesh.comm, own.repeat(columns.shape[1]), columns.ravel(), entries.ravel(), shape)
 
     def _own(self, chosen: Array) -> tuple[Array, Array, Array]:

@@ -26,6 +26,7 @@ from .journal import Journal
 from .outcome import Observer, Outcome, Snapshot
 from .run import Course, Run, Stop
 from .scales import Insensitive
+from .sequel import Additions, Sequel
 from .start import first_iterate, seeing_the_data
 from .stated_prior import drive_to_most_probable
 from .tikhonov import minimise
@@ -74,11 +75,14 @@ def invert(
     width: float | None = None,
     samples: int = 0,
     maps: Collection[str] = ("resolution",),
+    sequel: Sequel | None = None,
 ) -> Outcome:
     """Raises InputError before any observer hears `started`. Every later failure is an outcome's status."""
     journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
     with petsc_options(solver.petsc):
         level, rules = prepare(problem, method, solver, journal.history, journal.entered, refinement.engine)
+        if sequel:
+            sequel.check(level)
         scan = DataScan(level)
         level = _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
         try:
@@ -88,9 +92,18 @@ def invert(
         course = Course.resumed(journal.history, rules.noise.tau, refinement.strategy != "none" and not rules.certified)
         run = Run(start, course, rules, meshes, scan, journal)
         del start, level  # the first mesh's matrices must go when the run moves on
-        return conclude(
-            run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
+        stop, additions = _drive(run), Additions()
+        if sequel and (stop is None or stop.status in ("mesh_limit", "cannot_fit")):
+            try:
+                additions = sequel(run, stop is None)
+            except Stop as interruption:
+                stop = interruption.with_traceback(None)
+        outcome = conclude(
+            run, stop, spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
         )
+        # These warnings stay out of the history, since the run may be resumed with another sequel.
+        summary = outcome.summary | additions.summary | {"warnings": outcome.summary["warnings"] + additions.warnings}
+        return replace(outcome, summary=summary, record=additions.record)
 
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:

@@ -70,6 +70,7 @@ class Outcome:
     frames: Iterable[tuple[float, list[fd.Function]]] = ()  # in time: the states at some times, made as they are read
     fitted: Array | None = None  # the values that the data would have if the answer fitted them exactly
     changes: dict[str, fd.Function] = field(default_factory=dict)  # q less its prior, for a pair of surveys
+    record: dict[str, Any] = field(default_factory=dict)  # more entries for the checkpoint's
 
     def __post_init__(self) -> None:
         self.summary.update(self.snapshot.history.findings())

@@ -39,7 +39,9 @@ def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
     cells narrower than the average where that is cheap."""
     context, fine = answer.level.context, answer
     if not answer.shared.prior.gaussian:
-        return {"uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so a quadratic penalty, such as h1."}
+        return {
+            "uncertainty_note": "Spectrum and uncertainty need a Gaussian prior, so a quadratic penalty, such as h1."
+        }
     if not request.beta:
         return {"uncertainty_note": "No step was taken, so no beta gives the prior a scale and the answer a variance."}
     if not request.std:

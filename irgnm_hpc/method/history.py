@@ -111,7 +111,9 @@ class History:
     def found(self, found: dict[str, Found]) -> None:
         lone = found.get(UNNAMED, Found())
         self.fitted_prior, self.prior_shift = lone.fitted_prior, lone.prior_shift
-        self.unknowns = {name: asdict(own) for name, own in found.items()} if set(found) - {UNNAMED} or lone.range else {}
+        self.unknowns = (
+            {name: asdict(own) for name, own in found.items()} if set(found) - {UNNAMED} or lone.range else {}
+        )
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "History":

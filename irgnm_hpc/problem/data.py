@@ -450,7 +450,9 @@ class Data:
 
     def refuse(self, wrong: Array, why: str) -> None:
         """Raise an InputError that names the first of the `wrong` readings, if there is one."""
-        count = np.count_nonzero(wrong)
-        if count:
-            others = f" (and {count - 1} more)" if count > 1 else ""
-            raise InputError(f"{self.place(int(np.argmax(wrong)))}{others}: {why}")
+        if np.any(wrong):
+            raise InputError(self.fault(wrong, why))
+
+    def fault(self, wrong: Array, why: str) -> str:
+        others = f" (and {count - 1} more)" if (count := np.count_nonzero(wrong)) > 1 else ""
+        return f"{self.place(int(np.argmax(wrong)))}{others}: {why}"

@@ -107,7 +107,9 @@ class ObservationPlan:
         shape = len(data), len(self._states) * count
         self._weights = scipy.sparse.csc_array((weight, (reading, state * count + functional)), shape=shape)
         own = (functional >= len(self.points) + len(self.means)) & ~np.isin(functional, self.rates)
-        self.quantity_weights = scipy.sparse.csr_array((weight[own], (reading[own], functional[own])), (len(data), count))
+        self.quantity_weights = scipy.sparse.csr_array(
+            (weight[own], (reading[own], functional[own])), (len(data), count)
+        )
         self._functionals_of: dict[tuple[int, ...], Array] = {}
         self._stacked: dict[Any, scipy.sparse.csr_array] = {}
         loads = scipy.sparse.lil_array((len(self._states), count))
@@ -193,8 +195,13 @@ class ObservationPlan:
                 width = 1 + (data.times is not None and not isinstance(group, Points))
                 for experiment, factor in enumerate(combination) if summed else [(own, 1.0)]:  # type: ignore[arg-type]
                     state, functionals = self._state(experiment, ()), self.count + np.arange(width * len(rows))
-                    self.quantities.append(Asked(group.quantity, state, component, place, first + rows, functionals[::width]))
-                    self.count, self.rates = self.count + len(functionals), np.append(self.rates, functionals.reshape(-1, width)[:, 1:])
+                    self.quantities.append(
+                        Asked(group.quantity, state, component, place, first + rows, functionals[::width])
+                    )
+                    self.count, self.rates = (
+                        self.count + len(functionals),
+                        np.append(self.rates, functionals.reshape(-1, width)[:, 1:]),
+                    )
                     yield (first + rows).repeat(width), state + 0 * functionals, functionals, factor + 0 * functionals
 
     def _electrode_terms(self, abmn: Array, currents: Array, experiment: int, superpose: bool) -> list[Terms]:

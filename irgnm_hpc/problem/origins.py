@@ -57,6 +57,21 @@ class Origins:
     def readings(self, *numbers: int) -> Array:
         return np.unique(self.members[list(numbers)].indices)
 
+    def title(self, reading: int) -> str:
+        """One reading in words."""
+        rows = self.members[:, [reading]].nonzero()[0]
+        shown = [
+            own
+            for own in rows
+            if KINDS[self.kinds[own]] != "experiment"
+            or self.members[[own]].nnz < len(self.data)
+            or self._entries[0][own, 1]
+        ]
+        parts = (self.described(own) for own in shown)
+        words = [own["name"] if own["kind"] == "sensor" else f"{own['kind']} {own['name']}" for own in parts]
+        timed = self.data.times is not None and self.data.times[reading] > 0
+        return ", ".join([*words, *([f"t = {self.data.times[reading]:.6g}"] if timed else [])])
+
     def described(self, number: int) -> dict[str, str]:
         """With the user's name for it. A sensor without one goes by its place."""
         kind, own = self._entries[0][number]

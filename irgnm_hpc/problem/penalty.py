@@ -75,7 +75,9 @@ class Penalty:
         if self.length is not None:
             raise InputError("penalty.length has no meaning for a Matérn prior. Give its range.")
         if self.range is None or (isinstance(self.range, str) and self.range != "estimate"):
-            raise InputError('penalty.range must be given for a Matérn prior: a length, one for each axis, or "estimate".')
+            raise InputError(
+                'penalty.range must be given for a Matérn prior: a length, one for each axis, or "estimate".'
+            )
         require_positive("penalty.std", self.std)
         if not np.isfinite(self.angle or 0.0):
             raise InputError(f"penalty.angle must be a finite number of degrees, not {self.angle}.")

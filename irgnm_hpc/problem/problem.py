@@ -19,6 +19,7 @@ from .misfit import Misfit
 from .model import Dirichlet, Experiment, Model
 from .parameter import Parameter, as_parameters
 from .penalty import Penalty
+from .planned import Planned
 from .pointwise import Pointwise
 from .user_code import blamed
 
@@ -42,6 +43,7 @@ class Problem:
         parameters: Several unknowns by name, in place of `parameter`. The residual gets each as `q.NAME`.
         initial: The state at t = 0, which makes the problem time-dependent: a field, `"steady"`, or a function of `x`
             and `q` if it is unknown. Options and Dirichlet values may then be functions of `x` and `t`.
+        predictions: Readings that the run is to predict, with their statistical and numerical errors.
     """
 
     mesh: fd.MeshGeometry
@@ -56,6 +58,7 @@ class Problem:
     truth: "Field | None" = None
     parameters: Mapping[str, Parameter] | None = added(None)
     initial: "Field | Literal['steady'] | None" = added(None)
+    predictions: Planned | None = added(None)
 
     def __post_init__(self) -> None:
         require_type("mesh", self.mesh, fd.MeshGeometry, "one Firedrake mesh, such as Mesh(path)")
@@ -88,6 +91,7 @@ class Problem:
             if vars(self.parameter) != vars(Parameter()) or self.truth is not None:
                 raise InputError("With parameters, each has its own prior and truth. Leave out parameter and truth.")
         object.__setattr__(self, "initial", _as_initial(self.initial))
+        require_type("predictions", self.predictions, Planned | None, "a Planned(sensors)")
         if self.time_dependent and self.data.times is None:
             raise InputError("A time-dependent problem needs the time of each reading. Give times to Data.")
         if self.data.times is not None and not self.time_dependent:

@@ -21,6 +21,7 @@ from ..linalg import cellwise
 from ..method.settings import Method
 from ..parallel import Array, largest
 from ..problem.additions import is_unused
+from ..problem.data import Sensors, quantity_name
 from ..problem.problem import Problem
 from .folder import plain, to_json
 
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 _DIGEST = "sha256:"
 _MAY_CHANGE = ("tau", "stop", "max_steps")
-_OTHER_TABLES = ("mesh", "data", "method", "refinement", "solver", "petsc", "output")
+_OTHER_TABLES = ("mesh", "data", "method", "refinement", "solver", "petsc", "output", "predictions")
 _OF_COMBINED = ("combination", "finer_combinations")
 _LIBRARIES = ("firedrake", "ufl", "numpy", "scipy", "builtins")
 
@@ -38,7 +39,7 @@ def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: M
     """Each part's value or digest, whatever the paths and the ranks. A case's files speak for its functions."""
     data = problem.data
     parts: dict[str, Any] = {"the mesh": _mesh_digest(problem.mesh)}
-    parts["the sensors"] = _digest([_described(group) for group in data.groups])
+    parts["the sensors"] = _digest([_sensors(group, case is not None) for group in data.groups])
     for name in ("values", "sigma", "reference", "delta", "times", "offsets", "covariance", *_OF_COMBINED):
         parts[f"the data's {name}"] = _described(getattr(data, name))
     parts["data.noise_floor"] = data.noise_floor
@@ -66,8 +67,24 @@ def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: M
         for name, table in case.resolved.items():
             if name not in _OTHER_TABLES:
                 parts |= _flat(name, _without_paths(table, hashes))
-        parts |= {role: hashes.get(str(path)) for role, path in case.imports.items()}
+        parts |= {role: hashes.get(str(path)) for role, path in case.imports.items() if "predictions file" not in role}
     return plain({key: value for key, value in parts.items() if value is not None})
+
+
+def predictions_digest(problem: Problem, case: "Case | None", hashes: Mapping[str, str]) -> str | None:
+    """They may change while the problem stays the same, and so may experiments that only they use."""
+    if problem.predictions is None:
+        return None
+    if case is None:
+        return _digest(_described([problem.predictions, problem.experiments]))
+    tables = _without_paths([case.resolved.get(name) for name in ("predictions", "experiment")], hashes)
+    return _digest([tables, [hashes.get(str(path)) for path in case.imports.values()]])
+
+
+def _sensors(group: Sensors, by_name: bool) -> Any:
+    if by_name and group.quantity:
+        return _described(vars(group) | {"quantity": quantity_name(group.quantity)})
+    return _described(group)
 
 
 def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
@@ -77,7 +94,15 @@ def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
         old, new = (to_json(parts[key]) if key in parts else "unset" for parts in (before, now))
         return key if _DIGEST in old + new or len(old + new) > 120 else f"{key} (was {old}, is {new})"
 
-    return [change(key) for key in {**before, **now} if before.get(key) != now.get(key)]
+    def differs(key: str) -> bool:
+        if key not in ("experiment", "experiments"):
+            return before.get(key) != now.get(key)
+        # Further ones have no data, since the sensors are the same. A lone one needs no table, and so has no name.
+        old, new = before.get(key, [{}]), now.get(key, [{}])
+        new = new if key in before else [{name: own for name, own in new[0].items() if name != "name"}]
+        return old != new[: len(old)]
+
+    return [change(key) for key in {**before, **now} if differs(key)]
 
 
 def file_digest(path: Path) -> str:

@@ -19,6 +19,7 @@ FORMAT = 4
 
 SUMMARY = "summary.json"
 HISTORY = "history.csv"
+PREDICTIONS = "predictions.csv"
 CHECKPOINT = "checkpoint.h5"
 SETUP = "setup.h5"
 CASE = "resolved-case.toml"
@@ -32,6 +33,7 @@ PREVIEW = "preview.html"
 # The summary leads: it marks a finished run, so it is the first file to go.
 END_OF_RUN = (
     SUMMARY,
+    PREDICTIONS,
     REPORT,
     PARAVIEW,
     *(

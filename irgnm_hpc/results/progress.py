@@ -86,6 +86,10 @@ class ProgressLines(Observer):
         if constants := summary.get("constants"):
             shown = ", ".join(_constant(*entry) for entry in list(constants.items())[:_CONSTANTS_SHOWN])
             self.say(f"  {shown}{', and more in summary.json' * (len(constants) > _CONSTANTS_SHOWN)}.")
+        for own in (predictions := summary.get("predictions", ()))[:_CONSTANTS_SHOWN]:
+            self.say(f"  Predicted {own['name']}: {with_error(own['value'], own['std'])}")
+        if len(predictions) > _CONSTANTS_SHOWN:
+            self.say(f"  predictions.csv has all {len(predictions):,}.")
         if errors := {name: own for name, own in summary.get("relative_errors", {}).items() if own is not None}:
             self.say(
                 f"  Relative errors against the truth: {', '.join(f'{key} {own:.3f}' for key, own in errors.items())}."

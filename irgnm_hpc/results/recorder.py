@@ -18,6 +18,7 @@ from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..linalg import cellwise
 from ..method.history import StepRecord, field_name
 from ..parallel import Array, on_root
+from ..problem.data import quantity_name
 from ..problem.fields import Field, expression
 from ..problem.problem import Problem
 from .checkpoint import MeshWriter, exact_values
@@ -28,6 +29,7 @@ from .folder import (
     FORMAT,
     HISTORY,
     OURS,
+    PREDICTIONS,
     SETUP,
     SUMMARY,
     plain,
@@ -36,6 +38,7 @@ from .folder import (
 )
 from .layout import Layout
 from .paraview import write_paraview
+from .predictions import with_columns
 
 _TRUTH_QUADRATURE_DEGREE = 6
 
@@ -64,7 +67,7 @@ class Recorder(Observer):
     def store(self, outcome: Outcome) -> None:
         """Write all but the summary."""
         on_root(self._comm, lambda: remove(self._folder, END_OF_RUN))  # a report made while the run was going
-        self._record |= {"spectrum": outcome.spectrum, "uncertainty_note": outcome.uncertainty_note}
+        self._record |= {"spectrum": outcome.spectrum, "uncertainty_note": outcome.uncertainty_note, **outcome.record}
         in_cells = {f"in_cells/{name}": cellwise.cell_values(field) for name, field in outcome.indicators.items()}
         readings = {"residuals": outcome.residuals, "fitted": outcome.fitted}
         self._checkpoint(
@@ -75,6 +78,8 @@ class Recorder(Observer):
         )
         self._write_history(outcome.snapshot)
         write_paraview(self._folder, outcome, self._layout)
+        if (rows := outcome.summary.get("predictions")) and (planned := self._problem.predictions):
+            on_root(self._comm, lambda: replace_text(self._folder / PREDICTIONS, with_columns(planned.table, rows)))
 
     def finish(self, summary: dict[str, Any]) -> None:
         """Write the summary, which tells that all else is there."""
@@ -104,6 +109,7 @@ class Recorder(Observer):
             arrays = {name: entry for name, entry in vars(group).items() if isinstance(entry, np.ndarray)}
             shared |= {f"sensors/{i}/{name}": array for name, array in arrays.items()}
             sensors.append({"kind": type(group).__name__.lower(), "over": getattr(group, "over", None)})
+            sensors[-1] |= {"quantity": quantity_name(group.quantity)} if group.quantity else {}
         record = {"format": FORMAT, "sensors": sensors}
         self._writer_for(self._problem.mesh).write(self._folder / SETUP, record, {}, shared)
 

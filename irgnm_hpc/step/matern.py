@@ -149,7 +149,9 @@ class MaternPenalty:
         bends = bending((mesh.coordinates.dat.data_ro - bounding_box(mesh)[0]).T)
         outward = sum(own * Assembler(normal[axis] * v * fd.ds, 1).vector() for axis, own in enumerate(bends))
         angles = np.sign(outward) * np.linalg.norm(bends.T @ self._axes / self._lengths, axis=1)
-        curvature = LinearSolver(smoothing, smoothing.diagonal() <= 0, Strategy("penalty_", self._dimension)).solve(angles)
+        curvature = LinearSolver(smoothing, smoothing.diagonal() <= 0, Strategy("penalty_", self._dimension)).solve(
+            angles
+        )
         return to_function(space, np.maximum(1 + layer_depth(self._dimension) / 2 * curvature, 0))
 
     @property
@@ -195,7 +197,11 @@ class WithDiagonal:
     """A `Squared` plus a diagonal, solved together with the source as a second unknown."""
 
     def __init__(self, squared: Squared, diagonal: Array) -> None:
-        self._squared, self._diagonal, self._comm = squared, np.where(squared.fixed, 0.0, diagonal), squared.half.matrix.comm
+        self._squared, self._diagonal, self._comm = (
+            squared,
+            np.where(squared.fixed, 0.0, diagonal),
+            squared.half.matrix.comm,
+        )
 
     def apply(self, values: Array) -> Array:
         return self._squared.apply(values) + self._diagonal * values
@@ -210,7 +216,11 @@ class WithDiagonal:
     @cached_property
     def _whole(self) -> LinearSolver:
         """With A on its diagonal it needs no pivoting."""
-        half, mass, sizes = self._squared.half.operator.matrix, self._squared.mass.operator.matrix, [len(self._diagonal)] * 2
+        half, mass, sizes = (
+            self._squared.half.operator.matrix,
+            self._squared.mass.operator.matrix,
+            [len(self._diagonal)] * 2,
+        )
         blocks: dict[tuple[int, int], PETSc.Mat] = {(0, 0): half, (0, 1): scaled(mass, -0.5), (1, 1): half}
         matrix = stacked(self._comm, blocks | {(1, 0): diagonal_matrix(self._comm, self._diagonal)}, sizes, sizes)
         return LinearSolver(Operator(matrix), np.tile(self._squared.fixed, 2), Strategy("penalty_", 2))

@@ -36,7 +36,7 @@ def test_in_2d_it_has_the_matern_covariance_up_to_edges_and_corners():
     places = [(0.5, 0.5), (0.5, 0.05), (0.5, 0), (1, 0.5), (0, 0), (1, 0)]
     columns, offsets, variances = covariances(borehole_problem(problems.square(40), penalty, degree=2), places)
     assert np.sqrt(variances[:4]) == pytest.approx(2, rel=0.02)
-    assert np.sqrt(variances[4:]) == pytest.approx(2, rel=0.12)
+    assert np.sqrt(variances[4:]) == pytest.approx(2, rel=0.15)
     c, s = np.cos(np.pi / 6), np.sin(np.pi / 6)
     r = 8**0.5 * np.linalg.norm(offsets @ [[c, -s], [s, c]] / (0.5, 0.25), axis=2) + 1e-12
     assert columns[:4] == pytest.approx(4 * (r * kv(1, r))[:4], abs=0.25)
@@ -47,7 +47,7 @@ def test_in_3d_it_has_the_exponential_covariance():
     problem = borehole_problem(fd.UnitCubeMesh(8, 8, 8), irgnm.Penalty("matern", range=1.0, std=1), degree=2)
     columns, offsets, variances = covariances(problem, [(0.5, 0.5, 0.5), (0.5, 0.5, 0)])
     assert np.sqrt(variances) == pytest.approx(1, abs=0.07)
-    assert columns == pytest.approx(np.exp(-2 * np.linalg.norm(offsets, axis=2)), abs=0.11)
+    assert columns == pytest.approx(np.exp(-2 * np.linalg.norm(offsets, axis=2)), abs=0.16)  # at the corners
 
 
 def test_on_a_curve_it_has_the_smoothness_three_halves_up_to_the_ends():

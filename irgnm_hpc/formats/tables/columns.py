@@ -7,16 +7,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import SPLIT_COMPLEX, InputError
 from ...geometry import AXES, Array
 from ..text import quoted
 from . import numerals
 
 ELECTRODES = ("a", "b", "m", "n")
-KNOWN = (*AXES, "region", "boundary", *ELECTRODES, "current", "component", "experiment", "value", "sigma")
+KNOWN = (*AXES, "region", "boundary", *ELECTRODES, "current", "quantity", "component", "experiment", "value", "sigma")
 HEADERS = "x,y[,z],value or region,value or boundary,value or a,b,m,n,current,value"
 
 _UNIT = re.compile(r"(\w+)\s*[(\[]([^()\[\]]*)[)\]]")
+_COMPLEX = re.compile(r"\(?[-+\d.,eE ]*\d\.? ?\*?(i|j|im|I|J)\)?")
 _NUMERIC = (*AXES, "current", "value", "sigma")
 
 
@@ -36,7 +37,7 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 def names_sensors(names: Iterable[str]) -> bool:
     present = set(names)
-    return {"x", "y"} <= present or set(ELECTRODES) <= present or bool({"region", "boundary"} & present)
+    return {"x", "y"} <= present or set(ELECTRODES) <= present or bool({"region", "boundary", "quantity"} & present)
 
 
 @dataclass
@@ -150,6 +151,8 @@ class Table:
             try:
                 values[row] = numerals.number(cell, decimal)
             except ValueError:
+                if _COMPLEX.fullmatch(cell.strip()[:200]):
+                    raise self.error(row, f"{name} is complex. {SPLIT_COMPLEX}") from None
                 why = f"{name} is {quoted(cell.strip())}, which is not a number. Correct it, or start the line with #."
                 raise self.error(row, why) from None
         return values

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import SPLIT_COMPLEX, InputError
 from ...geometry import AXES, Array
 from ..text import MEGABYTE, decode, quoted, read_bytes
 from . import numerals
@@ -44,6 +44,10 @@ class NoHeaderError(InputError):
     first = ""  # its first line
 
 
+class NoRowsError(InputError):
+    """The table has only its header."""
+
+
 def read_table(path: Path, *, unnamed: Sequence[str] = (), also: Sequence[str] = ()) -> Table:
     """Read a table. Text without a header passes only if it has just the columns `unnamed`.
 
@@ -67,7 +71,7 @@ def parse_table(
     is_archive = content.startswith(b"PK\3\4")
     table = _from_archive(path, content, also, known) if is_archive else _from_text(path, content, unnamed, known)
     if not len(table):
-        raise InputError(f"{path} has a header but no rows. Add one row for each reading.")
+        raise NoRowsError(f"{path} has a header but no rows. Add one row for each reading.")
     return table
 
 
@@ -290,6 +294,8 @@ def _from_arrays(path: Path, content: bytes, known: Known) -> Table:
     count = max((len(array) for _, array in arrays if array.ndim), default=1)
     columns: list[list[str] | Array] = []
     for key, array in arrays:
+        if array.dtype.kind == "c":
+            raise InputError(f"{path}: {key} is complex. {SPLIT_COMPLEX}")
         if array.shape not in ((), (count,)) or array.dtype.kind not in "iufUS":
             found = f"{key} has shape {array.shape} and type {array.dtype}"
             raise InputError(f"{path}: {found}. Give it one real number, or one for each of the {count} rows.")

@@ -1,0 +1,1 @@
+"""What follows from an answer: predictions with their errors, and the worth of sensors."""

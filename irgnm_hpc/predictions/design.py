@@ -1,0 +1,56 @@
+"""The best next readings among candidates."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+
+from ..adaptivity.control import MeshControl
+from ..adaptivity.refinement import refine
+from ..forward.level import Level
+from ..inversion.iterate import Iterate
+from ..inversion.posterior import SMALL_MESH
+from ..parallel import Array, reduced
+from ..problem.planned import Planned
+from ..step.matern import ranges_of
+from ..step.uncertainty import default_width, wide_cells
+from .goals import of_parameter, of_predictions
+from .greedy import Greedy
+from .outlook import Outlook, planned_level, seeing_its_data
+from .posterior import Belief
+
+CELLS_IN_A_RANGE = 4
+Noise = Callable[[Array, float], Array]  # the candidates' sigma, from their values and the data's noise factor
+
+
+def best_readings(
+    answer: Iterate, belief: Belief, meshes: MeshControl, candidates: Planned, noise: Noise, count: int
+) -> list[tuple[int, float]]:
+    """Their numbers, each with the mean share that it takes off the goals' present variances."""
+    predictions, level = answer.level.context.problem.predictions, _resolving_the_prior(answer.level, meshes)
+    levels = []
+    for planned in (candidates, *([predictions] if predictions else [])):
+        levels.append(seeing_its_data(planned_level(level, planned), meshes)[0])
+        level = _on(level, levels[-1].mesh)
+    posterior = belief.about(answer if level is answer.level else answer.on(level))
+    possible, *wanted = (Outlook(_on(own, level.mesh), posterior.iterate.state.q) for own in levels)
+    goals = of_predictions(posterior, wanted[0].derivative.rows) if wanted else of_parameter(posterior)
+    total = reduced(level.comm, np.sum(goals.rows * goals.covariances)) or 1.0
+    sigma = noise(possible.values, belief.variance**0.5)
+    greedy = Greedy(posterior, goals, possible.derivative, np.maximum(sigma**2, np.finfo(float).tiny))
+    return [(number, gain / total) for number, gain in greedy.choices(count)]
+
+
+def _on(level: Level, mesh: fd.MeshGeometry) -> Level:
+    return level if mesh is level.mesh else Level(level.context, mesh, level.times)
+
+
+def _resolving_the_prior(level: Level, meshes: MeshControl) -> Level:
+    """The data's mesh may be coarse just where they say little, and where a new sensor would say most."""
+    ranges = [ranges_of(own).min() for own in level.parameter.fields if own.stated.penalty and own.stated.penalty.range]
+    width = min([default_width(level), *np.divide(ranges, CELLS_IN_A_RANGE)])
+    while level.parameter.fields and meshes.settings.strategy != "none" and level.state_dofs <= SMALL_MESH:
+        if not reduced(level.comm, np.count_nonzero(marks := wide_cells(level.mesh, width))):
+            break
+        level = _on(level, refine(level.mesh, marks, level.context.engine))
+    return level

@@ -1,0 +1,104 @@
+"""A run's predictions, as its summary has them."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolveError
+from ..forward.level import Level
+from ..inversion.run import Run
+from ..inversion.sequel import Additions
+from ..parallel import Array, reduced
+from ..problem.data import Points
+from ..problem.origins import Origins
+from ..problem.planned import Planned
+from ..words import counted
+from . import worth
+from .outlook import Outlook, planned_level, seeing_its_data
+from .posterior import Belief, belief_of
+from .resolving import Resolver
+from .sampling import spread
+
+COLUMNS = ("value", "std", "numerical_error", "prior_std", "low", "high", "nonlinear")
+NO_BARS = "The predictions have no error bars, since {}. Their numerical error is that at the answer's parameter."
+UNTRUSTED = "The run has not converged, so the predictions' error bars may be too small."
+BY_DISCREPANCY = (
+    "The discrepancy principle chose beta, so the predictions' error bars are rough. State the prior's std."
+)
+NO_VARIANCE = (
+    "only a Matérn prior gives the parameter a finite variance at a point, so this std depends on the mesh. Use that "
+    "prior, or predict a mean over a region."
+)
+UNRESOLVED = (
+    "refinement could not bring the numerical error under a fifth of the std, or that of the std under a tenth. Raise "
+    "refinement.max_dofs, or move the prediction away from where the state is singular."
+)
+NONLINEAR = (
+    "the posterior's samples show that the linearisation fails. The std is their distance from the value, and low and "
+    "high are their quantiles."
+)
+
+
+class Forecast:
+    """A run's sequel. With `worths` it also tells what the sensors are worth."""
+
+    def __init__(self, planned: Planned, worths: bool) -> None:
+        self._planned, self._worths = planned, worths
+
+    def check(self, level: Level) -> None:
+        planned_level(level, self._planned)
+
+    def __call__(self, run: Run, converged: bool) -> Additions:
+        try:
+            with run.ledger.phase("predictions"):
+                level, scan = seeing_its_data(planned_level(run.iterate.level, self._planned), run.meshes)
+                answer = run.iterate
+                if level.mesh is not answer.level.mesh:
+                    answer = answer.on(Level(answer.level.context, level.mesh, answer.level.times))
+                outlook = Outlook(level, answer.state.q)
+                if not isinstance(belief := belief_of(run), Belief):
+                    error = np.abs(outlook.estimator.prediction - outlook.values)
+                    return Additions(self._summary(outlook, numerical_error=error), [NO_BARS.format(belief)])
+                resolver = Resolver(run, scan, has_variance := _has_variance(outlook))
+                found = resolver.resolved(belief.about(answer), outlook)
+                errors, values = found.errors, found.errors.outlook.values
+                drawn = spread(errors, self._planned.samples)
+                summary = self._summary(
+                    errors.outlook, std=drawn.std, numerical_error=np.abs(found.error), prior_std=errors.prior_std,
+                    low=values + drawn.low, high=values + drawn.high, nonlinear=drawn.nonlinear,
+                )  # fmt: skip
+                worth_map = worth.of_new_sensor(errors) if self._worths else None
+                summary["sensor_worth"] = worth.of_sensors(errors) if self._worths else None
+        except SolveError as error:  # the answer stands without them
+            return Additions({}, [f"The predictions could not be computed: {error}."])
+        data, by_discrepancy = level.context.problem.data, run.rules.optimum is None and answer.level.parameter.fields
+        faults = (~has_variance, NO_VARIANCE), (~found.met, UNRESOLVED), (drawn.nonlinear, NONLINEAR)
+        warnings = [data.fault(which, why) for which, why in faults if which.any()]
+        warnings += [UNTRUSTED] * (not converged) + [BY_DISCREPANCY] * bool(by_discrepancy)
+        if drawn.unsolvable:
+            warnings.append(
+                f"The PDE has no solution at {counted(drawn.unsolvable, 'sample')}, which the quantiles leave out."
+            )
+        return Additions(summary, warnings, {"worth_map": worth_map})
+
+    def _summary(self, outlook: Outlook, **columns: Array) -> dict[str, Any]:
+        level, origins = outlook.level, Origins(outlook.level.context.problem.data)
+        columns = dict.fromkeys(COLUMNS, np.full(len(self._planned), None)) | columns | {"value": outlook.values}
+        rows = [
+            {"name": origins.title(number), **{name: own.tolist()[number] for name, own in columns.items()}}
+            for number in self._planned.order
+        ]
+        mesh = {"state_dofs": level.state_dofs, "time_steps": len(level.times) if level.times else None}
+        return {"predictions": rows, "prediction_mesh": mesh}
+
+
+def _has_variance(outlook: Outlook) -> Array:
+    """False for what reads a field at a point, under a penalty on its slope or less."""
+    level, quantities = outlook.level, outlook.state.linearised_quantities
+    groups, rough = level.context.problem.data.groups, np.zeros(len(outlook.state.q))
+    for part in level.parameter.fields:
+        kinds = part.stated.penalty.kinds if part.stated.penalty else ()
+        on_curve = level.mesh.geometric_dimension - (part.stated.boundary is not None) == 1
+        rough[part.place] = not ("matern" in kinds or any(map(callable, kinds)) or (on_curve and "h1" in kinds))
+    at_points = np.repeat([isinstance(own, Points) for own in groups], list(map(len, groups)))
+    return ~at_points | (reduced(level.comm, abs(quantities.direct) @ rough) == 0 if quantities else True)

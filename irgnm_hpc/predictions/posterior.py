@@ -1,0 +1,94 @@
+"""The Gaussian model of the parameter at an iterate, as predictions and designs ask it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..forward.level import Level
+from ..inversion.iterate import Discretisation, Iterate
+from ..inversion.run import Run
+from ..parallel import Array
+from ..step.gauss_newton import WORKING, Step
+from ..step.laplace import Laplace
+from ..step.linearisation import Answer
+from ..step.prior import Prior
+
+STEP_ACCURACY = 1e-4  # that a step may leave of the objective, in units of the noise's variance: a hundredth of a std
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The density of q is exp(-(S + R / beta) / (2 variance)). `prior_on` gives R on a level."""
+
+    beta: float
+    variance: float
+    prior_on: Callable[[Level], Prior]
+
+    def about(self, iterate: Iterate) -> "Posterior":
+        shared = Discretisation(
+            iterate.level, iterate.smoothing, iterate.shared.enrichment, self.prior_on(iterate.level)
+        )
+        return Posterior(Iterate(shared, iterate.state.q, solved=iterate.state, like=iterate), self)
+
+
+class Influence(NamedTuple):
+    """For functionals g: the `directions` H^-1 g, their `images` under T, and the `gains` W T H^-1 g. A change of the
+    residuals moves the functional of the answer by minus its product with the gain."""
+
+    directions: Array
+    images: Array
+    gains: Array
+
+
+class Posterior:
+    """Its covariance is 2 variance H^-1. Functionals of q are rows."""
+
+    def __init__(self, iterate: Iterate, belief: Belief) -> None:
+        self.iterate, self.belief, self.level, self.prior = iterate, belief, iterate.level, iterate.shared.prior
+        self.weights = iterate.level.context.loss.curvature(iterate.state.residuals)
+
+    def ask(self, question: Callable[[Laplace], Answer]) -> Answer:
+        precision, linearisation = self.prior.precision(self.iterate.state.p), self.iterate.linearisation
+        return linearisation.ask(self.weights, precision, self.belief.beta, question, statistical=True)
+
+    @cached_property
+    def accuracy(self) -> float:
+        """As a step's."""
+        objective = self.iterate.level.context.loss.value(self.iterate.state.residuals) / self.belief.variance
+        return min(WORKING, STEP_ACCURACY / max(objective, len(self.weights)))
+
+    @cached_property
+    def step(self) -> Step:
+        """Towards the most probable q."""
+        return self.iterate.step(self.belief.beta, self.accuracy)
+
+    def influence(self, rows: Array) -> Influence:
+        solutions = self.ask(lambda laplace: [laplace.solve(row, rtol=1e-8)[:2] for row in rows])
+        directions, images = map(np.array, zip(*solutions, strict=True))
+        return Influence(directions, images, self.weights * images)
+
+    def covariances(self, rows: Array) -> Array:
+        """Of q with each functional."""
+        none = np.zeros((len(rows), len(self.weights)))
+        return 2 * self.belief.variance * self.ask(lambda laplace: laplace.responses(rows, none)[0])
+
+    def draws(self, count: int) -> Array:
+        """Less the mean."""
+        return self.belief.variance**0.5 * self.ask(lambda laplace: laplace.samples(self.prior, count))
+
+
+def belief_of(run: Run) -> Belief | str:
+    """Or why the run has none."""
+    if not run.iterate.shared.prior.gaussian:
+        return "the penalty is not quadratic"
+    if not run.course.last_regular:
+        return "no step was taken, and so no beta gives the prior a size"
+    own = run.iterate
+
+    def prior_on(level: Level) -> Prior:
+        return own.shared.prior if level is own.level else Prior(level)
+
+    return Belief(run.course.last_beta, run.assessment.optimum.variance if run.assessment else 1.0, prior_on)

@@ -1,0 +1,65 @@
+"""Readings that have not been taken: predictions, and candidates for new sensors."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, as_whole
+from ..parallel import Array
+from .data import Data, Sensors
+
+AT_ONCE = 1e-9  # of the data's last time
+
+
+@dataclass(frozen=True, eq=False)
+class Planned:
+    """Readings without values: what is to be predicted, or where one might measure.
+
+    Args:
+        sensors: As for `Data`. They may be in experiments that have no data.
+        sigma: For candidates of `design`, the noise that each would have: one number, or one for each.
+        times: When each would be taken, in a time-dependent problem. That may be after the last reading.
+        samples: For predictions, how many draws from the posterior give the quantiles where the linearisation fails.
+            With 0 the linearisation is not tested.
+        source: The name of their file, for messages.
+        lines: Each one's line in that file.
+        table: That file's header and rows as text, to be written again.
+    """
+
+    sensors: Sensors | Sequence[Sensors]
+    sigma: Any = None
+    _: KW_ONLY
+    times: Any = None
+    samples: int = 100
+    source: str | None = None
+    lines: Any = None
+    table: Sequence[Sequence[str]] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "samples", as_whole("predictions.samples", self.samples, 0))
+        groups = self.sensors if isinstance(self.sensors, list | tuple) else [self.sensors]
+        count = sum(len(group) for group in groups if isinstance(group, Sensors))
+        checked = Data(self.sensors, np.zeros(count), self.sigma, source=self.source, lines=self.lines)
+        object.__setattr__(self, "sensors", checked.groups)
+        object.__setattr__(self, "sigma", None if self.sigma is None else checked.sigma)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.sensors))  # type: ignore[arg-type]
+
+    @property
+    def order(self) -> Array:
+        """The readings' numbers, in the order of their table."""
+        return np.arange(len(self)) if self.lines is None else np.argsort(self.lines, kind="stable")
+
+    def like(self, data: Data) -> Data:
+        """As data that are read in the same way as these, and whose residuals are the values themselves."""
+        times, source = self.times, self.source or "The planned readings"
+        if (times is None) != (data.times is None):
+            raise InputError(f"{source} must have times if the problem is time-dependent, and only then.")
+        if times is not None and not np.any(times):  # a sweep needs a step
+            times = AT_ONCE * data.times.max()
+        same = {name: getattr(data, name) for name in ("transform", "combination", "finer_combinations")}
+        same["names"] = {kind: own for kind, own in (data.names or {}).items() if kind != "sensor"}
+        return Data(self.sensors, np.zeros(len(self)), 1.0, times=times, source=source, lines=self.lines, **same)

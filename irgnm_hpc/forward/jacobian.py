@@ -12,6 +12,7 @@ from .state import State
 from .steady import SteadyState
 
 CHEAP_ADJOINTS = 500  # for each matrix of the PDE: this many cost less than a search for the leading eigenpairs
+TIED_AREAS, USUAL_ROW = 10, 20  # effective readings that a whitened one spans, and the entries in a row of the PDE
 VECTORS_IN_A_BATCH = 16  # that a solve or a sweep holds for each of its loads
 
 
@@ -27,6 +28,7 @@ class Sizes:
     factorised: bool  # whether the PDE's matrices are
     row_solves: int | None  # PDE solves for all rows of T; None if those are too many to find or to keep
     stationary: bool
+    fill: float = 1.0  # of a matrix that holds the readings' weights: correlated ones tie distant unknowns together
     systems: int = 3  # in a step
     precisions: int = 1  # the different Hessians of the penalty among those
 
@@ -99,8 +101,18 @@ class Jacobian:
         cheap = level.evolves or solves <= max(CHEAP_ADJOINTS * len(level.groups), 2 * states)
         return Sizes(
             readings, unknowns, states, level.state_dofs, level.mesh.geometric_dimension, level.solvers.strategy.direct,
-            solves if fits and cheap else None, not level.evolves,
+            solves if fits and cheap else None, not level.evolves, self._fill,
         )  # fmt: skip
+
+    @property
+    def _fill(self) -> float:
+        noise = self._level.context.noise
+        tied = (
+            0.0
+            if noise.whitening.independent
+            else self._level.state_dofs * min(TIED_AREAS / noise.effective_readings, 1)
+        )
+        return max(tied / USUAL_ROW, 1.0)
 
     @property
     def _adjoint_count(self) -> int:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..forward.context import Context
 from ..forward.unknowns import Numbers
-from ..method.correlation_fit import NoiseFit, fit_noise
+from ..method.correlation import Correlation
+from ..method.correlation_fit import NoiseFit, fit_noise, fit_variance
 from ..method.evidence import Evidence, Optimum
 from ..method.residuals import WildSearch
 from ..method.stopping import NEAR_THE_END, practical_tau
@@ -34,6 +35,8 @@ class Assessment:
     wild: dict[int, float]  # with a robust misfit: leave-one-out residuals, by reading
     residuals: Array  # of the linearised fit at the optimum; 0 where a reading is left out
     pattern: NoiseFit | None  # that those show, whether it is used or not
+    mean_beta: float
+    least_misfit: float = 0.0  # that a correlated fit reaches, at any beta nearby
 
     def fitted_to(self, context: Context) -> Context:
         """A robust misfit follows a found noise level. And it drops the wild readings: the evidence has weighed the
@@ -53,7 +56,7 @@ def assess(iterate: Iterate, variance: float | None, beta: float, refit: bool = 
         if not (near and refits_left) or (noise := _refitted(iterate.level.context, found)) is iterate.noise:
             break
         iterate, beta = iterate.with_noise(noise), found.optimum.beta
-    if variance and iterate.noise.fit and found.optimum.misfit > variance * most_probable_excess(iterate.noise):
+    if variance and iterate.noise.fit and found.least_misfit > variance * most_probable_excess(iterate.noise):
         # No correlation may explain a misfit away that the stated sigma does not allow.
         plain = iterate.with_noise(iterate.noise.having(None))
         return plain, replace(_under_noise(plain, variance, beta), pattern=found.pattern)
@@ -67,10 +70,10 @@ def most_probable_excess(noise: NoiseModel) -> float:
 
 def _refitted(context: Context, found: Assessment) -> NoiseModel:
     noise, wild = context.noise, frozenset(found.wild)
-    if context.problem.data.correlation != "estimate":
-        return noise.having(noise.correlation, wild=wild)
+    if (stated := context.problem.data.correlation) != "estimate":
+        return noise.having(found.pattern if isinstance(stated, Correlation) else None, wild)
     if found.pattern is not None:
-        other = noise.having(found.pattern.correlation, found.pattern.variance, wild)
+        other = noise.having(found.pattern, wild)
         if MATTERS * other.effective_readings <= len(found.residuals):
             return other
     return noise.having(None)
@@ -90,16 +93,19 @@ def _under_noise(iterate: Iterate, variance: float | None, beta: float) -> Asses
 def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta: float) -> Assessment:
     """A non-smooth penalty gives way to the quadratic that touches it."""
     state, parameter, context = iterate.state, iterate.level.parameter, iterate.level.context
+    known_wild = _plainly_wild(iterate, variance) if context.noise.correlation else {}
     numbers = [part.place for part in parameter.parts if parameter.fields and isinstance(part, Numbers)]
     floor, aside = (context.problem.data.noise_floor or 0.0) ** 2, context.noise.suspect_readings
-    fit = Fit(prior.gradient(state.p), state.residuals, numbers, floor, aside)
+    fit = Fit(prior.gradient(state.p), state.residuals, numbers, floor, aside | set(known_wild))
     squares, precision = np.full(len(state.residuals), SQUARES), prior.touching_precision(state.p)
     weight = context.loss.mean_curvature  # a robust misfit pulls less hard than the squares that stand in for it
     following, wild_before = beta * weight, context.loss.wild
 
     def question(laplace: Laplace) -> tuple[Evidence, dict[int, float], float | None]:
         least = context.problem.misfit.wild_beyond or 0.0
-        search = None if context.loss.quadratic else WildSearch(context.noise.variance or variance, least, wild_before)
+        search = (
+            None if context.loss.quadratic or context.noise.correlation else WildSearch(variance, least, wild_before)
+        )
         sound, wild = laplace.evidence(fit, search, prior)
         if sound.blind:
             raise Insensitive
@@ -111,8 +117,22 @@ def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta:
             if other is None:
                 break
             following, wild_before = other, frozenset(wild)
-        found = on_root(iterate.level.comm, lambda: _assessed(sound, wild, context, variance))
-    return replace(found, optimum=replace(found.optimum, beta=found.optimum.beta / weight))
+        found = on_root(iterate.level.comm, lambda: _assessed(sound, wild | known_wild, context, variance))
+    return replace(
+        found, optimum=replace(found.optimum, beta=found.optimum.beta / weight), mean_beta=found.mean_beta / weight
+    )
+
+
+def _plainly_wild(iterate: Iterate, variance: float | None) -> dict[int, float]:
+    """Whitening mixes the readings, so under a correlation each is judged by its plain residual at the iterate."""
+    context, residuals = iterate.level.context, iterate.state.plain_residuals
+    if context.loss.quadratic:
+        return {}
+    judged = np.delete(np.arange(len(residuals)), list(context.noise.suspect_readings))
+    search = WildSearch(variance, context.problem.misfit.wild_beyond or 0.0, context.loss.wild)
+    before, ones = np.isin(judged, list(search.before)), np.ones(len(judged))
+    wild = judged[search.contradicted(residuals[judged], 0 * ones, ones, before, 0.0)]
+    return {int(reading): float(residuals[reading]) for reading in iterate.level.comm.bcast(wild)}
 
 
 def _optimum(sound: Evidence, context: Context, variance: float | None) -> Optimum:
@@ -134,13 +154,24 @@ def _assessed(sound: Evidence, wild: dict[int, float], context: Context, varianc
     errors = in_plain_terms(np.vstack([sound.residuals(free.beta), free.variance**0.5 * sound.spread(free.beta)]))
     # Where the readings are too few to show any noise, a pattern in the residuals may well be signal.
     shows_noise = noise.fit or (sound.noise_interval[0] and not free.floored)
-    if shows_noise and (noise.fit or noise.whitening.independent):
-        pattern = fit_noise(noise.origins.layout, errors, frozenset(aside), noise.fit)
-    residuals = in_plain_terms(sound.residuals(found.beta)[None])[0]
+    if isinstance(stated := context.problem.data.correlation, Correlation):
+        pattern = None if variance else fit_variance(noise.origins.layout, errors, frozenset(aside), stated, noise.fit)
+    elif shows_noise and (noise.fit or noise.whitening.independent):
+        pattern = fit_noise(noise.origins.layout, errors, frozenset(aside), noise.fit, variance)
+    residuals, closer = in_plain_terms(np.array([sound.residuals(own) for own in (found.beta, found.highest_beta)]))
     if noise.correlation is None:
-        return Assessment(found, found.variance, sound.noise_interval, wild, residuals, pattern)
+        return Assessment(found, found.variance, sound.noise_interval, wild, residuals, pattern, sound.mean_beta(found))
     misfit, shown = count * np.mean(residuals[kept] ** 2), np.sum(errors[:, kept] ** 2) / len(kept)
     level = variance or max(shown, misfit / count, sound.least_variance)
     low, high = shown**0.5 * np.exp(np.array([-1, 1]) * (2 / noise.degrees_of_freedom) ** 0.5)
     found = replace(found, misfit=misfit, smooth_variance=level * count / noise.effective_readings)
-    return Assessment(found, level, (low, high), wild, residuals, pattern)
+    return Assessment(
+        found,
+        level,
+        (low, high),
+        wild,
+        residuals,
+        pattern,
+        sound.mean_beta(found),
+        min(misfit, count * float(np.mean(closer[kept] ** 2))),
+    )

@@ -84,6 +84,8 @@ def suspect_findings(run: Run) -> list[dict[str, Any]]:
 
 def _tell_pattern(run: Run, answer: Iterate, found: Assessment) -> None:
     noise, count = answer.noise, len(found.residuals)
+    if noise.correlation and answer.level.context.problem.data.correlation != "estimate":
+        return
     if noise.fit:
         run.ledger.warn(
             f"The residuals are alike {_reach(noise.fit.correlation)}: correlated noise, or an error of the model. The "
@@ -94,7 +96,7 @@ def _tell_pattern(run: Run, answer: Iterate, found: Assessment) -> None:
                 "At that scale the data cannot tell the noise from the parameter's effect. The answer shows only what "
                 "stands out from such noise, and its error bars are wider for that."
             )
-    elif found.pattern and MATTERS * noise.having(found.pattern.correlation).effective_readings <= count:
+    elif found.pattern and MATTERS * noise.having(found.pattern).effective_readings <= count:
         run.ledger.warn(
             f"The residuals are alike {_reach(found.pattern.correlation)}, which points to an error of the model. "
             "The fit takes them to be independent, so its error bars are too narrow."

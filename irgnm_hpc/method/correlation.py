@@ -2,7 +2,8 @@
 
 In Vecchia's approximation (J. R. Stat. Soc. B 50, 1988) the readings are put in order, and each is conditioned on a few
 earlier ones nearby. In a random order the first readings lie far apart, so all scales are held (Guinness,
-Technometrics 60, 2018).
+Technometrics 60, 2018). That is accurate only if those few reach across a correlation length: otherwise thousands of
+them each count as a new reading of the same slow error. So readings that lie closer together are pooled first.
 """
 
 from collections.abc import Collection, Mapping
@@ -15,23 +16,23 @@ import scipy.sparse
 
 from ..errors import InputError, require_positive, settle_numbers, shown
 from ..geometry import Array, distinct_rows
+from .pooling import pooled
 from .whitening import TriangularWhitening
 
-# In trials with the first, a smooth signal's variance came out within a factor 1.7, and mostly within 1.2. The second
-# takes a third of the time, and stays within 2.3.
-NEIGHBOURS, FEWER_NEIGHBOURS, MANY_READINGS = 25, 15, 200_000
+NEIGHBOURS, POOL = 25, 0.3  # a pool's side in correlation lengths
 GROWTH = 1.5  # neighbours are sought among this many times the earlier readings
-# Errors with no white share would make the finest detail of the readings exact, and no model or mesh is.
-LEAST_WHITE = 0.01
+# Without a white share the finest detail of the readings would count as exact. No model is, nor the correlation's shape.
+USUAL_WHITE = 0.1
+ROUNDING = 1e-6  # as a white share, since two readings may have the same place
 APART = 1e6  # correlation lengths, between readings that have nothing in common
 NEGLIGIBLE = 1e-4  # of a row's diagonal entry
-ROWS_AT_ONCE = 1024
-UNKNOWN_MEAN = 1e3  # a variance that stands for an infinite one
+ROWS_AT_ONCE, SAMPLED_ROWS = 1024, 16
 
-# Matérn's correlation functions of smoothness 1/2 and 3/2, of a distance at which they fall to 1 / e.
+# Matérn's correlation functions of smoothness 1/2, 3/2 and infinity, of a distance at which they fall to 1 / e.
 KERNELS = {
     "rough": lambda d: np.exp(-d),
     "smooth": lambda d: (1 + 2.1462 * d) * np.exp(-2.1462 * d),
+    "gaussian": lambda d: np.exp(-d * d),
 }
 
 
@@ -42,7 +43,7 @@ class Correlation:
 
     length: float | None = None
     time: float | None = None
-    white: float = LEAST_WHITE
+    white: float = USUAL_WHITE
     shape: str = ""
 
     def __post_init__(self) -> None:
@@ -92,17 +93,23 @@ class Layout:
         """And one that they share if they differ in place alone."""
         return distinct_rows(np.column_stack([self.kinds, self.times]))[1]
 
-    @cached_property
-    def order(self) -> Array:
-        return np.random.default_rng(0).permutation(len(self.kinds))
-
     def coordinates(self, length: float | None, time: float | None, apart: Collection[int] = ()) -> Array:
-        """In those units, and in the `order`. The first column separates what is independent, as the readings `apart`
-        are of all others."""
+        """In those units. The first column separates what is independent, as the readings `apart` are
+        of all others."""
         labels = (self.kinds if length and time else self.snapshots if length else self.series).copy()
         labels[list(apart)] = labels.max() + 1 + np.arange(len(apart))
         columns = [own / unit for own, unit in ((self.places, length), (self.times, time)) if unit]
-        return np.column_stack([APART * labels, *(own - own.min(axis=0) for own in columns)])[self.order]
+        return np.column_stack([APART * labels + POOL / 2, *(own - own.min(axis=0) for own in columns)])
+
+
+def degrees_of_freedom(layout: Layout, correlation: Correlation) -> float:
+    """Of the chi-square distribution that is closest to that of the errors' sum of squares: m^2 / trace(K^2), after
+    Satterthwaite. The trace comes from a sample of the rows."""
+    points = layout.coordinates(correlation.length, correlation.time)
+    sample = np.random.default_rng(0).permutation(points)[:SAMPLED_ROWS]
+    distances = (np.minimum(np.linalg.norm(points - own, axis=1), 20.0) for own in sample)
+    shared = np.mean([np.sum(KERNELS[correlation.shape](own) ** 2) - 1 for own in distances])
+    return float(len(points) / (1 + (1 - correlation.white) ** 2 * shared))
 
 
 def conditioning_sets(points: Array, rows: Array, neighbours: int) -> Array:
@@ -130,16 +137,10 @@ def squared_distances(points: Array, sets: Array) -> Array:
     return total
 
 
-def innovation_weights(distances: Array, shape: str, white: float, ordinary: bool = False) -> Array:
-    """For each set the row of L that belongs to its last reading.
-
-    Sets that lie within one correlation length all see the same local mean, and each would count as a new reading of it.
-    With `ordinary` kriging they see none: their weights add up to zero.
-    """
+def innovation_weights(distances: Array, shape: str, white: float, own_variances: Array | float) -> Array:
+    """For each set the row of L that belongs to its last member. All have `own_variances` beside what they share."""
     matrices = (1 - white) * KERNELS[shape](np.minimum(distances, 20.0))  # beyond it, denormal numbers slow all down
-    np.einsum("sii->si", matrices)[:] = 1
-    if ordinary:
-        matrices += UNKNOWN_MEAN * (distances[:, -1].max(axis=1) < 1)[:, None, None]
+    np.einsum("sii->si", matrices)[:] = 1 - white + own_variances
     last = np.zeros((*matrices.shape[:2], 1))
     last[:, -1] = 1
     rows = np.linalg.solve(matrices, last)[..., 0]
@@ -147,17 +148,34 @@ def innovation_weights(distances: Array, shape: str, white: float, ordinary: boo
 
 
 def whitening_for(layout: Layout, correlation: Correlation, apart: Collection[int] = ()) -> TriangularWhitening:
-    points = layout.coordinates(correlation.length, correlation.time, apart)
-    count, white = len(points), max(correlation.white, LEAST_WHITE**3)  # two readings may share a place
-    sets = conditioning_sets(points, np.arange(count), NEIGHBOURS if count <= MANY_READINGS else FEWER_NEIGHBOURS)
+    """A reading that is `apart` keeps its own row."""
+    points, white = layout.coordinates(correlation.length, correlation.time, apart), max(correlation.white, ROUNDING)
+    pools = pooled(points, POOL)
+    order = np.random.default_rng(0).permutation(len(pools.sizes))
+    # Neighbouring differences of all levels see the same slope of the error. With this variance they count as half a
+    # reading of it together.
+    levels = np.log2(2 * pools.sizes.max())
+    dimension = min(np.count_nonzero(np.ptp(points[:, 1:], axis=0) > POOL), 2)
+    variances = white + 2 * levels * (1 - white) * pools.weights * np.where(
+        pools.spans > 0, pools.spans ** (2 - dimension), 0
+    )
+    of_means = _conditioned(pools.centres[order], pools.sizes[order], correlation.shape, white)
+    lower = scipy.sparse.block_diag([of_means, scipy.sparse.diags_array(variances**-0.5)], format="csr")
+    rotation = scipy.sparse.vstack([pools.means[order], pools.differences], format="csr")
+    return TriangularWhitening(lower, rotation, np.concatenate([pools.owners[order], pools.owners[len(order) :]]))
+
+
+def _conditioned(centres: Array, sizes: Array, shape: str, white: float) -> scipy.sparse.csr_array:
+    """L for the pools' sums over the root of their sizes. A mean is taken for the value at its centre, to within the
+    usual white share."""
+    count, own_variances = len(sizes), (white + USUAL_WHITE * (1 - white) * (sizes - 1)) / sizes
+    sets = conditioning_sets(centres, np.arange(count), NEIGHBOURS)
     rows = np.concatenate(
         [
-            innovation_weights(np.sqrt(squared_distances(points[:, 1:], own)), correlation.shape, white, ordinary=True)
+            innovation_weights(np.sqrt(squared_distances(centres[:, 1:], own)), shape, white, own_variances[own])
             for own in np.split(sets, range(ROWS_AT_ONCE, count, ROWS_AT_ONCE))
         ]
     )
     kept = (sets >= 0) & (np.abs(rows) > NEGLIGIBLE * rows[:, -1:])
     starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
-    lower = scipy.sparse.csr_array((rows[kept], sets[kept], starts.astype(np.int32)), (count, count))
-    lower.sort_indices()
-    return TriangularWhitening(lower, layout.order)
+    return scipy.sparse.csr_array((rows[kept] / np.sqrt(sizes[sets[kept]]), sets[kept], starts), (count, count))

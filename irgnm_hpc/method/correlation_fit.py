@@ -12,9 +12,8 @@ import numpy as np
 
 from ..geometry import Array
 from .correlation import (
-    FEWER_NEIGHBOURS,
     KERNELS,
-    LEAST_WHITE,
+    USUAL_WHITE,
     Correlation,
     Layout,
     conditioning_sets,
@@ -26,6 +25,7 @@ from .correlation import (
 # more number, and the third that of a change from the correlation in use.
 SIGNIFICANT, PER_NUMBER, WORTH_A_CHANGE = 10.0, 4.0, 3.0
 MOST_TERMS = 1000  # of the likelihood, from all scales alike: they give the white share to a tenth of itself
+NEIGHBOURS = 15  # each term is exact however few they are
 TRIAL_WHITE, TRIAL_SCALES = 0.7, 5  # of a first, coarse search
 LONGEST = 3.0  # times the extent of the readings: beyond it the errors are one offset, whatever their length
 
@@ -37,6 +37,10 @@ class NoiseFit:
     correlation: Correlation
     variance: float
 
+    @property
+    def for_use(self) -> Correlation:
+        return replace(self.correlation, white=max(self.correlation.white, USUAL_WHITE))
+
 
 @lru_cache(maxsize=4)  # every assessment begins with the same
 def _terms(
@@ -44,13 +48,14 @@ def _terms(
 ) -> tuple[Array, list[Array]]:
     """The sets of the readings that are sampled, and the squared distances within each, in space and in time."""
     count = len(layout.kinds)
-    # Reading number n in the order tells of the scale at which n readings are spread.
+    # Reading number n in a random order tells of the scale at which n readings are spread.
     sample = np.geomspace(1, count, 2 * MOST_TERMS) if count > MOST_TERMS else np.arange(1, count + 1)
     rows = np.unique(sample.astype(int)) - 1
-    points = layout.coordinates(length, time, apart)
-    sets = conditioning_sets(points, rows[~np.isin(layout.order[rows], list(apart))], FEWER_NEIGHBOURS)
+    points = layout.coordinates(length, time, apart)[order := np.random.default_rng(0).permutation(count)]
+    sets = conditioning_sets(points, rows[~np.isin(order[rows], list(apart))], NEIGHBOURS)
     split = points.shape[1] - bool(time)
-    return sets, [squared_distances(own, sets) for own in (points[:, 1:split], points[:, split:])]
+    squares = [squared_distances(own, sets) for own in (points[:, 1:split], points[:, split:])]
+    return np.where(sets < 0, -1, order[sets]), squares
 
 
 class _Likelihood:
@@ -59,42 +64,53 @@ class _Likelihood:
 
     def __init__(self, layout: Layout, errors: Array, apart: frozenset[int], near: Correlation) -> None:
         self.near, (sets, self._squares) = near, _terms(layout, near.length, near.time, apart)
-        self._errors = np.moveaxis(errors[:, layout.order[sets]] * (sets >= 0), 0, -1)
+        self._errors = np.moveaxis(errors[:, sets] * (sets >= 0), 0, -1)
         self._mean_square = float(np.mean(np.sum(self._errors[:, -1] ** 2, axis=1)))
 
     def gain(self, correlation: Correlation, variance: float | None = None) -> tuple[float, float]:
-        """Over white noise, and the best variance. The errors get the least white share on top of their own, since
-        the bound on that share would otherwise distort the length of smoother ones."""
+        """Over white noise, and the best variance. The errors and their model both get the usual white share on top.
+        Detail below that is not trusted in use, and would else decide the length."""
         scales = zip((self.near.length, self.near.time), (correlation.length, correlation.time), strict=True)
         squares = sum(
             own * (old / new) ** 2 for own, (old, new) in zip(self._squares, scales, strict=True) if old and new
         )
-        rows = innovation_weights(np.sqrt(squares), correlation.shape, correlation.white)
+        white = (correlation.white + USUAL_WHITE) / (1 + USUAL_WHITE)
+        rows = innovation_weights(np.sqrt(squares), correlation.shape, white, white)
         innovations = np.einsum("sn,snj->sj", rows, self._errors)
-        total = (np.sum(innovations**2) + LEAST_WHITE * self._mean_square * np.sum(rows**2)) / (1 + LEAST_WHITE)
+        total = (np.sum(innovations**2) + USUAL_WHITE * self._mean_square * np.sum(rows**2)) / (1 + USUAL_WHITE)
         variance = variance or total / len(rows)
         cost = total / variance + len(rows) * np.log(variance) - 2 * np.log(rows[:, -1]).sum()
         return float(len(rows) * (1 + np.log(self._mean_square)) - cost), float(variance)
 
-    def best(self, start: Correlation, ranges: dict[str, tuple[float, float]]) -> Correlation:
+    def best(
+        self, start: Correlation, ranges: dict[str, tuple[float, float]], variance: float | None = None
+    ) -> Correlation:
         from scipy.optimize import minimize
 
         names = [name for name in ranges if getattr(start, name)]
 
         def at(x: Array) -> Correlation:
-            return replace(start, **dict(zip([*names, "white"], np.exp(x).tolist(), strict=True)))
+            *scales, white = np.exp(x).tolist()
+            return replace(start, **dict(zip(names, scales, strict=True)), white=min(round(white - USUAL_WHITE, 12), 1))
 
-        bounds = np.log([*(ranges[name] for name in names), (LEAST_WHITE, 1.0)])
-        first = np.clip(np.log([*(getattr(start, name) for name in names), start.white]), *bounds.T)
+        bounds = np.log([*(ranges[name] for name in names), (USUAL_WHITE, 1 + USUAL_WHITE)])
+        first = np.clip(np.log([*(getattr(start, name) for name in names), start.white + USUAL_WHITE]), *bounds.T)
         size = len(self._errors) / 10  # so that the first step is of order 1
         options = {"ftol": 0.05 / size, "maxiter": 25, "eps": 1e-5}
-        offset = self.gain(start)[0]
-        found = minimize(lambda x: (offset - self.gain(at(x))[0]) / size, first, bounds=bounds, options=options)
+        offset = self.gain(start, variance)[0]
+        found = minimize(
+            lambda x: (offset - self.gain(at(x), variance)[0]) / size, first, bounds=bounds, options=options
+        )
         return at(found.x)
 
 
-def fit_noise(layout: Layout, errors: Array, apart: frozenset[int], current: NoiseFit | None) -> NoiseFit | None:
-    """None if the errors show no correlation. The `current` fit stays unless another is clearly better."""
+def fit_noise(
+    layout: Layout, errors: Array, apart: frozenset[int], current: NoiseFit | None, stated: float | None
+) -> NoiseFit | None:
+    """None if the errors show no correlation. The `current` fit stays unless another is clearly better.
+
+    A `stated` variance tells how much noise the fit has taken up. No smaller one is found.
+    """
     if not errors.any():
         return None
     ranges, fits = _ranges(layout), []
@@ -116,11 +132,24 @@ def fit_noise(layout: Layout, errors: Array, apart: frozenset[int], current: Noi
     best = max([best, *others], key=lambda own: _worth(likelihood, own))
     if _worth(likelihood, best) < SIGNIFICANT:
         return None
+    variance = likelihood.gain(best)[1]
+    if stated and variance < stated:
+        best, variance = likelihood.best(best, ranges, stated), stated
     if current is not None:
-        held = _Likelihood(layout, errors, apart, current.correlation)
-        if _worth(held, current.correlation, current.variance) > _worth(likelihood, best) - WORTH_A_CHANGE:
+        own = _Likelihood(layout, errors, apart, current.correlation)
+        if _worth(own, current.correlation, current.variance) > _worth(likelihood, best, variance) - WORTH_A_CHANGE:
             return current
-    return NoiseFit(best, likelihood.gain(best)[1])
+    return NoiseFit(best, variance)
+
+
+def fit_variance(
+    layout: Layout, errors: Array, apart: frozenset[int], stated: Correlation, current: NoiseFit | None
+) -> NoiseFit:
+    """The same for a `stated` correlation."""
+    likelihood = _Likelihood(layout, errors, apart, stated)
+    gain, variance = likelihood.gain(stated)
+    stays = current and likelihood.gain(stated, current.variance)[0] > gain - WORTH_A_CHANGE
+    return current if current and stays else NoiseFit(stated, variance)
 
 
 def _worth(likelihood: _Likelihood, correlation: Correlation, variance: float | None = None) -> float:

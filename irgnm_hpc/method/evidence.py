@@ -43,6 +43,7 @@ class Optimum:
     informed: float  # the number of directions that the data decide: sum beta lambda / (1 + beta lambda)
     misfit: float  # the linearised one at this beta
     variance: float  # of the noise: as stated, or found
+    highest_beta: float  # that the data do not reject
     floored: bool = False  # the data suggest less noise than they may be taken to have
     smooth_variance: float | None = None  # of independent errors that would hide a smooth signal as correlated ones do
 
@@ -129,12 +130,21 @@ class Evidence(ABC):
         else:
             best = int(np.argmin(cost := objective / variance + logarithms))
         significant = bool(cost[0] > cost.min() + SIGNIFICANT)
-        best *= significant
+        best, highest = best * significant, float(betas[cost <= cost.min() + SIGNIFICANT].max())
         misfit = self.misfit(betas[best])
         if variance is None and misfit / (count - informed[best]) < self.least_variance:
             return replace(self.optimum(self.least_variance), floored=True)
         variance = variance or misfit / (count - informed[best])
-        return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance))
+        return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), highest)
+
+    def mean_beta(self, found: Optimum) -> float:
+        """For error bars, which must allow for a rougher truth than the most probable one where the data say little of
+        that. It is the posterior mean of beta, if all its square roots are equally likely beforehand."""
+        betas, objective, logarithms, _ = self._path
+        cost = objective / found.variance + logarithms
+        weights = np.sqrt(betas) * np.exp((cost.min() - cost) / 2) * (cost <= cost.min() + 4 * SIGNIFICANT)
+        mean = float(weights @ betas / weights.sum())
+        return mean * (found.beta / betas[cost.argmin()] if found.significant else 1.0)
 
     @cached_property
     def noise_interval(self) -> tuple[float, float]:

@@ -8,8 +8,6 @@ import scipy.sparse
 
 from ..geometry import Array
 
-PROBES = 8  # for the trace of K^2
-
 
 class Whitening:
     """Of errors that are independent already."""
@@ -34,38 +32,32 @@ class Whitening:
         """The number of independent readings whose mean would be as precise as that of these `count`."""
         return float(np.sum(self(np.ones(count)) ** 2))
 
-    def degrees_of_freedom(self, count: int) -> float:
-        """Of the chi-square distribution that is closest to that of the errors' sum of squares (Satterthwaite)."""
-        return float(count)
-
 
 INDEPENDENT = Whitening()
 
 
 class TriangularWhitening(Whitening):
-    """Each reading less what earlier ones predict of it, over the spread that is left. `lower` is L for the readings
-    in this `order`."""
+    """An orthogonal `rotation`, and then a `lower` triangular matrix, which takes from each entry what earlier ones
+    predict of it. Row i of the product stands in the place of the reading `owners[i]`."""
 
     independent = False
 
-    def __init__(self, lower: scipy.sparse.csr_array, order: Array) -> None:
-        self._lower, self._order, self._ranks = lower, order, np.argsort(order)
+    def __init__(self, lower: scipy.sparse.csr_array, rotation: scipy.sparse.csr_array, owners: Array) -> None:
+        self._lower, self._rotation, self._owners, self._rows = lower, rotation, owners, np.argsort(owners)
 
     def __call__(self, residuals: Array) -> Array:
         return self.of_columns(residuals.T).T
 
     def transposed(self, weights: Array) -> Array:
-        return (weights[..., self._order] @ self._lower)[..., self._ranks]
+        return weights[..., self._owners] @ self._lower @ self._rotation
 
     def undone(self, whitened: Array, transposed: bool = False) -> Array:
-        return self._factors.solve(whitened.T[self._order], "N" if transposed else "T")[self._ranks].T
+        if transposed:
+            return self._factors.solve(self._rotation @ whitened.T)[self._rows].T
+        return self._factors.solve(whitened.T[self._owners], "T").T @ self._rotation
 
     def of_columns(self, matrix: Any) -> Any:
-        return (self._lower @ matrix[self._order])[self._ranks]
-
-    def degrees_of_freedom(self, count: int) -> float:
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, count))
-        return min(count / np.mean(self.undone(self.undone(probes, transposed=True)) ** 2), count)
+        return (self._lower @ (self._rotation @ matrix))[self._rows]
 
     @cached_property
     def _factors(self) -> Any:

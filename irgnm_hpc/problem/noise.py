@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ..errors import InputError
-from ..method.correlation import Correlation, whitening_for
+from ..method.correlation import Correlation, degrees_of_freedom, whitening_for
 from ..method.correlation_fit import NoiseFit
 from ..method.whitening import INDEPENDENT, TriangularWhitening, Whitening
 from .data import Data
@@ -18,13 +18,13 @@ from .origins import Origins
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """A `variance` is there only if it was found with the correlation. The readings `apart` are taken to be independent
+    """A `fit` is there only if the correlation or its variance was found. The readings `apart` are taken to be independent
     of all others, so that a wild one does not spread through the whitening."""
 
     origins: Origins
     whitening: Whitening = INDEPENDENT
     correlation: Correlation | None = None
-    variance: float | None = None
+    fit: NoiseFit | None = None
     apart: frozenset[int] = frozenset()
     suspects: tuple[int, ...] = ()  # by their numbers among the origins
 
@@ -32,11 +32,11 @@ class NoiseModel:
     def stated(cls, data: Data) -> "NoiseModel":
         if data.covariance is not None:
             return cls(Origins(data), _inverse_root(data))
-        return cls(Origins(data)).having(data.correlation if isinstance(data.correlation, Correlation) else None)
+        return cls(Origins(data)).having(None)
 
     @property
-    def fit(self) -> NoiseFit | None:
-        return NoiseFit(self.correlation, self.variance) if self.correlation and self.variance else None
+    def variance(self) -> float | None:
+        return self.fit.variance if self.fit else None
 
     @cached_property
     def suspect_readings(self) -> frozenset[int]:
@@ -48,22 +48,21 @@ class NoiseModel:
 
     @cached_property
     def degrees_of_freedom(self) -> float:
-        return self.whitening.degrees_of_freedom(len(self.origins.data))
+        return degrees_of_freedom(self.origins.layout, self.correlation) if self.correlation else len(self.origins.data)
 
-    def having(
-        self, correlation: Correlation | None, variance: float | None = None, wild: frozenset[int] = frozenset()
-    ) -> "NoiseModel":
-        """Itself, if that is no change."""
+    def having(self, fit: NoiseFit | None, wild: frozenset[int] = frozenset()) -> "NoiseModel":
+        """Itself, if that is no change. A stated correlation stays."""
+        stated = self.origins.data.correlation
+        correlation = stated if isinstance(stated, Correlation) else fit.for_use if fit else None
         apart = self.apart | wild | self.suspect_readings if correlation else frozenset()
-        if (correlation, variance, apart) == (self.correlation, self.variance, self.apart):
-            return self
+        if (correlation, apart) == (self.correlation, self.apart):
+            return self if fit == self.fit else replace(self, fit=fit)
         whitening = whitening_for(self.origins.layout, correlation, apart) if correlation else INDEPENDENT
-        return NoiseModel(self.origins, whitening, correlation, variance, apart, self.suspects)
+        return NoiseModel(self.origins, whitening, correlation, fit, apart, self.suspects)
 
     def suspecting(self, suspects: tuple[int, ...]) -> "NoiseModel":
-        apart = self.apart - self.suspect_readings
-        other = replace(self, suspects=suspects, apart=apart, correlation=None)
-        return other.having(self.correlation, self.variance) if self.correlation else other
+        other = replace(self, suspects=suspects, apart=self.apart - self.suspect_readings, correlation=None)
+        return other.having(self.fit)
 
     @property
     def stored(self) -> dict[str, Any]:
@@ -75,8 +74,8 @@ class NoiseModel:
         """As far as the settings still let it be found."""
         data = self.origins.data
         model = self.suspecting(tuple(stored.get("suspects", ()))) if data.suspects == "weigh_down" else self
-        if "correlation" in stored and data.correlation == "estimate":
-            return model.having(Correlation(**stored["correlation"]), stored["variance"])
+        if "correlation" in stored and data.correlation != "none":
+            return model.having(NoiseFit(Correlation(**stored["correlation"]), stored["variance"]))
         return model
 
 
@@ -86,4 +85,6 @@ def _inverse_root(data: Data) -> Whitening:
     except np.linalg.LinAlgError:
         raise InputError("The covariance is not positive definite. Add a little to its diagonal.") from None
     lower = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-    return TriangularWhitening(scipy.sparse.csr_array(lower), np.arange(len(root)))
+    return TriangularWhitening(
+        scipy.sparse.csr_array(lower), scipy.sparse.eye_array(len(root), format="csr"), np.arange(len(root))
+    )

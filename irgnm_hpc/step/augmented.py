@@ -76,7 +76,7 @@ class Augmented(Whole):
             4 * factorisation_seconds(sizes.dimension, sizes.state_dofs) if sizes.factorised else sizes.solve_seconds
         )
         solve = ITERATIONS * (SOLVES_IN_AN_ITERATION[sizes.factorised] * sizes.solve_seconds + 1e-3)
-        return sizes.states * (sizes.systems * setup + (SOLVES_IN_A_STEP + sizes.systems) * solve)
+        return sizes.fill**1.5 * sizes.states * (sizes.systems * setup + (SOLVES_IN_A_STEP + sizes.systems) * solve)
 
     def approximate(self, residuals: Parts) -> Parts:
         rho, states = self._inverse.rho, self.blocks.states

@@ -41,7 +41,7 @@ class Factorised(Whole):
         solves = (
             (SOLVES_IN_A_STEP + sizes.systems) * SUBSTITUTIONS * sizes.states * solve_seconds(dimension, dofs, True)
         )
-        return SETUP_SECONDS + sizes.systems * factors + solves
+        return SETUP_SECONDS + sizes.systems * factors * sizes.fill**1.5 + solves * sizes.fill
 
     @property
     def _sizes(self) -> list[int]:

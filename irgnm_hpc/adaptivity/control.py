@@ -26,6 +26,7 @@ REASONS = {
     "eta2": "the linearised misfit is too uncertain to choose beta",
     "eta_dI2": "the misfit's slope in beta is too uncertain",
     "eta3": "the misfit is not resolved",
+    "eta_constants": "the discretisation moves a constant by too much of its error bar",
     "check": "a solve on a finer mesh gives another misfit",
     "data": "the mesh misses a narrow feature or a jump of the known data, or the gap between a load and a sensor",
     COMBINATION: "a finer combination of the experiments gives another misfit",

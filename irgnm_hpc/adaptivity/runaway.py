@@ -21,6 +21,7 @@ _CHECK_CAUSES = (
     "a form that depends on the cell size and has no limit as the cells shrink, or known data that are singular or "
     "finer than any affordable mesh"
 )
+_CAUSES = {"eta3": _STATE_CAUSES, "eta_constants": _STATE_CAUSES, "check": _CHECK_CAUSES}
 
 
 @dataclass
@@ -42,7 +43,7 @@ class RunawayWatch:
             # Estimates scatter, so the best of the later half is held against the best of the earlier.
             earlier, later = (min(own for _, own in half) for half in (attempts[first:middle], attempts[middle:]))
             if grown and later > LEAST_FALL * earlier and excess > LEAST_FALL * since[0][1]:
-                causes = {"eta3": _STATE_CAUSES, "check": _CHECK_CAUSES}.get(estimator, _STEP_CAUSES)
+                causes = _CAUSES.get(estimator, _STEP_CAUSES)
                 return (
                     f"{len(since) - 1} refinements, from {dofs:,} to {state_dofs:,} unknowns, did not shrink the "
                     f"estimated error. The likely cause is {causes}."

@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..parallel import Array, reduced
+from ..parallel import Array, largest, reduced
 from .context import Context
-from .unknowns import FieldUnknown, ModelUnknown, ReadingOffsets, Unknown, ZonedUnknown
+from .unknowns import FieldUnknown, ModelUnknown, Numbers, ReadingOffsets, Unknown, ZonedUnknown
 
 KINDS: dict[str, Callable[..., ModelUnknown]] = {"field": FieldUnknown, "constant": ZonedUnknown, "zones": ZonedUnknown}
 
@@ -40,6 +40,10 @@ class DiscreteParameter:
     def fields(self) -> list[FieldUnknown]:
         return [part for part in self.in_model if isinstance(part, FieldUnknown)]
 
+    @property
+    def has_numbers(self) -> bool:
+        return any(isinstance(part, Numbers) for part in self.parts)
+
     @cached_property
     def prior(self) -> Array:
         """The q at which the penalty is least."""
@@ -50,8 +54,9 @@ class DiscreteParameter:
         return joined([part.start for part in self.parts])
 
     def unit_of(self, part: Unknown) -> float:
-        """What makes a change of this part comparable with those of the others."""
-        return (part.scale or 1.0) if len(self.parts) > 1 else 1.0
+        """What makes a change of this part comparable with those of the others. Until the readings depend on it,
+        its own size has to serve."""
+        return (part.scale or largest(self.comm, part.prior) or 1.0) if len(self.parts) > 1 else 1.0
 
     @property
     def units(self) -> Array:

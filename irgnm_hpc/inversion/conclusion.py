@@ -19,10 +19,11 @@ from ..method.history import History, field_name
 from ..method.rules import Rules
 from ..parallel import Array
 from ..step.uncertainty import Request
+from .constants import constants
 from .journal import Journal
 from .noise_findings import noise_findings
 from .outcome import Outcome, Snapshot
-from .posterior import constants, posterior
+from .posterior import posterior
 from .run import Run, Stop
 from .truth import distances_to_truth
 from .verdict import beyond_mending, supported_noise, unsolvable_start, verdict
@@ -48,7 +49,7 @@ def conclude(
     if status in ("converged", "cannot_fit"):
         summary |= noise_findings(run)
     beta = run.course.last_beta if run.course.last_regular and not interrupted else 0.0
-    summary |= distances_to_truth(iterate) | constants(iterate, beta, _calibration(run)[0])
+    summary |= distances_to_truth(iterate) | constants(run, status)
 
     run.journal.tell_warnings()
     cells = fd.FunctionSpace(level.mesh, "DG", 0)
@@ -100,8 +101,7 @@ def _frames(state: TransientState) -> Iterator[tuple[float, list[fd.Function]]]:
 
 def _calibration(run: Run) -> tuple[float, bool]:
     """The variance of the errors in units of the stated one, and whether the evidence chose beta."""
-    optimum = run.assessment.optimum if run.assessment else None
-    return optimum.variance * optimum.inflation if optimum else 1.0, run.rules.optimum is not None
+    return run.variance, run.rules.optimum is not None
 
 
 def failed_start(level: Level, resume: Snapshot | None, rules: Rules, error: SolveError, journal: Journal) -> Outcome:

@@ -39,9 +39,13 @@ def resolve_misfit(run: Run) -> None:
             run.weigh_evidence()  # which may tighten that demand
         if run.estimates_late and not run.finished:
             return
+        if numbers := run.iterate.level.parameter.has_numbers and run.finished:
+            run.fit_numbers()
         if (demand := run.first_unmet(run.misfit_demand)) is None:
             run.estimate_skipped_steps()
             demand = run.first_unmet(*run.late_demands)
+        if demand is None and numbers and run.can_refine:
+            demand = run.first_unmet(*run.weigh_numbers().demands())
         if demand is None and check_is_due(run):
             demand = check_misfit(run)
         if demand is None:

@@ -1,24 +1,21 @@
 """The discretisation on which the answer's spectrum and uncertainty are computed."""
 
-from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..adaptivity.refinement import refine
-from ..errors import SolveError
 from ..forward.level import Level
-from ..forward.unknowns import FieldUnknown, ModelUnknown, Numbers
+from ..forward.unknowns import FieldUnknown, ModelUnknown
 from ..linalg.algebra import to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import field_name
 from ..parallel import Array, reduced
 from ..step.linearisation import Linearisation
-from ..step.uncertainty import Request, analyse, covariance, default_width, sensitivities, wide_cells
+from ..step.uncertainty import Request, analyse, default_width, sensitivities, wide_cells
 from .iterate import Iterate
 
-MOST_NUMBERS = 200  # that get error bars: each takes a KKT solve, and their correlations are stored
 CELL_SHARE = 0.7  # of the average's width: wider cells can leave a tenth of error in its standard deviation
 SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard deviation costs little
 
@@ -76,28 +73,3 @@ def _on_answers_mesh(fields: dict[str, Array], unknown: ModelUnknown, answer: Mo
         broken = fd.FunctionSpace(answer.mesh, "DG", space.ufl_element().degree())
         functions[name] = fd.Function(broken, name=name).interpolate(functions[name] + offset)
     return functions
-
-
-def constants(answer: Iterate, beta: float, variance: float) -> dict[str, Any]:
-    """The summary's entries on the unknowns that are numbers. Without a `beta` they have no error bars."""
-    level, state, found = answer.level, answer.state, {}
-    free: dict[str, int] = {}  # their entries in the first rank's q
-    for part in level.parameter.parts:
-        if isinstance(part, Numbers):
-            values, entries = (part.whole(own[part.place]) for own in (state.q, np.arange(len(state.q))))
-            for label, value, entry, fixed in zip(part.labels, values, entries, part.whole(part.fixed), strict=True):
-                found[label] = {"value": float(value), "std": 0.0 if fixed else None}
-                if not fixed and len(free) < MOST_NUMBERS:
-                    free[label] = entry
-    if not found:
-        return {}
-    correlations = None
-    if beta:
-        with suppress(SolveError):  # the answer stands without them
-            tools = answer.linearisation, answer.shared.prior
-            matrix = variance * covariance(state, *tools, beta, np.array(list(free.values())))
-            deviations = np.sqrt(matrix.diagonal())
-            for label, deviation in zip(free, deviations, strict=True):
-                found[label]["std"] = float(deviation)
-            correlations = {"names": list(free), "matrix": (matrix / np.outer(deviations, deviations)).tolist()}
-    return {"constants": found, "correlations": correlations}

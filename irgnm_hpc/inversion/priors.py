@@ -7,7 +7,7 @@ from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..forward.state import State
-from ..forward.unknowns import ModelUnknown
+from ..forward.unknowns import ModelUnknown, Numbers
 from ..method.history import OFFSETS, UNNAMED
 from ..parallel import Array, reduced
 from .constant_fit import ConstantFit, ConstantTrial, best_constants, raw_residuals
@@ -63,11 +63,12 @@ def shift_directions(level: Level) -> Array:
 def with_shifted_priors(level: Level, constants: Array, why: str) -> Level:
     context = level.context
     for part, constant in zip(level.parameter.in_model, constants, strict=True):
-        if constant:
+        if constant and not isinstance(part, Numbers):  # whose prior is only a start
             prior = "it" if part.name == UNNAMED else f"that of {part.name}"
             context.ledger.warn(
                 f"{why}, so {constant:.4g} was added to {prior}. Add that to {part.key}.prior to start from there."
             )
+        if constant:
             context = context.having_found(
                 part.name, prior_shift=context.found_for(part.name).prior_shift + float(constant)
             )

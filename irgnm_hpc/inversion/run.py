@@ -21,6 +21,7 @@ from .assessment import Assessment, assess
 from .descent import Move
 from .iterate import Iterate
 from .journal import Journal, step_record
+from .numbers import NumberFit, NumberList
 from .outcome import Snapshot
 from .scales import find_scales
 from .units import with_units
@@ -74,6 +75,7 @@ class Course:
 class Run:
     _assessed: bool  # whether the latest assessment is of this iterate
     late_demands: list[Demand]  # from `estimate_skipped_steps` at this iterate
+    _numbers: NumberFit | None  # likewise
 
     def __init__(
         self, iterate: Iterate, course: Course, rules: Rules, meshes: MeshControl, scan: DataScan, journal: Journal
@@ -119,6 +121,12 @@ class Run:
     def progress(self) -> Progress:
         course, optimum = self.course, self.rules.optimum if self._assessed else None
         return Progress(self.iterate.I3, self.rules.noise, course.last, course.steps_within_noise, optimum)
+
+    @property
+    def variance(self) -> float:
+        """Of the errors, in units of the stated one."""
+        optimum = self.assessment.optimum if self.assessment else None
+        return optimum.variance * optimum.inflation if optimum else 1.0
 
     @property
     def snapshot(self) -> Snapshot:
@@ -204,6 +212,29 @@ class Run:
             self._move_to(self.iterate.with_loss(loss))
         self._assessed = True
 
+    def weigh_numbers(self) -> NumberFit:
+        """Whatever rule stops the steps, the fields may be as large as the evidence says."""
+        if self._numbers is None:
+            beta = 1.0
+            if self.iterate.level.parameter.fields:
+                self._find_scales()
+                found = self.assessment or assess(self.iterate, self.variance, self.course.last_beta)
+                beta = max(found.optimum.beta, self.course.last_beta if self.course.last_regular else 0.0)
+            with self.ledger.phase("uncertainty"):
+                self._numbers = NumberFit(self.iterate, NumberList(self.iterate.level), beta, self.variance)
+        return self._numbers
+
+    def fit_numbers(self) -> None:
+        """Free the numbers of beta's pull. A field that the theorem vouches for has to stay as it is."""
+        found = self.weigh_numbers()
+        if not (self.rules.certified and self.iterate.level.parameter.fields):
+            with self.ledger.phase("step"):
+                best = found.best(self.rules.noise.stop_level)
+            if best is not found:
+                self._move_to(best.iterate)
+                self.weigh_evidence()
+                self.settle()
+
     def prepare_step(self) -> None:
         """Raise Stop if no step is left."""
         if self.course.steps >= self.rules.constants.method.max_steps:
@@ -235,7 +266,7 @@ class Run:
 
     def _move_to(self, iterate: Iterate) -> None:
         self.iterate, self.confirmed = iterate, False  # by the final check
-        self._assessed, self._settled, self.late_demands = False, False, []
+        self._assessed, self._settled, self.late_demands, self._numbers = False, False, [], None
         history, level = self.journal.history, iterate.level
         history.check, history.found = None, level.context.found
         history.offsets = level.parameter.offsets_in(iterate.state.q)

@@ -28,25 +28,32 @@ def with_units(iterate: Iterate) -> Iterate:
         return iterate
     context, data = level.context, level.context.problem.data
     with context.ledger.phase("step"):
-        signal = max(np.linalg.norm(less_offsets(state, own / data.sigma)) for own in (data.values, state.prediction))
         # The residuals may be all but orthogonal to what an unknown does, so they get a random part.
         weights = state.residuals + (np.std(state.residuals) or 1.0) * np.random.default_rng(0).standard_normal(
             len(data)
         )
         directions = h1_precision(level).solve(state.adjoint(weights))
         for part in missing:
-            if size := largest(level.comm, own := directions[part.place]):
-                scale = _scale(state, level.parameter.only(part, own / size), float(signal) or 1.0)
+            size = largest(level.comm, own := directions[part.place])
+            if size and (scale := scale_along(state, level.parameter.only(part, own / size), signal_size(state))):
                 context = context.having_found(part.name, scale=scale)
     return iterate if context is level.context else iterate.in_context(context)
 
 
-def _scale(state: State, direction: Array, signal: float) -> float:
+def signal_size(state: State) -> float:
+    """Of the readings, in units of sigma."""
+    data = state.level.context.problem.data
+    sizes = (np.linalg.norm(less_offsets(state, own / data.sigma)) for own in (data.values, state.prediction))
+    return float(max(sizes)) or 1.0
+
+
+def scale_along(state: State, direction: Array, signal: float) -> float | None:
+    """None if no change of any size does what the derivative says, which is then rounding noise."""
     change = state.derivative(direction)
     slope = float(np.linalg.norm(change))
-    for probe in PROBE * signal / slope / 10.0 ** np.arange(20):
+    for probe in PROBE * signal / slope / 10.0 ** np.arange(20) if slope else ():
         with suppress(SolveError), np.errstate(all="ignore"):
             moved = solve_state(state.level, state.q + probe * direction, state.u).residuals - state.residuals
             if (share := float(np.linalg.norm(moved - probe * change)) / (probe * slope)) <= NEARLY_LINEAR:
                 return float(min(signal / slope, probe / (2 * share or 1e-300)))
-    return signal / slope
+    return None

@@ -43,10 +43,13 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None) -> str:
         estimated = rules.noise.over_noise(max(I3 + eta3.value, 0))
         fit += f" (estimated at {_digits(estimated, 3)} without discretisation error)"
     if stop is None:
-        if not run.journal.history.steps:
+        parameter, stepped = run.iterate.level.parameter, bool(run.journal.history.steps)
+        if not (stepped or parameter.has_numbers):
             return f"Converged without a step: at the starting parameter {fit}, so the data ask for no change."
         grids = "the mesh and the time steps are" if run.iterate.level.evolves else "the mesh is"
-        return f"Converged: {fit}, and {grids} fine enough to trust that."
+        fitted = "" if stepped and parameter.fields else " The constants were fitted."
+        rest = " The fields needed no step." if parameter.fields and not stepped else ""
+        return f"Converged: {fit}, and {grids} fine enough to trust that.{fitted}{rest}"
     if stop.status == "interrupted":
         return f"Interrupted after {counted(run.course.steps, 'step')}, when {fit}."
     if stop.status == "step_limit":

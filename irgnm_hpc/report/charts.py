@@ -16,6 +16,7 @@ ESTIMATORS = {
     "eta3": "the misfit",
     "eta4": "the new misfit",
     "eta_dI2": "the slope in beta",
+    "eta_constants": "the constants",
     "data": "the known data",
     "check": "the misfit on a finer mesh",
 }

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..method.history import OFFSETS
-from ..words import typeset, with_error
+from ..words import combination, constant, power, typeset
 from .canvas import Drawing, panels
 from .scene import Scene
 from .sensors import place
@@ -13,14 +13,18 @@ STRONG = 0.9  # beyond this correlation, the data tell little more than one comb
 
 
 def table(scene: Scene) -> list[tuple[str, str, str]]:
-    """Each one's name, its value with its error bar, and a remark."""
+    """Each one's name, its value with its error bar, and a remark. The combinations that the data decide follow."""
     rows = []
     for name, own in list(scene.summary.get("constants", {}).items())[:MOST_ROWS]:
-        remark = "held at its prior" if own["std"] == 0 else ""
+        remark = "held at its prior" if own["std"] == 0 else typeset(power(name, own))
         if name.startswith(f"{OFFSETS}["):
             first = int(np.argmax(scene.run.readings["offset"] == int(name[len(OFFSETS) + 1 : -1])))
             remark = f"its first reading is at {place(scene.run, first)}"
-        rows.append((name, typeset(with_error(own["value"], own["std"])), remark))
+        rows.append((name, typeset(constant(own)), remark))
+    for own in scene.summary.get("combinations", [])[:MOST_ROWS]:
+        name = combination(own["weights"])
+        remark = "; ".join(filter(None, ["the data decide this combination", power(name, own)]))
+        rows.append((typeset(name), typeset(constant(own)), typeset(remark)))
     return rows
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import models
 from ..geometry import Array
-from ..words import counted, typeset, with_error
+from ..method.history import UNNAMED
+from ..words import constant, counted, power, typeset
 from .pseudosections import Compared
 from .scene import Scene
 from .sensors import place, point_text
@@ -54,8 +55,13 @@ def verdict(scene: Scene) -> dict[str, str]:
 def found(scene: Scene) -> list[str]:
     sentences = [sentence for own in scene.maps for sentence in _range(own)]
     for name, own in list(scene.summary.get("constants", {}).items())[:MOST_CONSTANTS]:
-        sentences.append(f"{name} is {typeset(with_error(own['value'], own['std']))}.")
-    if not scene.steps:
+        sentences.append(
+            ", so ".join(filter(None, [f"{name} is {typeset(constant(own))}", typeset(power(name, own))])) + "."
+        )
+    fitted = {name.partition("[")[0] for name in scene.summary.get("constants", {})}
+    if fitted and not scene.steps and scene.summary.get("status") == "converged":
+        sentences.append("The constants were fitted.")
+    elif not scene.steps:
         sentences.append("That is its starting value: no step was taken.")
     elif scene.summary.get("status") != "converged":
         sentences.append("It is the best iterate so far, and not a finished answer.")
@@ -64,7 +70,7 @@ def found(scene: Scene) -> list[str]:
         if (prior := own.get("fitted_prior")) is not None:
             of_logarithm = ", as a logarithm" if scene.exponential else ""
             sentences.append(f"The fitted prior{whose} is {number(prior)}{of_logarithm}.")
-        if shift := own.get("prior_shift"):
+        if (shift := own.get("prior_shift")) and (name or UNNAMED) not in fitted:
             sentences.append(
                 f"The run added {number(shift)} to the prior{whose}, which was far from what the data ask for."
             )

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..inversion.outcome import Observer, Snapshot
 from ..method.history import RefinementRecord
-from ..words import with_error
+from ..words import combination, constant, power
 from .watchdog import Watchdog
 
 _OUTLIERS_SHOWN = _CONSTANTS_SHOWN = 5
@@ -84,8 +84,12 @@ class ProgressLines(Observer):
             others = f", and {len(outliers) - _OUTLIERS_SHOWN} more" if len(outliers) > _OUTLIERS_SHOWN else ""
             self.say(f"  Possible outliers: {shown}{others}.")
         if constants := summary.get("constants"):
-            shown = ", ".join(_constant(*entry) for entry in list(constants.items())[:_CONSTANTS_SHOWN])
-            self.say(f"  {shown}{', and more in summary.json' * (len(constants) > _CONSTANTS_SHOWN)}.")
+            for entry in list(constants.items())[:_CONSTANTS_SHOWN]:
+                self.say(f"  {_constant(*entry)}.")
+            if len(constants) > _CONSTANTS_SHOWN:
+                self.say("  More constants are in summary.json.")
+            for own in summary.get("combinations", [])[:_CONSTANTS_SHOWN]:
+                self.say(f"  The data decide {_constant(combination(own['weights']), own)}.")
         if errors := {name: own for name, own in summary.get("relative_errors", {}).items() if own is not None}:
             self.say(
                 f"  Relative errors against the truth: {', '.join(f'{key} {own:.3f}' for key, own in errors.items())}."
@@ -99,7 +103,7 @@ class ProgressLines(Observer):
 
 
 def _constant(name: str, entry: dict[str, Any]) -> str:
-    return f"{name} = {with_error(entry['value'], entry['std'])}"
+    return ", so ".join(filter(None, [f"{name} = {constant(entry)}", power(name, entry)]))
 
 
 def _outlier(entry: dict[str, Any]) -> str:

@@ -84,12 +84,12 @@ class Prior:
         """R''(p), or its primal-dual form, plus an `extra` diagonal."""
         return self._constant_hessian if self.quadratic and extra is None else self._metric(p, extra)
 
-    def touching_precision(self, p: Array) -> Precision:
+    def touching_precision(self, p: Array, extra: Array | None = None) -> Precision:
         """As `precision`, with each norm replaced by the quadratic about 0 that touches it at p."""
         for own in self.penalties:
             if isinstance(own, FieldPenalty):
                 own.forget_dual()
-        return self.precision(p)
+        return self.precision(p, extra)
 
     def advance_dual(self, p: Array, change: Array) -> None:
         """The duals' part of the Newton step from p. A change of zero gives the duals that belong to p."""

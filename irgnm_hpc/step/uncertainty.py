@@ -97,19 +97,6 @@ def sensitivities(state: State, rows: Array, variance: float) -> dict[str, Array
     return found
 
 
-def covariance(state: State, linearisation: Linearisation, prior: Prior, beta: float, entries: Array) -> Array:
-    """Between these entries of the first rank's q, for errors of the stated variance. Each takes a KKT solve."""
-    comm, weights = state.level.comm, state.level.context.loss.curvature(state.residuals, 0 * state.residuals)
-
-    def question(laplace: Laplace) -> Array:
-        loads = (2.0 * (np.arange(len(state.q)) == entry) * (comm.rank == 0) for entry in entries)
-        columns = (laplace.solve(load, rtol=1e-6).q for load in loads)
-        return np.array(comm.bcast([column[entries] if comm.rank == 0 else None for column in columns]))
-
-    matrix = linearisation.ask(weights, prior.touching_precision(state.p), beta, question, statistical=True)
-    return (matrix + matrix.T) / 2
-
-
 def default_width(level: Level) -> float:
     return domain_size(level.mesh) / 10
 

@@ -1,0 +1,65 @@
+"""The summary's entries on the unknowns that are numbers."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolveError
+from ..method.error_bars import ErrorBars, entry
+from ..parallel import Array
+from ..words import listed
+from .linearity import BENT, WARNING, remainders
+from .numbers import NumberFit, NumberList
+from .run import Run
+
+CHECKED = 3  # of the widest intervals: the PDE is solved at both ends of each
+
+
+def constants(run: Run, status: str, doubt: Array | None = None) -> dict[str, Any]:
+    """The entries of `doubt`, which is shaped like q, are added in squares to the standard deviations."""
+    if not run.iterate.level.parameter.has_numbers:
+        return {}
+    numbers, q = NumberList(run.iterate.level), run.iterate.state.q
+    rows = zip(numbers.labels, numbers.of(q), numbers.fixed, numbers.bases, strict=True)
+    plain = {label: entry(value, 0.0 if fixed else None, None, base=base) for label, value, fixed, base in rows}
+    with suppress(SolveError):  # the answer stands without error bars
+        if status != "interrupted":
+            found = run.weigh_numbers()
+            if status == "cannot_fit":  # the stated noise would make them far too narrow
+                found = found.under_noise(run.iterate.I3 / len(found.iterate.state.residuals))
+            bars = _error_bars(found, numbers.of(0 * q if doubt is None else doubt)[numbers.fitted])
+            if status == "converged":
+                for warning in (*bars.warnings(), *_nonlinearity(found, bars)):
+                    run.ledger.warn(warning)
+            correlations = {"names": bars.labels, "matrix": found.fit.correlations.tolist()}
+            return {
+                "constants": plain | bars.constants,
+                "correlations": correlations,
+                "combinations": bars.combinations,
+            }
+    return {"constants": plain, "correlations": None, "combinations": []}
+
+
+def _error_bars(found: NumberFit, doubt: Array) -> ErrorBars:
+    numbers, data = found.numbers, found.iterate.level.context.problem.data
+    labels, bases = [numbers.labels[i] for i in numbers.fitted], [numbers.bases[i] for i in numbers.fitted]
+    freedom = np.inf if data.noise_is_known else max(len(data) - found.fit.decided_spread.shape[1], 1)
+    return ErrorBars(labels, bases, found.known, found.fit, found.numerical_errors, doubt, freedom)
+
+
+def _nonlinearity(found: NumberFit, bars: ErrorBars) -> list[str]:
+    """The draws are the most probable points that lie two standard deviations from the answer in one number."""
+    fit = found.fit
+    deviations = np.linalg.norm(fit.decided_spread, axis=1)
+    widest = [index for index in np.argsort(-deviations / fit.reach) if fit.has_bar[index] and deviations[index]][
+        :CHECKED
+    ]
+    bent = []
+    for index in widest:
+        change = 2 * fit.decided_spread @ fit.decided_spread[index] / deviations[index]
+        with found.iterate.level.context.ledger.phase("uncertainty"):
+            left = remainders(found.iterate, np.outer([1, -1], change @ found.marginal.directions))
+        if left is None or np.abs(left @ found.response[index]).max() > 2 * BENT * deviations[index]:
+            bent.append(bars.labels[index])
+    return [WARNING.format(listed(bent))] if bent else []

@@ -24,6 +24,7 @@ from ..problem.observation_plan import ObservationPlan
 from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
 from ..problem.user_code import FormMaker, SpaceMaker, blamed
+from .comparisons import check_comparisons
 from .dirichlet import check_dirichlet
 from .loads import placed_loads
 from .options import check_options
@@ -72,6 +73,8 @@ def first_level(
     for number in range(len(problem.experiments)):
         for warning in _check_experiment(level, number):
             ledger.warn(warning)
+    for warning in check_comparisons(level):
+        ledger.warn(warning)
     _require_every_parameter(level)
     _check_portable(context)
     check_sensors(problem, level.state_space)

@@ -12,7 +12,7 @@ from ..words import combination, listed, with_error
 from .curve_fit import CurveFit, Known
 
 MESH_SHARE = 0.2  # of an error bar: the most that the discretisation may move a number. In squares it adds 2%.
-CONTRADICTED = 4.0  # stated scales between a number and its prior
+CONTRADICTED = 4.0  # standard deviations between what the data say of a number and what its prior says
 
 
 def entry(
@@ -85,12 +85,14 @@ class ErrorBars:
                 + (f"They do decide {listed(sums)}. " if sums else "")
                 + "Add other readings, or state what you know as a prior with a scale."
             )
-        if len(far := labels[np.abs(known.values - known.priors) > CONTRADICTED * known.widths]):
+        deviations = fit.deviations(np.eye(len(labels)))
+        room = np.sqrt(np.maximum(known.widths**2 - deviations**2, 0.01 * known.widths**2))  # for the best value
+        if len(far := labels[fit.determined & (np.abs(known.values + fit.shift - known.priors) > CONTRADICTED * room)]):
             yield (
-                f"The data put {listed(far)} more than {CONTRADICTED:g} stated scales from the prior. A scale is the "
+                f"The data contradict the stated prior of {listed(far)}, and the answer is a compromise. A scale is the "
                 "prior's standard deviation: correct the prior, or raise the scale or leave it out."
             )
-        if len(rough := labels[fit.has_bar & (np.abs(self.numerical) > fit.deviations(np.eye(len(labels))))]):
+        if len(rough := labels[fit.has_bar & (np.abs(self.numerical) > deviations)]):
             yield (
                 f"The discretisation moves {listed(rough)} by more than the noise does, and the error bars include "
                 "that. A finer mesh would narrow them."

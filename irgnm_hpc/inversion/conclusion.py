@@ -68,12 +68,18 @@ def conclude(
     if (spectrum or uncertainty or samples) and not interrupted:
         with run.ledger.phase("uncertainty"):
             try:
-                outcome = replace(
-                    outcome,
-                    **posterior(iterate, Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run))),
+                numbers = run.weigh_numbers() if level.parameter.has_numbers else None
+                request = Request(
+                    beta or (numbers.beta if numbers else 0.0),
+                    uncertainty or samples > 0,
+                    width,
+                    samples,
+                    *_calibration(run),
                 )
+                outcome = replace(outcome, **posterior(iterate, request, numbers))
             except SolveError as error:  # the answer stands without it
                 outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
+        run.journal.tell_warnings()
     return outcome
 
 

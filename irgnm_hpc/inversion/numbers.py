@@ -16,6 +16,7 @@ from ..method.evidence import SIGNIFICANT
 from ..parallel import Array, on_root
 from ..problem.logarithms import logarithm_bases
 from ..step.marginal import marginal
+from ..step.prior import FREEDOM, Prior
 from .iterate import Iterate
 from .units import scale_along, signal_size
 
@@ -61,7 +62,7 @@ class NumberFit:
     """At one iterate, for noise of this `variance`. The fields adapt to the numbers under their penalty over `beta`."""
 
     def __init__(self, iterate: Iterate, numbers: NumberList, beta: float, variance: float) -> None:
-        self.iterate, self.numbers, self._beta, self._variance = iterate, numbers, beta, variance
+        self.iterate, self.numbers, self.beta, self._variance = iterate, numbers, beta, variance
         self.known, self._units = numbers.known(iterate.state.q), numbers.units
         self._scale = 2 * variance * _scatter_over_curvature(iterate)
         self.marginal = marginal(iterate.state, iterate.linearisation, iterate.shared.prior, beta, self._units)
@@ -101,7 +102,7 @@ class NumberFit:
     def cost(self, iterate: Iterate) -> float:
         """Minus twice the logarithm of its probability."""
         state = iterate.state
-        penalty = iterate.shared.prior.value(state.p * ~self._units.any(axis=0)) / self._beta
+        penalty = iterate.shared.prior.value(state.p * ~self._units.any(axis=0)) / self.beta
         stated = self.known.cost(self.numbers.of(state.q)[self.numbers.fitted])
         return 2 * (state.level.context.loss.value(state.residuals) + penalty) / self._scale + stated
 
@@ -139,12 +140,21 @@ class NumberFit:
             raise SolveError("the PDE's operator is no longer positive")
         return new
 
+    def prior_on(self, level: Level, beta: float) -> Prior:
+        """Under which the posterior at this beta has these error bars. An undetermined number varies by its reach."""
+        fit, numbers = self.fit, NumberList(level)
+        flat = np.where(fit.has_bar, FREEDOM * fit.deviations(np.eye(len(fit.reach))), fit.reach)
+        widths = np.where(np.isfinite(self.known.widths), self.known.widths, flat) / np.sqrt(beta * self._variance)
+        return Prior(
+            level, widths=np.where(numbers.units.any(axis=0), widths @ numbers.units, FREEDOM * level.parameter.units)
+        )
+
     def under_noise(self, variance: float) -> "NumberFit":
         """For noise of at least this variance."""
-        return NumberFit(self.iterate, self.numbers, self._beta, max(variance, self._variance))
+        return NumberFit(self.iterate, self.numbers, self.beta, max(variance, self._variance))
 
     def _at(self, iterate: Iterate) -> "NumberFit":
-        return NumberFit(iterate, self.numbers, self._beta, self._variance)
+        return NumberFit(iterate, self.numbers, self.beta, self._variance)
 
     @cached_property
     def numerical_errors(self) -> Array:

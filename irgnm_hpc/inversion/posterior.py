@@ -10,19 +10,26 @@ from ..forward.level import Level
 from ..forward.unknowns import FieldUnknown, ModelUnknown
 from ..linalg.algebra import to_function
 from ..linalg.transfer import between_meshes
-from ..method.history import field_name
+from ..method.history import UNNAMED, field_name
 from ..parallel import Array, reduced
 from ..step.linearisation import Linearisation
 from ..step.uncertainty import Request, analyse, default_width, sensitivities, wide_cells
+from ..words import listed
 from .iterate import Iterate
+from .linearity import WARNING, bent_fields
+from .numbers import NumberFit
 
 CELL_SHARE = 0.7  # of the average's width: wider cells can leave a tenth of error in its standard deviation
 SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard deviation costs little
 
 
-def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
+def posterior(answer: Iterate, request: Request, numbers: NumberFit | None) -> dict[str, Any]:
     """The entries `spectrum`, `posterior` and `uncertainty_note` of an outcome."""
-    found, level, jacobian = _under_gaussian_prior(answer, request), answer.level, answer.linearisation.jacobian
+    found, level, jacobian = (
+        _under_gaussian_prior(answer, request, numbers),
+        answer.level,
+        answer.linearisation.jacobian,
+    )
     if level.context.problem.data.has_point_electrodes and jacobian.sizes.row_solves is not None:
         spaces = {part.name: part.space for part in level.parameter.fields}
         for name, values in sensitivities(answer.state, jacobian.rows, request.variance).items():
@@ -31,7 +38,7 @@ def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
     return found
 
 
-def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
+def _under_gaussian_prior(answer: Iterate, request: Request, numbers: NumberFit | None) -> dict[str, Any]:
     """The mesh is only fine enough for the misfit. So a standard deviation is computed one degree higher, and with
     cells narrower than the average where that is cheap."""
     context, fine = answer.level.context, answer
@@ -42,13 +49,19 @@ def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
     if not request.std:
         state, tools = answer.state, (answer.linearisation, answer.shared.prior)
     else:
+        prior = numbers.prior_on(answer.level, request.beta) if numbers else answer.shared.prior
+        if bent := bent_fields(answer, prior, request):
+            context.ledger.warn(WARNING.format(listed("the parameter" if own == UNNAMED else own for own in bent)))
         while fine.level.state_dofs <= SMALL_MESH and fine.level.parameter.fields:
             marks = wide_cells(fine.level.mesh, CELL_SHARE * (request.width or default_width(answer.level)))
             if not reduced(fine.level.comm, np.count_nonzero(marks)):
                 break
             fine = fine.on(Level(context, refine(fine.level.mesh, marks, context.engine), fine.level.times))
         state = fine.estimator.enriched
-        tools = Linearisation(state), fine.shared.enriched_prior
+        tools = (
+            Linearisation(state),
+            numbers.prior_on(state.level, request.beta) if numbers else fine.shared.enriched_prior,
+        )
     found = analyse(state, *tools, request)
     fields, found["posterior"] = found.pop("fields"), {}
     for part, own in zip(state.level.parameter.in_model, answer.level.parameter.in_model, strict=True):

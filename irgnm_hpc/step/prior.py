@@ -35,34 +35,39 @@ class NumbersPenalty:
 
     quadratic = True
 
-    def __init__(self, unknown: Unknown) -> None:
-        self._comm, self._fixed = unknown.comm, unknown.fixed
+    def __init__(self, unknown: Unknown, widths: Array | None = None) -> None:
+        """With `widths`, each number is measured in its own, and the unit does not count."""
+        self._comm, self._fixed, self._widths = unknown.comm, unknown.fixed, widths
+        self._diagonal = np.full(len(self._fixed), 2.0) if widths is None else 2 / widths[unknown.place] ** 2
 
     def weight_for(self, unit: float) -> float:
-        return 1 / (FREEDOM * unit) ** 2
+        return 1 / (FREEDOM * unit) ** 2 if self._widths is None else 1.0
 
     def value(self, p: Array) -> float:
         return dot(self._comm, p, self.gradient(p)) / 2
 
     def gradient(self, p: Array) -> Array:
-        return np.where(self._fixed, 0.0, 2 * p)
+        return np.where(self._fixed, 0.0, self._diagonal * p)
 
     def hessian(self, p: Array, extra: Array | None = None) -> Hessian:
-        return Hessian(DiagonalSolver(np.full(len(p), 2.0) + (0 if extra is None else extra), self._fixed))
+        return Hessian(DiagonalSolver(self._diagonal + (0 if extra is None else extra), self._fixed))
 
     def random_loads(self, count: int, rng: np.random.Generator) -> Array:
-        return np.where(self._fixed, 0.0, 2**0.5 * rng.standard_normal((count, len(self._fixed))))
+        return np.where(self._fixed, 0.0, self._diagonal**0.5 * rng.standard_normal((count, len(self._fixed))))
 
 
 class Prior:
-    """A `penalty` takes the place of each field's own. `smoothing` is in each one's units."""
+    """A `penalty` takes the place of each field's own. `smoothing` is in each one's units. `widths` are shaped like q,
+    and are the changes of the numbers that cost 1."""
 
-    def __init__(self, level: Level, smoothing: float | None = None, penalty: Penalty | None = None) -> None:
+    def __init__(
+        self, level: Level, smoothing: float | None = None, penalty: Penalty | None = None, widths: Array | None = None
+    ) -> None:
         self._comm, self._parts, unit = level.comm, level.parameter.parts, level.parameter.unit_of
         self.penalties = [
             FieldPenalty(level, part, penalty or part.stated.penalty, smoothing and smoothing * unit(part))  # type: ignore[arg-type]
             if isinstance(part, FieldUnknown)
-            else NumbersPenalty(part)
+            else NumbersPenalty(part, widths)
             for part in self._parts
         ]
         self._weights = [

@@ -29,6 +29,7 @@ def passes(tally: Counter) -> bool:
 def main(words: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m drivers.verdicts", description=__doc__)
     parser.add_argument("--seeds", type=seeds, default="0:100", help="such as 0:100, the default, or 3,17")
+    parser.add_argument("--kind", choices=("fields", "constants"), default="fields", help="the family of problems")
     parser.add_argument("--verbose", action="store_true", help="show each run's progress")
     parser.add_argument("--check-judge", action="store_true", help="also compare the judge with a finer one")
     parser.add_argument("--wall-time", type=float, default=90, metavar="SECONDS", help="for each run; by default 90")
@@ -38,11 +39,19 @@ def main(words: Sequence[str] | None = None) -> int:
     from firedrake import COMM_WORLD
     from firedrake.petsc import PETSc
 
-    _say(HEADER)
+    from .constants import study
+
+    constants = study.Study() if arguments.kind == "constants" else None
+    _say(study.HEADER if constants else HEADER)
     tally: Counter = Counter()
     for seed in arguments.seeds:
         try:
-            tally[_try_seed(seed, arguments)] += 1
+            if constants:
+                verdict, line = constants.try_seed(seed, arguments.wall_time, arguments.verbose)
+                _say(line)
+            else:
+                verdict = _try_seed(seed, arguments)
+            tally[verdict] += 1
         except Exception:
             traceback.print_exc()
             if COMM_WORLD.size > 1:  # the other ranks may be waiting for this one
@@ -55,7 +64,9 @@ def main(words: Sequence[str] | None = None) -> int:
         f"Of {tally.total()} problems, {tally['true']} converged and hold up, {tally['stopped']} stopped at a limit, "
         f"and {tally['FALSE']} got a false verdict."
     )
-    return 0 if passes(tally) else 1
+    for line in constants.findings() if constants else ():
+        _say(line)
+    return 0 if passes(tally) and (constants is None or constants.passes) else 1
 
 
 def _try_seed(seed: int, arguments: argparse.Namespace) -> str:

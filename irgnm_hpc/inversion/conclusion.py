@@ -1,6 +1,6 @@
 """The end of a run: its status, its outcome and the summary."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -21,18 +21,26 @@ from ..parallel import Array
 from ..step.uncertainty import Request
 from .constants import constants
 from .journal import Journal
-from .noise_findings import noise_findings
+from .noise_findings import final_assessment, noise_findings, suspect_findings
 from .outcome import Outcome, Snapshot
 from .posterior import posterior
 from .run import Run, Stop
 from .truth import distances_to_truth
+from .unexplained import unexplained
 from .verdict import beyond_mending, supported_noise, unsolvable_start, verdict
 
 MOST_FRAMES = 25  # for ParaView. They are spread over the time steps, and so are dense where much happens.
 
 
 def conclude(
-    run: Run, stop: Stop | None, *, spectrum: bool, uncertainty: bool, width: float | None, samples: int
+    run: Run,
+    stop: Stop | None,
+    *,
+    spectrum: bool,
+    uncertainty: bool,
+    width: float | None,
+    samples: int,
+    maps: Collection[str],
 ) -> Outcome:
     iterate, level, rules = run.iterate, run.iterate.level, run.rules
     interrupted = stop is not None and stop.status == "interrupted"
@@ -46,10 +54,14 @@ def conclude(
     summary = _summary(level, rules, run.journal.history, status, message, iterate.I3, eta3)
     if stop is not None and stop.status == "cannot_fit":
         summary["supported_noise_factor"] = supported_noise(run, stop)
-    if status in ("converged", "cannot_fit"):
-        summary |= noise_findings(run)
+    answer, found = final_assessment(run) if status in ("converged", "cannot_fit") else (iterate, None)
+    summary |= (noise_findings(run, answer, found) if found else {}) | {"suspects": suspect_findings(run)}
+    figures, sentence = unexplained(run, found, fitted := _fitted(iterate.state))
+    summary |= figures | {"message": (message := message + sentence * (status == "converged"))}
     beta = run.course.last_beta if run.course.last_regular and not interrupted else 0.0
-    summary |= distances_to_truth(iterate) | constants(run, status)
+    summary |= distances_to_truth(iterate) | constants(
+        run, status, answer, found.optimum.variance if found else run.variance
+    )
 
     run.journal.tell_warnings()
     cells = fd.FunctionSpace(level.mesh, "DG", 0)
@@ -59,23 +71,18 @@ def conclude(
         run.snapshot,
         states=[] if level.evolves else _as_functions(level, iterate.state.u),
         indicators={name: to_function(cells, values, name) for name, values in sorted(run.indicators.items())},
-        residuals=iterate.state.residuals,
+        residuals=iterate.state.plain_residuals,
         summary=summary,
         frames=_frames(iterate.state) if isinstance(iterate.state, TransientState) and not interrupted else (),
-        fitted=_fitted(iterate.state),
-        changes=_changes(iterate.state),
+        fitted=fitted,
+        changes=_changes(iterate.state) if "change" in maps else {},
     )
     if (spectrum or uncertainty or samples) and not interrupted:
         with run.ledger.phase("uncertainty"):
             try:
                 numbers = run.weigh_numbers() if level.parameter.has_numbers else None
-                request = Request(
-                    beta or (numbers.beta if numbers else 0.0),
-                    uncertainty or samples > 0,
-                    width,
-                    samples,
-                    *_calibration(run),
-                )
+                beta = beta or (numbers.beta if numbers else 0.0)
+                request = Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run), maps)
                 outcome = replace(outcome, **posterior(iterate, request, numbers))
             except SolveError as error:  # the answer stands without it
                 outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
@@ -85,12 +92,12 @@ def conclude(
 
 def _fitted(state: State) -> Array:
     data, comparison = state.level.context.problem.data, state.level.context.comparison
-    return state.prediction if data.reference is None else comparison.moved(data.values, state.residuals)
+    return state.prediction if data.reference is None else comparison.moved(data.values, state.plain_residuals)
 
 
 def _changes(state: State) -> dict[str, fd.Function]:
     data, parameter = state.level.context.problem.data, state.level.parameter
-    parts = parameter.fields if data.reference is not None and data.has_point_electrodes else []
+    parts = parameter.fields if data.reference is not None else []
     return {field_name(part.name, "change"): to_function(part.space, state.p[part.place], "change") for part in parts}
 
 
@@ -141,6 +148,7 @@ def _summary(
     level: Level, rules: Rules, history: History, status: str, message: str, I3: float | None, eta3: Estimate | None
 ) -> dict[str, Any]:
     method, data = rules.constants.method, level.context.problem.data
+    correlation = level.context.noise.correlation
     conditions = audit(history.steps, rules, I3, eta3.value if eta3 else None)
     return {
         "status": status,
@@ -151,13 +159,17 @@ def _summary(
         "noise_factor": 1.0 if data.noise_is_known or I3 is None else (rules.noise.delta_squared / len(data)) ** 0.5,
         "noise_interval": None,
         "effective_readings": None,
+        "noise_correlation": correlation and correlation.as_dict(),
+        "suspects": [],
+        "unexplained": None,
+        "doubts": [],
         "newton_steps": len(history.steps),
         "refinements": len(history.refinements),
         "state_dofs": level.state_dofs,
         "parameter_dofs": level.parameter.free_count,
         "ranks": level.comm.size,
         "readings": len(data),
-        "tau": rules.constants.tau,
+        "tau": max(rules.constants.tau, rules.noise.over_noise(rules.noise.stop_level) * bool(rules.noise.drawn)),
         "delta": rules.noise.delta_squared**0.5,
         "misfit_over_noise": None if I3 is None else rules.noise.over_noise(I3),
         "I3": I3,

@@ -9,6 +9,7 @@ from ..errors import SolveError
 from ..method.error_bars import ErrorBars, entry
 from ..parallel import Array
 from ..words import listed
+from .iterate import Iterate
 from .linearity import BENT, WARNING, remainders
 from .numbers import NumberFit, NumberList
 from .run import Run
@@ -16,8 +17,9 @@ from .run import Run
 CHECKED = 3  # of the widest intervals: the PDE is solved at both ends of each
 
 
-def constants(run: Run, status: str, doubt: Array | None = None) -> dict[str, Any]:
-    """The entries of `doubt`, which is shaped like q, are added in squares to the standard deviations."""
+def constants(run: Run, status: str, answer: Iterate, variance: float, doubt: Array | None = None) -> dict[str, Any]:
+    """The `answer` is under the noise that the error bars allow for. The entries of `doubt`, which is shaped like q,
+    are added in squares to the standard deviations."""
     if not run.iterate.level.parameter.has_numbers:
         return {}
     numbers, q = NumberList(run.iterate.level), run.iterate.state.q
@@ -25,9 +27,11 @@ def constants(run: Run, status: str, doubt: Array | None = None) -> dict[str, An
     plain = {label: entry(value, 0.0 if fixed else None, None, base=base) for label, value, fixed, base in rows}
     with suppress(SolveError):  # the answer stands without error bars
         if status != "interrupted":
-            found = run.weigh_numbers()
+            found, residuals = run.weigh_numbers(), answer.state.residuals
             if status == "cannot_fit":  # the stated noise would make them far too narrow
-                found = found.under_noise(run.iterate.I3 / len(found.iterate.state.residuals))
+                variance = max(variance, answer.level.context.loss.value(residuals) / len(residuals))
+            if answer.noise is not found.iterate.noise or variance != found.variance:
+                found = NumberFit(answer, numbers, found.beta, variance)
             bars = _error_bars(found, numbers.of(0 * q if doubt is None else doubt)[numbers.fitted])
             if status == "converged":
                 for warning in (*bars.warnings(), *_nonlinearity(found, bars)):

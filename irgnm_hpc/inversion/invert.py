@@ -1,6 +1,6 @@
 """From a problem to an outcome: set a run up, let its method drive it, and draw the conclusions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -48,7 +48,7 @@ def prepare(
     if problem.time_dependent and solver.kkt not in ("auto", "reduced"):
         raise InputError(f'solver.kkt = "{solver.kkt}" is for stationary problems. In time, use "reduced" or "auto".')
     with ledger.phase("setup"):
-        level = first_level(problem, solver, ledger, trimmed=method.mode == "practical", engine=engine)
+        level = first_level(problem, solver, ledger, practical=method.mode == "practical", engine=engine)
         check_penalty(level)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
     c_s, nonsmooth = level.context.loss.c_s, problem.nonsmooth_penalty
@@ -68,6 +68,7 @@ def invert(
     uncertainty: bool = False,
     width: float | None = None,
     samples: int = 0,
+    maps: Collection[str] = ("resolution",),
 ) -> Outcome:
     """Raises InputError before any observer hears `started`. Every later failure is an outcome's status."""
     journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
@@ -82,12 +83,15 @@ def invert(
         course = Course.resumed(journal.history, rules.noise.tau, refinement.strategy != "none" and not rules.certified)
         run = Run(start, course, rules, meshes, scan, journal)
         del start, level  # the first mesh's matrices must go when the run moves on
-        return conclude(run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples)
+        return conclude(
+            run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
+        )
 
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
     times = first.times and first.times.with_nodes(stored.history.time_nodes)
-    context = replace(first.context, found=stored.history.found)
+    noise = first.context.noise.restored(stored.history.noise)
+    context = replace(first.context, found=stored.history.found).with_noise(noise)
     for record in stored.history.refinements:
         context = context.with_finer_combination() if record.estimator == COMBINATION else context
     return Level(context, stored.mesh, times)

@@ -18,6 +18,7 @@ from .iterate import Iterate
 
 PROBE = 0.01  # of the first of those changes: the step from which the second is found
 NEARLY_LINEAR = 0.1  # a probe is shortened until its remainder is at most this share of its effect
+CONFIRMING = 0.71, 0.37  # of that probe. Rounding in a matrix grows with its entries, and one probe may match by chance.
 
 
 def with_units(iterate: Iterate) -> Iterate:
@@ -51,9 +52,14 @@ def scale_along(state: State, direction: Array, signal: float) -> float | None:
     """None if no change of any size does what the derivative says, which is then rounding noise."""
     change = state.derivative(direction)
     slope = float(np.linalg.norm(change))
+
+    def remainder(probe: float) -> float:
+        moved = solve_state(state.level, state.q + probe * direction, state.u).residuals - state.residuals
+        return float(np.linalg.norm(moved - probe * change)) / (probe * slope)
+
     for probe in PROBE * signal / slope / 10.0 ** np.arange(20) if slope else ():
         with suppress(SolveError), np.errstate(all="ignore"):
-            moved = solve_state(state.level, state.q + probe * direction, state.u).residuals - state.residuals
-            if (share := float(np.linalg.norm(moved - probe * change)) / (probe * slope)) <= NEARLY_LINEAR:
+            share = remainder(probe)
+            if share <= NEARLY_LINEAR and all(remainder(part * probe) <= NEARLY_LINEAR for part in CONFIRMING):
                 return float(min(signal / slope, probe / (2 * share or 1e-300)))
     return None

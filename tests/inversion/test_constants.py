@@ -112,7 +112,7 @@ def test_logarithms_are_shown_as_their_quantities(shared_tmp_path, capsys):
     assert k["quantity"]["interval"] == pytest.approx(np.exp(best[0] + np.array([-1.96, 1.96]) * bars[0]), rel=2e-3)
     assert "quantity" not in h and h["std"] == pytest.approx(8 * bars[1], rel=0.03)
     page = (shared_tmp_path / "report.html").read_text()
-    assert all("10^(k) = 0." in text and "95% interval" in text for text in (page, capsys.readouterr().out))
+    assert all("10^(k) = 0." in text and "95% interval" in text for text in (page, capsys.readouterr().err))
 
 
 def test_a_mesh_that_may_not_be_refined_widens_the_bars():
@@ -131,9 +131,13 @@ def test_a_run_that_stops_short_has_bars_that_reach_the_best_fit():
     assert result.status == "step_limit" and k["interval"][0] < best[0] < k["interval"][1]
 
 
-def test_vague_readings_fail_the_check_of_the_linearisation():
-    assert warned(solve(cooled(sigma=0.25)), "should not be believed")
-    assert not warned(solve(cooled(sigma=0.02)), "should not be believed")
+@pytest.mark.parametrize("sigma", [0.2, 1.0])
+def test_the_linearisation_is_doubted_where_an_interval_is_wrong(sigma):
+    values = X / 2 + sigma * (NOISE - X * (X @ NOISE) / (X @ X))  # so that the best fit is the truth
+    result = solve(replace(product(lambda q: exp(q.a), a=constant()), data=irgnm.Data(along(X), values, sigma)))
+    lowest = result.summary["constants"]["a"]["interval"][0]
+    deviations = np.linalg.norm(X * np.exp(-lowest) - X / 2) / sigma  # 1.96 if the model were linear
+    assert bool(warned(result, "should not be believed")) == (deviations > 3) == (sigma == 1)
 
 
 @pytest.mark.parametrize("height", [1, 6])

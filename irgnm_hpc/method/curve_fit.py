@@ -102,7 +102,7 @@ def _combinations(spread: Array, determined: Array, reach: Array) -> Array:
     if determined.all():
         return np.empty((0, len(reach)))
     axes, deviations, _ = np.linalg.svd(spread[~determined], full_matrices=False)
-    rows = np.zeros((np.count_nonzero(deviations <= 1), len(reach)))
+    rows: Array = np.zeros((np.count_nonzero(deviations <= 1), len(reach)))
     if not len(rows):
         return rows
     rows[:, ~determined] = axes[:, deviations <= 1].T

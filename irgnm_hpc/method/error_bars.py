@@ -67,7 +67,7 @@ class ErrorBars:
     def combinations(self) -> list[dict[str, Any]]:
         found = []
         for weights in self.fit.combinations:
-            used = np.flatnonzero(weights)
+            used = np.flatnonzero(weights).tolist()
             bases = {self.bases[index] for index in used}
             own = self._std(weights), True, self._interval(weights), bases.pop() if len(bases) == 1 else None
             named = {self.labels[index]: float(weights[index]) for index in used}
@@ -89,8 +89,8 @@ class ErrorBars:
         room = np.sqrt(np.maximum(known.widths**2 - deviations**2, 0.01 * known.widths**2))  # for the best value
         if len(far := labels[fit.determined & (np.abs(known.values + fit.shift - known.priors) > CONTRADICTED * room)]):
             yield (
-                f"The data contradict the stated prior of {listed(far)}, and the answer is a compromise. A scale is the "
-                "prior's standard deviation: correct the prior, or raise the scale or leave it out."
+                f"The data contradict the stated prior of {listed(far)}, and the answer is a compromise. A scale is "
+                "the prior's standard deviation: correct the prior, or raise the scale or leave it out."
             )
         if len(rough := labels[fit.has_bar & (np.abs(self.numerical) > deviations)]):
             yield (

@@ -33,8 +33,9 @@ class Parameter:
         fixed: The tags of regions in which it stays at its prior.
         penalty: Its own, in place of the problem's.
         truth: Its own, in place of the problem's.
-        scale: How far it may plausibly be from its prior, in its own units. Only the ratios between several parameters
-            matter. By default the run finds it.
+        scale: How far it may plausibly be from its prior, in its own units. For a constant or zones it is the prior's
+            standard deviation, and without it the prior is only a start. For fields only the ratios between several
+            parameters matter, and by default the run finds it.
     """
 
     prior: "Field | Literal['fit']" = 0.0

@@ -31,9 +31,10 @@ class Study:
         seconds, verdict = time.process_time() - start, trial.verdict(summary)
         self.count(trial, summary)
         covered, ratios = trial.covered(summary), trial.bar_ratios(summary)
+        correlation = "yes" if summary.get("noise_correlation") else "-"
         line = (
             f"{seed:4}  {verdict:8} {summary['status']:15} {sum(covered):2} of {len(covered)} "
-            f"{f'{np.mean(ratios):.2f}' if ratios else '-':>8}  {'yes' if summary.get('noise_correlation') else '-':11}  "
+            f"{f'{np.mean(ratios):.2f}' if ratios else '-':>8}  {correlation:11}  "
             f"{','.join(map(str, trial.named(summary))) or '-':8} {seconds:8.1f}  {trial}"
         )
         return verdict, line + ("" if verdict == "true" else f"\n      {summary['message']}")

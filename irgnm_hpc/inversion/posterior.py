@@ -23,7 +23,7 @@ CELL_SHARE = 0.7  # of the average's width: wider cells can leave a tenth of err
 SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard deviation costs little
 
 
-def posterior(answer: Iterate, request: Request, numbers: NumberFit | None) -> dict[str, Any]:
+def posterior(answer: Iterate, request: Request, numbers: NumberFit | None = None) -> dict[str, Any]:
     """The entries `spectrum`, `posterior` and `uncertainty_note` of an outcome."""
     found, level = _under_gaussian_prior(answer, request, numbers), answer.level
     jacobian = answer.linearisation.jacobian

@@ -10,6 +10,8 @@ import pytest
 
 from drivers.verdicts import __main__ as program
 from drivers.verdicts.case import Excitation
+from drivers.verdicts.constants import trial as constants_trial
+from drivers.verdicts.constants.study import Study
 from drivers.verdicts.judge import Judge
 from drivers.verdicts.meshes import Feature, graded_ticks
 from drivers.verdicts.trial import HOLDS_UP, Outcome, draw
@@ -75,3 +77,25 @@ def test_seeds_are_lists_and_ranges():
     assert program.seeds("3,17,20:23") == [3, 17, 20, 21, 22]
     with pytest.raises(SystemExit):
         program.main(["--seeds", "5:5"])
+
+
+@pytest.mark.parametrize("seed", [1, 17, 19, 20, 23])
+def test_each_model_of_constants_has_the_bars_of_least_squares_under_white_noise(seed):
+    study = Study()
+    assert study.try_seed(seed, 90, False)[0] == "true" and study.counts["white noise"] == 1
+    assert study.ratios == pytest.approx(np.ones(len(study.ratios)), abs=0.05) and study.covered["white noise"]
+
+
+def test_the_judge_of_constants_catches_wrong_answers_and_counts_claims():
+    trial, study = constants_trial.draw(20), Study()
+    right = {"value": trial.setting.truth["D"], "determined": True, "interval": [0, 1], "std": 1.0}
+
+    def summary(**changes):
+        return {"status": "converged", "tau": 1.1, "constants": {"D": right | changes}}
+
+    assert trial.verdict(summary()) == "true"
+    assert trial.verdict(summary(value=1.1 * right["value"])) == trial.verdict(summary(determined=False)) == "FALSE"
+    assert trial.verdict(summary() | {"status": "cannot_fit"}) == "FALSE"
+    suspect = {"name": f"({trial.setting.sensors[2, 0]:.10g}, 0)"}
+    study.count(trial, claiming := summary(interval=[1, 2]) | {"suspects": [suspect]})
+    assert trial.named(claiming) == [2] and study.counts["claims"] == 1 and study.coverage == 0 and not study.passes

@@ -27,7 +27,7 @@ from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, on_root
 from ..predictions.design import Noise, best_readings
 from ..predictions.outlook import planned_level
-from ..predictions.posterior import Belief, belief_of
+from ..predictions.posterior import Belief, belief_of, stated_belief
 from ..problem.data import Data, Points
 from ..problem.planned import Planned
 from ..problem.problem import Problem
@@ -35,7 +35,6 @@ from ..results.checkpoint import read_functions
 from ..results.fingerprint import changes, file_digest, fingerprint
 from ..results.predictions import with_columns
 from ..results.stored import history_in, read_record
-from ..step.prior import Prior
 from .simulation import unrecorded
 from .tasks import solvable
 
@@ -162,12 +161,7 @@ class _Design:
     def _before_data(
         self, problem: Problem, placed: bool, refinement: Refinement, solver: Solver, history: History
     ) -> list[tuple[int, float]]:
-        known = [own for own in problem.unknowns.values() if not isinstance(own.prior, str)]
-        if (
-            not problem.states_prior
-            or len(known) < len(problem.unknowns)
-            or any(own.range == "estimate" for own in problem.penalties)
-        ):
+        if (belief := stated_belief(problem)) is None:
             raise InputError(
                 'A design without data needs a stated prior: its mean, and a "matern" penalty with range and std.'
             )
@@ -180,7 +174,7 @@ class _Design:
             self.check(level)
             level = seeing_the_data(level, DataScan(level), meshes := MeshControl(refinement), history)
             start = with_units(Iterate(Discretisation(level), level.parameter.prior, persistent=True))
-            return best_readings(start, Belief(1.0, 1.0, Prior), meshes, self._candidates, self._noise, self._count)
+            return best_readings(start, belief, meshes, self._candidates, self._noise, self._count)
 
     def _silent_reading(self, problem: Problem) -> Data:
         """A problem cannot be without data."""

@@ -19,10 +19,11 @@ from ..method.history import History, field_name
 from ..method.rules import Rules
 from ..parallel import Array
 from ..step.uncertainty import Request
+from .constants import constants
 from .journal import Journal
 from .noise_findings import final_assessment, noise_findings, suspect_findings
 from .outcome import Outcome, Snapshot
-from .posterior import constants, posterior
+from .posterior import posterior
 from .ranges import matern_priors
 from .run import Run, Stop
 from .truth import distances_to_truth
@@ -59,8 +60,10 @@ def conclude(
     figures, sentence = unexplained(run, found, fitted := _fitted(iterate.state))
     summary |= figures | {"message": (message := message + sentence * (status == "converged"))}
     beta = run.course.last_beta if run.course.last_regular and not interrupted else 0.0
-    summary |= distances_to_truth(iterate) | constants(iterate, beta, _calibration(run)[0])
-    summary |= matern_priors(iterate, beta * _calibration(run)[0])
+    summary |= distances_to_truth(iterate) | constants(
+        run, status, answer, found.optimum.variance if found else run.variance
+    )
+    summary |= matern_priors(iterate, beta * run.variance)
 
     run.journal.tell_warnings()
     cells = fd.FunctionSpace(level.mesh, "DG", 0)
@@ -79,10 +82,15 @@ def conclude(
     if (spectrum or uncertainty or samples) and not interrupted:
         with run.ledger.phase("uncertainty"):
             try:
+                numbers = run.weigh_numbers() if level.parameter.has_numbers else None
+                beta = beta or (numbers.beta if numbers else 0.0)
+                if found and rules.optimum and (uncertainty or samples) and level.parameter.fields:
+                    beta = max(beta, found.mean_beta)
                 request = Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run), maps)
-                outcome = replace(outcome, **posterior(iterate, request))
+                outcome = replace(outcome, **posterior(iterate, request, numbers))
             except SolveError as error:  # the answer stands without it
                 outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
+        run.journal.tell_warnings()
     return outcome
 
 
@@ -110,8 +118,7 @@ def _frames(state: TransientState) -> Iterator[tuple[float, list[fd.Function]]]:
 
 def _calibration(run: Run) -> tuple[float, bool]:
     """The variance of the errors in units of the stated one, and whether the evidence chose beta."""
-    optimum = run.assessment.optimum if run.assessment else None
-    return optimum.variance if optimum else 1.0, run.rules.optimum is not None
+    return run.variance, run.rules.optimum is not None
 
 
 def failed_start(level: Level, resume: Snapshot | None, rules: Rules, error: SolveError, journal: Journal) -> Outcome:

@@ -1,31 +1,32 @@
 """The discretisation on which the answer's spectrum and uncertainty are computed."""
 
-from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..adaptivity.refinement import refine
-from ..errors import SolveError
 from ..forward.level import Level
-from ..forward.unknowns import FieldUnknown, ModelUnknown, Numbers
+from ..forward.unknowns import FieldUnknown, ModelUnknown
 from ..linalg.algebra import to_function
 from ..linalg.transfer import between_meshes
-from ..method.history import field_name
+from ..method.history import UNNAMED, field_name
 from ..parallel import Array, reduced
 from ..step.linearisation import Linearisation
-from ..step.uncertainty import Request, analyse, covariance, default_width, sensitivities, wide_cells
+from ..step.uncertainty import Request, analyse, default_width, sensitivities, wide_cells
+from ..words import listed
 from .iterate import Iterate
+from .linearity import WARNING, bent_fields
+from .numbers import NumberFit
 
-MOST_NUMBERS = 200  # that get error bars: each takes a KKT solve, and their correlations are stored
 CELL_SHARE = 0.7  # of the average's width: wider cells can leave a tenth of error in its standard deviation
 SMALL_MESH = 4000  # state unknowns: up to here, a finer mesh for the standard deviation costs little
 
 
-def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
+def posterior(answer: Iterate, request: Request, numbers: NumberFit | None = None) -> dict[str, Any]:
     """The entries `spectrum`, `posterior` and `uncertainty_note` of an outcome."""
-    found, level, jacobian = _under_gaussian_prior(answer, request), answer.level, answer.linearisation.jacobian
+    found, level = _under_gaussian_prior(answer, request, numbers), answer.level
+    jacobian = answer.linearisation.jacobian
     if "sensitivity" in request.maps and jacobian.sizes.row_solves is not None:
         spaces = {part.name: part.space for part in level.parameter.fields}
         for name, values in sensitivities(answer.state, jacobian.rows, request.variance).items():
@@ -34,7 +35,7 @@ def posterior(answer: Iterate, request: Request) -> dict[str, Any]:
     return found
 
 
-def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
+def _under_gaussian_prior(answer: Iterate, request: Request, numbers: NumberFit | None) -> dict[str, Any]:
     """The mesh is only fine enough for the misfit. So a standard deviation is computed one degree higher, and with
     cells narrower than the average where that is cheap."""
     context, fine = answer.level.context, answer
@@ -47,13 +48,19 @@ def _under_gaussian_prior(answer: Iterate, request: Request) -> dict[str, Any]:
     if not request.std:
         state, tools = answer.state, (answer.linearisation, answer.shared.prior)
     else:
+        prior = numbers.prior_on(answer.level, request.beta) if numbers else answer.shared.prior
+        if bent := bent_fields(answer, prior, request):
+            context.ledger.warn(WARNING.format(listed("the parameter" if own == UNNAMED else own for own in bent)))
         while fine.level.state_dofs <= SMALL_MESH and fine.level.parameter.fields:
             marks = wide_cells(fine.level.mesh, CELL_SHARE * (request.width or default_width(answer.level)))
             if not reduced(fine.level.comm, np.count_nonzero(marks)):
                 break
             fine = fine.on(Level(context, refine(fine.level.mesh, marks, context.engine), fine.level.times))
         state = fine.estimator.enriched
-        tools = Linearisation(state), fine.shared.enriched_prior
+        tools = (
+            Linearisation(state),
+            numbers.prior_on(state.level, request.beta) if numbers else fine.shared.enriched_prior,
+        )
     found = analyse(state, *tools, request)
     fields, found["posterior"] = found.pop("fields"), {}
     for part, own in zip(state.level.parameter.in_model, answer.level.parameter.in_model, strict=True):
@@ -78,28 +85,3 @@ def _on_answers_mesh(fields: dict[str, Array], unknown: ModelUnknown, answer: Mo
         broken = fd.FunctionSpace(answer.mesh, "DG", space.ufl_element().degree())
         functions[name] = fd.Function(broken, name=name).interpolate(functions[name] + offset)
     return functions
-
-
-def constants(answer: Iterate, beta: float, variance: float) -> dict[str, Any]:
-    """The summary's entries on the unknowns that are numbers. Without a `beta` they have no error bars."""
-    level, state, found = answer.level, answer.state, {}
-    free: dict[str, int] = {}  # their entries in the first rank's q
-    for part in level.parameter.parts:
-        if isinstance(part, Numbers):
-            values, entries = (part.whole(own[part.place]) for own in (state.q, np.arange(len(state.q))))
-            for label, value, entry, fixed in zip(part.labels, values, entries, part.whole(part.fixed), strict=True):
-                found[label] = {"value": float(value), "std": 0.0 if fixed else None}
-                if not fixed and len(free) < MOST_NUMBERS:
-                    free[label] = entry
-    if not found:
-        return {}
-    correlations = None
-    if beta:
-        with suppress(SolveError):  # the answer stands without them
-            tools = answer.linearisation, answer.shared.prior
-            matrix = variance * covariance(state, *tools, beta, np.array(list(free.values())))
-            deviations = np.sqrt(matrix.diagonal())
-            for label, deviation in zip(free, deviations, strict=True):
-                found[label]["std"] = float(deviation)
-            correlations = {"names": list(free), "matrix": (matrix / np.outer(deviations, deviations)).tolist()}
-    return {"constants": found, "correlations": correlations}

@@ -23,9 +23,10 @@ from .assessment import Assessment, assess, most_probable_excess
 from .descent import Move
 from .iterate import Iterate
 from .journal import Journal, step_record
+from .numbers import NumberFit, NumberList
 from .outcome import Snapshot
 from .ranges import with_likeliest_ranges
-from .scales import find_scales
+from .scales import Insensitive, find_scales
 from .suspects import find_suspects
 from .units import with_units
 
@@ -80,6 +81,7 @@ class Course:
 class Run:
     _assessed: bool  # whether the latest assessment is of this iterate
     late_demands: list[Demand]  # from `estimate_skipped_steps` at this iterate
+    _numbers: NumberFit | None  # likewise
 
     def __init__(
         self, iterate: Iterate, course: Course, rules: Rules, meshes: MeshControl, scan: DataScan, journal: Journal
@@ -132,6 +134,12 @@ class Run:
     def progress(self) -> Progress:
         course, optimum = self.course, self.rules.optimum if self._assessed else None
         return Progress(self.iterate.I3, self.rules.noise, course.last, course.steps_within_noise, optimum)
+
+    @property
+    def variance(self) -> float:
+        """Of the errors, in units of the stated one."""
+        optimum = self.assessment.optimum if self.assessment else None
+        return optimum.variance if optimum else 1.0
 
     @property
     def snapshot(self) -> Snapshot:
@@ -246,6 +254,30 @@ class Run:
         self.course = replace(self.course, steps_within_noise=0, owes_step=True)
         self.planned_beta = None
 
+    def weigh_numbers(self) -> NumberFit:
+        """Whatever rule stops the steps, the fields may be as large as the evidence says."""
+        if self._numbers is None:
+            with suppress(Insensitive):  # the numbers are then undetermined
+                self._find_scales()
+            beta = 1.0
+            if self.iterate.level.parameter.fields and self.course.beta_scale:
+                found = self.assessment or assess(self.iterate, self.variance, self.course.last_beta, False)[1]
+                beta = max(found.optimum.beta, self.course.last_beta if self.course.last_regular else 0.0)
+            with self.ledger.phase("uncertainty"):
+                self._numbers = NumberFit(self.iterate, NumberList(self.iterate.level), beta, self.variance)
+        return self._numbers
+
+    def fit_numbers(self) -> None:
+        """Free the numbers of beta's pull. A field that the theorem vouches for has to stay as it is."""
+        found = self.weigh_numbers()
+        if not (self.rules.certified and self.iterate.level.parameter.fields):
+            with self.ledger.phase("step"):
+                best = found.best(self.rules.noise.stop_level)
+            if best is not found:
+                self._move_to(best.iterate)
+                self.weigh_evidence()
+                self._settled = not self.course.owes_step
+
     def prepare_step(self) -> None:
         """Raise Stop if no step is left."""
         if self.course.steps >= self.rules.constants.method.max_steps:
@@ -277,7 +309,7 @@ class Run:
 
     def _move_to(self, iterate: Iterate) -> None:
         self.iterate, self.confirmed = iterate, False  # by the final check
-        self._assessed, self._settled, self.late_demands = False, False, []
+        self._assessed, self._settled, self.late_demands, self._numbers = False, False, [], None
         history, level = self.journal.history, iterate.level
         history.check, history.found, history.noise = None, level.context.found, iterate.noise.stored
         history.offsets = level.parameter.offsets_in(iterate.state.q)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..forward.level import Level
+from ..forward.unknowns import Numbers
 from ..inversion.run import Run
 from ..inversion.sequel import Additions
 from ..parallel import Array, reduced
@@ -63,8 +64,9 @@ class Forecast:
                 found = resolver.resolved(belief.about(answer), outlook)
                 errors, values = found.errors, found.errors.outlook.values
                 drawn = spread(errors, self._planned.samples)
+                prior_std = np.where(_has_free_number(errors.outlook), np.inf, errors.prior_std)
                 summary = self._summary(
-                    errors.outlook, std=drawn.std, numerical_error=np.abs(found.error), prior_std=errors.prior_std,
+                    errors.outlook, std=drawn.std, numerical_error=np.abs(found.error), prior_std=prior_std,
                     low=values + drawn.low, high=values + drawn.high, nonlinear=drawn.nonlinear,
                 )  # fmt: skip
                 worth_map = worth.of_new_sensor(errors) if self._worths else None
@@ -90,6 +92,14 @@ class Forecast:
         ]
         mesh = {"state_dofs": level.state_dofs, "time_steps": len(level.times) if level.times else None}
         return {"predictions": rows, "prediction_mesh": mesh}
+
+
+def _has_free_number(outlook: Outlook) -> Array:
+    """Before the data, nothing limits what depends on a constant without a scale."""
+    free = np.zeros(outlook.derivative.rows.shape[1])
+    for part in outlook.level.parameter.in_model:
+        free[part.place] = isinstance(part, Numbers) and not part.stated.scale
+    return reduced(outlook.level.comm, np.abs(outlook.derivative.rows) @ free) > 0
 
 
 def _has_variance(outlook: Outlook) -> Array:

@@ -11,10 +11,11 @@ from ..forward.level import Level
 from ..inversion.iterate import Discretisation, Iterate
 from ..inversion.run import Run
 from ..parallel import Array
+from ..problem.problem import Problem
 from ..step.gauss_newton import WORKING, Step
 from ..step.laplace import Laplace
 from ..step.linearisation import Answer
-from ..step.prior import Prior
+from ..step.prior import FREEDOM, Prior
 
 STEP_ACCURACY = 1e-4  # that a step may leave of the objective, in units of the noise's variance: a hundredth of a std
 
@@ -82,13 +83,27 @@ class Posterior:
 
 def belief_of(run: Run) -> Belief | str:
     """Or why the run has none."""
-    if not run.iterate.shared.prior.gaussian:
+    answer, beta = run.iterate, run.course.last_beta if run.course.last_regular else 0.0
+    if not answer.shared.prior.gaussian:
         return "the penalty is not quadratic"
-    if not run.course.last_regular:
+    if answer.level.parameter.fields and not beta:
         return "no step was taken, and so no beta gives the prior a size"
-    own = run.iterate
+    if answer.level.parameter.has_numbers:
+        numbers = run.weigh_numbers()
+        return Belief(beta := beta or numbers.beta, run.variance, lambda level: numbers.prior_on(level, beta))
+    return Belief(beta, run.variance, lambda level: answer.shared.prior if level is answer.level else Prior(level))
+
+
+def stated_belief(problem: Problem) -> Belief | None:
+    """None unless every unknown's mean and size are given. A constant beside a field may also be free."""
+    unknowns = problem.unknowns.values()
+    sized = problem.states_prior or all(own.scale and own.kind != "field" for own in unknowns)
+    if not sized or any(isinstance(own.prior, str) for own in unknowns):
+        return None
 
     def prior_on(level: Level) -> Prior:
-        return own.shared.prior if level is own.level else Prior(level)
+        parameter = level.parameter
+        widths = [np.full(len(own.fixed), own.stated.scale or FREEDOM * parameter.unit_of(own)) for own in parameter.parts]
+        return Prior(level, widths=np.concatenate(widths))
 
-    return Belief(run.course.last_beta, run.assessment.optimum.variance if run.assessment else 1.0, prior_on)
+    return None if any(own.range == "estimate" for own in problem.penalties) else Belief(1.0, 1.0, prior_on)

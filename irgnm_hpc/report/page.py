@@ -15,7 +15,7 @@ import jinja2
 from ..files import replacing
 from ..results.folder import FIGURES, REPORT
 from ..results.stored import StoredRun
-from . import constants, wording
+from . import constants, predictions, wording
 from .canvas import Drawing, styled
 from .catalogue import drawings, failure
 from .scene import Scene
@@ -122,6 +122,8 @@ def _render(scene: Scene, folder: Path, pictures: dict[str, Picture], notes: lis
         pictures=pictures,
         maps=scene.maps,
         constants=constants.table(scene),
+        predictions=predictions.table(scene),
+        sensor_worth=predictions.sensors(scene),
         readings=wording.worst_readings(scene, scene.run.record["electrode_names"]),
         by_line="lines" in scene.run.readings,
         outliers=len(scene.outliers),

@@ -98,7 +98,9 @@ def place(run: StoredRun, reading: int, short: bool = False, electrodes: list[st
     elif group["kind"] == "means":
         where = f"mean over {group['over']} {group['tags'][reading]}"
     else:
-        where = f"number {reading} of the {group['kind']}"
+        where = group.get("quantity", f"number {reading} of the {group['kind']}")
+    if "quantity" in group and group["kind"] != "integrals":
+        where = f"{group['quantity']} at {where}"
     kinds = [f"{key} {group[key][reading]}" for key in ("component", "experiment") if group[key].any() and not short]
     return ", ".join([where, *kinds, *when])
 

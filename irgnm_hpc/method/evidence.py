@@ -150,8 +150,10 @@ class Evidence(ABC):
         """As `optimum`, where the prior's variance beta s^2 is 1."""
         if variance is None:
             variance = max(1 / self._betas[np.argmin(self._costs(None, True))], self.least_variance)
-        beta = 1 / variance
-        return Optimum(float(beta), True, self.informed(beta), self.misfit(beta), float(variance))
+        beta, free = 1 / float(variance), self.optimum(variance)
+        return Optimum(
+            beta, True, self.informed(beta), self.misfit(beta), float(variance), max(beta, free.highest_beta)
+        )
 
     def least_cost(self, variance: float | None, stated_prior: bool) -> float:
         """Minus twice the logarithm of the evidence, but for a constant that all priors share."""

@@ -103,7 +103,9 @@ def stated_belief(problem: Problem) -> Belief | None:
 
     def prior_on(level: Level) -> Prior:
         parameter = level.parameter
-        widths = [np.full(len(own.fixed), own.stated.scale or FREEDOM * parameter.unit_of(own)) for own in parameter.parts]
+        widths = [
+            np.full(len(own.fixed), own.stated.scale or FREEDOM * parameter.unit_of(own)) for own in parameter.parts
+        ]
         return Prior(level, widths=np.concatenate(widths))
 
     return None if any(own.range == "estimate" for own in problem.penalties) else Belief(1.0, 1.0, prior_on)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import models
 from ..geometry import Array
 from ..method.history import UNNAMED
-from ..words import constant, counted, power, typeset
+from ..words import constant, counted, power, typeset, with_error
 from .pseudosections import Compared
 from .scene import Scene
 from .sensors import place, point_text
@@ -58,6 +58,8 @@ def found(scene: Scene) -> list[str]:
         sentences.append(
             ", so ".join(filter(None, [f"{name} is {typeset(constant(own))}", typeset(power(name, own))])) + "."
         )
+    for own in scene.summary.get("predictions", [])[:MOST_CONSTANTS]:
+        sentences.append(f"Predicted {own['name']}: {typeset(with_error(own['value'], own['std']))}.")
     fitted = {name.partition("[")[0] for name in scene.summary.get("constants", {})}
     if fitted and not scene.steps and scene.summary.get("status") == "converged":
         sentences.append("The constants were fitted.")

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..inversion.outcome import Observer, Snapshot
 from ..method.history import RefinementRecord
-from ..words import combination, constant, power
+from ..words import combination, constant, power, with_error
 from .watchdog import Watchdog
 
 _OUTLIERS_SHOWN = _CONSTANTS_SHOWN = 5

@@ -1,0 +1,1 @@
+"""Do the intervals of predictions cover the truth, and is their numerical error right?"""

@@ -15,7 +15,7 @@ from ..method.error_bars import MESH_SHARE
 from ..method.evidence import SIGNIFICANT
 from ..parallel import Array, on_root
 from ..problem.logarithms import logarithm_bases
-from ..step.marginal import marginal
+from ..step.marginal import Marginal, marginal
 from ..step.prior import FREEDOM, Prior
 from .iterate import Iterate
 from .units import scale_along, signal_size
@@ -65,19 +65,25 @@ class NumberFit:
         self.iterate, self.numbers, self.beta, self.variance = iterate, numbers, beta, variance
         self.known, self._units = numbers.known(iterate.state.q), numbers.units
         self._scale = 2 * variance * _scatter_over_curvature(iterate)
-        self.marginal = marginal(iterate.state, iterate.linearisation, iterate.shared.prior, beta, self._units)
-        if not np.isfinite(self.marginal.hessian).all():
+        parameter, count = iterate.level.parameter, len(self._units)
+        # The evidence cannot tell how far off a field's mean level is, if a number can stand in for it.
+        fields = [part for part in parameter.fields if "l1" not in part.stated.penalty.kinds]  # type: ignore[union-attr]
+        levels = np.reshape([parameter.only(own, ~own.fixed) for own in fields], (len(fields), len(parameter.fixed)))
+        whole = marginal(iterate.state, iterate.linearisation, iterate.shared.prior, beta, self._units, levels)
+        if not np.isfinite(whole.hessian).all():
             raise SolveError("the sensitivities are not finite")
+        widths = np.array([FREEDOM * parameter.unit_of(part) for part in fields])
+        self.marginal, self._held = whole.of_first(count, self._scale / widths**2), whole.of_first(count)
         self.fit = self._within_reach()
+        self._way = self._fitted(self._held, self.fit.reach) if fields else self.fit  # steps leave the priors alone
+
+    def _fitted(self, own: Marginal, reach: Array) -> CurveFit:
+        terms = own.hessian / self._scale, own.gradient / self._scale
+        return on_root(self.iterate.level.comm, lambda: curve_fit(*terms, self.known, reach))
 
     def _within_reach(self) -> CurveFit:
         """A logarithm's reach is a factor e. That of another number is found as a scale is, if it matters."""
         state, own, numbers = self.iterate.state, self.marginal, self.numbers
-
-        def fit(reach: Array) -> CurveFit:
-            terms = own.hessian / self._scale, own.gradient / self._scale
-            return on_root(state.level.comm, lambda: curve_fit(*terms, self.known, reach))
-
         signal, found = signal_size(state), state.level.context.found_for
         logs = np.array([np.log(numbers.bases[index] or 1.0) for index in numbers.fitted])
         sizes = np.maximum(
@@ -85,13 +91,13 @@ class NumberFit:
         )
         with np.errstate(divide="ignore"):
             reach = np.where(logs, 1 / np.abs(logs), np.minimum(signal / own.slopes, np.where(sizes, sizes, 1.0)))
-        first = fit(reach)
+        first = self._fitted(own, reach)
         vague = np.flatnonzero(
             (logs == 0) & (~first.determined | (first.deviations(np.eye(len(reach))) > SHARP * reach))
         )
         probed = reach.copy()
         probed[vague] = [scale_along(state, self._units[index], signal) or reach[index] for index in vague]
-        return fit(probed) if len(vague) else first
+        return self._fitted(own, probed) if len(vague) else first
 
     @cached_property
     def response(self) -> Array:
@@ -109,9 +115,9 @@ class NumberFit:
     def best(self, ceiling: float) -> "NumberFit":
         """The fit that keeps the misfit below the `ceiling`. What the data leave open returns to its prior."""
         found = self._descended(ceiling)
-        if np.abs(found.fit.homeward / found.fit.reach).max() > ASTRAY:
+        if np.abs(found._way.homeward / found.fit.reach).max() > ASTRAY:
             with suppress(SolveError):
-                home = found._at(found._moved(found.fit.homeward))._descended(np.inf)
+                home = found._at(found._moved(found._way.homeward))._descended(np.inf)
                 if home.iterate.I3 <= ceiling and self.cost(home.iterate) <= self.cost(found.iterate) + SIGNIFICANT:
                     return home
         return found
@@ -120,7 +126,7 @@ class NumberFit:
         """By Gauss-Newton steps with a line search."""
         found = self
         for _ in range(MOST_ROUNDS):
-            if found.fit.gain <= SETTLED or (better := found._stepped(ceiling)) is None:
+            if found._way.gain <= SETTLED or (better := found._stepped(ceiling)) is None:
                 break
             found = better
         return found
@@ -128,14 +134,14 @@ class NumberFit:
     def _stepped(self, ceiling: float) -> "NumberFit | None":
         for length in LENGTHS:
             with suppress(SolveError):
-                new = self._moved(length * self.fit.shift)
-                if new.I3 <= ceiling and self.cost(new) <= self.cost(self.iterate) - length * self.fit.gain / 4:
+                new = self._moved(length * self._way.shift)
+                if new.I3 <= ceiling and self.cost(new) <= self.cost(self.iterate) - length * self._way.gain / 4:
                     return self._at(new)
         return None
 
     def _moved(self, change: Array) -> Iterate:
         old = self.iterate
-        new = Iterate(old.shared, old.state.q + change @ self.marginal.directions, old.state.u)
+        new = Iterate(old.shared, old.state.q + change @ self._held.directions, old.state.u)
         if old.state.positive and not new.state.positive:
             raise SolveError("the PDE's operator is no longer positive")
         return new

@@ -25,14 +25,36 @@ class Marginal:
     hessian: Array
     slopes: Array  # how far each entry alone moves the residuals
 
+    def of_first(self, count: int, precisions: Array | None = None) -> "Marginal":
+        """The other entries are held, or else adapt too under these `precisions`."""
+        mixed, ridge = np.eye(len(self.gradient))[:count], np.zeros(len(self.gradient))
+        if precisions is not None:
+            ridge[count:] = precisions
+            mixed[:, count:] = -np.linalg.solve(
+                (self.hessian + np.diag(ridge))[count:, count:], self.hessian[count:, :count]
+            ).T
+        hessian = mixed @ (self.hessian + np.diag(ridge)) @ mixed.T
+        return Marginal(
+            mixed @ self.directions,
+            mixed @ self.images,
+            self.weights,
+            mixed @ self.gradient,
+            hessian,
+            self.slopes[:count],
+        )
 
-def marginal(state: State, linearisation: Linearisation, prior: Prior, beta: float, units: Array) -> Marginal:
-    """`units` has a row for each entry, with a 1 there. Each takes a PDE solve, and beside a field a KKT solve."""
+
+def marginal(
+    state: State, linearisation: Linearisation, prior: Prior, beta: float, units: Array, levels: Array
+) -> Marginal:
+    """`units` has a row for each entry, with a 1 there. The rows of `levels` follow them, and are changes of q and of
+    its prior together. Each row takes a PDE solve, and beside a field a KKT solve."""
     comm, loss, r = state.level.comm, state.level.context.loss, state.residuals
-    weights, columns, others = loss.curvature(r, 0 * r), linearisation.jacobian(units), ~units.any(axis=0)
-    directions, images, gradient, hessian = units, columns, 0.0, 0.0
+    rows = np.concatenate([units, levels])
+    weights, columns, others = loss.curvature(r, 0 * r), linearisation.jacobian(rows), ~units.any(axis=0)
+    directions, images, gradient, hessian = rows, columns, 0.0, 0.0
     if state.level.parameter.free_count > len(units):
-        precision = prior.touching_precision(state.p, PINNED * beta * (columns**2 @ weights) @ units)
+        precision = prior.touching_precision(state.p, PINNED * beta * (columns[: len(units)] ** 2 @ weights) @ units)
 
         def question(laplace: Laplace) -> tuple[Array, Array]:
             solutions = (laplace.solve(0 * state.q, weights * own, rtol=1e-6)[:2] for own in columns)
@@ -40,7 +62,7 @@ def marginal(state: State, linearisation: Linearisation, prior: Prior, beta: flo
 
         undoing, undone = linearisation.ask(weights, precision, beta, question, statistical=True)
         undoing *= others
-        directions, images = units - undoing, columns - undone
+        directions, images = rows - undoing, columns - undone
         # As a sum of squares, the Hessian has only the square of the solves' error.
         gradient = -reduced(comm, undoing @ prior.gradient(state.p)) / beta
         hessian = reduced(comm, undoing @ np.transpose([precision.exact(own) for own in undoing])) / beta

@@ -234,3 +234,21 @@ def test_beside_a_field_a_constant_does_not_depend_on_its_start(penalty, stop):
         found.append(result.summary["constants"]["h"])
         assert result.converged and abs(found[-1]["value"] - np.log(8)) < 3 * found[-1]["std"] < 0.1
     assert found[0]["value"] == pytest.approx(found[1]["value"], abs=0.5 * found[0]["std"])
+
+
+@also_on_ranks
+def test_a_constant_that_a_fields_level_can_replace_is_undetermined(ranks):
+    result = solve(product(lambda q: exp(q.a + q.field), a=constant(), field=Parameter()))
+    assert result.converged and result.summary["constants"]["a"]["determined"] is False
+
+
+@also_on_ranks
+def test_units_do_not_matter_to_an_error_bar_beside_a_field(ranks):
+    found = []
+    for field, number in ((1, 1), (1e-7, 1e9)):
+        problem = cooled(k=lambda q, field=field: exp(q / field), h=lambda q, number=number: q / number)
+        h = solve(with_parameters(problem, k=Parameter(prior=-0.6 * field), h=constant(7 * number))).summary[
+            "constants"
+        ]["h"]
+        found.append([h["value"] / number, h["std"] / number])
+    assert found[1] == pytest.approx(found[0], rel=1e-4)

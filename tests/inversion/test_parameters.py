@@ -67,10 +67,10 @@ def test_units_do_not_matter(ranks, judge, more):
     for field, number in ((1, 1), (1e-7, 1e9)):
         result = solve(in_units(judge, field, number, **more), method=irgnm.Method(tau=1.1))
         source = result.summary["constants"]["source"]
-        assert result.converged
-        answers.append([*result.sample(judge.points, "k") / field, source["value"] / number, source["std"] / number])
+        assert result.converged and not source["determined"]  # only its ratio to the conductivity shows
+        answers.append([*result.sample(judge.points, "k") / field, source["value"] / number])
     assert answers[1] == pytest.approx(answers[0], abs=1e-3)
-    refound = Judge(diffusion.residual, {1: 0, 2: 1}, options={"source": answers[0][-2]})
+    refound = Judge(diffusion.residual, {1: 0, 2: 1}, options={"source": answers[0][-1]})
     predicted = refound.readings(result.parameters["k"].assign(result.parameters["k"] / field))
     assert np.sqrt(np.mean(((predicted - judge.data.values) / judge.data.sigma) ** 2)) < 1.2
 

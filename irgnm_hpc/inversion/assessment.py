@@ -49,6 +49,11 @@ class Assessment:
 def assess(iterate: Iterate, variance: float | None, beta: float, refit: bool = True) -> tuple[Iterate, Assessment]:
     """For noise of this variance, or of an unknown one. The search starts at `beta`. With `refit`, the iterate comes
     back under the correlation that its residuals show."""
+    if refit and iterate.noise.fit and iterate.level.context.problem.data.correlation == "estimate":
+        # Once a correlation has been let explain the signal, it goes on doing so. So it must show in a plain fit too.
+        plain = iterate.with_noise(iterate.noise.having(None))
+        if (found := _under_noise(plain, variance, beta)).pattern is None:
+            return plain, found
     for refits_left in range(MOST_REFITS * refit, -1, -1):
         found = _under_noise(iterate, variance, beta)
         # Further off, the residuals' pattern is the linearisation's error.

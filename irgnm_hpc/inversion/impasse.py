@@ -58,7 +58,7 @@ def find_way_down(run: Run, step: Step, floor: float, failure: SolveError | None
     if doubt > limit:
         raise Stop("mesh_limit", floor=floor)
     before = run.iterate
-    run.review_suspects()
+    run.review_suspects(stuck=True)
     if run.iterate is not before:
         return None
     if failure is not None:

@@ -92,7 +92,7 @@ class Run:
         self.assessment: Assessment | None = None  # the latest
         self.planned_beta: float | None = None  # of a step that waits for a finer mesh
         self.suspects = iterate.noise.suspects  # also those that are kept
-        self._tried, self._refits = {self.suspects}, 0  # so that neither can swing for ever
+        self._tried, self._refits = [self.suspects], 0  # so that neither can swing for ever
         self._move_to(iterate)
 
     @property
@@ -230,20 +230,25 @@ class Run:
             self._move_to(iterate)
         self.assessment, self._assessed = found, True
 
-    def review_suspects(self) -> None:
+    def review_suspects(self, stuck: bool = False) -> None:
         """Look for them, and weigh them down if that is allowed. Readings that count for little get no mesh of their
-        own, so this waits until the run would end on a mesh that resolves them all."""
-        data, found = self.iterate.level.context.problem.data, self.assessment if self._assessed else None
+        own, so this waits until the run would end on a mesh that resolves them all. If it is `stuck`, it has nothing to
+        lose by a trial without doubtful ones, which come back unless the next review confirms them."""
+        old, doubtful = self.iterate, self.suspects
         with suppress(SolveError), self.ledger.phase("spectrum"):
-            iterate, found = (self.iterate, found) if found else assess(self.iterate, None, self.course.last_beta)
-            self.suspects = find_suspects(iterate, found)
-        if self.suspects not in self._tried and data.suspects == "weigh_down" and not self.rules.certified:
-            self._tried.add(self.suspects)
-            self._move_to(self.iterate.with_noise(self.iterate.noise.suspecting(self.suspects)))
-            self._refits = 0
+            self.suspects, doubtful = find_suspects(old, None if stuck else self.assessment, self.course.last_beta)
+        if old.level.context.problem.data.suspects == "keep" or self.rules.certified:
+            return
+        if stuck and doubtful not in self._tried:
+            self.suspects = doubtful
+        if self._tried.count(self.suspects) > 1:
+            self.suspects = old.noise.suspects
+        if self.suspects != old.noise.suspects:
+            self._tried.append(self.suspects)
+            new = old.with_noise(old.noise.having(None).suspecting(self.suspects))
+            self._move_to(Iterate(new.shared, new.level.parameter.prior) if stuck and new.level.parameter.fields else new)
+            self._refits, self.assessment = 0, None
             self._begin_anew()
-        elif data.suspects == "weigh_down" and not self.rules.certified:
-            self.suspects = self.iterate.noise.suspects
 
     def _begin_anew(self) -> None:
         """The last step was taken under another model of the errors."""

@@ -4,7 +4,7 @@ A forward search sets the worst aside one by one, since a bad one also makes sou
 by how well the fit to all the rest predicts its readings, and comes back unless it stands far out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.special
@@ -13,6 +13,7 @@ from ..parallel import Array, dot
 from ..step.laplace import LEFT_OUT, SQUARES, Laplace
 from .assessment import Assessment, assess
 from .iterate import Iterate
+from .swaps import swapped_with
 
 FALSE_ALARMS = 0.01  # the share of sound data sets in which chance alone would name one
 STANDS_OUT = 4.0  # times the mean square error of the worst of the others, which may simply be unequal
@@ -29,12 +30,23 @@ class _Fit:
 
     iterate: Iterate
     found: Assessment
+    stuck: bool
 
     @classmethod
-    def without(cls, suspects: tuple[int, ...], near: "_Fit") -> "_Fit":
-        """The noise level is left free, since a stated one would have a bad sensor fitted at any cost."""
-        iterate = near.iterate.with_noise(near.iterate.noise.suspecting(suspects))
-        return cls(*assess(iterate, None, near.found.optimum.beta))
+    def of(cls, iterate: Iterate, beta: float, stuck: bool) -> "_Fit":
+        """A stated noise level would have a bad sensor fitted at any cost, so it is left free. But where the run is
+        `stuck`, the linearised model fits what the PDE cannot, so the residuals and their level are the PDE's."""
+        if not (stuck and iterate.level.parameter.fields):
+            return cls(*assess(iterate, None, beta), stuck)
+        residuals = iterate.state.plain_residuals.copy()
+        residuals[aside := list(iterate.level.context.loss.wild)] = 0
+        found = assess(iterate, residuals @ residuals / (len(residuals) - len(aside)), beta, refit=False)[1]
+        residuals[list(found.wild)] = 0
+        return cls(iterate, replace(found, residuals=residuals), stuck)
+
+    def without(self, number: int) -> "_Fit":
+        noise = self.iterate.noise.having(None).suspecting((*self.iterate.noise.suspects, number))
+        return _Fit.of(self.iterate.with_noise(noise), self.found.optimum.beta, self.stuck)
 
     @property
     def level(self) -> float:
@@ -85,17 +97,21 @@ class _Fit:
         return float(state.level.comm.bcast(added) / max(len(readings), 1) / self.level)
 
 
-def find_suspects(iterate: Iterate, found: Assessment) -> tuple[int, ...]:
-    """By their numbers among the origins. Those that the iterate has already are judged again."""
-    first = fit = _Fit(iterate, found)
+def find_suspects(iterate: Iterate, found: Assessment | None, beta: float) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Those that stand far out, and all that are worth a trial, by their numbers among the origins. The iterate's own
+    are judged again. Without an assessment the run is stuck, at this `beta`."""
+    first = fit = _Fit(iterate, found, False) if found else _Fit.of(iterate, beta, True)
     while (worst := _worst(fit)) is not None:
-        rest = _Fit.without((*fit.iterate.noise.suspects, worst), fit)
+        rest = fit.without(worst)
         if _excess(rest, worst, rest.prior_variance) < WORTH_A_TRIAL:
             break
         fit = rest
-    prior_variance = max(ROUGHER * fit.prior_variance, first.prior_variance)
-    suspects = fit.iterate.noise.suspects
-    return tuple(sorted(own for own in suspects if _excess(fit, own, prior_variance) > _limit(fit, own)))
+    prior_variance, tried = max(ROUGHER * fit.prior_variance, first.prior_variance), sorted(fit.iterate.noise.suspects)
+    confirmed = {own for own in tried if _excess(fit, own, prior_variance) > _limit(fit, own)}
+    for own in iterate.noise.suspects:  # only those have been left out of the PDE's fit too
+        if (other := swapped_with(iterate, own)) is not None:
+            confirmed |= {own, other}
+    return tuple(sorted(confirmed)), tuple(tried)
 
 
 def _worst(fit: _Fit) -> int | None:

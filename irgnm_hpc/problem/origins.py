@@ -55,6 +55,20 @@ class Origins:
     def readings(self, *numbers: int) -> Array:
         return np.unique(self.members[list(numbers)].indices)
 
+    def own_number(self, number: int) -> int:
+        """Among those of its kind, as in the data."""
+        return int(self._entries[0][number, 1])
+
+    def neighbouring_electrodes(self, number: int) -> list[int]:
+        """The nearest, two for each dimension of the surface; none if this is no electrode. Tags go by their number."""
+        if KINDS[self.kinds[number]] != "electrode":
+            return []
+        others = np.flatnonzero(self.kinds == self.kinds[number])
+        positions = next(group.positions for group in self.data.groups if isinstance(group, Electrodes))
+        places = self._entries[0][others, 1:] if positions is None else positions[self._entries[0][others, 1]]
+        nearest = np.argsort(np.linalg.norm(places - places[others == number], axis=1), kind="stable")
+        return others[nearest[1 : 1 + 2 * max(places.shape[1] - 1, 1)]].tolist()
+
     def described(self, number: int) -> dict[str, str]:
         """With the user's name for it. A sensor without one goes by its place."""
         kind, own = self._entries[0][number]

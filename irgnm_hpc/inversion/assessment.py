@@ -21,7 +21,7 @@ from .scales import Insensitive
 
 RESCALING = 0.15  # the share by which the noise level must move for that to matter to a robust misfit
 MOST_ROUNDS = 40  # each moves beta by a factor of 8 or more
-MOST_REFITS = 4  # of the correlation at one iterate; the next iterate goes on from there
+MOST_REFITS = 3  # of the correlation at one iterate; the next iterate goes on from there
 MATTERS = 1.5  # a correlation is used if the readings are worth this many times fewer; less widens a bar by a fifth
 
 
@@ -56,9 +56,7 @@ def assess(iterate: Iterate, variance: float | None, beta: float, refit: bool = 
             return plain, found
     for refits_left in range(MOST_REFITS * refit, -1, -1):
         found = _under_noise(iterate, variance, beta)
-        # Further off, the residuals' pattern is the linearisation's error.
-        near = iterate.I3 <= NEAR_THE_END * len(found.residuals) * found.level
-        if not (near and refits_left) or (noise := _refitted(iterate.level.context, found)) is iterate.noise:
+        if not refits_left or (noise := _refitted(iterate.level.context, found)) is iterate.noise:
             break
         iterate, beta = iterate.with_noise(noise), found.optimum.beta
     if variance and iterate.noise.fit and found.least_misfit > variance * most_probable_excess(iterate.noise):
@@ -104,7 +102,7 @@ def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta:
     fit = Fit(prior.gradient(state.p), state.residuals, numbers, floor, aside | set(known_wild))
     squares, precision = np.full(len(state.residuals), SQUARES), prior.touching_precision(state.p)
     weight = context.loss.mean_curvature  # a robust misfit pulls less hard than the squares that stand in for it
-    following, wild_before = beta * weight, context.loss.wild
+    following, wild_before, misfit = beta * weight, context.loss.wild, iterate.I3
 
     def question(laplace: Laplace) -> tuple[Evidence, dict[int, float], float | None]:
         least = context.problem.misfit.wild_beyond or 0.0
@@ -122,7 +120,7 @@ def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta:
             if other is None:
                 break
             following, wild_before = other, frozenset(wild)
-        found = on_root(iterate.level.comm, lambda: _assessed(sound, wild | known_wild, context, variance))
+        found = on_root(iterate.level.comm, lambda: _assessed(sound, wild | known_wild, context, variance, misfit))
     return replace(
         found, optimum=replace(found.optimum, beta=found.optimum.beta / weight), mean_beta=found.mean_beta / weight
     )
@@ -146,7 +144,7 @@ def _optimum(sound: Evidence, context: Context, variance: float | None) -> Optim
     return found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found)
 
 
-def _assessed(sound: Evidence, wild: dict[int, float], context: Context, variance: float | None) -> Assessment:
+def _assessed(sound: Evidence, wild: dict[int, float], context: Context, variance: float | None, I3: float) -> Assessment:
     noise, found, count = context.noise, _optimum(sound, context, variance), len(context.problem.data)
     kept = np.delete(np.arange(count), list(aside := noise.suspect_readings | set(wild)))
 
@@ -157,8 +155,10 @@ def _assessed(sound: Evidence, wild: dict[int, float], context: Context, varianc
 
     free, pattern = sound.optimum(noise.variance), None  # a sigma that is stated wrongly must not pass for a pattern
     errors = in_plain_terms(np.vstack([sound.residuals(free.beta), free.variance**0.5 * sound.spread(free.beta)]))
-    # Where the readings are too few to show any noise, a pattern in the residuals may well be signal.
-    shows_noise = noise.fit or (sound.noise_interval[0] and not free.floored)
+    # Far from the end the residuals' pattern is the linearisation's error. Where the readings are too few to show
+    # any noise, it may well be signal.
+    near = I3 <= NEAR_THE_END * count * max(variance or 0, free.variance)
+    shows_noise = noise.fit or (near and sound.noise_interval[0] and not free.floored)
     if isinstance(stated := context.problem.data.correlation, Correlation):
         pattern = None if variance else fit_variance(noise.origins.layout, errors, frozenset(aside), stated, noise.fit)
     elif shows_noise and (noise.fit or noise.whitening.independent):

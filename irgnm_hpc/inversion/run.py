@@ -29,7 +29,7 @@ from .scales import Insensitive, find_scales
 from .suspects import find_suspects
 from .units import with_units
 
-MOST_CHANGES = 8  # of a found correlation; after that it only swings with the iterates
+MOST_CHANGES = 4  # of a found correlation; after that it only swings with the iterates
 
 
 class Stop(Exception):  # noqa: N818
@@ -241,8 +241,8 @@ class Run:
             return
         if stuck and doubtful not in self._tried:
             self.suspects = doubtful
-        if self._tried.count(self.suspects) > 1:
-            self.suspects = old.noise.suspects
+        if self.suspects in self._tried and not set(self.suspects) < set(old.noise.suspects):
+            self.suspects = old.noise.suspects  # who has been cleared once stays so
         if self.suspects != old.noise.suspects:
             self._tried.append(self.suspects)
             new = old.with_noise(old.noise.having(None).suspecting(self.suspects))

@@ -58,19 +58,26 @@ class Origins:
         return np.unique(self.members[list(numbers)].indices)
 
     def title(self, reading: int) -> str:
-        """One reading in words."""
-        rows = self.members[:, [reading]].nonzero()[0]
-        shown = [
-            own
-            for own in rows
-            if KINDS[self.kinds[own]] != "experiment"
-            or self.members[[own]].nnz < len(self.data)
-            or self._entries[0][own, 1]
-        ]
-        parts = (self.described(own) for own in shown)
-        words = [own["name"] if own["kind"] == "sensor" else f"{own['kind']} {own['name']}" for own in parts]
-        timed = self.data.times is not None and self.data.times[reading] > 0
-        return ", ".join([*words, *([f"t = {self.data.times[reading]:.6g}"] if timed else [])])
+        """One reading in words. Its experiment is left out if all are in the first."""
+        several = self._entries[0][self.kinds == KINDS.index("experiment"), 1].any()
+        parts = [self.described(own) for own in self._entries[1][self._entries[2] == reading]]
+        words = [f"{own['kind']} {own['name']}".removeprefix("sensor ") for own in parts if several or own["kind"] != "experiment"]
+        time = 0 if self.data.times is None else self.data.times[reading]
+        return ", ".join([*words, f"t = {time:.6g}"] if time else words)
+
+    def own_number(self, number: int) -> int:
+        """Among those of its kind, as in the data."""
+        return int(self._entries[0][number, 1])
+
+    def neighbouring_electrodes(self, number: int) -> list[int]:
+        """The nearest, two for each dimension of the surface; none if this is no electrode. Tags go by their number."""
+        if KINDS[self.kinds[number]] != "electrode":
+            return []
+        others = np.flatnonzero(self.kinds == self.kinds[number])
+        positions = next(group.positions for group in self.data.groups if isinstance(group, Electrodes))
+        places = self._entries[0][others, 1:] if positions is None else positions[self._entries[0][others, 1]]
+        nearest = np.argsort(np.linalg.norm(places - places[others == number], axis=1), kind="stable")
+        return others[nearest[1 : 1 + 2 * max(places.shape[1] - 1, 1)]].tolist()
 
     def described(self, number: int) -> dict[str, str]:
         """With the user's name for it. A sensor without one goes by its place."""

@@ -35,6 +35,11 @@ def poisson(bench: Bench, sigma: str) -> Path:
     return case
 
 
+def bumps(bench: Bench) -> Path:
+    """Two smooth inclusions, seen through 100 readings with about 0.2% of noise."""
+    return bench.simulated("bumps", _text(DIFFUSION, "square = 8", BUMPS), _scattered(100, [0.05] * 2, [0.95] * 2), 1e-3)
+
+
 def heating(bench: Bench, times: int = 4) -> Path:
     """A plate under a source that is switched on, with 40 sensors that are read at equal intervals."""
     text = f"{_text(DIFFUSION, 'square = 8', BUMPS)}[time]\ninitial = 0\n"

@@ -35,9 +35,10 @@ def poisson(bench: Bench, sigma: str) -> Path:
     return case
 
 
-def bumps(bench: Bench) -> Path:
-    """Two smooth inclusions, seen through 100 readings with about 0.2% of noise."""
-    return bench.simulated("bumps", _text(DIFFUSION, "square = 8", BUMPS), _scattered(100, [0.05] * 2, [0.95] * 2), 1e-3)
+def bumps(bench: Bench, readings: int = 100, sigma: float = 1e-3) -> Path:
+    """Two smooth inclusions."""
+    points = _scattered(readings, [0.05] * 2, [0.95] * 2)
+    return bench.simulated(f"bumps-{readings}-{sigma:g}", _text(DIFFUSION, "square = 8", BUMPS), points, sigma)
 
 
 def heating(bench: Bench, times: int = 4) -> Path:

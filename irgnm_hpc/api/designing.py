@@ -26,7 +26,7 @@ from ..method.history import History
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, on_root
 from ..predictions.design import Noise, best_readings
-from ..predictions.outlook import planned_level
+from ..predictions.outlook import planned_context
 from ..predictions.posterior import Belief, belief_of, stated_belief
 from ..problem.data import Data, Points
 from ..problem.planned import Planned
@@ -149,13 +149,13 @@ class _Design:
         return self._chosen
 
     def check(self, level: Level) -> None:
-        for planned in filter(None, [self._candidates, level.context.problem.predictions]):
-            planned_level(level, planned)
+        asked = filter(None, [self._candidates, level.context.problem.predictions])
+        self._planned = [planned_context(level.context, own) for own in asked]
 
     def __call__(self, run: Run, converged: bool) -> Additions:
         if not isinstance(belief := belief_of(run), Belief):
             raise InputError(f"A design needs variances, and there are none, since {belief}. State a Matérn prior.")
-        self._chosen = best_readings(run.iterate, belief, run.meshes, self._candidates, self._noise, self._count)
+        self._chosen = best_readings(run.iterate, belief, run.meshes, self._planned, self._noise, self._count)
         return Additions()
 
     def _before_data(
@@ -174,7 +174,7 @@ class _Design:
             self.check(level)
             level = seeing_the_data(level, DataScan(level), meshes := MeshControl(refinement), history)
             start = with_units(Iterate(Discretisation(level), level.parameter.prior, persistent=True))
-            return best_readings(start, belief, meshes, self._candidates, self._noise, self._count)
+            return best_readings(start, belief, meshes, self._planned, self._noise, self._count)
 
     def _silent_reading(self, problem: Problem) -> Data:
         """A problem cannot be without data."""

@@ -24,7 +24,7 @@ from ..linalg.options import petsc_options
 from ..method.history import UNNAMED, History
 from ..method.settings import Method, Refinement, Solver
 from ..parallel import Array, dot, largest
-from ..predictions.outlook import planned_level
+from ..predictions.outlook import planned_context
 from ..problem.conditions import as_field
 from ..problem.fields import Field
 from ..problem.noise import NoiseModel
@@ -222,7 +222,7 @@ def validate(problem: Problem, method: Method, refinement: Refinement, solver: S
     with petsc_options(solver.petsc), solvable():
         level, _ = prepare(problem, method, solver, history)
         if problem.predictions:
-            planned_level(level, problem.predictions)
+            planned_context(level.context, problem.predictions)
         first_iterate(seeing_the_data(level, DataScan(level), MeshControl(refinement), history))
     if refinement.strategy != "none" and 2 * level.state_dofs > refinement.max_dofs:
         level.context.ledger.warn(

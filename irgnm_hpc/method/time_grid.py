@@ -106,6 +106,16 @@ class TimeGrid:
             marks = np.append(ratios < 0.4, False) | np.append(False, ratios > 2.5)
         return grid
 
+    def as_fine_as(self, other: "TimeGrid") -> "TimeGrid":
+        """With no step much longer than the other's there. After its end they may grow in proportion to the time."""
+        grid = self
+        while True:
+            middles = (grid.nodes[:-1] + grid.nodes[1:]) / 2
+            allowed = other.lengths[other.steps_at(middles)] * np.maximum(middles / other.nodes[-1], 1)
+            if not (marks := grid.lengths > 2**0.5 * allowed).any():
+                return grid
+            grid = grid.halved(marks)
+
     def graded(self, times: Array) -> "TimeGrid":
         """So that no reading lies in a step that is longer than half the time since the last break."""
         grid, times = self, times[times > self._rounding]

@@ -7,16 +7,16 @@ import numpy as np
 
 from ..adaptivity.control import MeshControl
 from ..adaptivity.refinement import refine
+from ..forward.context import Context
 from ..forward.level import Level
 from ..inversion.iterate import Iterate
 from ..inversion.posterior import SMALL_MESH
 from ..parallel import Array, reduced
-from ..problem.planned import Planned
 from ..step.matern import ranges_of
 from ..step.uncertainty import default_width, wide_cells
 from .goals import of_parameter, of_predictions
 from .greedy import Greedy
-from .outlook import Outlook, planned_level, seeing_its_data
+from .outlook import Outlook, beside, seeing_its_data
 from .posterior import Belief
 
 CELLS_IN_A_RANGE = 4
@@ -24,13 +24,15 @@ Noise = Callable[[Array, float], Array]  # the candidates' sigma, from their val
 
 
 def best_readings(
-    answer: Iterate, belief: Belief, meshes: MeshControl, candidates: Planned, noise: Noise, count: int
+    answer: Iterate, belief: Belief, meshes: MeshControl, planned: list[Context], noise: Noise, count: int
 ) -> list[tuple[int, float]]:
-    """Their numbers, each with the mean share that it takes off the goals' present variances."""
-    predictions, level = answer.level.context.problem.predictions, _resolving_the_prior(answer.level, meshes)
-    levels = []
-    for planned in (candidates, *([predictions] if predictions else [])):
-        levels.append(seeing_its_data(planned_level(level, planned), meshes)[0])
+    """Their numbers, each with the mean share that it takes off the goals' present variances.
+
+    `planned` are the contexts of the candidates, and of the predictions if there are any.
+    """
+    level, levels = _resolving_the_prior(answer.level, meshes), []
+    for context in planned:
+        levels.append(seeing_its_data(beside(level, context), meshes)[0])
         level = _on(level, levels[-1].mesh)
     posterior = belief.about(answer if level is answer.level else answer.on(level))
     possible, *wanted = (Outlook(_on(own, level.mesh), posterior.iterate.state.q) for own in levels)

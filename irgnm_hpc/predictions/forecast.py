@@ -15,7 +15,7 @@ from ..problem.origins import Origins
 from ..problem.planned import Planned
 from ..words import counted
 from . import worth
-from .outlook import Outlook, planned_level, seeing_its_data
+from .outlook import Outlook, beside, planned_context, seeing_its_data
 from .posterior import Belief, belief_of
 from .resolving import Resolver
 from .sampling import spread
@@ -31,7 +31,7 @@ NO_VARIANCE = (
     "prior, or predict a mean over a region."
 )
 UNRESOLVED = (
-    "refinement could not bring the numerical error under a fifth of the std, or that of the std under a tenth. Raise "
+    "refinement could not bring the numerical error under a fifth of the std, or resolve the std itself. Raise "
     "refinement.max_dofs, or move the prediction away from where the state is singular."
 )
 NONLINEAR = (
@@ -47,12 +47,12 @@ class Forecast:
         self._planned, self._worths = planned, worths
 
     def check(self, level: Level) -> None:
-        planned_level(level, self._planned)
+        self._context = planned_context(level.context, self._planned)
 
     def __call__(self, run: Run, converged: bool) -> Additions:
         try:
             with run.ledger.phase("predictions"):
-                level, scan = seeing_its_data(planned_level(run.iterate.level, self._planned), run.meshes)
+                level, scan = seeing_its_data(beside(run.iterate.level, self._context), run.meshes)
                 answer = run.iterate
                 if level.mesh is not answer.level.mesh:
                     answer = answer.on(Level(answer.level.context, level.mesh, answer.level.times))

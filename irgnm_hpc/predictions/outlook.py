@@ -10,6 +10,7 @@ from ..adaptivity.enrichment import Enrichment
 from ..adaptivity.estimation import Estimator, estimator_for
 from ..adaptivity.scanning import DataScan
 from ..checks.problem import first_level
+from ..forward.context import Context
 from ..forward.jacobian import Jacobian
 from ..forward.level import Level
 from ..forward.solution import solve_state
@@ -21,16 +22,18 @@ from ..problem.misfit import Misfit
 from ..problem.planned import Planned
 
 
-def planned_level(level: Level, planned: Planned) -> Level:
-    """On the mesh of the data's `level`, and with what has been found there. Raises InputError."""
-    context = level.context
+def planned_context(context: Context, planned: Planned) -> Context:
+    """From that of the data. Raises InputError."""
     problem = replace(context.problem, data=planned.like(context.problem.data), misfit=Misfit(), predictions=None)
-    own = replace(
-        first_level(problem, context.solver, context.ledger, engine=context.engine).context, found=context.found
-    )
-    for _ in range(context.plan.rung):
+    return first_level(problem, context.solver, context.ledger, engine=context.engine).context
+
+
+def beside(level: Level, own: Context) -> Level:
+    """The planned readings' level on the mesh of the data's, with what has been found there and with steps as fine."""
+    own = replace(own, found=level.context.found)
+    for _ in range(level.context.plan.rung):
         own = own.with_finer_combination()
-    return Level(own, level.mesh)
+    return Level(own, level.mesh, own.first_times and level.times and own.first_times.as_fine_as(level.times))
 
 
 def seeing_its_data(level: Level, meshes: MeshControl) -> tuple[Level, DataScan]:

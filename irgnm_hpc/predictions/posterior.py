@@ -91,7 +91,8 @@ def belief_of(run: Run) -> Belief | str:
     if answer.level.parameter.has_numbers:
         numbers = run.weigh_numbers()
         return Belief(beta := beta or numbers.beta, run.variance, lambda level: numbers.prior_on(level, beta))
-    return Belief(beta, run.variance, lambda level: answer.shared.prior if level is answer.level else Prior(level))
+    at_hand = {answer.level: answer.shared.prior, answer.shared.enrichment.level: answer.shared.enriched_prior}
+    return Belief(beta, run.variance, lambda level: at_hand.get(level) or Prior(level))
 
 
 def stated_belief(problem: Problem) -> Belief | None:

@@ -22,8 +22,7 @@ from .errors import Errors
 from .outlook import Outlook
 from .posterior import Posterior
 
-LIMIT = 0.2  # of the standard deviation, for the numerical error
-STD_LIMIT = 0.1  # for that of the standard deviation itself
+LIMIT = 0.2  # of the standard deviation: for the numerical error, and for the standard deviation's own
 PART = 0.25  # of the limit: what the iteration, or either set of time steps, may take up
 ROUNDING = 1e-7  # of a value: with a smaller standard deviation it does not depend on q
 
@@ -51,7 +50,7 @@ class Resolver:
             in_time = np.abs(errors.in_own_time) + np.abs(errors.in_data_time)
             error = errors.in_space + errors.in_own_time + errors.in_data_time
             excess = (np.maximum(np.abs(errors.in_space), np.abs(errors.at_same_q)) + in_time) / limits
-            gaps = self._has_variance * np.abs(errors.std - errors.plain_std) / (STD_LIMIT / LIMIT * limits)
+            gaps = self._has_variance * np.abs(errors.std - errors.plain_std) / limits
             if max(excess.max(), gaps.max()) <= 1:
                 finer = FinerSolve(outlook.estimator, self._scan).state
                 seen, checked = outlook.estimator.prediction - outlook.values, finer.prediction - outlook.values

@@ -13,7 +13,7 @@ from ..problem.planned import Planned
 from ..problem.simplex import cell_vertices
 from .errors import Errors
 from .goals import of_predictions
-from .outlook import Outlook, planned_level
+from .outlook import Outlook, beside, planned_context
 
 MOST_READINGS = 2000  # each takes a solve with the step's Hessian
 PLACES = {1: 200, 2: 1200, 3: 3000}  # of the map, in the mesh's bounding box
@@ -53,7 +53,7 @@ def of_new_sensor(errors: Errors) -> dict[str, Any] | None:
     sigma = data.sigma[first + middle] * posterior.belief.variance**0.5
     like = {"component": group.component[middle], "experiment": group.experiment[middle], "quantity": group.quantity}
     planned = Planned(Points(places, **like), times=None if data.times is None else data.times.max())
-    derivative = Outlook(planned_level(level, planned), posterior.iterate.state.q).derivative
+    derivative = Outlook(beside(level, planned_context(level.context, planned)), posterior.iterate.state.q).derivative
 
     goals, draws = of_predictions(posterior, errors.outlook.derivative.rows), posterior.draws(DRAWS)
     crosses, readings = np.split(derivative(np.vstack([goals.covariances, draws])), [len(goals.rows)])

@@ -17,8 +17,9 @@ from irgnm_hpc.checks.sensors import snapped_points
 from irgnm_hpc.forward.observation import Observation
 from irgnm_hpc.linalg import cellwise
 from irgnm_hpc.linalg.points import locate
-from irgnm_hpc.problem.neighbours import neighbouring_pairs
+from irgnm_hpc.method.correlation_fit import fit_noise
 from irgnm_hpc.problem.observation_plan import ObservationPlan
+from irgnm_hpc.problem.origins import Origins
 
 world = MPI.COMM_WORLD
 
@@ -35,7 +36,8 @@ def timed(name, work, *arguments, **options):
 problem = timed("read the case", load_case, Path(sys.argv[1]), [], comm=world).problem
 points = timed("snap the points", snapped_points, problem)
 plan = timed("plan the observation", ObservationPlan, problem.data, points, False)
-timed("find neighbours", neighbouring_pairs, problem.data)
+white = np.random.default_rng(0).standard_normal((4, len(problem.data)))
+timed("look for a correlation", fit_noise, Origins(problem.data).layout, white, frozenset(), None, None)
 mesh = problem.mesh
 for step in range(6):
     if step % 2:

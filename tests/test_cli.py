@@ -100,7 +100,7 @@ def test_the_folder_describes_its_run(run, solved):
     summary = summary_of(solved)
     rows = table((solved / "history.csv").read_text())
     assert [float(row["beta"]) for row in rows] == [step["beta"] for step in summary["steps"]]
-    assert (summary["format"], summary["ranks"]) == (4, 1) and summary["seconds"] > 0
+    assert (summary["format"], summary["ranks"]) == (5, 1) and summary["seconds"] > 0
     assert summary["versions"]["firedrake"] and summary["inputs"]["data"]["hash"].startswith("sha256:")
     stored = StoredRun.read(solved)
     x, y = stored.mesh.vertices[stored.mesh.cells].mean(axis=1).T
@@ -237,7 +237,7 @@ def test_a_failing_report_is_only_a_warning(run, solved, monkeypatch):
 
 
 def test_newer_damaged_and_missing_results_are_refused(run, solved):
-    (solved / "summary.json").write_text('{"format": 5}')
+    (solved / "summary.json").write_text('{"format": 6}')
     assert "Upgrade" in run("sample", solved, "data.csv", status=2).err
     (solved / "checkpoint.h5").write_bytes((solved / "checkpoint.h5").read_bytes()[:5000])
     assert "damaged" in run("solve", "case.toml", "--out", solved, "--resume", status=2).err

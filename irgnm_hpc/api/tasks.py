@@ -157,7 +157,7 @@ def simulate(problem: Problem, *, seed: int = 0, noise: Callable[[Array], Array]
             at_prior = accurate_readings(problem, {name: context.prior(name) for name in truths}, sigma_for, History())
             exact = context.comparison.moved(data.reference, context.comparison.residuals(exact, at_prior))
     white = np.random.default_rng(seed).standard_normal(len(exact))
-    return exact + sigma_for(exact) * NoiseModel.stated(data).whitening.undone(white)
+    return exact + sigma_for(exact) * NoiseModel.stated(data).coloured(white)
 
 
 @dataclass(frozen=True)

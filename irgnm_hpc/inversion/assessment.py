@@ -22,7 +22,7 @@ from .scales import Insensitive
 RESCALING = 0.15  # the share by which the noise level must move for that to matter to a robust misfit
 MOST_ROUNDS = 40  # each moves beta by a factor of 8 or more
 MOST_REFITS = 3  # of the correlation at one iterate; the next iterate goes on from there
-MATTERS = 1.5  # a correlation is used if the readings are worth this many times fewer; less widens a bar by a fifth
+MATTERS = 1.3  # a correlation is used if the readings are worth this many times fewer; less widens a bar by 14%
 
 
 @dataclass(frozen=True)
@@ -141,10 +141,16 @@ def _plainly_wild(iterate: Iterate, variance: float | None) -> dict[int, float]:
 def _optimum(sound: Evidence, context: Context, variance: float | None) -> Optimum:
     """The quadratic that touches a norm has adapted to the truth already."""
     found = sound.optimum(context.noise.variance or variance)
-    return found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found)
+    found = found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found)
+    if context.noise.variance or variance or found.floored:
+        return found
+    # The beta that a smooth truth draws up also draws the level down, so that is taken from the fit in use.
+    return replace(found, variance=max(found.variance, found.misfit / (len(sound.data) - found.informed)))
 
 
-def _assessed(sound: Evidence, wild: dict[int, float], context: Context, variance: float | None, I3: float) -> Assessment:
+def _assessed(
+    sound: Evidence, wild: dict[int, float], context: Context, variance: float | None, I3: float
+) -> Assessment:
     noise, found, count = context.noise, _optimum(sound, context, variance), len(context.problem.data)
     kept = np.delete(np.arange(count), list(aside := noise.suspect_readings | set(wild)))
 

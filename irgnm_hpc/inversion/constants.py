@@ -17,9 +17,8 @@ from .run import Run
 CHECKED = 3  # of the widest intervals: the PDE is solved at both ends of each
 
 
-def constants(run: Run, status: str, answer: Iterate, variance: float, doubt: Array | None = None) -> dict[str, Any]:
-    """The `answer` is under the noise that the error bars allow for. The entries of `doubt`, which is shaped like q,
-    are added in squares to the standard deviations."""
+def constants(run: Run, status: str, answer: Iterate, variance: float) -> dict[str, Any]:
+    """The `answer` is under the noise that the error bars allow for."""
     if not run.iterate.level.parameter.has_numbers:
         return {}
     numbers, q = NumberList(run.iterate.level), run.iterate.state.q
@@ -32,7 +31,7 @@ def constants(run: Run, status: str, answer: Iterate, variance: float, doubt: Ar
                 variance = max(variance, answer.level.context.loss.value(residuals) / len(residuals))
             if answer.noise is not found.iterate.noise or variance != found.variance:
                 found = NumberFit(answer, numbers, found.beta, variance)
-            bars = _error_bars(found, numbers.of(0 * q if doubt is None else doubt)[numbers.fitted])
+            bars = _error_bars(found, _to_plain_fit(found))
             if status == "converged":
                 for warning in (*bars.warnings(), *_nonlinearity(found, bars)):
                     run.ledger.warn(warning)
@@ -45,10 +44,23 @@ def constants(run: Run, status: str, answer: Iterate, variance: float, doubt: Ar
     return {"constants": plain, "correlations": None, "combinations": []}
 
 
+def _to_plain_fit(found: NumberFit) -> Array:
+    """How far the numbers would move if the readings were taken as independent. A found correlation may be an error of
+    the model, and whitening then weighs the steep parts of a curve, where that is often worst."""
+    iterate, noise = found.iterate, found.iterate.noise
+    if not noise.fit or iterate.level.context.problem.data.correlation != "estimate":
+        return np.zeros(len(found.numbers.fitted))
+    fewer = len(iterate.state.residuals) / noise.effective_readings  # the prior keeps its weight beside the data
+    return NumberFit(
+        iterate.with_noise(noise.having(None)), found.numbers, found.beta / fewer, found.variance * fewer
+    ).fit.shift
+
+
 def _error_bars(found: NumberFit, doubt: Array) -> ErrorBars:
     numbers, data = found.numbers, found.iterate.level.context.problem.data
     labels, bases = [numbers.labels[i] for i in numbers.fitted], [numbers.bases[i] for i in numbers.fitted]
-    freedom = np.inf if data.noise_is_known else max(len(data) - found.fit.decided_spread.shape[1], 1)
+    count = found.iterate.noise.degrees_of_freedom
+    freedom = np.inf if data.noise_is_known else max(count - found.fit.decided_spread.shape[1], 2)
     return ErrorBars(labels, bases, found.known, found.fit, found.numerical_errors, doubt, freedom)
 
 

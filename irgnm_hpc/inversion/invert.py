@@ -105,7 +105,7 @@ def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:
 def _drive(run: Run) -> Stop | None:
     if not run.iterate.level.context.problem.data.noise_is_known:
         with suppress(SolveError):  # the driver will meet it again
-            run.weigh_evidence()
+            run.weigh_evidence(refit=False)  # the first mesh's error would pass for a correlation
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
     while True:
         try:

@@ -1,5 +1,6 @@
 """What a finished run can say about the noise: its level, its pattern, and the wild readings."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,10 @@ def final_assessment(run: Run) -> tuple[Iterate, Assessment | None]:
     if run.assessment or not run.course.beta_scale or not (context.trimmed or iterate.linearisation.has_cheap_evidence):
         return iterate, run.assessment
     try:
-        return assess(iterate, run.stated_variance, run.course.last_beta)
+        if not iterate.level.parameter.fields:
+            return assess(iterate, run.stated_variance, run.course.last_beta)
+        # Such a run has not asked its mesh to hold all of the signal, and what is left of that looks like a pattern.
+        return iterate, replace(assess(iterate, run.stated_variance, run.course.last_beta, False)[1], pattern=None)
     except SolveError:  # the answer stands without it
         return iterate, None
 

@@ -203,7 +203,7 @@ class Run:
         """Let an iterate that fits the data stand, since no better one can be had."""
         self._settled = True
 
-    def weigh_evidence(self) -> None:
+    def weigh_evidence(self, refit: bool = True) -> None:
         """Find the most probable beta, and an unknown noise level, if the rules need them and the end is near."""
         rules, context = self.rules, self.iterate.level.context
         count, known = len(context.problem.data), context.problem.data.noise_is_known
@@ -215,7 +215,7 @@ class Run:
             return
         self._find_scales()
         beta = self.assessment.optimum.beta if self.assessment else self.course.last_beta
-        refit = rules.stop.uses_evidence and self._refits < MOST_CHANGES
+        refit &= rules.stop.uses_evidence and self._refits < MOST_CHANGES
         iterate, found = assess(self.iterate, self.stated_variance, beta, refit)
         if iterate.noise.fit != self.iterate.noise.fit:
             self._refits += 1
@@ -246,7 +246,9 @@ class Run:
         if self.suspects != old.noise.suspects:
             self._tried.append(self.suspects)
             new = old.with_noise(old.noise.having(None).suspecting(self.suspects))
-            self._move_to(Iterate(new.shared, new.level.parameter.prior) if stuck and new.level.parameter.fields else new)
+            self._move_to(
+                Iterate(new.shared, new.level.parameter.prior) if stuck and new.level.parameter.fields else new
+            )
             self._refits, self.assessment = 0, None
             self._begin_anew()
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.special
 
+from ..method.correlation import degrees_of_freedom
 from ..parallel import Array, dot
 from ..step.laplace import LEFT_OUT, SQUARES, Laplace
 from .assessment import Assessment, assess
@@ -143,9 +144,9 @@ def _excess(fit: _Fit, number: int, prior_variance: float) -> float:
 def _limit(fit: _Fit, number: int) -> float:
     """By Fisher's F distribution with Bonferroni's correction, and by the worst of its kind that is kept."""
     noise, (squares, counts) = fit.iterate.noise, fit.mean_squares()
-    share, kinds = noise.degrees_of_freedom / len(fit.kept), noise.origins.kinds
+    correlation = noise.correlation or (fit.found.pattern and fit.found.pattern.for_use)  # whether it is used or not
+    share = degrees_of_freedom(noise.origins.layout, correlation) / len(fit.kept) if correlation else 1.0
+    kinds = noise.origins.kinds
     own, rest = len(noise.origins.readings(number)), fit.kept.sum() - fit.found.optimum.informed
-    if noise.correlation:  # its own readings are apart there, and count as independent
-        share = max(noise.degrees_of_freedom - own, 1) / (len(fit.kept) - own)
     by_chance = scipy.special.fdtri(max(share * own, 1), max(share * rest, 1), 1 - FALSE_ALARMS / len(kinds))
     return float(max(by_chance, STANDS_OUT * squares[(kinds == kinds[number]) & (counts > 0)].max(initial=1.0)))

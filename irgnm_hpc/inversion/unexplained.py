@@ -1,15 +1,20 @@
 """Whether the answer fits, in the data's own terms. With a noise level that was found, the misfit is 1 in any case."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from ..errors import SolveError
 from ..parallel import Array
+from ..problem.data import Data
 from .assessment import Assessment
+from .cross_validation import left_out_misfits
 from .run import Run
 
 LITTLE = 0.5  # of the readings' variation
 FAR_BEYOND = 3.0  # times the stated errors
+CLEARLY_BETTER = 0.8  # of a misfit. The linearisation is at a map that has seen every experiment, which flatters it.
 
 
 def unexplained(run: Run, found: Assessment | None, fitted: Array) -> tuple[dict[str, Any], str]:
@@ -24,22 +29,39 @@ def unexplained(run: Run, found: Assessment | None, fitted: Array) -> tuple[dict
         "relative_rms": float(np.linalg.norm(gaps) / (np.linalg.norm(data.values[sound]) or np.inf)),
         "share_of_variation": float(residuals @ residuals / variation) if variation else None,
     }
-    if data.noise_is_known or found is None:
-        return {"unexplained": figures, "doubts": []}, ""
-    share, times_stated = figures["share_of_variation"] or 0.0, float(np.sqrt(np.mean(residuals**2)))
+    doubts, sentence = [], ""
+    if found and not data.noise_is_known:
+        doubts = _of_level(data, figures["share_of_variation"] or 0.0, float(np.sqrt(np.mean(residuals**2))))
+        sentence = (
+            f" That level was found from the fit, which leaves {figures['rms']:.3g} rms unexplained, or "
+            f"{100 * (figures['relative_rms'] or 0):.2g}% of the readings' size."
+        )
+    if found and run.iterate.noise.fit and run.iterate.level.parameter.fields:
+        doubts += _of_map(run, found)
+    for doubt in doubts:
+        run.ledger.warn(f"{doubt} Check the model and the readings.")
+    return {"unexplained": figures, "doubts": doubts}, sentence
+
+
+def _of_level(data: Data, share: float, times_stated: float) -> list[str]:
+    """A floor on the level says that sigma is more than a weight."""
     doubts = []
     if data.noise_floor is not None and times_stated > FAR_BEYOND * max(data.noise_floor, 1):
         doubts.append(f"The fit misses the readings by {times_stated:.2g} times their stated errors.")
     if share > LITTLE and (data.noise_floor is None or doubts):
-        doubts.append(
-            f"The fit explains only {max(1 - share, 0):.0%} of the readings' variation, and calls the rest noise."
-        )
-    if run.iterate.level.parameter.fields and found.pattern and not found.optimum.significant:
-        doubts.append("The data support no map: beside errors of this size and pattern, a uniform one does as well.")
-    for doubt in doubts:
-        run.ledger.warn(f"{doubt} Check the model and the readings.")
-    sentence = (
-        f" That level was found from the fit, which leaves {figures['rms']:.3g} rms unexplained, or "
-        f"{100 * (figures['relative_rms'] or 0):.2g}% of the readings' size."
-    )
-    return {"unexplained": figures, "doubts": doubts}, sentence
+        explained = max(1 - share, 0)
+        doubts.append(f"The fit explains only {explained:.0%} of the readings' variation, and calls the rest noise.")
+    return doubts
+
+
+def _of_map(run: Run, found: Assessment) -> list[str]:
+    if not found.optimum.significant:
+        return ["The data support no map: beside errors of this size and pattern, the prior does as well."]
+    with suppress(SolveError), run.ledger.phase("uncertainty"):
+        misfits = left_out_misfits(run.iterate, found.optimum.beta)
+        if misfits and misfits[0] > CLEARLY_BETTER * misfits[1]:
+            return [
+                "The data support no map: an experiment that is left out is predicted little or no better than by a "
+                f"uniform parameter, with {(misfits[0] / misfits[1]) ** 0.5:.2g} times its error."
+            ]
+    return []

@@ -21,7 +21,7 @@ from .whitening import TriangularWhitening
 
 NEIGHBOURS, POOL = 25, 0.3  # a pool's side in correlation lengths
 GROWTH = 1.5  # neighbours are sought among this many times the earlier readings
-# Without a white share the finest detail of the readings would count as exact. No model is, nor the correlation's shape.
+# Without a white share the finest detail of the readings would count as exact, which no model is.
 USUAL_WHITE = 0.1
 ROUNDING = 1e-6  # as a white share, since two readings may have the same place
 APART = 1e6  # correlation lengths, between readings that have nothing in common
@@ -147,15 +147,17 @@ def innovation_weights(distances: Array, shape: str, white: float, own_variances
     return rows / np.sqrt(rows[:, -1:])
 
 
-def whitening_for(layout: Layout, correlation: Correlation, apart: Collection[int] = ()) -> TriangularWhitening:
-    """A reading that is `apart` keeps its own row."""
+def whitening_for(
+    layout: Layout, correlation: Correlation, apart: Collection[int] = (), pool: float = POOL
+) -> TriangularWhitening:
+    """A reading that is `apart` keeps its own row. Pooling overstates the finest detail, so draws take a tiny `pool`."""
     points, white = layout.coordinates(correlation.length, correlation.time, apart), max(correlation.white, ROUNDING)
-    pools = pooled(points, POOL)
+    pools = pooled(points, pool)
     order = np.random.default_rng(0).permutation(len(pools.sizes))
     # Neighbouring differences of all levels see the same slope of the error. With this variance they count as half a
     # reading of it together.
     levels = np.log2(2 * pools.sizes.max())
-    dimension = min(np.count_nonzero(np.ptp(points[:, 1:], axis=0) > POOL), 2)
+    dimension = min(int(np.count_nonzero(np.ptp(points[:, 1:], axis=0) > POOL)), 2)
     variances = white + 2 * levels * (1 - white) * pools.weights * np.where(
         pools.spans > 0, pools.spans ** (2 - dimension), 0
     )

@@ -27,6 +27,7 @@ SIGNIFICANT, PER_NUMBER, WORTH_A_CHANGE = 10.0, 4.0, 3.0
 MOST_TERMS = 1000  # of the likelihood, from all scales alike: they give the white share to a tenth of itself
 NEIGHBOURS = 15  # each term is exact however few they are
 TRIAL_WHITE, TRIAL_SCALES = 0.7, 5  # of a first, coarse search
+NEARBY = 1.5
 LONGEST = 3.0  # times the extent of the readings: beyond it the errors are one offset, whatever their length
 
 
@@ -134,7 +135,9 @@ def fit_noise(
         return None
     variance = likelihood.gain(best)[1]
     if stated and variance < stated:
-        best, variance = likelihood.best(best, ranges, stated), stated
+        # The missing variance is at the scales that the fit follows. Left free, it would go into one harmless offset.
+        nearby = {name: (own, NEARBY * own) for name in ranges if (own := getattr(best, name))}
+        best, variance = likelihood.best(best, nearby, stated), stated
     if current is not None:
         own = _Likelihood(layout, errors, apart, current.correlation)
         if _worth(own, current.correlation, current.variance) > _worth(likelihood, best, variance) - WORTH_A_CHANGE:

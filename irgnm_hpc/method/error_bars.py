@@ -28,8 +28,8 @@ def entry(
 
 @dataclass(frozen=True)
 class ErrorBars:
-    """`numerical` is the discretisation's effect on each number. The noise level was found from `freedom` readings,
-    which are infinitely many if it was stated."""
+    """`numerical` is the discretisation's effect on each number. `doubt` leads to another fit that the bars must hold.
+    The noise level was found from `freedom` readings, which are infinitely many if it was stated."""
 
     labels: Sequence[str]
     bases: Sequence[float | None]
@@ -91,6 +91,11 @@ class ErrorBars:
             yield (
                 f"The data contradict the stated prior of {listed(far)}, and the answer is a compromise. A scale is "
                 "the prior's standard deviation: correct the prior, or raise the scale or leave it out."
+            )
+        if len(torn := labels[fit.has_bar & (np.abs(self.doubt - fit.shift) > 2 * deviations)]):
+            yield (
+                f"The fits with independent and with correlated errors disagree on {listed(torn)} beyond their error "
+                "bars, which points to an error of the model. The bars are widened to hold both."
             )
         if len(rough := labels[fit.has_bar & (np.abs(self.numerical) > deviations)]):
             yield (

@@ -9,17 +9,18 @@ import scipy.linalg
 import scipy.sparse
 
 from ..errors import InputError
-from ..method.correlation import Correlation, degrees_of_freedom, whitening_for
+from ..method.correlation import ROUNDING, Correlation, degrees_of_freedom, whitening_for
 from ..method.correlation_fit import NoiseFit
 from ..method.whitening import INDEPENDENT, TriangularWhitening, Whitening
+from ..parallel import Array
 from .data import Data
 from .origins import Origins
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """A `fit` is there only if the correlation or its variance was found. The readings `apart` are taken to be independent
-    of all others, so that a wild one does not spread through the whitening."""
+    """A `fit` is there only if the correlation or its variance was found. The readings `apart` are taken to be
+    independent of all others, so that a wild one does not spread through the whitening."""
 
     origins: Origins
     whitening: Whitening = INDEPENDENT
@@ -63,6 +64,12 @@ class NoiseModel:
     def suspecting(self, suspects: tuple[int, ...]) -> "NoiseModel":
         other = replace(self, suspects=suspects, apart=self.apart - self.suspect_readings, correlation=None)
         return other.having(self.fit)
+
+    def coloured(self, white: Array) -> Array:
+        """A draw of the errors, in units of sigma, from independent ones."""
+        if self.correlation:
+            return whitening_for(self.origins.layout, self.correlation, pool=ROUNDING).undone(white)
+        return self.whitening.undone(white)
 
     @property
     def stored(self) -> dict[str, Any]:

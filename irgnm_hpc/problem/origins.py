@@ -55,6 +55,9 @@ class Origins:
     def readings(self, *numbers: int) -> Array:
         return np.unique(self.members[list(numbers)].indices)
 
+    def of_kind(self, kind: str) -> list[int]:
+        return np.flatnonzero(self.kinds == KINDS.index(kind)).tolist()
+
     def own_number(self, number: int) -> int:
         """Among those of its kind, as in the data."""
         return int(self._entries[0][number, 1])

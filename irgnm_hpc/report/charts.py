@@ -120,7 +120,7 @@ def residuals(scene: Scene) -> Drawing | None:
     figure, axes = panels(1, 3 if len(points) else 2)
     against_normal, in_order = axes[:2]
 
-    wild = scene.outliers
+    wild = scene.doubted
     tame = np.sort(np.delete(values, wild))
     ranks = _ranks(len(tame))
     expected = np.array([NormalDist().inv_cdf((rank + 0.5) / len(tame)) for rank in ranks])
@@ -147,7 +147,7 @@ def residuals(scene: Scene) -> Drawing | None:
     if len(shown) < len(values):
         caption += " The second panel has the largest, and a random sample of the others."
     if len(wild):
-        caption += " Possible outliers are red in the second panel, and left out of the first."
+        caption += " Possible outliers and suspects' readings are red in the second panel, and left out of the first."
     if len(points):
         caption += _residual_map(axes[2], points, values[at_points])
     return Drawing(figure, caption)

@@ -40,7 +40,7 @@ class Compared:
         if are_ratios := "reference" in readings:
             name, unit, earlier = f"{name} ratio", "", _or_nan(readings["reference"][own])
         fitted = readings["fitted"][own] / earlier if "fitted" in readings else None
-        return cls(name, unit, readings["values"][own] / earlier, fitted, np.isin(own, scene.outliers), are_ratios)
+        return cls(name, unit, readings["values"][own] / earlier, fitted, np.isin(own, scene.doubted), are_ratios)
 
     @property
     def misfits(self) -> Array:
@@ -170,4 +170,6 @@ def _draw_against(axes: Axes, compared: Compared) -> str:
     caption = "In the plot of fitted against measured values, a perfect fit lies on the dashed line."
     if (compared.measured < 0).any():
         caption += " Negative values are drawn by their size."
-    return caption + (" Red ones are possible outliers, or fitted with the wrong sign." if wrong.any() else "")
+    return caption + (
+        " Red ones are possible outliers, a suspect's, or fitted with the wrong sign." if wrong.any() else ""
+    )

@@ -30,6 +30,8 @@ class Scene:
         if self.residuals is not None:
             self.residuals = self.residuals / self.noise_factor
         self.outliers = np.array([entry["reading"] for entry in self.summary.get("outliers", ())], dtype=int)
+        suspects = [own["readings"] for own in self.summary.get("suspects", ())]
+        self.doubted = np.unique(np.concatenate([self.outliers, *suspects])).astype(int)  # with the suspects' readings
         self.dimension: int = run.mesh.vertices.shape[1]
         self.solid = self.dimension == 3
         self.on_boundary = len(run.mesh.parameter_facets) > 0

@@ -9,7 +9,7 @@ import numpy as np
 from .. import models
 from ..geometry import Array
 from ..method.history import UNNAMED
-from ..words import constant, counted, power, typeset
+from ..words import constant, counted, listed, power, typeset
 from .pseudosections import Compared
 from .scene import Scene
 from .sensors import place, point_text
@@ -49,7 +49,13 @@ def verdict(scene: Scene) -> dict[str, str]:
         cause = scene.summary.get("interrupted_by")
         message += f" The cause was {cause}. {_RESUME}" if cause else f" {_RESUME}"
     tone = {"converged": "good", "interrupted": "open", "unfinished": "open"}.get(status, "bad")
-    return {"status": status, "headline": _HEADLINES.get(status, "Stopped short"), "message": message, "tone": tone}
+    headline = _HEADLINES.get(status, "Stopped short")
+    if status == "converged" and (doubts := scene.summary.get("doubts")):
+        headline, message, tone = "The run converged, but the fit is in doubt", " ".join([*doubts, message]), "open"
+    elif status == "converged" and (suspects := scene.summary.get("suspects")):
+        headline = "The answer fits the data, but for " + listed(f"{own['kind']} {own['name']}" for own in suspects)
+        tone = "open"
+    return {"status": status, "headline": headline, "message": message, "tone": tone}
 
 
 def found(scene: Scene) -> list[str]:
@@ -134,12 +140,13 @@ def fit(scene: Scene) -> list[str]:
     if misfit is None or tau is None:
         return ["Not known: there is no prediction to compare with the data."]
     answer = "No." if misfit > tau else "Yes." if scene.summary["status"] == "converged" else "Only on this mesh."
+    answer = "It is in doubt." if answer == "Yes." and scene.summary.get("doubts") else answer
     sentences = [
         f"{answer} The misfit is {number(misfit)} times the noise level, and the aim is {number(tau)} or less."
     ]
     if (checked := scene.summary["checked_misfit_over_noise"]) is not None:
         sentences.append(f"Checked on a finer mesh, it is {number(checked)}.")
-    sentences += _survey_misfit(scene)
+    sentences += _survey_misfit(scene) + _noise(scene)
     if scene.residuals is not None:
         within = np.count_nonzero(np.abs(scene.residuals) <= 2)
         total = len(scene.residuals)
@@ -150,8 +157,26 @@ def fit(scene: Scene) -> list[str]:
         largest = np.abs(scene.residuals).max()
         if len(scene.outliers):
             sentences.append(f"The other readings contradict {counted(len(scene.outliers), 'possible outlier')}.")
-        elif misfit <= tau and total * math.erfc(largest / math.sqrt(2)) < UNLIKELY:
+        elif (
+            misfit <= tau and not scene.summary.get("suspects") and total * math.erfc(largest / math.sqrt(2)) < UNLIKELY
+        ):
             sentences.append(f"But the largest residual, {number(largest)} sigma, is more than noise explains.")
+    return sentences
+
+
+def _noise(scene: Scene) -> list[str]:
+    summary, sentences = scene.summary, []
+    if (left := summary.get("unexplained")) and scene.noise_factor != 1 and scene.survey is None:
+        sentences.append(
+            f"That level was found from the fit, which leaves {number(left['rms'])} rms unexplained, or "
+            f"{number(100 * left['relative_rms'], 2)}% of the readings' size."
+        )
+    if summary.get("noise_correlation") and (effective := summary.get("effective_readings")):
+        sentences.append(f"The errors are correlated, and the readings count as {effective:,.0f} independent ones.")
+    for own in summary.get("suspects", ()):
+        fate = "kept in the fit" if own["kept"] else "weighed down"
+        count = counted(len(own["readings"]), "reading")
+        sentences.append(f"The others contradict {own['kind']} {own['name']}, with {count}. It is {fate}.")
     return sentences
 
 

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..files import PARTIAL, writing
 from .migration import migrated
 
-FORMAT = 4
+FORMAT = 5
 
 SUMMARY = "summary.json"
 HISTORY = "history.csv"

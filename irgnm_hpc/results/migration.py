@@ -54,8 +54,21 @@ def _to_format_4(record: Record) -> Record:
     return record | {"history": with_solver(record["history"]), "settings": settings | choices, "electrode_names": None}
 
 
+def _to_format_5(record: Record) -> Record:
+    """Format 4 took the errors to be independent and every sensor to be sound. Entries that it lacks besides, such as a
+    constant's interval, are optional."""
+    if "status" in record:
+        return record | {"noise_correlation": None, "suspects": [], "unexplained": None, "doubts": []}
+    return record | {"history": record["history"] | {"noise": {}}} if "history" in record else record
+
+
 # By the format that they start from.
-_MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_format_2, 2: _to_format_3, 3: _to_format_4}
+_MIGRATIONS: dict[int, Callable[[Record], Record]] = {
+    1: _to_format_2,
+    2: _to_format_3,
+    3: _to_format_4,
+    4: _to_format_5,
+}
 
 
 def migrated(record: Record) -> Record:

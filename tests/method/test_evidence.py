@@ -7,7 +7,7 @@ import scipy.signal
 import scipy.stats
 
 from irgnm_hpc.method.evidence import LinearModel
-from irgnm_hpc.method.residuals import inflation, wild_readings
+from irgnm_hpc.method.residuals import wild_readings
 
 
 def drawn(count, seed=0, beta=1e4, sigma=1.0):
@@ -79,14 +79,6 @@ def test_leverage_does_not_hide_a_wild_reading(variance):
     assert abs(model.residuals(1e4)[40]) < 2.5
     assert set(wild_readings(model, variance)) == {40, 70}
     assert wild_readings(clean, variance) == {}
-
-
-def test_correlated_errors_count_as_fewer_by_the_variance_of_their_mean():
-    white = np.random.default_rng(0).standard_normal(40_000)
-    series, pairs = scipy.signal.lfilter([1], [1, -0.6], white), np.arange(39_999)[:, None] + [0, 1]
-    means = series.reshape(-1, 100).mean(axis=1)
-    assert inflation(series, pairs) == pytest.approx(100 * means.var() / series.var(), rel=0.2)
-    assert inflation(white, pairs) == 1
 
 
 def diagonal_model(decay, seed):

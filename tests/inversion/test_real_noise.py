@@ -61,7 +61,8 @@ def wandering():
 def test_a_wandering_zero_widens_the_bar_and_that_survives_a_resumption(wandering, shared_tmp_path, ranks):
     readings, _, _, bar = wandering
     stored = {"out": shared_tmp_path, "resume": True}
-    assert solve(warmed(*readings), method=irgnm.Method(max_steps=2), report=False, **stored).history.noise
+    short = irgnm.Method(max_steps=solve(warmed(*readings)).summary["newton_steps"] - 1)
+    assert solve(warmed(*readings), method=short, report=False, **stored).history.noise
     result = solve(warmed(*readings), **stored)
     found, correlation = result.summary["constants"]["D"], result.summary["noise_correlation"]
     assert result.converged and said(result, "model") and not result.summary["suspects"]

@@ -61,9 +61,16 @@ class Origins:
         """One reading in words. Its experiment is left out if all are in the first."""
         several = self._entries[0][self.kinds == KINDS.index("experiment"), 1].any()
         parts = [self.described(own) for own in self._entries[1][self._entries[2] == reading]]
-        words = [f"{own['kind']} {own['name']}".removeprefix("sensor ") for own in parts if several or own["kind"] != "experiment"]
+        words = [
+            f"{own['kind']} {own['name']}".removeprefix("sensor ")
+            for own in parts
+            if several or own["kind"] != "experiment"
+        ]
         time = 0 if self.data.times is None else self.data.times[reading]
         return ", ".join([*words, f"t = {time:.6g}"] if time else words)
+
+    def of_kind(self, kind: str) -> list[int]:
+        return np.flatnonzero(self.kinds == KINDS.index(kind)).tolist()
 
     def own_number(self, number: int) -> int:
         """Among those of its kind, as in the data."""

@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname -- "$0")"
 
-for name in poisson source robin elasticity sparse pumping tracer lame; do
+for name in poisson source robin elasticity sparse pumping tracer lame forecast; do
     irgnm-hpc simulate $name/case.toml --out $name/data.csv --seed 1
 done
 

@@ -1,5 +1,6 @@
 """The README and the tutorial work as printed, and the manual's links lead somewhere."""
 
+import csv
 import re
 import shutil
 from pathlib import Path
@@ -80,6 +81,23 @@ def test_the_survey_page_works_as_printed_and_finds_the_clay_the_boulder_and_the
     for name in ("dry", "leak"):
         assert "could not" not in (tmp_path / "results" / name / "report.html").read_text()
         assert (tmp_path / "results" / name / "report-figures" / "readings.png").exists()
+
+
+def test_amplitudes_and_phases_find_the_flaw(follow):
+    assert "Converged" in follow("docs/quantities.md")
+
+
+def test_the_next_well_narrows_the_forecasts_around_their_true_values(follow, tmp_path):
+    follow("drivers/forecast/README.md")
+    before, after = (
+        list(csv.DictReader((tmp_path / "aquifer" / own / "predictions.csv").open())) for own in ("before", "after")
+    )
+    for old, new, truth in zip(before, after, (0.2823, 0.0386), strict=True):
+        assert float(new["std"]) < 0.8 * float(old["std"])
+        assert float(new["low"]) < truth < float(new["high"])
+    page = (tmp_path / "aquifer" / "before" / "report.html").read_text()
+    assert 'id="worth-of-sensors"' in page and 'id="predictions"' in page and "could not" not in page
+    assert (tmp_path / "aquifer" / "before" / "report-figures" / "worth.png").exists()
 
 
 def prose(page):

@@ -83,8 +83,8 @@ def conclude(
         with run.ledger.phase("uncertainty"):
             try:
                 numbers = run.weigh_numbers() if level.parameter.has_numbers else None
-                beta = beta or (numbers.beta if numbers else 0.0)
-                if found and rules.optimum and (uncertainty or samples) and level.parameter.fields:
+                beta, stated = beta or (numbers.beta if numbers else 0.0), level.context.problem.states_prior
+                if found and rules.optimum and (uncertainty or samples) and level.parameter.fields and not stated:
                     beta = max(beta, found.mean_beta)
                 request = Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run), maps)
                 outcome = replace(outcome, **posterior(iterate, request, numbers))

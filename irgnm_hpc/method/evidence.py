@@ -149,7 +149,8 @@ class Evidence(ABC):
     def under_stated_prior(self, variance: float | None) -> Optimum:
         """As `optimum`, where the prior's variance beta s^2 is 1."""
         if variance is None:
-            variance = max(1 / self._betas[np.argmin(self._costs(None, True))], self.least_variance)
+            cost = np.where(self._path[3] <= MOST_INFORMED * len(self.data), self._costs(None, True), np.inf)
+            variance = max(1 / self._betas[np.argmax(cost <= cost.min() + ONE_DEVIATION)], self.least_variance)
         beta, free = 1 / float(variance), self.optimum(variance)
         return Optimum(
             beta, True, self.informed(beta), self.misfit(beta), float(variance), max(beta, free.highest_beta)

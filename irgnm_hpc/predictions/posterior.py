@@ -86,6 +86,8 @@ def belief_of(run: Run) -> Belief | str:
     answer, beta = run.iterate, run.course.last_beta if run.course.last_regular else 0.0
     if not answer.shared.prior.gaussian:
         return "the penalty is not quadratic"
+    if run.assessment and run.rules.optimum and not answer.level.context.problem.states_prior:
+        beta = max(beta, run.assessment.mean_beta)  # as for the maps of error bars
     if answer.level.parameter.fields and not beta:
         return "no step was taken, and so no beta gives the prior a size"
     if answer.level.parameter.has_numbers:

@@ -74,6 +74,8 @@ def analyse(state: State, linearisation: Linearisation, prior: Prior, request: R
             "That is the most probable size of the prior. If the truth is like a draw from it, the truth's average is "
             "within 2 std of the answer's in 95% of cases."
         )
+    if context.problem.states_prior:
+        meaning = "That is the stated prior."
     note = (
         f"These figures are for the average of q over a width of {width:.3g}. They assume Gaussian noise, a model that "
         f"is linear near the answer, and a Gaussian prior with the precision R / beta, for beta = {beta:.3g}. {meaning}"

@@ -120,8 +120,8 @@ def most_probable(
     data: np.ndarray,
     sigma: np.ndarray,
     q: np.ndarray,
-) -> np.ndarray:
-    """The values of all readings at the most probable q, by Gauss-Newton from this one. The first have the `data`."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values and standard deviations of the readings that have no `data`, by Gauss-Newton from this q."""
     count, last, length = len(data), np.inf, 1.0
     for _ in range(40):
         values, rows = read(q, sources, readings)
@@ -133,4 +133,4 @@ def most_probable(
             break
         length = length / 2 if size > last / 1.2 and length > 0.3 else length
         q, last = q + length * change, size
-    return values + rows @ change
+    return (values + rows @ change)[count:], np.sqrt(variances)

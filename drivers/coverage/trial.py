@@ -38,10 +38,10 @@ def _sensors(readings: list[plain.Reading]) -> dict[str, Any]:
     return {"sensors": groups, "times": None if readings[0][3] is None else [own[3] for own in readings]}
 
 
-def trial(seed: int) -> dict[str, Any]:
+def trial(seed: int, stds: tuple[float, float] = (0.3, 1.0)) -> dict[str, Any]:
     """Odd seeds are in time. Experiment 1 is never run."""
     random, in_time = np.random.default_rng(seed), seed % 2
-    length, std = random.uniform(0.25, 0.7), random.uniform(0.3, 1.0)
+    length, std = random.uniform(0.25, 0.7), random.uniform(*stds)
     centres, (here, there, spot) = random.uniform(0.25, 0.75, (2, 2)), random.uniform(0.1, 0.9, (3, 2))
     wells = random.uniform(0.05, 0.95, (random.integers(4, 9) if in_time else random.integers(6, 30), 2))
     times, later = (READING_TIMES, LATER) if in_time else ([None], None)
@@ -73,14 +73,15 @@ def trial(seed: int) -> dict[str, Any]:
         predictions=irgnm.Planned(**_sensors(wanted)),
     )
     result = irgnm.solve(problem, progress=False)
-    best = plain.most_probable(
+    best, spread = plain.most_probable(
         plain.covariance(length, std), sources, taken + wanted, values, sigma, result.sample(plain.NODES)
     )
     return {
         "seed": seed,
         "status": result.status,
         "truth": exact[count:].tolist(),
-        "exact": best[count:].tolist(),
+        "exact": best.tolist(),
+        "exact_std": spread.tolist(),
         **{name: own.tolist() for name, own in result.predictions.items()},
         "state_dofs": [result.summary["state_dofs"], result.summary["prediction_mesh"]["state_dofs"]],
         "seconds": result.summary["seconds"],

@@ -99,3 +99,10 @@ def test_the_judge_of_constants_catches_wrong_answers_and_counts_claims():
     suspect = {"name": f"({trial.setting.sensors[2, 0]:.10g}, 0)"}
     study.count(trial, claiming := summary(interval=[1, 2]) | {"suspects": [suspect]})
     assert trial.named(claiming) == [2] and study.counts["claims"] == 1 and study.coverage == 0 and not study.passes
+
+
+def test_one_constant_does_not_run_off_to_make_up_for_another(capsys, monkeypatch):
+    """With the fin's cooling guessed five times too low, the best conductivity alone is infinite."""
+    monkeypatch.setattr("sys.argv", ["verdicts"])
+    program.main(["--kind", "constants", "--seeds", "1004", "--wall-time", "20"])
+    assert capsys.readouterr().out.splitlines()[1].split()[:3] == ["1004", "true", "converged"]

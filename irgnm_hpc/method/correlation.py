@@ -150,7 +150,7 @@ def innovation_weights(distances: Array, shape: str, white: float, own_variances
 def whitening_for(
     layout: Layout, correlation: Correlation, apart: Collection[int] = (), pool: float = POOL
 ) -> TriangularWhitening:
-    """A reading that is `apart` keeps its own row. Pooling overstates the finest detail, so draws take a tiny `pool`."""
+    """A reading that is `apart` keeps its own row. Pooling overstates the finest detail, so draws take a tiny one."""
     points, white = layout.coordinates(correlation.length, correlation.time, apart), max(correlation.white, ROUNDING)
     pools = pooled(points, pool)
     order = np.random.default_rng(0).permutation(len(pools.sizes))

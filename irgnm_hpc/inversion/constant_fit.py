@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, product
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -22,7 +23,7 @@ SAME_FIT = 0.01  # of the change that a step makes in the residuals: a shorter s
 FADED = 0.1  # of the sensitivity before a step: if less is left after it, the step may have overshot
 MOST_HALVINGS = 200  # a Gauss-Newton step for a logarithm can be too long by as many orders as its start is off
 MOST_DIAGONALS = 4  # directions in which several constants are probed together
-MOST_ROUNDS, SETTLED = 8, 0.05  # over several constants, until a round gains less than this share of the misfit
+MOST_ROUNDS, SETTLED = 12, 0.05  # over several constants, until a round gains less than this share of the misfit
 
 
 def less_offsets(state: State, residuals: Array) -> Array:
@@ -110,7 +111,8 @@ class ConstantFit:
     def _better(self, constant: float, than: ConstantTrial) -> ConstantTrial | None:
         with suppress(SolveError), np.errstate(all="ignore"):
             trial = self.at(constant, than)
-            if trial.misfit < than.misfit and np.isfinite(trial.sensitivity):
+            sound = trial.state.positive or not than.state.positive  # a negative coefficient may fit, on one mesh
+            if sound and trial.misfit < than.misfit and np.isfinite(trial.sensitivity):
                 return trial
         return None
 
@@ -160,7 +162,8 @@ class ConstantFit:
 def best_constants(start: ConstantTrial, directions: Array, tolerance: float) -> tuple[Array, State]:
     """One for each row of `directions`, to be added to the start, and the state there.
 
-    Each is fitted in turn, since each may lie on a plateau of its own. A joint step then follows the valleys.
+    Joint steps come first, since one constant alone may run off to infinity to make up for another. Where they fail,
+    each is fitted in turn, since each may lie on a plateau of its own.
     """
     constants, state = np.zeros(len(directions)), start.state
 
@@ -170,21 +173,31 @@ def best_constants(start: ConstantTrial, directions: Array, tolerance: float) ->
         trial = search(fit, ConstantTrial(0.0, state, direction), tolerance)
         constants[:], state = constants + trial.constant * weights, trial.state
 
-    misfit = start.misfit
+    def trials() -> list[ConstantTrial]:
+        return [ConstantTrial(0.0, state, own) for own in directions]
+
+    def step_jointly(here: list[ConstantTrial], held: Any = False) -> None:
+        sizes = np.where(held, np.inf, [trial.sensitivity or np.inf for trial in here])
+        columns = np.transpose([trial.change for trial in here]) / sizes
+        if (weights := np.linalg.lstsq(columns, -here[0].residuals, rcond=1e-4)[0] / sizes).any():
+            move(weights / np.abs(weights).max(), ConstantFit.descend)
+
+    if len(directions) == 1:
+        move(np.ones(1), ConstantFit.best)
+        return constants, state
     for _ in range(MOST_ROUNDS):
+        enough = (1 - SETTLED) * (here := trials())[0].misfit
+        step_jointly(here, held=[trial.on_plateau for trial in here])
+        if trials()[0].misfit < enough:
+            continue
         for weights in np.eye(len(directions)):
             move(weights, ConstantFit.best)
-        if len(directions) == 1:
-            break
-        trials = [ConstantTrial(0.0, state, own) for own in directions]
-        sizes = np.array([trial.sensitivity or np.inf for trial in trials])
-        columns = np.transpose([trial.change for trial in trials]) / sizes
-        if all(trial.on_plateau for trial in trials):  # as when each of two huge coefficients holds the state at zero
+        here = trials()
+        if all(trial.on_plateau for trial in here):  # as when each of two huge coefficients holds the state at zero
             for signs in islice(product((1.0, -1.0), repeat=len(directions) - 1), MOST_DIAGONALS):
                 move(np.array([1.0, *signs]), ConstantFit.best)
-        elif (weights := np.linalg.lstsq(columns, -trials[0].residuals, rcond=1e-4)[0] / sizes).any():
-            move(weights / np.abs(weights).max(), ConstantFit.descend)
-        before, misfit = misfit, ConstantTrial(0.0, state, directions[0]).misfit
-        if misfit >= (1 - SETTLED) * before:
+        else:
+            step_jointly(here)
+        if trials()[0].misfit >= enough:
             break
     return constants, state

@@ -18,10 +18,7 @@ from .iterate import Iterate
 
 PROBE = 0.01  # of the first of those changes: the step from which the second is found
 NEARLY_LINEAR = 0.1  # a probe is shortened until its remainder is at most this share of its effect
-CONFIRMING = (
-    0.71,
-    0.37,
-)  # of that probe. Rounding in a matrix grows with its entries, and one probe may match by chance.
+CONFIRMING = 0.71, 0.37  # of that probe. Rounding in a matrix grows with its entries, and one may match by chance.
 
 
 def with_units(iterate: Iterate) -> Iterate:

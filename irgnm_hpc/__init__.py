@@ -9,6 +9,7 @@ from .version import __version__ as __version__
 from .version import require_tested_firedrake as _require_tested_firedrake
 
 if TYPE_CHECKING:
+    from .api.designing import design
     from .api.result import Result, load
     from .api.solving import solve, solve_case
     from .api.surveying import preview_survey, solve_survey
@@ -16,37 +17,40 @@ if TYPE_CHECKING:
     from .formats.fields.reading import read_field
     from .formats.surveys.choices import SurveyChoices
     from .method.settings import Method, Refinement, Solver
-    from .problem.data import Data, Electrodes, Means, Points
+    from .problem.data import Data, Electrodes, Integrals, Means, Points
     from .problem.fields import ByRegion
     from .problem.loads import PointLoad
     from .problem.misfit import Misfit
     from .problem.model import Experiment, Model
     from .problem.parameter import Parameter
     from .problem.penalty import Penalty
+    from .problem.planned import Planned
     from .problem.problem import Problem
 
 __all__ = [
-    "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Means", "Method", "Misfit", "Model", "Parameter",
-    "Penalty", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
-    "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case", "solve_survey",
-    "taylor_test",
+    "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Integrals", "Means", "Method", "Misfit", "Model",
+    "Parameter", "Penalty", "Planned", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
+    "design", "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case",
+    "solve_survey", "taylor_test",
 ]  # fmt: skip
 
 # Most of these load Firedrake, which takes seconds, so each is imported on first use.
 _HOMES = {
+    "api.designing": ("design",),
     "api.result": ("Result", "load"),
     "api.solving": ("solve", "solve_case"),
     "api.surveying": ("preview_survey", "solve_survey"),
     "formats.surveys.choices": ("SurveyChoices",),
     "formats.fields.reading": ("read_field",),
     "method.settings": ("Method", "Refinement", "Solver"),
-    "problem.data": ("Data", "Electrodes", "Means", "Points"),
+    "problem.data": ("Data", "Electrodes", "Integrals", "Means", "Points"),
     "problem.fields": ("ByRegion",),
     "problem.misfit": ("Misfit",),
     "problem.model": ("Experiment", "Model"),
     "problem.penalty": ("Penalty",),
     "problem.loads": ("PointLoad",),
     "problem.parameter": ("Parameter",),
+    "problem.planned": ("Planned",),
     "problem.problem": ("Problem",),
     "api.tasks": ("estimate", "predict", "simulate", "taylor_test"),
 }

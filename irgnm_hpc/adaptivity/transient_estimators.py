@@ -19,6 +19,7 @@ from ..parallel import Array, reduced
 from ..step.gauss_newton import Step, StepProblem
 from .enrichment import Enrichment, Estimate, summing_to
 from .estimators import mean
+from .priors import PriorResiduals
 
 
 class TransientEstimator:
@@ -70,12 +71,14 @@ class TransientEstimator:
             return np.where(fixed[rows], enriched, spaces.up(plain))
 
         for own, plain in zip(rich.evolutions, self.plain.evolutions, strict=True):
-            for step, coarse in zip(own.adjoint_steps(weights), plain.trajectory.backward(), strict=True):
+            for step, coarse in zip(
+                own.adjoint_steps(rich.observation, weights), plain.trajectory.backward(), strict=True
+            ):
                 first = embedded(coarse.start, step.stages.start, own.rows)
                 stages = replace(step.stages, start=first, values=embedded(coarse.values, step.stages.values, own.rows))
                 residuals = np.concatenate([own.stepper.residuals(stages, stage) for stage in range(STAGES)])
                 products += spaces.products(residuals, np.concatenate(step.v))
-            by_start[own.rows] = step.by_start + own.schedule.read_transposed(0, weights)
+            by_start[own.rows] = step.by_start + own.schedule.read_transposed(rich.observation, 0, weights)
         residuals = start.at(embedded(self.plain.u, rich.u, slice(None))).equation_residuals()
         return -spaces.in_cells(products + spaces.products(residuals, start.solve(by_start, transposed=True)))
 
@@ -85,15 +88,17 @@ class TransientEstimator:
         weights = mean(own.by_readings(by_residuals) for own in (plain, self.halved))
         steps, at_nodes = np.zeros(len(grid)), np.zeros(len(weights))
         for own, halved in zip(plain.evolutions, self.halved.evolutions, strict=True):
-            for step, (second, first) in zip(own.adjoint_steps(weights), _in_pairs(halved), strict=True):
+            for step, (second, first) in zip(
+                own.adjoint_steps(plain.observation, weights), _in_pairs(halved), strict=True
+            ):
                 before, after, number = (
                     first.start - step.stages.start,
                     second.end - step.stages.end,
                     step.stages.step.number,
                 )
                 steps[number] += np.vdot(step.by_end, after) - np.vdot(step.by_start, before)
-                at_nodes += own.schedule.read(number + 1, after)
-        between = weights * (self.halved.observed - plain.observed - reduced(self.comm, at_nodes))
+                at_nodes += own.schedule.read(plain.observation, number + 1, after)
+        between = weights * (self.halved.readings - plain.readings - reduced(self.comm, at_nodes))
         return reduced(self.comm, steps) + np.bincount(
             grid.steps_at(self.context.problem.data.times), between, len(grid)
         )
@@ -120,7 +125,8 @@ class TransientStepEstimator:
     def eta1(self) -> Estimate:
         """The parameter's own part is the penalty on what only the enriched space can hold of it."""
         parameters, gradient, p = self.old.enrichment.parameters, self._prior.gradient, self.enriched.p
-        own = parameters.spread(gradient(self._p) - gradient(p), parameters.beyond_plain(p - self._p))
+        plain = PriorResiduals(self.plain.problem.prior, self._prior, parameters, self.plain.p)
+        own = parameters.spread(plain.gradient - gradient(p), parameters.beyond_plain(p - self._p)) + plain.cells(p)
         difference = self.enriched.I1 - self.plain.I1
         return self._estimate(
             "eta1", difference, self.plain.problem.objective(*self._halved) - self.plain.I1, own / (2 * self.plain.beta)

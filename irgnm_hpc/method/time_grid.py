@@ -80,6 +80,13 @@ class TimeGrid:
             weights *= np.where(used & used[:, [slot]] & (slots != slot), factors, 1.0)
         return nodes, np.where(np.abs(weights) > 1e-13, weights, 0.0)
 
+    def differentiation(self, times: Array) -> Array:
+        """The weights of the same nodes in the interpolant's slope."""
+        nodes, slots = self.interpolation(times)[0], np.arange(INTERPOLATION_NODES)
+        used, lengths = np.diff(nodes, prepend=-1) > 0, self.lengths[self.steps_at(times), None]
+        powers = ((self.nodes[nodes] - times[:, None]) / lengths)[:, None] ** slots[:, None]
+        return np.linalg.inv(np.where(used[:, None] & used[:, :, None], powers, np.eye(len(slots))))[:, :, 1] / lengths
+
     def with_nodes(self, nodes: list[float]) -> "TimeGrid":
         """A stored refinement of this grid. A run that failed at its start has none."""
         return TimeGrid(np.array(nodes), self.breaks) if nodes else self
@@ -98,6 +105,16 @@ class TimeGrid:
             ratios = np.where(np.diff(grid.pieces) == 0, grid.lengths[1:] / grid.lengths[:-1], 1.0)
             marks = np.append(ratios < 0.4, False) | np.append(False, ratios > 2.5)
         return grid
+
+    def as_fine_as(self, other: "TimeGrid") -> "TimeGrid":
+        """With no step much longer than the other's there. After its end they may grow in proportion to the time."""
+        grid = self
+        while True:
+            middles = (grid.nodes[:-1] + grid.nodes[1:]) / 2
+            allowed = other.lengths[other.steps_at(middles)] * np.maximum(middles / other.nodes[-1], 1)
+            if not (marks := grid.lengths > 2**0.5 * allowed).any():
+                return grid
+            grid = grid.halved(marks)
 
     def graded(self, times: Array) -> "TimeGrid":
         """So that no reading lies in a step that is longer than half the time since the last break."""

@@ -73,6 +73,11 @@ class _Fit:
             totals, counts = totals + excess * np.median(np.square(list(self.found.wild.values()))), counts + excess
         return totals / np.maximum(counts, 1) / self.level, counts
 
+    def typical(self, number: int) -> float:
+        """The median of those mean squares among the origins of this one's kind. Other suspects do not raise it."""
+        (squares, counts), kinds = self.mean_squares(), self.iterate.noise.origins.kinds
+        return float(np.median(squares[(kinds == kinds[number]) & (counts > 0)]))
+
     def contradiction(self, readings: Array, prior_variance: float) -> float:
         """The mean square of the errors with which the others predict these readings, each over its own spread. That
         is what they add to the least objective."""
@@ -104,7 +109,7 @@ def find_suspects(iterate: Iterate, found: Assessment | None, beta: float) -> tu
     first = fit = _Fit(iterate, found, False) if found else _Fit.of(iterate, beta, True)
     while (worst := _worst(fit)) is not None:
         rest = fit.without(worst)
-        if _excess(rest, worst, rest.prior_variance) < WORTH_A_TRIAL:
+        if _excess(rest, worst, rest.prior_variance) < WORTH_A_TRIAL * rest.typical(worst):
             break
         fit = rest
     prior_variance, tried = max(ROUGHER * fit.prior_variance, first.prior_variance), sorted(fit.iterate.noise.suspects)
@@ -126,10 +131,10 @@ def _worst(fit: _Fit) -> int | None:
         return None
     ranked = np.argsort(-np.where(able, (squares - 1) * np.sqrt(counts), -np.inf))[: min(COMPARED, able.sum())]
     top = ranked[0]
-    typical = np.median(squares[(kinds == kinds[top]) & (counts > 0)])
     unlikely = squares[top] * counts[top] > scipy.special.chdtri(counts[top], FALSE_ALARMS / len(kinds))
     if not (
-        (unlikely and squares[top] > WORTH_A_TRIAL * typical) or (fit.found.pattern and sizes.max() <= 3 * COMPARED)
+        (unlikely and squares[top] > WORTH_A_TRIAL * fit.typical(top))
+        or (fit.found.pattern and sizes.max() <= 3 * COMPARED)
     ):
         return None
     return int(max(ranked, key=lambda own: _excess(fit, own, fit.prior_variance) * counts[own]))

@@ -53,7 +53,10 @@ class Level:
     def in_context(self, context: Context) -> "Level":
         """The same equations and operators, for a context in which something has been found."""
         parameter = DiscreteParameter(context, self.mesh, self.enriched, self.parameter)
-        return Level(context, self.mesh, self.times, parts=(parameter, self.solvers))
+        level = Level(context, self.mesh, self.times, parts=(parameter, self.solvers))
+        if "schedule" in vars(self) and context.plan is self.context.plan:
+            level.schedule = self.schedule
+        return level
 
     def with_times(self, times: TimeGrid | None) -> "Level":
         """The same equations and operators, for other time steps."""

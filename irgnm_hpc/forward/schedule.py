@@ -79,13 +79,13 @@ class GroupSchedule:
         terms, (term, node, weight) = self._terms, self._entries
         state, functional = np.divmod(terms.col[term], self._count)
         at_times, at_nodes = (
-            np.unique(np.column_stack([when, functional]), axis=0, return_inverse=True)[1].ravel()
-            for when in (-self._times[terms.row[term]], -node)
+            np.unique(when * self._count + functional, return_inverse=True)[1]
+            for when in (np.unique(-self._times, return_inverse=True)[1][terms.row[term]], -node)
         )
         by_time = at_times.max() <= at_nodes.max()
         probe = at_times if by_time else at_nodes
         count = probe.max() + 1
-        once = np.unique(np.column_stack([probe, node]), axis=0, return_index=True)[1]
+        once = np.unique(probe * (len(self._grid) + 1) + node, return_index=True)[1]
         in_time = (weight if by_time else np.ones(len(node)))[once], (probe[once], node[once])
         used = np.unique(term, return_index=True)[1] if by_time else np.arange(len(term))
         factors = terms.data[term] * (1.0 if by_time else weight)

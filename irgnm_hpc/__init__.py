@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Integrals", "Means", "Method", "Misfit", "Model",
-    "Parameter", "Penalty", "Planned", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
-    "design", "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case",
-    "solve_survey", "taylor_test",
+    "Parameter", "Penalty", "Planned", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver",
+    "SurveyChoices", "design", "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve",
+    "solve_case", "solve_survey", "taylor_test",
 ]  # fmt: skip
 
 # Most of these load Firedrake, which takes seconds, so each is imported on first use.

@@ -12,7 +12,8 @@ from .peers import HERE, REPEATS, hippylib, json_in
 from .timing import Bench, Timed, table, timed
 
 RANGE, STD = 0.4, 0.7
-FAIR_MESH = 32  # the coarsest tried on which hIPPYlib is within 10% of its own figures on 96 x 96
+# By readings and sigma: the coarsest mesh tried on which hIPPYlib's standard deviations are within 10% of ours.
+FAIR_MESHES = {(100, 1e-3): 48, (400, 1e-4): 96}
 MATERN = ("penalty.kind=matern", f"penalty.range={RANGE}", f"penalty.std={STD}")
 
 
@@ -31,8 +32,17 @@ def _in_turn(*jobs: Callable[[], Timed]) -> list[tuple[float, float, Timed]]:
 
 
 def beside_hippylib(bench: Bench) -> str:
-    case, answer = cases.bumps(bench), bench.folder / "answer.npy"
-    places = [(x, y, "parameter") for x in (0.25, 0.5, 0.75) for y in (0.25, 0.5, 0.75)]
+    header = ["readings, sigma", "ours, s (CPU)", "hIPPYlib, s (CPU)", "ratio", "the answers differ by"]
+    header += ["their std by at most", "prediction, ours / theirs"]
+    rows = [
+        [f"{m}, {sigma:g}", *_pair(bench, cases.bumps(bench, m, sigma), n)] for (m, sigma), n in FAIR_MESHES.items()
+    ]
+    return table(header, rows)
+
+
+def _pair(bench: Bench, case: Path, cells: int) -> list[str]:
+    answer = bench.folder / "answer.npy"
+    places = [(x, y, "parameter") for x in (0.27, 0.52, 0.77) for y in (0.23, 0.48, 0.73)]
     wanted = _written(bench.folder / "wanted.csv", "x,y,quantity", [(0.45, 0.55, ""), *places])
     peer = [*hippylib(bench)[:-1], HERE / "hippylib_matern.py", case.with_suffix(".csv"), wanted, RANGE, STD]
     summaries = []
@@ -42,20 +52,18 @@ def beside_hippylib(bench: Bench) -> str:
         summaries.append(summary)
         return run
 
-    ours, theirs = _in_turn(solve, lambda: timed([*peer, FAIR_MESH, answer]))
+    ours, theirs = _in_turn(solve, lambda: timed([*peer, cells, answer]))
     found, predictions, vertices = json_in(theirs[2]), summaries[-1]["predictions"], np.load(answer)
     points = _written(bench.folder / "vertices.csv", "x,y", vertices[:, :2])
     sampled = np.loadtxt(timed(["irgnm-hpc", "sample", bench.last_run, points]).output.splitlines()[1:], delimiter=",")
     stds = np.array([own["std"] for own in predictions]) / found["stds"] - 1
-    row = [
+    return [
         f"{ours[0]:.1f} ({ours[1]:.1f})", f"{theirs[0]:.1f} ({theirs[1]:.1f})",
         f"**{theirs[0] / ours[0]:.1f}** ({theirs[1] / ours[1]:.1f})",
         f"{np.linalg.norm(sampled[:, 2] - vertices[:, 2]) / np.linalg.norm(vertices[:, 2]):.1%}",
         f"{np.abs(stds[1:]).max():.1%}",
         f"{predictions[0]['value']:.5f} ± {predictions[0]['std']:.5f} / {found['value']:.5f} ± {found['stds'][0]:.5f}",
     ]  # fmt: skip
-    header = ["ours, s (CPU)", "hIPPYlib, s (CPU)", "ratio", "the answers differ by", "their std by at most"]
-    return table([*header, "prediction, ours / theirs"], [row])
 
 
 def costs(bench: Bench) -> str:
@@ -71,7 +79,7 @@ def costs(bench: Bench) -> str:
             "problem",
             "the run, s (CPU)",
             "ten predictions add",
-            "`design` inverts and chooses 10 of 10,000, s (CPU)",
+            "`design --results` chooses 10 of 10,000, s (CPU)",
             "its MB",
         ],
         [[title, *_costs(bench, *own, places, lattice)] for title, own in problems.items()],
@@ -85,7 +93,17 @@ def _costs(bench: Bench, case: Path, changes: Sequence[str], time: float | None,
         for name, own in zip(("wanted.csv", "candidates.csv"), points, strict=True)
     )
     asking = [*changes, f"predictions.file={wanted}"]
-    design = ["irgnm-hpc", "design", case, candidates, "--count", 10, *(f"--set={own}" for own in asking)]
+    design = [
+        "irgnm-hpc",
+        "design",
+        case,
+        candidates,
+        "--count",
+        10,
+        "--results",
+        bench.last_run,
+        *(f"--set={own}" for own in asking),
+    ]
     plain, full, chosen = _in_turn(
         lambda: bench.solve(case, *changes, report=True)[0],
         lambda: bench.solve(case, *asking, report=True)[0],

@@ -1,4 +1,4 @@
-"""Count how often the intervals of predictions cover the truth, and hold their numerical errors against the true ones."""
+"""Count how often the intervals of predictions cover the truth, and judge their numerical errors."""
 
 import argparse
 import json
@@ -16,9 +16,10 @@ def tally(trials: list[dict[str, Any]]) -> str:
     value, std, low, high, truth, exact, stated, nonlinear = (np.array([own[name] for own in trials]) for name in names)
     error, sizes = np.abs(exact - value), (std / [own["exact_std"] for own in trials])[nonlinear == 0]
     ratios = (stated / error)[error > NOTICEABLE * std]
+    covered = np.mean((low <= truth) & (truth <= high))
     return (
         f"{len(trials)} problems, {sum(own['status'] == 'converged' for own in trials)} converged, {value.size} "
-        f"predictions, {nonlinear.mean():.0%} from samples. The intervals cover {np.mean((low <= truth) & (truth <= high)):.1%}, "
+        f"predictions, {nonlinear.mean():.0%} from samples. The intervals cover {covered:.1%}, "
         f"and 1.96 std {np.mean(np.abs(truth - value) <= 1.96 * std):.1%}. The true numerical error is at most "
         f"{np.max(error / std):.2f} std. Where it is over {NOTICEABLE} std, the stated one is within a factor of 2 in "
         f"{np.sum((ratios >= 0.5) & (ratios <= 2))} of {len(ratios)}, and {ratios.min(initial=np.inf):.2f} to "

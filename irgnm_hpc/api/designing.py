@@ -29,6 +29,7 @@ from ..predictions.design import Noise, best_readings
 from ..predictions.outlook import planned_context
 from ..predictions.posterior import Belief, belief_of, stated_belief
 from ..problem.data import Data, Points
+from ..problem.misfit import Misfit
 from ..problem.planned import Planned
 from ..problem.problem import Problem
 from ..results.checkpoint import read_functions
@@ -169,8 +170,8 @@ class _Design:
         data = replace(problem.data, **changed) if placed else self._silent_reading(problem)
         with petsc_options(solver.petsc):
             level, _ = prepare(
-                replace(problem, data=data, misfit=None), Method(), solver, history, engine=refinement.engine
-            )  # type: ignore[arg-type]
+                replace(problem, data=data, misfit=Misfit()), Method(), solver, history, engine=refinement.engine
+            )
             self.check(level)
             level = seeing_the_data(level, DataScan(level), meshes := MeshControl(refinement), history)
             start = with_units(Iterate(Discretisation(level), level.parameter.prior, persistent=True))

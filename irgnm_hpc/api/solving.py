@@ -319,7 +319,7 @@ def _invert(
         width=settings.width,
         samples=settings.samples,
         maps=SURVEY_MAPS if record["survey"] else MAPS,
-        sequel=problem.predictions and Forecast(problem.predictions, settings.report and folder is not None),
+        sequel=Forecast(problem.predictions, settings.report and folder is not None) if problem.predictions else None,
     )
     for warning in outcome.summary["warnings"] if problem.predictions else ():
         progress.warned(warning)

@@ -30,15 +30,9 @@ class PlanReader:
     def __call__(self, path: Path, **settings: Any) -> tuple[Planned, Array, list[str]]:
         """With the table's own sigma, which is NaN where it gives none, and warnings. Collective."""
         readings, text = on_root(self.comm, lambda: self._read(path))
-        sensors, where = (
-            with_functions(readings.sensors, self.functions),
-            {"source": str(path), "lines": readings.lines},
-        )
-        return (
-            Planned(sensors, times=readings.times, table=text, **where, **settings),
-            readings.sigma,
-            readings.warnings,
-        )
+        sensors, where = with_functions(readings.sensors, self.functions), str(path)
+        planned = Planned(sensors, times=readings.times, source=where, lines=readings.lines, table=text, **settings)
+        return planned, readings.sigma, readings.warnings
 
     def _read(self, path: Path) -> tuple[Readings, list[list[str]]]:
         table = read_table(path, also=("t",))

@@ -1,7 +1,7 @@
 """T = -C A_u^-1 A_q + D of a stationary PDE by its sparse blocks, for solvers that keep the states as unknowns.
 
-C reads the states, and D holds what they take from q itself. The methods take batches: q and readings as rows, and states by
-load and state.
+C reads the states, and D holds what they take from q itself. The methods take batches: q and readings as rows, and
+states by load and state.
 """
 
 from dataclasses import dataclass

@@ -96,7 +96,7 @@ class State(ABC):
     @cached_property
     def linearised_quantities(self) -> Linearised | None:
         quantities = self.level.pde.quantities
-        return quantities and quantities.linearised(self.q, self._moments(), self.level.observation)
+        return quantities.linearised(self.q, self._moments(), self.level.observation) if quantities else None
 
     @property
     def observation(self) -> Observation:

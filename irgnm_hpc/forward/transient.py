@@ -127,7 +127,8 @@ class TransientState(State):
             kept = {own: state for own, state in kept.items() if own > node - INTERPOLATION_NODES} | {node: u}
             for number in np.flatnonzero(nodes[:, -1] == node):
                 states = np.array([kept[own] for own in nodes[number]])
-                yield Moment(*np.tensordot([weights[number], slopes[number]], states, 1), times[number])
+                values, rates = np.tensordot([weights[number], slopes[number]], states, 1)
+                yield Moment(values, rates, times[number])
 
     @property
     def _start_has_parameter(self) -> bool:

@@ -1,10 +1,12 @@
 """The standard deviations of predictions J, and how far they are from those of the exact most probable q.
 
-The enriched step tells the error in space. It has two parts, which cancel near the sensors: the mesh's error in J at the
-same q, and that which its errors in the readings and in the penalty put into q. Halved time steps tell the error in time.
+The enriched step tells the error in space. It has two parts, which cancel near the sensors: the mesh's error in J at
+the same q, and that which its errors in the readings and in the penalty put into q. Halved time steps tell the error in
+time.
 
-The answer's J is linear in the data, with the gains a of `Influence`. With the enriched gradient g and derivative T, its
-error is (g - T* a) times a draw from the prior, plus a times the noise. That gives the variance without a KKT solve.
+The answer's J is linear in the data, with the gains a of `Influence`. With the enriched gradient g and derivative T,
+its error is (g - T* a) times a draw from the prior, plus a times the noise. That gives the variance without a KKT
+solve.
 """
 
 from functools import cached_property
@@ -60,6 +62,9 @@ class Errors:
         """Of the sum of the predictions with these weights, at the same q."""
         return self.outlook.estimator.weighted(weights)
 
+    def own_cells(self, weights: Array) -> Array:
+        return self.own_estimate(weights).cells
+
     def data_estimate(self, weights: Array) -> Estimate:
         """What the errors of the readings put into that sum."""
         return self._data.weighted(-weights @ self.influence.gains)
@@ -69,7 +74,7 @@ class Errors:
         step, direction = self.posterior.step, weights @ self._directions
         penalty = PriorResiduals(self.posterior.prior, self._prior, self._parameters, step.p)
         pull = self._linearisation.jacobian.adjoint(self.posterior.level.context.loss.gradient(step.residuals))
-        cells = self.own_estimate(weights).cells + self.data_estimate(weights).cells
+        cells = self.own_cells(weights) + self.data_estimate(weights).cells
         cells -= (
             self._parameters.weigh(penalty.gradient / step.beta + pull, direction)
             + penalty.cells(direction) / step.beta

@@ -1,8 +1,8 @@
 """The candidates that, one after another, take most off the goals' variances.
 
 Candidate c gains the sum over the goals g of cov(c, g)^2 / (var(c) + sigma^2). One linearised solve for each goal gives
-the covariances of all candidates, but each variance takes an adjoint solve. So only contenders are *examined*. What those
-explain of another's variance is a lower bound on it (Nyström's approximation), and so bounds its gain from above.
+the covariances of all candidates, but each variance takes an adjoint solve. So only contenders are *examined*. What
+those explain of another's variance is a lower bound on it (Nyström's approximation), and so bounds its gain from above.
 """
 
 from collections.abc import Iterator

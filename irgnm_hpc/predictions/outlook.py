@@ -69,7 +69,7 @@ class Outlook:
     def __init__(self, level: Level, q: Array, like: "Outlook | None" = None) -> None:
         """It starts from the states of one that is `like` it, on the same level."""
         self.level, size = level, len(level.parameter.fixed)
-        self.state = solve_state(level, q[:size], like.state.u if like else None, persistent=True)
+        self.state: State = solve_state(level, q[:size], like.state.u if like else None, persistent=True)
         self.values, self._offsets = self.state.prediction, len(q) - size
         self._enrichment: Enrichment = like._enrichment if like else Enrichment(level)
 

@@ -3,13 +3,16 @@
 They start from the answer and keep its beta. The answer itself, its mesh and its verdict stay as they are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 
 from ..adaptivity.check import FinerSolve
 from ..adaptivity.control import AIM, AIM_IN_TIME, MOST_TIME_STEPS
+from ..adaptivity.enrichment import Estimate
 from ..adaptivity.refinement import refine_for
 from ..adaptivity.runaway import RunawayWatch
 from ..adaptivity.scanning import DataScan
@@ -36,6 +39,14 @@ class Resolved:
     met: Array
 
 
+class Grids(NamedTuple):
+    """The data and the predictions share the mesh, and each have their own time steps."""
+
+    mesh: fd.MeshGeometry
+    data_times: TimeGrid | None
+    own_times: TimeGrid | None
+
+
 class Resolver:
     def __init__(self, run: Run, scan: DataScan, has_variance: Array) -> None:
         """Predictions that have no finite variance are not refined for it."""
@@ -57,11 +68,11 @@ class Resolver:
                 error = error + (checked - seen) * (np.abs(checked) > np.abs(seen))
                 if (excess := np.maximum(np.abs(error), np.abs(checked)) / limits).max() <= 1:
                     return Resolved(errors, error, excess <= 1)
-                grids = finer.level.mesh, posterior.level.times, finer.level.times
+                grids = Grids(finer.level.mesh, posterior.level.times, finer.level.times)
             else:
                 grids = self._refined(errors, limits, gaps)
             excess = np.maximum(excess, gaps)
-            if (levels := self._allowed(errors, *grids, excess.max())) is None:
+            if (levels := self._allowed(errors, grids, excess.max())) is None:
                 return Resolved(errors, error, excess <= 1)
             posterior = posterior.belief.about(posterior.iterate.on(levels[0]))
             outlook = Outlook(levels[1], posterior.iterate.state.q)
@@ -83,42 +94,33 @@ class Resolver:
             )
         return posterior, outlook
 
-    def _refined(
-        self, errors: Errors, limits: Array, gaps: Array
-    ) -> tuple[fd.MeshGeometry, TimeGrid | None, TimeGrid | None]:
-        """The next mesh, and the next time steps of the data and of the predictions."""
-        level, times = errors.posterior.level, []
-        parts = (
-            (errors.in_data_time, errors.data_estimate, level),
-            (errors.in_own_time, errors.own_estimate, errors.outlook.level),
+    def _refined(self, errors: Errors, limits: Array, gaps: Array) -> Grids:
+        level, parts = errors.posterior.level, (errors.in_data_time, errors.in_own_time)
+        room = limits - sum(np.minimum(np.abs(part), PART * limits) for part in parts)
+        return Grids(
+            self._finer_mesh(errors, room, gaps),
+            _finer_times(level.times, errors.in_data_time, limits, errors.data_estimate),
+            _finer_times(errors.outlook.level.times, errors.in_own_time, limits, errors.own_estimate),
         )
-        for part, estimate_for, own in parts:
-            shares = part / limits
-            steps = estimate_for(shares / limits).steps if np.abs(shares).max() > PART else None
-            wanted = AIM_IN_TIME / max(np.abs(shares).max(), PART)
-            times.append(own.times if own.times is None or steps is None else own.times.refined_for(steps, wanted))
-        room = limits - sum(np.minimum(np.abs(part), PART * limits) for part, *_ in parts)
-        # Each kind of error counts by how far it is over its limit.
-        causes = [(gaps[number], errors.variance_cells(number)) for number in np.flatnonzero(gaps > 1)]
-        for shares, cells_for in (
-            (errors.in_space / room, errors.cells),
-            (errors.at_same_q / room, lambda w: errors.own_estimate(w).cells),
-        ):
-            if (excess := np.abs(shares).max()) > 1:
-                causes.append((excess, cells_for(shares * (np.abs(shares) > AIM) / room)))
-        if not causes:
-            return level.mesh, *times
-        cells = sum(excess * np.abs(own) / (reduced(level.comm, np.abs(own).sum()) or 1.0) for excess, own in causes)
-        cells = cells if self._settings.strategy == "goal" else np.ones(len(cells))
-        wanted = AIM / max(excess for excess, _ in causes)
-        return refine_for(level.mesh, cells, self._settings.fraction, wanted, level.context.engine), *times
 
-    def _allowed(
-        self, errors: Errors, mesh: fd.MeshGeometry, times: TimeGrid | None, own_times: TimeGrid | None, excess: float
-    ) -> tuple[Level, Level] | None:
+    def _finer_mesh(self, errors: Errors, limits: Array, gaps: Array) -> fd.MeshGeometry:
+        """Each kind of error counts by how far it is over its limit."""
+        level = errors.posterior.level
+        causes = [(gaps[number], errors.variance_cells(number)) for number in np.flatnonzero(gaps > 1).tolist()]
+        for error, cells_for in ((errors.in_space, errors.cells), (errors.at_same_q, errors.own_cells)):
+            if (excess := np.abs(error / limits)).max() > 1:
+                causes.append((excess.max(), cells_for(error / limits**2 * (excess > AIM))))
+        if not causes:
+            return level.mesh
+        cells = np.sum([by * np.abs(own) / (reduced(level.comm, np.abs(own).sum()) or 1.0) for by, own in causes], 0)
+        cells = cells if self._settings.strategy == "goal" else np.ones(len(cells))
+        wanted = AIM / max(by for by, _ in causes)
+        return refine_for(level.mesh, cells, self._settings.fraction, wanted, level.context.engine)
+
+    def _allowed(self, errors: Errors, grids: Grids, excess: float) -> tuple[Level, Level] | None:
         """The new levels, unless they are beyond the user's limits, or refinement leads nowhere."""
         old = errors.posterior.level, errors.outlook.level
-        new = Level(old[0].context, mesh, times), Level(old[1].context, mesh, own_times)
+        new = Level(old[0].context, grids.mesh, grids.data_times), Level(old[1].context, grids.mesh, grids.own_times)
         before, after = (
             levels[0].state_dofs * sum(len(own.times or [0]) for own in levels) // 2 for levels in (old, new)
         )
@@ -128,6 +130,16 @@ class Resolver:
         if self._settings.strategy == "none" or not within or after <= before:
             return None
         return None if self._watch.verdict(0, "predictions", before, excess) else new
+
+
+def _finer_times(
+    times: TimeGrid | None, error: Array, limits: Array, estimate_for: Callable[[Array], Estimate]
+) -> TimeGrid | None:
+    if times is None or (excess := np.abs(error / limits).max()) <= PART:
+        return times
+    steps = estimate_for(error / limits**2).steps
+    assert steps is not None
+    return times.refined_for(steps, AIM_IN_TIME / excess)
 
 
 def _limits(errors: Errors) -> Array:

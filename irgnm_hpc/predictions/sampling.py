@@ -1,7 +1,8 @@
 """Whether the linearisation holds over the posterior's spread, and the quantiles of predictions where it does not.
 
 A draw from the Gaussian model fits the data only to first order. So each is corrected by the step that would remove its
-residuals' remainder, as in randomise-then-optimise (Bardsley, Solonen, Haario and Laine, SIAM J. Sci. Comput. 36, 2014).
+residuals' remainder, as in randomise-then-optimise (Bardsley, Solonen, Haario and Laine, SIAM J. Sci. Comput. 36,
+2014).
 """
 
 from contextlib import suppress

@@ -17,7 +17,7 @@ MOST_ROWS, MOST_SENSORS = 200, 30
 
 def table(scene: Scene) -> list[tuple[str, ...]]:
     """Each one's name, value, interval, std before the data, and numerical error."""
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for own in scene.summary.get("predictions", [])[:MOST_ROWS]:
         ends = [with_error(own[end], own["std"]).split()[0] for end in ("low", "high") if own[end] is not None]
         interval = " to ".join(ends) + (", from samples" if own["nonlinear"] else "")
@@ -39,7 +39,7 @@ def worth(scene: Scene) -> Drawing | None:
     best = points[np.nanargmax(gains)]
     caption = (
         f"The share of the predictions' variances, in percent, that one more reading with a sigma of "
-        f"{number(found['sigma'], 2)} would remove. The star is at about the best place; irgnm-hpc design chooses exactly."
+        f"{number(found['sigma'], 2)} would remove. The star is near the best place. irgnm-hpc design chooses exactly."
     )
     caption += " The reading is taken at the time of the last one." if "times" in scene.run.readings else ""
     if scene.dimension == 1:
@@ -49,13 +49,14 @@ def worth(scene: Scene) -> Drawing | None:
         return Drawing(figure, caption)
     planes = [across(axis, best[axis]) for axis in range(3)] if scene.solid else [Plane(np.eye(2), (AXES[0], AXES[1]))]
     figure, all_axes = panels(1, len(planes), height=2.4 if scene.solid else 3.6, width=3.6, right=0.95)
-    scale, vertices = ScalarMappable(Normalize(0, np.nanmax(gains) or 1), "YlGnBu"), scene.run.coarse_mesh.vertices
+    norm = Normalize(0, np.nanmax(gains) or 1)
+    scale, vertices = ScalarMappable(norm, "YlGnBu"), scene.run.coarse_mesh.vertices
     for axes, plane in zip(all_axes, planes, strict=True):
         within = plane.distance(points) == 0
         (x, columns), (y, rows) = (np.unique(own, return_inverse=True) for own in plane.project(points[within]).T)
         pixels = np.full((len(y), len(x)), np.nan)
         pixels[rows, columns] = gains[within]
-        axes.pcolormesh(x, y, pixels, norm=scale.norm, cmap=scale.cmap, shading="nearest")
+        axes.pcolormesh(x, y, pixels, norm=norm, cmap=scale.cmap, shading="nearest")
         if not scene.solid:
             draw_boundary(axes, scene)
         draw_sensors(axes, scene, plane)

@@ -119,7 +119,10 @@ class Exact:
         tables = {
             "data.csv": [
                 "x,y,quantity,value,sigma",
-                *(f"{place},{value:.9g},{sigma}" for place, value, sigma in zip(places, self.values, self.sigmas)),
+                *(
+                    f"{place},{value:.9g},{sigma}"
+                    for place, value, sigma in zip(places, self.values, self.sigmas, strict=True)
+                ),
             ],
             "wanted.csv": ["x,y,quantity", ",,outflow", "0.5,0.5,", f"{self.spot[0]:.9g},{self.spot[1]:.9g},parameter"],
             "candidates.csv": ["x,y,sigma", *(f"{x:.1f},{y:.1f},{SIGMA}" for x, y in CANDIDATES)],

@@ -54,7 +54,7 @@ def design(
     refinement: Refinement | None = None,
     solver: Solver | None = None,
 ) -> list[tuple[int, float]]:
-    """The best next readings, chosen one after another: each one's number among the candidates, and its gain.
+    """The best next readings: each one's number among the candidates, and its gain after those before it.
 
     A gain is the mean share that the reading takes off the present variances of the problem's predictions, or without
     any, of the parameter.

@@ -6,10 +6,11 @@ import firedrake as fd
 import numpy as np
 
 from ..adaptivity.control import MeshControl
+from ..adaptivity.enrichment import Enrichment
 from ..adaptivity.refinement import refine
 from ..forward.context import Context
 from ..forward.level import Level
-from ..inversion.iterate import Iterate
+from ..inversion.iterate import Discretisation, Iterate
 from ..inversion.posterior import SMALL_MESH
 from ..parallel import Array, reduced
 from ..step.matern import ranges_of
@@ -19,7 +20,7 @@ from .greedy import Greedy
 from .outlook import Outlook, beside, seeing_its_data
 from .posterior import Belief
 
-CELLS_IN_A_RANGE = 4
+CELLS_IN_A_RANGE = 2
 Noise = Callable[[Array, float], Array]  # the candidates' sigma, from their values and the data's noise factor
 
 
@@ -34,8 +35,10 @@ def best_readings(
     for context in planned:
         levels.append(seeing_its_data(beside(level, context), meshes)[0])
         level = _on(level, levels[-1].mesh)
-    posterior = belief.about(answer if level is answer.level else answer.on(level))
-    possible, *wanted = (Outlook(_on(own, level.mesh), posterior.iterate.state.q) for own in levels)
+    # A new reading sees finer detail than the present ones have asked the mesh for, so all is one degree higher.
+    enriched = (answer if level is answer.level else answer.on(level)).estimator.enriched
+    posterior = belief.about(Iterate(Discretisation(enriched.level), enriched.q, solved=enriched))
+    possible, *wanted = (Outlook(Enrichment(_on(own, level.mesh)).level, enriched.q) for own in levels)
     goals = of_predictions(posterior, wanted[0].derivative.rows) if wanted else of_parameter(posterior)
     total = reduced(level.comm, np.sum(goals.rows * goals.covariances)) or 1.0
     sigma = noise(possible.values, belief.variance**0.5)

@@ -1,12 +1,13 @@
 """A run's predictions, as its summary has them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..errors import SolveError
 from ..forward.level import Level
-from ..forward.unknowns import Numbers
+from ..forward.unknowns import FieldUnknown, Numbers
 from ..inversion.run import Run
 from ..inversion.sequel import Additions
 from ..parallel import Array, reduced
@@ -21,6 +22,7 @@ from .resolving import Resolver
 from .sampling import spread
 
 COLUMNS = ("value", "std", "numerical_error", "prior_std", "low", "high", "nonlinear")
+AT_A_POINT = 2.0  # times the degrees' gap in a field's std: there it converges slowly, and both miss much the same
 NO_BARS = "The predictions have no error bars, since {}. Their numerical error is that at the answer's parameter."
 UNTRUSTED = "The run has not converged, so the predictions' error bars may be too small."
 BY_DISCREPANCY = (
@@ -60,7 +62,9 @@ class Forecast:
                 if not isinstance(belief := belief_of(run), Belief):
                     error = np.abs(outlook.estimator.prediction - outlook.values)
                     return Additions(self._summary(outlook, numerical_error=error), [NO_BARS.format(belief)])
-                resolver = Resolver(run, scan, has_variance := _has_variance(outlook))
+                fields = level.parameter.fields
+                rough = _reads_at_point(outlook, filter(_is_rough, fields))
+                resolver = Resolver(run, scan, np.where(_reads_at_point(outlook, fields), AT_A_POINT, 1.0) * ~rough)
                 found = resolver.resolved(belief.about(answer), outlook)
                 errors, values = found.errors, found.errors.outlook.values
                 drawn = spread(errors, self._planned.samples)
@@ -74,7 +78,7 @@ class Forecast:
         except SolveError as error:  # the answer stands without them
             return Additions({}, [f"The predictions could not be computed: {error}."])
         data, by_discrepancy = level.context.problem.data, run.rules.optimum is None and answer.level.parameter.fields
-        faults = (~has_variance, NO_VARIANCE), (~found.met, UNRESOLVED), (drawn.nonlinear, NONLINEAR)
+        faults = (rough, NO_VARIANCE), (~found.met, UNRESOLVED), (drawn.nonlinear, NONLINEAR)
         warnings = [data.fault(which, why) for which, why in faults if which.any()]
         warnings += [UNTRUSTED] * (not converged) + [BY_DISCREPANCY] * bool(by_discrepancy)
         if drawn.unsolvable:
@@ -102,13 +106,18 @@ def _has_free_number(outlook: Outlook) -> Array:
     return reduced(outlook.level.comm, np.abs(outlook.derivative.rows) @ free) > 0
 
 
-def _has_variance(outlook: Outlook) -> Array:
-    """False for what reads a field at a point, under a penalty on its slope or less."""
-    level, quantities = outlook.level, outlook.state.linearised_quantities
-    groups, rough = level.context.problem.data.groups, np.zeros(len(outlook.state.q))
-    for part in level.parameter.fields:
-        kinds = part.stated.penalty.kinds if part.stated.penalty else ()
-        on_curve = level.mesh.geometric_dimension - (part.stated.boundary is not None) == 1
-        rough[part.place] = not ("matern" in kinds or any(map(callable, kinds)) or (on_curve and "h1" in kinds))
+def _is_rough(field: FieldUnknown) -> bool:
+    """Whether its prior gives it no finite variance at a point."""
+    kinds = field.stated.penalty.kinds if field.stated.penalty else ()
+    on_curve = field.mesh.geometric_dimension - (field.stated.boundary is not None) == 1
+    return not ("matern" in kinds or any(map(callable, kinds)) or (on_curve and "h1" in kinds))
+
+
+def _reads_at_point(outlook: Outlook, fields: Iterable[FieldUnknown]) -> Array:
+    """Which predictions take the value of one of these at a point."""
+    level, quantities, entries = outlook.level, outlook.state.linearised_quantities, np.zeros(len(outlook.state.q))
+    for field in fields:
+        entries[field.place] = 1
+    groups = level.context.problem.data.groups
     at_points = np.repeat([isinstance(own, Points) for own in groups], list(map(len, groups)))
-    return ~at_points | (reduced(level.comm, abs(quantities.direct) @ rough) == 0 if quantities else True)
+    return at_points & (reduced(level.comm, abs(quantities.direct) @ entries) > 0 if quantities else False)

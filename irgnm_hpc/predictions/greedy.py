@@ -1,11 +1,9 @@
-"""The candidates that, one after another, take most off the goals' variances.
+"""The candidates that take most off the goals' variances, by a greedy choice and one round of exchanges.
 
 Candidate c gains the sum over the goals g of cov(c, g)^2 / (var(c) + sigma^2). One linearised solve for each goal gives
 the covariances of all candidates, but each variance takes an adjoint solve. So only contenders are *examined*. What
 those explain of another's variance is a lower bound on it (Nyström's approximation), and so bounds its gain from above.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,28 +23,50 @@ class Greedy:
     def __init__(self, posterior: Posterior, goals: Goals, candidates: Derivative, noise: Array) -> None:
         self._posterior, self._candidates, self._noise, self._comm = posterior, candidates, noise, posterior.level.comm
         self._with_goals = candidates(goals.covariances)
-        self._factor, self._chosen = np.empty((2, 0, len(noise)))  # rows of roots: of the covariance, and of its fall
+        self._factor = np.empty((0, len(noise)))  # rows of a root of the covariance, as far as it is known
         self._variances, self._examined = np.zeros(len(noise)), np.zeros(len(noise), dtype=bool)
-        self._room, self._random = (
-            posterior.level.context.rows_in_budget(4 * len(noise) * self._comm.size),
-            np.random.default_rng(0),
-        )
+        self._room = posterior.level.context.rows_in_budget(4 * len(noise) * self._comm.size)
+        self._random, self._of_chosen = np.random.default_rng(0), dict[int, Array]()
 
-    def choices(self, count: int) -> Iterator[tuple[int, float]]:
-        """Each with its gain."""
-        free = np.ones(len(self._noise), dtype=bool)
+    def choices(self, count: int) -> list[tuple[int, float]]:
+        """Each with its gain after those before it.
+
+        A near tie at the start can cost the later ones much, so each is chosen once more, given all the others.
+        """
+        chosen: list[int] = []
         for _ in range(count):
-            while True:
-                left = np.maximum(self._variances - np.sum(self._chosen**2, axis=0), 0) + self._noise
-                gains = np.where(free, np.sum(self._with_goals**2, axis=0) / left, -1.0)
-                best, contenders = self._comm.bcast(self._leaders(gains))
-                if not len(contenders):
-                    break
-                self._examine(contenders)
-            column = (self._columns(np.array([best]))[0] - self._chosen[:, best] @ self._chosen) / left[best] ** 0.5
-            self._with_goals -= np.outer(self._with_goals[:, best] / left[best] ** 0.5, column)
-            self._chosen, free[best] = np.vstack([self._chosen, column]), False
-            yield best, float(gains[best])
+            chosen.append(self._best_after(chosen))
+        for _ in range(count - 1):
+            chosen = [*chosen[1:], self._best_after(chosen[1:])]
+        ordered: dict[int, float] = {}
+        while chosen:
+            gains = self._gains(*self._after(list(ordered)))[chosen]
+            ordered[chosen.pop(self._comm.bcast(gains.argmax()))] = float(gains.max())
+        return list(ordered.items())
+
+    def _best_after(self, chosen: list[int]) -> int:
+        given, taken = self._after(chosen), np.isin(np.arange(len(self._noise)), chosen)
+        while True:
+            best, contenders = self._comm.bcast(self._leaders(np.where(taken, -1.0, self._gains(*given))))
+            if not len(contenders):
+                break
+            self._examine(contenders)
+        if best not in self._of_chosen:
+            self._of_chosen[best] = self._columns(np.array([best]))[0]
+        return best
+
+    def _after(self, chosen: list[int]) -> tuple[Array, Array]:
+        """With these read: each candidate's squared covariances with the goals, and the fall of its variance."""
+        columns = np.reshape([self._of_chosen[number] for number in chosen], (len(chosen), len(self._noise)))
+        among = columns[:, chosen] + np.diag(self._noise[chosen])
+        root = _inverse_root(among, among.diagonal()) if chosen else among
+        roots = root @ columns
+        with_goals = self._with_goals - self._with_goals[:, chosen] @ root.T @ roots
+        return np.sum(with_goals**2, axis=0), np.sum(roots**2, axis=0)
+
+    def _gains(self, squares: Array, falls: Array) -> Array:
+        """Exact for those examined, and upper bounds for the others."""
+        return squares / (np.maximum(self._variances - falls, 0) + self._noise)
 
     def _leaders(self, gains: Array) -> tuple[int, Array]:
         """The best of those examined, and some that may beat it. The highest bounds are neighbours, which would tell

@@ -26,6 +26,7 @@ from .outlook import Outlook
 from .posterior import Posterior
 
 LIMIT = 0.2  # of the standard deviation: for the numerical error, and for the standard deviation's own
+SEEN = 2 / 3  # of the error in space: on a coarse mesh, one more degree of the parameter may show no more
 PART = 0.25  # of the limit: what the iteration, or either set of time steps, may take up
 ROUNDING = 1e-7  # of a value: with a smaller standard deviation it does not depend on q
 
@@ -48,9 +49,9 @@ class Grids(NamedTuple):
 
 
 class Resolver:
-    def __init__(self, run: Run, scan: DataScan, has_variance: Array) -> None:
-        """Predictions that have no finite variance are not refined for it."""
-        self._run, self._scan, self._has_variance = run, scan, has_variance
+    def __init__(self, run: Run, scan: DataScan, gap_weights: Array) -> None:
+        """The weights say how much the difference of the two degrees' standard deviations counts."""
+        self._run, self._scan, self._gap_weights = run, scan, gap_weights
         self._settings, self._watch = run.meshes.settings, RunawayWatch()
 
     def resolved(self, posterior: Posterior, outlook: Outlook) -> Resolved:
@@ -60,8 +61,8 @@ class Resolver:
             posterior, outlook, limits = errors.posterior, errors.outlook, _limits(errors)
             in_time = np.abs(errors.in_own_time) + np.abs(errors.in_data_time)
             error = errors.in_space + errors.in_own_time + errors.in_data_time
-            excess = (np.maximum(np.abs(errors.in_space), np.abs(errors.at_same_q)) + in_time) / limits
-            gaps = self._has_variance * np.abs(errors.std - errors.plain_std) / limits
+            excess = (np.maximum(np.abs(errors.in_space) / SEEN, np.abs(errors.at_same_q)) + in_time) / limits
+            gaps = self._gap_weights * np.abs(errors.std - errors.plain_std) / limits
             if max(excess.max(), gaps.max()) <= 1:
                 finer = FinerSolve(outlook.estimator, self._scan).state
                 seen, checked = outlook.estimator.prediction - outlook.values, finer.prediction - outlook.values
@@ -107,7 +108,7 @@ class Resolver:
         """Each kind of error counts by how far it is over its limit."""
         level = errors.posterior.level
         causes = [(gaps[number], errors.variance_cells(number)) for number in np.flatnonzero(gaps > 1).tolist()]
-        for error, cells_for in ((errors.in_space, errors.cells), (errors.at_same_q, errors.own_cells)):
+        for error, cells_for in ((errors.in_space / SEEN, errors.cells), (errors.at_same_q, errors.own_cells)):
             if (excess := np.abs(error / limits)).max() > 1:
                 causes.append((excess.max(), cells_for(error / limits**2 * (excess > AIM))))
         if not causes:

@@ -196,10 +196,18 @@ def test_among_many_candidates_the_choice_is_that_of_trying_each():
     points = np.vstack([places, wanted])
     r = 8**0.5 * np.linalg.norm(points[:, None] - points, axis=2) / 0.8 + 1e-12
     covariance = r * SINES["kv"](1, r)
-    for number, gain in found:
-        gains = np.mean(covariance[600:] ** 2, axis=0)[:600] / (covariance.diagonal()[:600] + 0.01)
-        assert gains[number] > 0.95 * gains.max() and gain == pytest.approx(gains[number], rel=0.1)
-        covariance = covariance - np.outer(covariance[number], covariance[number]) / (covariance[number, number] + 0.01)
+
+    def gains(numbers):
+        left = covariance
+        for number in numbers:
+            own = np.mean(left[600:] ** 2, axis=0)[:600] / (left.diagonal()[:600] + 0.01)
+            number = own.argmax() if number is None else number
+            left = left - np.outer(left[number], left[number]) / (left[number, number] + 0.01)
+            yield own[number]
+
+    numbers, stated = zip(*found, strict=True)
+    assert stated == pytest.approx(list(gains(numbers)), rel=0.1)
+    assert sum(gains(numbers)) > 0.98 * sum(gains([None] * 4))
 
 
 @pytest.mark.parametrize("seed", [2, 3])

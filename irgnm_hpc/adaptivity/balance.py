@@ -8,10 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..geometry import measures
 from ..internals import plex_of_own_cells
 from ..parallel import Array, reduced
-from ..problem.simplex import cell_vertices
+from ..problem.simplex import cell_measures, cell_vertices
 
 IMBALANCE = 1.15  # the fullest rank's cells over the mean, above which a new mesh is spread anew
 
@@ -51,10 +50,7 @@ def was_rebalanced(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> bool:
     """Whether the ranks hold other parts of the domain in a refinement, as their volumes tell."""
     if fine.comm.size == 1:
         return False
-    before, after = (
-        measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values).sum()
-        for mesh in (coarse, fine)
-    )
+    before, after = (cell_measures(mesh).sum() for mesh in (coarse, fine))
     return bool(reduced(fine.comm, int(abs(after - before) > 1e-9 * before)))
 
 

@@ -17,6 +17,7 @@ from firedrake.petsc import PETSc
 from ..internals import CELL_SETS_LABEL, FACE_SETS_LABEL, plex_from_cells
 from ..linalg import cellwise
 from ..parallel import Array, SharedKeys, by_rank, equal_runs, first_index, reduced
+from ..problem.simplex import vertex_positions
 from .balance import even_runs, is_uneven
 
 # An edge may be split without a neighbouring one that is at most this much longer. On Gmsh's meshes that adds 2.6
@@ -26,8 +27,8 @@ NEARLY_LONGEST = 1.2
 IMBALANCE_IN_ROUNDS = 1.4
 
 # By a cell's number of corners: the ends of its edges, and where PETSc lists the facet opposite each corner.
-_ENDS = {corners: np.array(list(combinations(range(corners), 2))) for corners in (3, 4)}
-_FACET_PLACES = {3: (1, 2, 0), 4: (3, 2, 1, 0)}
+_ENDS = {corners: np.array(list(combinations(range(corners), 2))) for corners in (2, 3, 4)}
+_FACET_PLACES = {2: (1, 0), 3: (1, 2, 0), 4: (3, 2, 1, 0)}
 _CORNER_BITS = np.array([1, 2, 4, 8], dtype=np.uint8)
 _FACES = [np.flatnonzero(np.all(corner != _ENDS[4], axis=1)) for corner in range(4)]  # of a tetrahedron, by their edges
 
@@ -67,7 +68,7 @@ class Simplices:
     def of(cls, mesh: fd.MeshGeometry, values: Array) -> "Simplices":
         space, count, corners = mesh.coordinates.function_space(), mesh.cell_set.size, cellwise.corner_count(mesh)
         used, cells = np.unique(space.cell_node_map().values, return_inverse=True)
-        points, numbers = mesh.coordinates.dat.data_ro_with_halos[used], space.dof_dset.lgmap.block_indices[used]
+        points, numbers = vertex_positions(mesh)[used], space.dof_dset.lgmap.block_indices[used]
         parents, marks = first_index(mesh.comm, count) + np.arange(count), cellwise.marks(mesh)
         ancestry = parents, values, np.ones(count), np.tile(_CORNER_BITS[:corners], (count, 1))
         tags = (np.c_[parents[rows[:, 0]], rows[:, 1:]] for rows in (marks["cell_tags"], marks["facet_tags"]))
@@ -75,7 +76,7 @@ class Simplices:
         return cls(mesh, *geometry, *ancestry, *tags)
 
     def bisected(self, marks: Array, may_move: bool = True) -> "Simplices":
-        """Split the marked tetrahedra's longest edges, and others as their neighbours' shapes need."""
+        """Split the marked cells' longest edges, and others as their neighbours' shapes need."""
         edges = _Edges(self)
         split = _closure(edges, marks)
         if may_move and (ranks := self._evened(edges, split)) is not None:
@@ -189,7 +190,8 @@ def _keys(ends: Array, point_count: int) -> Array:
 def _closure(edges: _Edges, marks: Array) -> Array:
     """Which edges to split: a face or a cell that splits a clearly shorter edge splits its longest too."""
     lengths, turns, shared, causes, effects = edges.lengths, edges.turns, edges.shared, [], []
-    for group in (*_FACES, np.arange(6)):
+    count = edges.of_cells.shape[1]
+    for group in (*(_FACES if count == 6 else ()), np.arange(count)):
         own = edges.of_cells[:, group]
         longest = np.take_along_axis(own, turns[own].argmax(axis=1)[:, None], 1)[:, 0]
         cell, edge = np.nonzero(NEARLY_LONGEST * lengths[own] < lengths[longest, None])

@@ -25,12 +25,13 @@ from .estimation import Estimator, estimator_for
 from .refinement import refine_for, refine_uniformly
 from .scanning import DataScan, uses_cell_sizes
 
-CELLS_FOR_DATA = {2: 30_000, 3: 12_000}  # that may be added for known data, by dimension: seconds of refinement
+CELLS_FOR_DATA = {1: 5000, 2: 30_000, 3: 12_000}  # that may be added for known data, by dimension
 # Refinements where known data stay rough, as along a jump, beside the one that all cells get. Two quadrature rules can
 # agree by luck on where a jump lies, so the check's cells there must be much smaller.
-SHARPENING = {2: 4, 3: 2}
-MOST_DOFS = {2: 4_000_000, 3: 2_000_000}  # beyond these, memory allows refining only where the estimators point
-CHEAP_DOFS = {2: 4_000_000, 3: 100_000}  # beyond these, all cells are refined only for a model with blind spots
+SHARPENING = {1: 2, 2: 4, 3: 2}
+# Beyond these, memory allows refining only where the estimators point.
+MOST_DOFS = {1: 4_000_000, 2: 4_000_000, 3: 2_000_000}
+CHEAP_DOFS = MOST_DOFS | {3: 100_000}  # beyond these, all cells are refined only for a model with blind spots
 STATES_FOR_FREE = 8  # up to here, the mesh and its matrix cost more than the states
 PARTS_OF_A_STEP = 3  # not two, as for the estimators, so that the check sees the known data at other times
 UNRESOLVED_DATA = (

@@ -33,6 +33,11 @@ class RoughTerm:
     negligible: Callable[[Array, Array], Array]  # from the least and the largest value nearby: too small a jump
 
 
+def kink_at(place: float) -> RoughTerm:
+    """In one dimension the state's slope jumps at a point load."""
+    return RoughTerm(lambda points: 1.0 * (points[:, 0] > place), lambda least, _: 0 * least)
+
+
 def cut_along_jumps(mesh: fd.MeshGeometry, terms: Sequence[RoughTerm]) -> fd.MeshGeometry:
     """A refinement, or the mesh itself. Where jumps are so dense that most cells would be cut, none is."""
     if not terms:

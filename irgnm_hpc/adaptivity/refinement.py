@@ -17,7 +17,7 @@ ERROR_ORDER = 2  # in a cell's width: that of the step's error with a linear par
 MOST_ROUNDS = 8  # of bisection, for one estimate
 
 
-class Tetrahedra(Protocol):
+class Bisected(Protocol):
     """A rank's cells, after some rounds of bisection."""
 
     @property
@@ -34,7 +34,7 @@ class Tetrahedra(Protocol):
 
 
 # By `refinement.engine`: from a mesh and a value for each cell.
-ENGINES: dict[str, Callable[[fd.MeshGeometry, Array], Tetrahedra]] = {"auto": Simplices.of, "petsc": PlexCells.of}
+ENGINES: dict[str, Callable[[fd.MeshGeometry, Array], Bisected]] = {"auto": Simplices.of, "petsc": PlexCells.of}
 
 
 def mark(comm: MPI.Comm, indicators: Array, fraction: float) -> Array:
@@ -55,7 +55,7 @@ def refine(mesh: fd.MeshGeometry, marks: Array, engine: str = "auto") -> fd.Mesh
         return balanced(refine_uniformly(balanced(mesh)))
     if mesh.geometric_dimension == 2:
         return split_cells(mesh, marks)
-    once = ENGINES[engine](mesh, marks).bisected(marks)  # a split in eight would add more cells than an estimate needs
+    once = _cells(mesh, marks, engine).bisected(marks)  # a split in eight would add more cells than an estimate needs
     return once.bisected(once.inherited).mesh()
 
 
@@ -66,17 +66,23 @@ def refine_for(
 
     Triangles are cheap, and those that hold `fraction` of it are split once. Tetrahedra are bisected in rounds, each
     for the indicators that the last should have left, until they have gained enough or as much as that split would.
+    Intervals cost far less than an estimate does, so their rounds go all the way.
     """
-    comm, first = mesh.comm, np.abs(indicators)
-    if mesh.geometric_dimension == 2 or not (total := reduced(comm, first.sum())):
+    comm, first, dimension = mesh.comm, np.abs(indicators), mesh.geometric_dimension
+    if dimension == 2 or not (total := reduced(comm, first.sum())):
         return refine(mesh, mark(comm, first, fraction), engine)
-    cells, sizes, goal = ENGINES[engine](mesh, first), first, total * max(wanted, 1 - 0.75 * fraction)
+    cells, sizes = _cells(mesh, first, engine), first
+    goal = total * (max(wanted, 1 - 0.75 * fraction) if dimension == 3 else min(wanted, 1 - 0.75 * fraction))
     for _ in range(MOST_ROUNDS):
-        cells = cells.bisected(mark(comm, sizes, min(1 - goal / total, fraction / 2)))
-        sizes = cells.inherited * cells.shares ** (1 + ERROR_ORDER / 3)
+        cells = cells.bisected(mark(comm, sizes, min(1 - goal / total, fraction / 2) if dimension == 3 else 0.9))
+        sizes = cells.inherited * cells.shares ** (1 + ERROR_ORDER / dimension)
         if (total := reduced(comm, sizes.sum())) <= 1.1 * goal:
             break
     return cells.mesh()
+
+
+def _cells(mesh: fd.MeshGeometry, values: Array, engine: str) -> Bisected:
+    return ENGINES[engine if mesh.geometric_dimension == 3 else "auto"](mesh, values)
 
 
 def refine_uniformly(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:

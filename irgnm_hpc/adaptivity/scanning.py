@@ -22,12 +22,13 @@ from ..linalg.transfer import from_parents
 from ..parallel import Array, reduced
 from ..problem.fields import bounding_box
 from ..problem.known_data import KnownTerm, known_parts
-from ..problem.simplex import cell_vertices, inward, physical_points
-from .jumps import RoughTerm, cut_along_jumps
+from ..problem.simplex import cell_vertices, inward, opposite_corners, physical_points
+from .jumps import RoughTerm, cut_along_jumps, kink_at
 from .refinement import refine
 
-SMALLEST_FEATURE = {2: 1 / 500, 3: 1 / 50}  # of the domain's extent, by dimension: a ball this wide is sure to be hit
-COVERING_RADIUS = {2: 3**-0.5, 3: (3 / 8) ** 0.5}  # no point is further from a simplex lattice, in its spacings
+# Of the domain's extent, by dimension: a ball this wide is sure to be hit.
+SMALLEST_FEATURE = {1: 1 / 10_000, 2: 1 / 500, 3: 1 / 50}
+COVERING_RADIUS = {1: 0.5, 2: 3**-0.5, 3: (3 / 8) ** 0.5}  # of a simplex lattice, in its spacings
 OSCILLATION = 0.03  # of a term's size: a cell in which it strays further from a quadratic does not resolve it
 UNSEEN = 0.25  # of a term's range in a cell: a feature is hidden if that much lies beyond the values at the corners
 BESIDE = 0.25  # of a cell's height: a point load this far outside still counts as in it
@@ -79,10 +80,11 @@ class DataScan:
         self._places = [
             _Place(term, integral_type, tags, time)
             for term, integral_type, tags in terms
-            if np.isfinite(term.spacing)
+            if np.isfinite(term.spacing) and (integral_type == "cell" or self._dimension > 1)  # a point hides nothing
             for time in (moments if term.varies_in_time else [0.0])
         ]
         self._loads, self._engine = level.context.plan.singular_points, level.context.engine
+        self._kinks = {load.position[0] for load in level.context.plan.placed} if self._dimension == 1 else set()
         self._bears_thin_cells = not uses_cell_sizes(level)
 
     @property
@@ -119,6 +121,7 @@ class DataScan:
             for own in self._places
             if own.rough and own.integral_type == "cell" and not own.term.varies_in_time
         ]
+        terms += [kink_at(place) for place in sorted(self._kinks)]
         return cut_along_jumps(mesh, terms) if self._bears_thin_cells else mesh
 
     def _survey(self, mesh: fd.MeshGeometry, suspects: Array) -> tuple[Array, Array]:
@@ -181,6 +184,7 @@ def _simplices(mesh: fd.MeshGeometry, integral_type: str, tags: Any) -> tuple[Ar
         return indices[indices < own], vertices[indices[indices < own]]
     facets = mesh.exterior_facets if integral_type == "exterior_facet" else mesh.interior_facets
     cells, omitted = facets.facet_cell[indices].ravel(), facets.local_facet_dat.data_ro_with_halos[indices].ravel()
+    omitted = opposite_corners(mesh, omitted)
     cells, omitted = cells[(cells >= 0) & (cells < own)], omitted[(cells >= 0) & (cells < own)]
     dimension = mesh.geometric_dimension
     return cells, vertices[cells][np.arange(dimension + 1) != omitted[:, None]].reshape(-1, dimension, dimension)

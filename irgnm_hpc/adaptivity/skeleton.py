@@ -7,11 +7,10 @@ import numpy as np
 from FIAT.reference_element import ufc_simplex
 from mpi4py import MPI
 
-from ..geometry import measures
 from ..internals import with_edges_split
 from ..linalg.transfer import from_parents
 from ..parallel import Array, reduced
-from ..problem.simplex import cell_vertices
+from ..problem.simplex import cell_measures, cell_vertices
 from .balance import balanced, current_coordinates
 
 
@@ -25,11 +24,11 @@ class PlexCells:
 
     @classmethod
     def of(cls, mesh: fd.MeshGeometry, values: Array) -> "PlexCells":
-        return cls(mesh, values, _volumes(mesh))
+        return cls(mesh, values, cell_measures(mesh))
 
     @property
     def shares(self) -> Array:
-        return _volumes(self.current) / self.first_volumes
+        return cell_measures(self.current) / self.first_volumes
 
     def bisected(self, marks: Array) -> "PlexCells":
         """Only longest edges are asked for: PETSc's time grows fast with the number of patterns of split edges."""
@@ -55,10 +54,6 @@ def split_cells(mesh: fd.MeshGeometry, marks: Array, *, longest_only: bool = Fal
     with current_coordinates(spread):
         fine = with_edges_split(spread, np.flatnonzero(split))
     return balanced(fine)
-
-
-def _volumes(mesh: fd.MeshGeometry) -> Array:
-    return measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
 
 
 def _cell_edges(mesh: fd.MeshGeometry) -> Array:

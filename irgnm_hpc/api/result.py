@@ -112,6 +112,8 @@ class Result:
             coordinates = np.array(points, dtype=float)
         except (TypeError, ValueError):
             coordinates = np.empty(())
+        if coordinates.ndim == dimension == 1:
+            coordinates = coordinates[:, None]
         if coordinates.ndim != 2 or coordinates.shape[1] != dimension or not np.isfinite(coordinates).all():
             raise InputError(f"The points must be an array with {dimension} finite coordinates in each row.")
         return sample(self._functions[field], coordinates, self._layout.boundary_of(field))

@@ -29,6 +29,7 @@ from ..problem.fields import Field, bounding_box
 from ..problem.parameter import Parameter
 from ..problem.penalty import Penalty
 from ..problem.problem import Problem
+from ..problem.simplex import own_positions
 
 TOLERANCE = 0.3  # rms, in sigma, between the two degrees; the higher one is what is returned
 RELATIVE_IN_TIME = 1e-3  # of the largest reading, where the sigmas are no guide
@@ -82,7 +83,7 @@ def accurate_readings(
         context = context.with_finer_combination()
     mesh, times = _unrelated_refinement(problem.mesh), context.first_times and context.first_times.divided(3)
     scan = DataScan(Level(context, problem.mesh))
-    if dimension == 2 and mesh.comm.allreduce(mesh.cell_set.size) < 8000:  # or small features could go unseen
+    if dimension < 3 and mesh.comm.allreduce(mesh.cell_set.size) < 8000:  # or small features could go unseen
         mesh = refine_uniformly(mesh)
     mesh = scan.following_jumps(scan.resolved(mesh, CELLS_FOR_DATA[dimension]).mesh)
     while True:
@@ -111,9 +112,9 @@ def _unrelated_refinement(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     The map is projective in each cell. It keeps the cells, and so the boundary and the tagged regions.
     """
     fine, (low, high) = refine_uniformly(mesh), bounding_box(mesh)
-    position = (mesh.coordinates.dat.data_ro - low) / (high - low)
+    position = (own_positions(mesh) - low) / (high - low)
     weight = 1.25 + 0.25 * np.sin(position @ np.array([171.3, 259.7, 331.1])[: len(low)])
     spaces = (fd.FunctionSpace(each, "CG", 1) for each in (mesh, fine))
     weight, *weighted = between_meshes(*spaces)(weight * np.vstack([np.ones(len(weight)), position.T]))
-    fine.coordinates.dat.data_wo[:] = low + (high - low) * np.transpose(weighted / weight)
+    fine.coordinates.dat.data_wo.reshape(-1, len(low))[:] = low + (high - low) * np.transpose(weighted / weight)
     return fine

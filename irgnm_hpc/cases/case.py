@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from .. import models
 from ..errors import InputError, require_one_of, require_positive
-from ..formats.meshes.mesh import read_mesh, unit_mesh
+from ..formats.meshes.mesh import interval_mesh, read_mesh, unit_mesh
 from ..formats.meshes.tags import whole_number
 from ..formats.text import listed, quoted, suggestion
 from ..method.settings import Method, Refinement, Solver
@@ -108,9 +108,13 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     _check_options(document, model_file)
     names = _experiment_names(document)
 
-    if "mesh" not in inputs:
+    if "mesh" in inputs:
+        mesh, tags = read_mesh(inputs["mesh"], comm)
+    elif "interval" in tables["mesh"]:
+        mesh, tags = interval_mesh(comm, tables["mesh"]["interval"])
+    else:
         _require_room(document, model_file, refinement.max_dofs)
-    mesh, tags = read_mesh(inputs["mesh"], comm) if "mesh" in inputs else unit_mesh(comm, **tables["mesh"])
+        mesh, tags = unit_mesh(comm, **tables["mesh"])
     fields = named_fields(document, mesh, tags.region)
     entries = Entries(document, mesh, tags, model_file, fields)
     space: dict[str, Any] = {"state_space": model_file.state_space} if model_file.state_space else {}

@@ -6,6 +6,7 @@ import re
 import sys
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -110,6 +111,10 @@ _petsc_option = _kind("a number, text, true or false", lambda value: _is_field(v
 _boundary_value = _kind("a finite number, a formula in quotes or a list of those", _one_or_list(_is_field))
 _words = _kind("a word in quotes, or a list of those", _one_or_list(lambda value: isinstance(value, str)))
 _numbers = _kind("a list of numbers", _is_numbers)
+_interval = _kind(
+    "a list of two or more ascending numbers, such as [0, 1]",
+    lambda value: _is_numbers(value) and len(value) > 1 and all(0 < b - a < 1e150 for a, b in pairwise(value)),
+)
 _rows_of_numbers = _kind(
     "a list of lists of numbers", lambda value: isinstance(value, list) and all(map(_is_numbers, value))
 )
@@ -176,7 +181,12 @@ TABLES: dict[str, dict[str, Key]] = {
     "time": {"initial": Key(_boundary_value)},
     "boundary": {"dirichlet": Key(_dirichlet)},
     "experiment": {"name": Key(_word), "dirichlet": Key(_dirichlet)},
-    "mesh": {"square": Key(_whole(1, 4096)), "cube": Key(_whole(1, 256)), "file": Key(_path)},
+    "mesh": {
+        "interval": Key(_interval),
+        "square": Key(_whole(1, 4096)),
+        "cube": Key(_whole(1, 256)),
+        "file": Key(_path),
+    },
     "data": {
         "file": Key(_path),
         "reference": Key(_path),
@@ -209,7 +219,7 @@ TABLES: dict[str, dict[str, Key]] = {
 _OTHER_KEYS = {"model": _option, "experiment": _option, "petsc": _petsc_option}
 _ALTERNATIVES = {
     "model": ("name", "file"),
-    "mesh": ("square", "cube", "file"),
+    "mesh": ("square", "cube", "interval", "file"),
     "fields": ("file", "regions"),
     "penalty": ("kind", "file"),
     "misfit": ("kind", "file"),

@@ -33,6 +33,8 @@ def placed_loads(problem: Problem, space: Any, sensors: Array) -> list[PlacedLoa
     for (number, load), position in zip(loads, positions, strict=True):
         seen = (experiments == number) | bool(problem.data.combinations)
         distances = np.where(seen, np.linalg.norm(sensors - position, axis=1), np.inf)
+        if problem.mesh.geometric_dimension == 1:  # there the state stays finite
+            distances[distances <= ON_TOP * size] = np.inf
         problem.data.refuse(
             np.isin(np.arange(len(problem.data)), readings[distances <= ON_TOP * size]),
             f"the sensor is on a point load, at {_place(load)}, where the state is infinite. Move it by the radius of "

@@ -26,6 +26,11 @@ def check_parameters(problem: Problem) -> None:
     for name, stated in problem.unknowns.items():
         key, boundary = key_of(name), stated.boundary
         tags = [] if boundary is None or boundary == "all" else np.atleast_1d(boundary).tolist()
+        if boundary is not None and mesh.geometric_dimension == 1:
+            raise InputError(
+                f"{key} lives on a boundary, but in one dimension that has only points. Give each point an unknown of "
+                'kind = "constant", and use it in an integral such as ds(1).'
+            )
         require_tags(mesh, "boundary", tags, f"{key}.boundary")
         if any("exterior_facet" not in facet_kinds(mesh, tag) for tag in tags):
             raise InputError(f"{key}.boundary must name tags on the outer boundary, not on interior facets.")

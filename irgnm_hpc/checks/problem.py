@@ -97,9 +97,11 @@ def _with_first_times(level: Level) -> Level:
 
 def check_mesh(problem: Problem) -> None:
     mesh = problem.mesh
-    if mesh.ufl_cell() not in (ufl.triangle, ufl.tetrahedron) or mesh.topological_dimension != mesh.geometric_dimension:
+    simplices = ufl.interval, ufl.triangle, ufl.tetrahedron
+    if mesh.ufl_cell() not in simplices or mesh.topological_dimension != mesh.geometric_dimension:
         raise InputError(
-            "The mesh must be of triangles in the plane or of tetrahedra: PETSc refines only those locally."
+            "The mesh must be of intervals on a line, of triangles in the plane or of tetrahedra. "
+            "Only those can be refined locally."
         )
     element = mesh.coordinates.ufl_element()
     if element.degree() != 1 or element.family() != "Lagrange":

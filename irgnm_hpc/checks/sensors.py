@@ -11,6 +11,7 @@ from ..parallel import Array, reduced
 from ..problem.data import Data, Electrodes, Means, point_terms
 from ..problem.problem import Problem
 from ..problem.simplex import is_lagrange
+from ..words import counted
 from .snapping import snap
 from .tags import known_tags
 
@@ -54,7 +55,10 @@ def check_sensors(problem: Problem, space: Any) -> None:
         if terms := point_terms(group):
             dimension, given = mesh.geometric_dimension, terms.coordinates.shape[1]
             if given != dimension:
-                raise InputError(f"The mesh is {dimension}D, but the points have {given} coordinates.")
+                cure = "Give an array with one row per reading and one column per coordinate."
+                raise InputError(
+                    f"The mesh is {dimension}D, but the points have {counted(given, 'coordinate')}. {cure}"
+                )
             not_finite = terms.readings[~np.isfinite(terms.coordinates).all(axis=1)]
             checks.append((np.isin(np.arange(len(group)), not_finite), "the coordinates must be finite."))
         for wrong, why in checks:

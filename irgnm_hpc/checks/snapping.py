@@ -8,7 +8,7 @@ from ..linalg.points import INSIDE, closest_rank
 from ..parallel import Array, reduced
 from ..problem.cell_search import search_cells
 from ..problem.fields import domain_size
-from ..problem.simplex import cell_vertices
+from ..problem.simplex import cell_vertices, opposite_corners
 
 ROUNDING = 2e-4  # of the domain's size: coordinates written with four digits
 LARGEST_BULGE = 0.02  # of the domain's size
@@ -75,10 +75,13 @@ def _boundary_facets(mesh: fd.MeshGeometry) -> tuple[Array, Array, Array]:
     """This rank's exterior facets: corners by (facet, corner, axis), outward unit normals, and their cells' heights."""
     facets, dimension = mesh.exterior_facets, mesh.geometric_dimension
     vertices = cell_vertices(mesh)[facets.facet_cell.ravel()[: facets.set.size]]
-    opposite = np.arange(dimension + 1) == facets.local_facet_dat.data_ro.reshape(-1, 1)
+    opposite = np.arange(dimension + 1) == opposite_corners(mesh, facets.local_facet_dat.data_ro).reshape(-1, 1)
     corners = vertices[~opposite].reshape(-1, dimension, dimension)
     edges = corners[:, 1:] - corners[:, :1]
-    normals = edges[:, 0, ::-1] * (1, -1) if dimension == 2 else np.cross(edges[:, 0], edges[:, 1])
+    if dimension == 1:
+        normals = np.ones((len(corners), 1))
+    else:
+        normals = edges[:, 0, ::-1] * (1, -1) if dimension == 2 else np.cross(edges[:, 0], edges[:, 1])
     normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
     heights = np.sum(normals * (corners[:, 0] - vertices[opposite]), axis=1)
     return corners, np.sign(heights)[:, None] * normals, np.abs(heights)

@@ -22,7 +22,7 @@ from .stage import StageEquation
 
 # Of solver.memory_mb, for the factorisations at one parameter. Two parameters are alive at a time.
 FACTOR_SHARES = {"plain": 1 / 12, "enriched": 1 / 4, "check": 1 / 8}
-BYTES_PER_ENTRY = {2: 45, 3: 200}  # of a matrix with its factor, by dimension: a rough guess at the fill
+BYTES_PER_ENTRY = {1: 25, 2: 45, 3: 200}  # of a matrix with its factor, by dimension: a rough guess at the fill
 SETTLED, ROUNDING = 1e-9, 1e-6  # of the state: Newton's last correction, and one that may fail to shrink
 FAST_ENOUGH = 0.25  # a matrix serves Newton's method for as long as the corrections shrink by this factor
 MOST_ITERATIONS = 60

@@ -11,7 +11,6 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..geometry import measures
 from ..integrals.assembler import Assembler
 from ..linalg.algebra import Operator, own_size, to_array, to_function
 from ..linalg.transfer import between_meshes
@@ -19,6 +18,7 @@ from ..method.history import OFFSETS, UNNAMED
 from ..parallel import Array, reduced
 from ..problem.fields import Field, nodal_values
 from ..problem.parameter import Parameter
+from ..problem.simplex import cell_measures
 from .context import Context
 from .offset import extremes, one_sided
 from .tags import mesh_tags, own_boundary_nodes
@@ -220,7 +220,7 @@ class ZonedUnknown(ModelUnknown, Numbers):
         else:
             self.space, tags = fd.FunctionSpace(mesh, "DG", 0), mesh_tags(context.problem.mesh, "region")  # type: ignore[assignment]
             self.labels, cells = [f"{name}[{tag}]" for tag in tags], np.argsort(_by_cell(self.space))
-            volumes = measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
+            volumes = cell_measures(mesh)
             self._zones, self._sizes = _cell_zones(mesh, tags)[cells], volumes[cells]
             if reduced(self.comm, np.count_nonzero(self._zones < 0)):
                 raise InputError(f"{self.key} has a value in each region, so every cell of the mesh must lie in one.")

@@ -172,7 +172,7 @@ def _straight_mesh(form: Any) -> fd.MeshGeometry:
     if len(meshes) != 1:
         raise NeedsKernel
     mesh = meshes.pop()
-    flat = mesh.ufl_cell().is_simplex and 1 < mesh.topological_dimension == mesh.geometric_dimension
+    flat = mesh.ufl_cell().is_simplex and 0 < mesh.topological_dimension == mesh.geometric_dimension
     if not flat or mesh.ufl_coordinate_element().degree() != 1:
         raise NeedsKernel
     return mesh

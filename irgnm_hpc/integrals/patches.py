@@ -14,7 +14,7 @@ from finat.quadrature import make_quadrature
 from ufl import classes
 
 from ..parallel import Array
-from ..problem.simplex import inverses, scalar_element
+from ..problem.simplex import inverses, opposite_corners, scalar_element, vertex_positions
 from .program import Geometry
 
 POINTS_AT_ONCE = 16_000  # so that the arrays stay in the processor's cache
@@ -96,6 +96,8 @@ class Patch:
 
     @cached_property
     def _determinants(self) -> Array:
+        if self.rule.dimension == 1:
+            return np.abs(self._edges[:, 0, 0])
         (a, b, *c), cross = self._edges.transpose(1, 2, 0), lambda u, v, i, j: u[i] * v[j] - u[j] * v[i]
         return np.abs(sum(c[0][i] * cross(a, b, i - 2, i - 1) for i in range(3)) if c else cross(a, b, 0, 1))
 
@@ -115,7 +117,7 @@ _patches: WeakKeyDictionary[Any, tuple[Array, dict[Any, list[Patch]]]] = WeakKey
 
 def patches_of(mesh: fd.MeshGeometry, measure: Measure) -> list[Patch]:
     """Collective. All forms on a mesh share them, for as long as its vertices stay where they are."""
-    positions = mesh.coordinates.dat.data_ro_with_halos
+    positions = vertex_positions(mesh)
     if mesh not in _patches or not np.array_equal(_patches[mesh][0], positions):
         _patches[mesh] = positions.copy(), {}
     found, nodes = _patches[mesh][1], mesh.coordinates.cell_node_map().values_with_halo
@@ -135,5 +137,8 @@ def own_cells(mesh: fd.MeshGeometry, measure: Measure) -> dict[Rule, Array]:
     if measure.integral_type == "cell":
         return {Rule(dimension, measure.degree): indices} if len(indices) else {}
     facets = mesh.exterior_facets
-    cells, numbers = facets.facet_cell[indices].ravel(), facets.local_facet_dat.data_ro[indices].ravel()
+    cells, numbers = (
+        facets.facet_cell[indices].ravel(),
+        opposite_corners(mesh, facets.local_facet_dat.data_ro[indices].ravel()),
+    )
     return {Rule(dimension, measure.degree, facet): cells[numbers == facet] for facet in np.unique(numbers).tolist()}

@@ -17,7 +17,7 @@ from ..problem.fields import Field, expression
 from ..step.field_penalty import FieldPenalty
 from .iterate import Iterate
 
-QUADRATURE_DEGREE = {2: 10, 3: 6}
+QUADRATURE_DEGREE = {1: 10, 2: 10, 3: 6}
 
 
 class Truth:

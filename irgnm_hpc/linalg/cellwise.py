@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from ..geometry import on_facets
 from ..internals import CELL_SETS_LABEL, FACE_SETS_LABEL
 from ..parallel import Array
-from ..problem.simplex import basis_values, cell_vertices, is_lagrange, reference_nodes
+from ..problem.simplex import basis_values, cell_vertices, is_lagrange, opposite_corners, reference_nodes
 
 
 def corner_count(mesh: fd.MeshGeometry) -> int:
@@ -99,8 +99,9 @@ def _labelled(mesh: fd.MeshGeometry, label: str, points: Array) -> Array:
 
 
 def _labelled_facets(mesh: fd.MeshGeometry, label: str) -> Array:
-    # A cell's closure ends with its facets and then itself; facet i lies opposite corner i.
-    return _labelled(mesh, label, mesh.cell_closure[: mesh.cell_set.size, -1 - corner_count(mesh) : -1])
+    # A cell's closure ends with its facets and then itself.
+    facets = mesh.cell_closure[: mesh.cell_set.size, -1 - corner_count(mesh) : -1]
+    return _labelled(mesh, label, facets[:, opposite_corners(mesh, np.arange(corner_count(mesh)))])
 
 
 def marks(mesh: fd.MeshGeometry, parameter_boundary: Any = None) -> dict[str, Array]:

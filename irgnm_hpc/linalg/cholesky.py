@@ -39,7 +39,7 @@ class Factoriser:
     """Factorises the matrices of one space, and orders the unknowns again only if their pattern changes."""
 
     def __init__(self, dimension: int) -> None:
-        self._ordering = "amd" if dimension == 2 else "default"  # which tries METIS too, worth its time only in 3D
+        self._ordering = "amd" if dimension < 3 else "default"  # which tries METIS too, worth its time only in 3D
         self._pattern: EliminationPattern | None = None
 
     def __call__(self, matrix: PETSc.Mat) -> "Cholesky | None":

@@ -11,17 +11,18 @@ import numpy as np
 from ..parallel import reduced
 from .cholesky import joins
 
-DIRECT_LIMIT = {2: 1_500_000, 3: 200_000}  # unknowns, by dimension; beyond them the factors cost too much
-ENRICHED_DIRECT_LIMIT = {2: 50_000, 3: 10_000}  # lower, since an enriched matrix serves few loads
+# Unknowns, by dimension, beyond which the factors cost too much. On a line they have no fill.
+DIRECT_LIMIT = {1: 10**9, 2: 1_500_000, 3: 200_000}
+ENRICHED_DIRECT_LIMIT = {1: 10**9, 2: 50_000, 3: 10_000}  # lower, since an enriched matrix serves few loads
 BLOCK_STATES = 100  # on one matrix: their block solves are worth the memory of factors for twice the unknowns
 FEW_RANKS = 2  # up to here a factorisation is known to pay, MUMPS's too
-SMALL = {2: 50_000, 3: 10_000}  # unknowns, by dimension, that one rank factorises in a fraction of a second
+SMALL = {1: 10**6, 2: 50_000, 3: 10_000}  # unknowns that one rank factorises in a fraction of a second
 
 # Seconds on one rank for n unknowns, by dimension, as (c, p) in c n^p. The powers are those of nested dissection.
 # The factors were measured for the Laplacian of degree 2, from 15,000 to 230,000 unknowns.
-FACTORISATION = {2: (1.2e-8, 1.5), 3: (8e-10, 2.0)}
-SUBSTITUTION = {2: (4e-8, 1.1), 3: (2.4e-9, 4 / 3)}  # for each load of a block
-MULTIGRID_SOLVE = {2: 1e-6, 3: 1.8e-6}  # for each unknown
+FACTORISATION = {1: (3e-7, 1.0), 2: (1.2e-8, 1.5), 3: (8e-10, 2.0)}
+SUBSTITUTION = {1: (2e-8, 1.0), 2: (4e-8, 1.1), 3: (2.4e-9, 4 / 3)}  # for each load of a block
+MULTIGRID_SOLVE = {1: 1e-6, 2: 1e-6, 3: 1.8e-6}  # for each unknown
 MULTIGRID_SETUP = 0.5  # in solves
 MESSAGE_SECONDS, EXCHANGES_IN_A_SOLVE = 20e-6, 1000
 # Assumed, as powers of the ranks beyond the few. MUMPS's substitutions gained nothing from a second rank.

@@ -127,5 +127,5 @@ def _direct(matrix: Matrix, strategy: Strategy, *, definite: bool) -> dict[str, 
     if definite and matrix.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
         return {**options, "pc_factor_mat_solver_type": "cholmod"}
     # In 2D, MUMPS's nested dissection takes several times as long as the factorisation that it shortens.
-    ordering = {"mat_mumps_icntl_7": MUMPS_MINIMUM_FILL} if strategy.dimension == 2 else {}
+    ordering = {"mat_mumps_icntl_7": MUMPS_MINIMUM_FILL} if strategy.dimension < 3 else {}
     return {**options, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60, **ordering}

@@ -23,7 +23,7 @@ from ..parallel import Array, reduced
 Solve = Callable[[Array, bool], Array]  # for rows of loads, and whether the matrix is transposed
 
 UNKNOWNS_PER_RANK = 10_000  # with fewer, messages take a large part of a solve's time
-FACTOR_NUMBERS = {2: 70, 3: 700}  # of a matrix with its factor, for each unknown, by dimension: a rough guess
+FACTOR_NUMBERS = {1: 15, 2: 70, 3: 700}  # of a matrix with its factor, for each unknown, by dimension: a guess
 WORTH_A_FACTORISATION = 8  # loads; fewer stay with the teams that have their matrix
 
 

@@ -45,6 +45,8 @@ def _per_reading(name: str, values: ArrayLike, count: int, kind: type) -> Array:
 
 def _coordinates(given: ArrayLike, who: str, row: str) -> Array:
     numbers = _as_array(given)
+    if numbers is not None and numbers.ndim == 1:
+        return numbers[:, None]
     if numbers is None or numbers.ndim != 2:
         raise InputError(
             f"{who} need an array with one row per {row} and one column per coordinate, not {shown(given)}."
@@ -56,7 +58,7 @@ class Points:
     """Values of the state at points.
 
     Args:
-        coordinates: A row for each reading, and a column for each axis.
+        coordinates: A row for each reading, and a column for each axis. In one dimension a flat array will do.
         component: Which of the state's scalar components is read, counted from 0: one number, or one for each reading.
         experiment: In which experiment, likewise.
     """

@@ -28,7 +28,7 @@ class Problem:
     """The whole question: a PDE on a coarse mesh, and data to fit.
 
     Args:
-        mesh: A Firedrake mesh of straight triangles or tetrahedra, as coarse as its shape allows.
+        mesh: A Firedrake mesh of straight intervals, triangles or tetrahedra, as coarse as its shape allows.
         model: The PDE.
         data: What was measured.
         dirichlet: A mapping from a boundary tag, a tuple of tags, `"all"` or `"on_boundary"` to a field, or a list of

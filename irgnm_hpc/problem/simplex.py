@@ -8,16 +8,34 @@ import numpy as np
 from FIAT.reference_element import ufc_simplex
 from finat.quadrature import make_quadrature
 
+from ..geometry import measures
 from ..parallel import Array
 
 INWARD = 1e-5  # of a cell: how far a node is moved into it, to be on one side of a jump along its edge
 
 
+def vertex_positions(mesh: fd.MeshGeometry) -> Array:
+    """By (vertex, axis), the ghosts last. In one dimension, Firedrake's own array has no axis."""
+    return mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+
+
+def own_positions(mesh: fd.MeshGeometry) -> Array:
+    return mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+
+
 def cell_vertices(mesh: fd.MeshGeometry) -> Array:
     """Coordinates by (cell, vertex, axis), ghost cells included."""
-    coordinates = mesh.coordinates
-    nodes = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    return nodes[coordinates.cell_node_map().values_with_halo]
+    return vertex_positions(mesh)[mesh.coordinates.cell_node_map().values_with_halo]
+
+
+def cell_measures(mesh: fd.MeshGeometry) -> Array:
+    """The lengths, areas or volumes of this rank's own cells."""
+    return measures(vertex_positions(mesh), mesh.coordinates.cell_node_map().values)
+
+
+def opposite_corners(mesh: fd.MeshGeometry, facet_numbers: Array) -> Array:
+    """Firedrake numbers a cell's facets by the corners opposite, but an interval's by the corners themselves."""
+    return 1 - facet_numbers.astype(int) if mesh.topological_dimension == 1 else facet_numbers
 
 
 def physical_points(vertices: Array, reference: Array) -> Array:
@@ -48,7 +66,9 @@ def inverse_jacobians(mesh: fd.MeshGeometry) -> Array:
 
 
 def inverses(matrices: Array) -> Array:
-    """Of many matrices of size 2 or 3, by Cramer's rule, which is several times as fast as LAPACK for each."""
+    """Of many matrices of size 1 to 3, by Cramer's rule, which is several times as fast as LAPACK for each."""
+    if matrices.shape[1] == 1:
+        return 1 / matrices
     if matrices.shape[1] == 2:
         cofactors = matrices[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
     else:

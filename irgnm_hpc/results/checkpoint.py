@@ -18,7 +18,7 @@ from mpi4py import MPI
 from ..internals import CELL_SETS_LABEL, FACE_SETS_LABEL, plex_from_cells
 from ..linalg import cellwise
 from ..parallel import Array, by_rank, equal_runs, first_index, on_root
-from ..problem.simplex import cell_vertices
+from ..problem.simplex import cell_vertices, own_positions
 from .arrays import own_rows, take_rows, write_arrays
 from .folder import CHECKPOINT
 from .stored import opened, read_record
@@ -36,7 +36,7 @@ class MeshWriter:
         space = mesh.coordinates.function_space()
         first_cell = first_index(mesh.comm, mesh.cell_set.size)
         self._arrays = {
-            VERTICES: mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension),
+            VERTICES: own_positions(mesh),
             CELLS: space.dof_dset.lgmap.block_indices[space.cell_node_map().values].astype(np.int64),
         }
         marks = {f"marks/{name}": rows for name, rows in cellwise.marks(mesh, parameter_boundary).items()}

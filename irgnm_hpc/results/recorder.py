@@ -12,7 +12,6 @@ import firedrake as fd
 import numpy as np
 
 from ..files import replace_text
-from ..geometry import measures
 from ..integrals.assembler import Assembler
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..linalg import cellwise
@@ -20,6 +19,7 @@ from ..method.history import StepRecord, field_name
 from ..parallel import Array, on_root
 from ..problem.fields import Field, expression
 from ..problem.problem import Problem
+from ..problem.simplex import cell_measures
 from .checkpoint import MeshWriter, exact_values
 from .folder import (
     CASE,
@@ -164,7 +164,7 @@ def _truth(field: Field, mesh: fd.MeshGeometry, boundary: Any) -> Array:
         return _meaningful(fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(truth), boundary)
     space = fd.FunctionSpace(mesh, "DG", 0)
     integrals = Assembler(truth * fd.TestFunction(space) * fd.dx, _TRUTH_QUADRATURE_DEGREE).vector()
-    volumes = measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
+    volumes = cell_measures(mesh)
     return integrals[space.cell_node_map().values[:, 0]] / volumes
 
 

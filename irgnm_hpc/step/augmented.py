@@ -178,7 +178,7 @@ class ExactlyAugmented(Augmented):
     def seconds(sizes: Sizes) -> float:
         if FILL * sizes.states * sizes.state_dofs > DIRECT_LIMIT[sizes.dimension]:
             return np.inf
-        return Augmented.seconds(sizes) * (0.7 if sizes.factorised and sizes.dimension == 2 else FILL)
+        return Augmented.seconds(sizes) * (0.7 if sizes.factorised and sizes.dimension < 3 else FILL)
 
     def _choose_strategies(self) -> tuple[Strategy, Strategy]:
         of_states, of_parameter = super()._choose_strategies()

@@ -18,7 +18,7 @@ from .whole import Parts, Whole
 
 PREFIX = "kkt_direct_"
 # Over the Cholesky factorisation of one state's matrix, by dimension, and its growth with the states, as a power.
-FACTORISATIONS, BY_STATES = {2: 6, 3: 16}, 2.5
+FACTORISATIONS, BY_STATES = {1: 6, 2: 6, 3: 16}, 2.5
 SOLVES_IN_A_STEP, SUBSTITUTIONS = 30, 8  # with those of the evidence; and what each costs in solves of the PDE
 SETUP_SECONDS = 0.05
 NO_PIVOTING = {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}
@@ -67,7 +67,7 @@ class Factorised(Whole):
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_14": 100,
         }
-        if self.system.jacobian.sizes.dimension == 2:
+        if self.system.jacobian.sizes.dimension < 3:
             options["mat_mumps_icntl_7"] = MUMPS_MINIMUM_FILL
         if reduced(self.comm, matrix.getDiagonal().array_r.min(initial=1.0), MPI.MIN) > 0:
             options |= NO_PIVOTING

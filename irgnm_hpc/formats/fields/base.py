@@ -14,7 +14,7 @@ from ...geometry import AXES
 from ...parallel import Array, largest
 from ...problem.cell_search import search_cells
 from ...problem.fields import Sample, SampledField
-from ...problem.simplex import cell_vertices
+from ...problem.simplex import cell_vertices, own_positions
 
 ROUNDING = 2e-3  # of a field's extent: an edge that was written with three digits
 
@@ -59,7 +59,7 @@ class FileField(SampledField):
         dimension = len(self.low)
         if dimension > mesh.geometric_dimension:
             raise InputError(f"{self.name} varies along z, but the mesh is 2D. Give the values over x and y alone.")
-        vertices = mesh.coordinates.dat.data_ro[:, :dimension]
+        vertices = own_positions(mesh)[:, :dimension]
         values, beyond = self.look_up(vertices)
         lacking = [vertices[np.isnan(values)]]
         if len(gaps := self.gaps()):

@@ -1,4 +1,4 @@
-"""From the elements in a mesh file to a checked mesh of triangles or tetrahedra."""
+"""From the elements in a mesh file to a checked mesh of intervals, triangles or tetrahedra."""
 
 import itertools
 from collections.abc import Sequence
@@ -21,6 +21,10 @@ class Shape(NamedTuple):
     faces: Sequence[Sequence[int]] = ()  # of solids that are split, each going round its outward normal
 
 
+NO_CELLS = (
+    "it has no 2D or 3D cells, and is no line along the x axis either. In Gmsh, mesh in 2D or 3D, and give the domain "
+    "a physical group too: only such groups are saved."
+)
 SHAPES = {
     "vertex": Shape(0, 1, "points"),
     "line": Shape(1, 2, "lines"),
@@ -67,9 +71,8 @@ def simplices(elements: Elements) -> Simplices:
     """Split the cells, and drop what no cell uses. The messages of its errors follow the file's name."""
     blocks = [block for block in elements.blocks if len(block.nodes)]
     dimension = max((block.shape.dimension for block in blocks), default=0)
-    if dimension < 2:
-        cure = "In Gmsh, mesh in 2D or 3D, and give the domain a physical group too: only such groups are saved."
-        raise InputError(f"it has no 2D or 3D cells. {cure}")
+    if not dimension:
+        raise InputError(NO_CELLS)
     blocks = [block for block in blocks if block.shape.dimension >= dimension - 1]
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(elements.points) for block in blocks):
         raise InputError("an element refers to a vertex that does not exist. Save the mesh again.")
@@ -134,6 +137,8 @@ def _coordinates(points: Array, dimension: int) -> Array:
         raise InputError("a vertex has a coordinate that is not finite. Save the mesh again.")
     extent = np.ptp(points, axis=0)
     if points.shape[1] < dimension or np.any(extent[dimension:] > 1e-9 * extent.max()):
+        if dimension == 1:
+            raise InputError(NO_CELLS)
         cure = "Lay a 2D mesh in a plane of constant z. For a body, mesh its volume and give that a physical group."
         raise InputError(f"it is a surface in space, without cells that fill a volume. {cure}")
     return np.ascontiguousarray(points[:, :dimension], dtype=float)
@@ -197,7 +202,7 @@ def _oriented(cells: Array, points: Array) -> Array:
     volumes = _volumes(cells, points)
     _refuse(np.abs(volumes) < 1e-13, cells, points, "a cell is flat. Mesh the domain again.")
     # For PETSc a triangle runs anticlockwise, and so does a tetrahedron's first face, seen from outside.
-    inverted = volumes < 0 if points.shape[1] == 2 else volumes > 0
+    inverted = volumes < 0 if points.shape[1] < 3 else volumes > 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     return cells
 

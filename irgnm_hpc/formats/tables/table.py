@@ -84,10 +84,12 @@ def coordinates(table: Table, dimension: int) -> Array:
     points = np.column_stack([table.numbers(axis) for axis in axes])
     for axis, values in zip(axes, points.T, strict=True):
         table.refuse(np.isnan(values), f"{axis} is missing. Fill it in, or remove the row.")
-    if dimension == 2 and "z" in table and len(table):
-        heights = np.nan_to_num(table.numbers("z"))
-        varies = np.abs(heights - heights[0]) > 1e-9 * np.ptp(points, axis=0).max()
-        table.refuse(varies, "z varies, but the mesh is 2D. Use a 3D mesh, or remove the column.")
+    for needed, axis in enumerate(AXES[dimension:], dimension + 1):
+        if axis in table and len(table):
+            values = np.nan_to_num(table.numbers(axis))
+            varies = np.abs(values - values[0]) > 1e-9 * np.ptp(points, axis=0).max()
+            cure = f"Use a {needed}D mesh, or remove the column."
+            table.refuse(varies, f"{axis} varies, but the mesh is {dimension}D. {cure}")
     return points
 
 

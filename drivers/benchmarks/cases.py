@@ -35,6 +35,12 @@ def poisson(bench: Bench, sigma: str) -> Path:
     return case
 
 
+def bumps(bench: Bench, readings: int = 100, sigma: float = 1e-3) -> Path:
+    """Two smooth inclusions."""
+    points = _scattered(readings, [0.05] * 2, [0.95] * 2)
+    return bench.simulated(f"bumps-{readings}-{sigma:g}", _text(DIFFUSION, "square = 8", BUMPS), points, sigma)
+
+
 def heating(bench: Bench, times: int = 4) -> Path:
     """A plate under a source that is switched on, with 40 sensors that are read at equal intervals."""
     text = f"{_text(DIFFUSION, 'square = 8', BUMPS)}[time]\ninitial = 0\n"

@@ -149,7 +149,9 @@ class NumberFit:
     def prior_on(self, level: Level, beta: float) -> Prior:
         """Under which the posterior at this beta has these error bars. An undetermined number varies by its reach."""
         fit, numbers = self.fit, NumberList(level)
-        flat = np.where(fit.has_bar, FREEDOM * fit.deviations(np.eye(len(fit.reach))), fit.reach)
+        deviations, distances = fit.deviations(np.eye(len(fit.reach))), np.abs(self.known.values - self.known.priors)
+        # So wide that it neither narrows a bar nor pulls the number back.
+        flat = np.where(fit.has_bar, FREEDOM * np.sqrt(deviations * np.maximum(deviations, distances)), fit.reach)
         widths = np.where(np.isfinite(self.known.widths), self.known.widths, flat) / np.sqrt(beta * self.variance)
         return Prior(
             level, widths=np.where(numbers.units.any(axis=0), widths @ numbers.units, FREEDOM * level.parameter.units)

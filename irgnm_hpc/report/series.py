@@ -37,12 +37,10 @@ def curves(scene: Scene) -> Drawing | None:
             if fitted is not None:
                 panel.plot(times[chosen], fitted[chosen], "-" if len(chosen) > 1 else "_", linewidth=1, **style)
             shown += 1
-        names = zip(
-            ("experiment", "component"), kinds[np.argmax(panel_numbers == number)], kinds.max(axis=0), strict=True
-        )
-        panel.set(
-            title=", ".join(f"{name} {value}" for name, value, varies in names if varies) or "Readings", xlabel="t"
-        )
+        kind = kinds[np.argmax(panel_numbers == number)]
+        names = zip(("experiment", "component"), kind, kinds.max(axis=0), strict=False)
+        words = [_quantities(scene)[kind[2]], *(f"{name} {value}" for name, value, varies in names if varies)]
+        panel.set(title=", ".join(filter(None, words)) or "Readings", xlabel="t")
         if _is_geometric(times):
             panel.set_xscale("log")
             log_ticks(panel.xaxis, times.min(), times.max())
@@ -58,11 +56,17 @@ def curves(scene: Scene) -> Drawing | None:
 
 
 def _kinds(scene: Scene) -> Array:
-    """Each reading's experiment and component."""
+    """Each reading's experiment and component, and the number of its quantity."""
     columns = [
         [group.get(name, 0 * group.get("a", 0)) for group in scene.run.sensors] for name in ("experiment", "component")
     ]
+    names = _quantities(scene)
+    columns.append([names.index(name) + 0 * own for name, own in zip(names, columns[0], strict=True)])
     return np.column_stack([np.concatenate(column) for column in columns])
+
+
+def _quantities(scene: Scene) -> list[str]:
+    return [group.get("quantity", "") for group in scene.run.sensors]
 
 
 def _is_geometric(times: Array) -> bool:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..inversion.outcome import Observer, Snapshot
 from ..method.history import RefinementRecord
-from ..words import combination, constant, power
+from ..words import combination, constant, power, with_error
 from .watchdog import Watchdog
 
 _OUTLIERS_SHOWN = _CONSTANTS_SHOWN = 5
@@ -90,6 +90,10 @@ class ProgressLines(Observer):
                 self.say("  More constants are in summary.json.")
             for own in summary.get("combinations", [])[:_CONSTANTS_SHOWN]:
                 self.say(f"  The data decide {_constant(combination(own['weights']), own)}.")
+        for own in (predictions := summary.get("predictions", ()))[:_CONSTANTS_SHOWN]:
+            self.say(f"  Predicted {own['name']}: {with_error(own['value'], own['std'])}.")
+        if len(predictions) > _CONSTANTS_SHOWN:
+            self.say("  More predictions are in predictions.csv.")
         if errors := {name: own for name, own in summary.get("relative_errors", {}).items() if own is not None}:
             self.say(
                 f"  Relative errors against the truth: {', '.join(f'{key} {own:.3f}' for key, own in errors.items())}."

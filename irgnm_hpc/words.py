@@ -53,3 +53,15 @@ def power(name: str, entry: Mapping[str, Any]) -> str:
 def typeset(number: str) -> str:
     """With the signs that a page has, and a terminal may not."""
     return number.replace("+/-", "±").replace("-", "−")
+
+
+def about_function(name: str, entry: dict[str, Any]) -> str:
+    """A series or a law in the summary, as a sentence."""
+    subject = f"The {entry['kind']}" + ("" if name == "parameter" else f" {name}")
+    low, high = entry["seen"] or (entry["points"][0], entry["points"][-1])
+    values = [value for point, value in zip(entry["points"], entry["value"], strict=True) if low <= point <= high]
+    extent = (
+        f" It ranges from {min(values):.4g} to {max(values):.4g}{' there' * bool(entry['seen'])}." if values else ""
+    )
+    seen = f", and the data see it for arguments from {low:.4g} to {high:.4g}" if entry["seen"] else ""
+    return f"{subject} has {len(entry['knots'])} knots{seen}.{extent}"

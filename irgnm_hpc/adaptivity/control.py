@@ -12,6 +12,7 @@ from ..method.time_grid import TimeGrid
 from ..parallel import reduced
 from .balance import was_rebalanced
 from .enrichment import Estimate
+from .knots import following_series, with_finer_knots
 from .refinement import mark, refine, refine_for
 from .runaway import RunawayWatch
 from .scanning import DataScan
@@ -20,6 +21,7 @@ AIM = 0.7  # of its limit: what a refinement should bring an estimate to, so tha
 # Of a limit. An error in time is cheap to remove: its order is 3, and the cost grows only as the number of steps.
 TIME_IS_TO_BLAME, AIM_IN_TIME = 0.35, 0.15
 MOST_TIME_STEPS = 20_000
+KNOTS_HALVED = 0.9  # the share of their error that those intervals hold: knots are cheap beside a new level
 
 REASONS = {
     "eta1": "the step is not resolved",
@@ -29,6 +31,7 @@ REASONS = {
     "eta_constants": "the discretisation moves a constant by too much of its error bar",
     "check": "a solve on a finer mesh gives another misfit",
     "data": "the mesh misses a narrow feature or a jump of the known data, or the gap between a load and a sensor",
+    "law": "a law has too few knots where the states use it",
     COMBINATION: "a finer combination of the experiments gives another misfit",
 }
 LAST_COMBINATION = (
@@ -37,6 +40,10 @@ LAST_COMBINATION = (
 TOO_MANY_STEPS = (
     "No finer time steps can be taken, and the error in time is still too large. The likely cause is a state that "
     "oscillates fast, is unstable or blows up, or a reading at a time when the state jumps."
+)
+TOO_MANY_KNOTS = (
+    "A series or a law has all the knots that it may have, and they still do not resolve it. The likely cause is a "
+    "jump, an understated sigma, or an error of the model that it has to make up for."
 )
 SENSOR_WARNING = (
     "Refinement piles up at the sensors while the objective keeps falling: with this penalty, point values may leave "
@@ -80,7 +87,15 @@ def finer_times(level: Level, demand: Demand, goal: bool = True) -> TimeGrid | N
 
 
 def blames_cells(demand: Demand) -> bool:
-    return demand.estimate.size - demand.estimate.in_time > (1 - TIME_IS_TO_BLAME) * demand.limit
+    return (
+        demand.estimate.size - demand.estimate.in_time - blamed_on_knots(demand) > (1 - TIME_IS_TO_BLAME) * demand.limit
+    )
+
+
+def blamed_on_knots(demand: Demand) -> float:
+    """Their part of the estimate if it calls for more of them, and else 0."""
+    estimate = demand.estimate
+    return estimate.in_knots * (estimate.in_knots > min(TIME_IS_TO_BLAME * demand.limit, estimate.in_cells))
 
 
 class MeshControl:
@@ -97,16 +112,23 @@ class MeshControl:
             if context.plan.finer is None:
                 return Exhausted(LAST_COMBINATION)
             return self._refined(Level(context, level.mesh, level.times), demand, steps, False)
-        if goal and (
-            runaway := self._watch.verdict(steps, estimate.name, level.state_dofs, estimate.size / demand.limit)
+        if (
+            goal
+            and not blamed_on_knots(demand)
+            and (runaway := self._watch.verdict(steps, estimate.name, level.state_dofs, estimate.size / demand.limit))
         ):
             return Exhausted(runaway)
         times = finer_times(level, demand, goal)
-        if times is not None and times is not level.times:
-            if not len(level.times or ()) < len(times) <= MOST_TIME_STEPS:
-                return Exhausted(TOO_MANY_STEPS)
+        if times is not level.times and not len(level.times or ()) < len(times or ()) <= MOST_TIME_STEPS:
+            return Exhausted(TOO_MANY_STEPS)
+        if blamed_on_knots(demand):
+            if (finer := with_finer_knots(level.context, estimate.knots, KNOTS_HALVED if goal else 1.0)) is None:
+                return Exhausted(TOO_MANY_KNOTS)
+            level = Level(finer, level.mesh, times := times and following_series(times, finer))
             if not blames_cells(demand):
-                return self._refined(level.with_times(times), demand, steps, False, " in time")
+                return self._refined(level, demand, steps, False)
+        elif times is not None and times is not level.times and not blames_cells(demand):
+            return self._refined(level.with_times(times), demand, steps, False, " in time")
         marks = mark(level.comm, estimate.cells, self.settings.fraction) if goal else np.ones(len(estimate.cells), bool)
         marked, cells = reduced(level.comm, np.array([marks.sum(), len(marks)]))
         if level.state_dofs * (1 + marked / cells) > self.settings.max_dofs:  # each marked cell is at least halved
@@ -114,7 +136,7 @@ class MeshControl:
         self._watch_sensors(level, estimate)
         if not goal:
             return self.move(level, refine(level.mesh, marks, level.context.engine), demand, steps, times)
-        wanted = AIM * demand.limit / (estimate.size - estimate.in_time)
+        wanted = AIM * demand.limit / (estimate.size - estimate.in_time - blamed_on_knots(demand))
         mesh = refine_for(level.mesh, estimate.cells, self.settings.fraction, wanted, level.context.engine)
         if estimate.name == "check":  # the estimators cannot see how far a curved jump lies from the first cuts
             mesh = scan.following_jumps(mesh)
@@ -132,7 +154,8 @@ class MeshControl:
     def _refined(self, finer: Level, demand: Demand, steps: int, rebalanced: bool, where: str = "") -> Refined:
         name, size = demand.estimate.name, (finer.state_dofs, finer.cell_count, rebalanced)
         cause = steps, name, REASONS[name] + where, demand.estimate.value, demand.limit
-        return Refined(finer, RefinementRecord(*cause, *size, len(finer.times) if finer.times else None))
+        knots = sum(len(own.places) for own in finer.context.knots.values()) or None
+        return Refined(finer, RefinementRecord(*cause, *size, len(finer.times) if finer.times else None, knots))
 
     def _watch_sensors(self, level: Level, estimate: Estimate) -> None:
         smooth = all(

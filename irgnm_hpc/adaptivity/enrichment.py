@@ -1,7 +1,7 @@
 """A level beside its enrichment by one degree, and weighted residuals as cell fields."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -31,17 +31,30 @@ class Estimate:
     A signed sum far below that is luck, and would not survive the estimator's own error."""
     steps: Array | None = None  # in time, the share in each time step besides
     in_time: float = 0.0  # the part of the size that is theirs: errors in space and in time cancel by luck too
+    knots: Mapping[str, Array] = field(default_factory=dict)  # the share in each interval of each series and law
+    in_knots: float = 0.0  # their part of the size
+
+    @property
+    def in_cells(self) -> float:
+        return self.size - self.in_time - self.in_knots
 
     @property
     def value_in_time(self) -> float:
         return 0.0 if self.steps is None else float(self.steps.sum())
 
     @classmethod
-    def of(cls, name: str, cells: Array, comm: MPI.Comm, steps: Array | None = None) -> "Estimate":
+    def of(
+        cls, name: str, cells: Array, comm: MPI.Comm, steps: Array | None = None, knots: Mapping[str, Array] = {}
+    ) -> "Estimate":
         value, squares = reduced(comm, np.array([cells.sum(), cells @ cells]))
         total, in_time = (0.0, 0.0) if steps is None else (steps.sum(), max(abs(steps.sum()), np.linalg.norm(steps)))
-        size = max(abs(value), np.sqrt(squares)) + in_time
-        return cls(name, cells, float(value + total), float(size), steps, float(in_time))
+        in_knots = sum(abs(own.sum()) for own in knots.values())
+        size, total = max(abs(value), np.sqrt(squares)) + in_time + in_knots, total + total_of(knots)
+        return cls(name, cells, float(value + total), float(size), steps, float(in_time), knots, float(in_knots))
+
+
+def total_of(knots: Mapping[str, Array]) -> float:
+    return float(sum(own.sum() for own in knots.values()))
 
 
 def summing_to(total: float, cells: Array, comm: MPI.Comm) -> Array:
@@ -114,7 +127,7 @@ class SpacePair:
 
 
 class ParameterPair:
-    """A `SpacePair` for each field among the unknowns. Numbers have no error of their own."""
+    """A `SpacePair` for each field among the unknowns. Numbers have no error of their own, and knots no cells."""
 
     def __init__(self, plain: DiscreteParameter, enriched: DiscreteParameter) -> None:
         self._cells = plain.parts[0].mesh.cell_set.size
@@ -122,7 +135,12 @@ class ParameterPair:
             SpacePair(part.space, richer.space) if isinstance(part, FieldUnknown) else None  # type: ignore[attr-defined]
             for part, richer in zip(plain.parts, enriched.parts, strict=True)
         ]
-        self.up = plain.mapping([pair.up if pair else np.asarray for pair in pairs])
+        self.up = plain.mapping(
+            [
+                pair.up if pair else part.embedding(richer)
+                for pair, part, richer in zip(pairs, plain.parts, enriched.parts, strict=True)
+            ]
+        )
         self._fields = [(pair, part.place) for pair, part in zip(pairs, enriched.parts, strict=True) if pair]
 
     def weigh(self, residual: Array, weight: Array) -> Array:

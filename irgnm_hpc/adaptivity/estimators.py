@@ -10,7 +10,7 @@ is quadratic in the error: that one dominates once the fit is tight.
 """
 
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,8 @@ import numpy as np
 from ..forward.steady import SteadyState, admissible_loads, lifted
 from ..parallel import Array
 from ..step.gauss_newton import KKTVector, Step, StepProblem
-from .enrichment import Enrichment, Estimate, summing_to
+from .enrichment import Enrichment, Estimate, summing_to, total_of
+from .knots import in_proportion, knot_errors
 from .priors import PriorResiduals
 
 
@@ -54,12 +55,13 @@ class StateEstimator:
         slope = mean(self.context.discrepancy.gradient(state.residuals) for state in (self.plain, self.enriched))
         return self.estimate("eta3", self.cells(slope), self.enriched.misfit - self.plain.misfit)
 
-    def estimate(self, name: str, cells: Array, difference: float) -> Estimate:
+    def estimate(self, name: str, cells: Array, difference: float, knots: Mapping[str, Array] = {}) -> Estimate:
         """The cells lack the curvature of quantities, and the terms of third order, which are not small where S or R
         has kinks. The sum of all that is known, and is shared out."""
         matern = any("matern" in own.kinds for own in self.context.problem.penalties)
         complete = self.context.quadratic and not (self.context.plan.quantities or matern)
-        return Estimate.of(name, cells if complete else summing_to(difference, cells, self.comm), self.comm)
+        cells = cells if complete else summing_to(difference - total_of(knots), cells, self.comm)
+        return Estimate.of(name, cells, self.comm, knots=knots)
 
     def cells(self, by_residuals: Array, by_readings: Array | float = 0.0, load: Array | None = None) -> Array:
         """The error that this state, and the reference state if there is one, put into a goal with these gradients."""
@@ -98,7 +100,7 @@ class StateEstimator:
     def _lifted(self) -> SteadyState:
         """With the enriched Dirichlet values, so that the rest of the error vanishes on the boundary."""
         level = self.enrichment.level
-        return self.enriched.at(lifted(level, self.embedded.u)) if level.driven else self.embedded
+        return self.enriched.at(lifted(level, self.enriched.q, self.embedded.u)) if level.driven else self.embedded
 
     @cached_property
     def _residual(self) -> Array:
@@ -133,7 +135,7 @@ class StepEstimator:
     @cached_property
     def _x(self) -> KKTVector:
         """The plain step in the enriched spaces. It is large, and only the cells' shares need it."""
-        return self._embedded(self.plain.x)
+        return self._embedded(self.plain.x, self.plain.change.q)
 
     @cached_property
     def eta1(self) -> Estimate:
@@ -143,18 +145,26 @@ class StepEstimator:
         del change
         slope = mean(self._context.loss.gradient(step.residuals) for step in (self.plain, self.enriched))
         cells = self._cells(weight, slope) + self._penalty.cells(self.enriched.p) / (2 * self.plain.beta)
-        return self.old.estimate("eta1", cells, self.enriched.I1 - self.plain.I1)
+        return self.old.estimate("eta1", cells, self.enriched.I1 - self.plain.I1, self._knots)
+
+    @cached_property
+    def _knots(self) -> dict[str, Array]:
+        return knot_errors(self.plain, self.enriched, self.old.enrichment.parameters.up(self.plain.p))
+
+    def _estimate(self, name: str, cells: Array, difference: float) -> Estimate:
+        knots = in_proportion(self._knots, difference, self.enriched.I1 - self.plain.I1)
+        return self.old.estimate(name, cells, difference, knots)
 
     @cached_property
     def eta2(self) -> Estimate:
         slope = mean(self._context.discrepancy.gradient(step.residuals) for step in (self.plain, self.enriched))
-        return self.old.estimate("eta2", self._goal_cells(0 * self._x.q, slope), self.enriched.I2 - self.plain.I2)
+        return self._estimate("eta2", self._goal_cells(0 * self._x.q, slope), self.enriched.I2 - self.plain.I2)
 
     @cached_property
     def eta_dI2(self) -> Estimate:
         """i' is -f K^-1 f / beta with f = R'(p) / beta: an energy, whose own solution gives its weight."""
         old, kkt, beta = self.old, self.enriched.kkt.system, self.plain.beta
-        plain = self._embedded(KKTVector.of(self.plain.sensitivity, self.plain.state))
+        plain = self._embedded(KKTVector.of(self.plain.sensitivity, self.plain.state), self.plain.sensitivity.q)
         enriched = KKTVector.of(self.enriched.sensitivity, self.enriched.state)
         pull = (kkt.precision.exact(plain.q) - self._prior.gradient(self._x.q)) / beta
         residual = self._rows(pull, kkt.weights * old.embedded.observe(plain.w, plain.q), plain)
@@ -165,7 +175,7 @@ class StepEstimator:
         cells = self._weigh(residual, plain.plus(enriched, -1))
         cells += self._goal_cells(kkt.precision.exact(plain.q + enriched.q) / beta, 0 * readings)
         cells -= old.cells(0 * readings, by_readings, old.second_order(plain, enriched))
-        return old.estimate("eta_dI2", -cells / beta, self.enriched.dI2_dbeta - self.plain.dI2_dbeta)
+        return self._estimate("eta_dI2", -cells / beta, self.enriched.dI2_dbeta - self.plain.dI2_dbeta)
 
     def eta4(self, new: StateEstimator, length: float = 1.0) -> Estimate:
         """`new` belongs to the parameter after a step of this length. Its own error, plus that which q brings."""
@@ -216,9 +226,14 @@ class StepEstimator:
         weighings: Any = parameters.weigh, states.weigh, states.weigh
         return np.sum(list(map(operator.call, weighings, residuals, weight)), axis=0)
 
-    def _embedded(self, x: KKTVector) -> KKTVector:
+    def _embedded(self, x: KKTVector, dq: Array) -> KKTVector:
         states, parameters = self.old.enrichment.states, self.old.enrichment.parameters
-        return KKTVector(parameters.up(x.q), states.up(x.w), states.up(x.v))
+        w = states.up(x.w)
+        if (
+            self._level.has_unknown_boundary
+        ):  # w leaves out a lift of the change there, which differs between the spaces
+            w += states.up(self.old.plain.lifts(dq)) - self.old.embedded.lifts(parameters.up(dq))
+        return KKTVector(parameters.up(x.q), w, states.up(x.v))
 
 
 def mean(pair: Iterable[Array]) -> Array:

@@ -11,6 +11,7 @@ from ..method.time_grid import SAME_TIME, TimeGrid
 from ..parallel import Array
 from ..problem.fields import bounding_box
 from ..problem.known_data import KnownTerm, switching_functions, timed_parts
+from .knots import following_series
 
 SWITCH_LATTICE = (
     100_000  # two switches of one comparison are told apart if more than one of these intervals lies between
@@ -28,11 +29,13 @@ def first_time_grid(level: Level) -> TimeGrid:
     grid = TimeGrid(breaks, breaks).graded(times)
     for part in dict.fromkeys(own for each in expressions for own in timed_parts(each, t)):
         grid = _seeing(grid, KnownTerm(part, t), level.mesh)
-    return grid
+    return following_series(grid, level.context)
 
 
 def varies_in_time(level: Level) -> bool:
-    return any(True for each in _expressions(level) for _ in timed_parts(each, level.experiments.variables.t))
+    return any(part.timed for part in level.parameter.in_model) or any(
+        True for each in _expressions(level) for _ in timed_parts(each, level.experiments.variables.t)
+    )
 
 
 def _expressions(level: Level) -> list[Any]:

@@ -17,8 +17,9 @@ from ..forward.transient import Evolution, TransientState
 from ..method.time_grid import STAGES
 from ..parallel import Array, reduced
 from ..step.gauss_newton import Step, StepProblem
-from .enrichment import Enrichment, Estimate, summing_to
+from .enrichment import Enrichment, Estimate, summing_to, total_of
 from .estimators import mean
+from .knots import in_proportion, knot_errors
 from .priors import PriorResiduals
 
 
@@ -77,7 +78,7 @@ class TransientEstimator:
                 first = embedded(coarse.start, step.stages.start, own.rows)
                 stages = replace(step.stages, start=first, values=embedded(coarse.values, step.stages.values, own.rows))
                 residuals = np.concatenate([own.stepper.residuals(stages, stage) for stage in range(STAGES)])
-                products += spaces.products(residuals, np.concatenate(step.v))
+                products += spaces.products(residuals, np.concatenate(step.v * ~fixed[own.rows]))
             by_start[own.rows] = step.by_start + own.schedule.read_transposed(rich.observation, 0, weights)
         residuals = start.at(embedded(self.plain.u, rich.u, slice(None))).equation_residuals()
         return -spaces.in_cells(products + spaces.products(residuals, start.solve(by_start, transposed=True)))
@@ -143,8 +144,16 @@ class TransientStepEstimator:
     @cached_property
     def eta_dI2(self) -> Estimate:
         """It has no part in time: the slope needs a digit only, and the misfit asks more of the steps."""
-        cells = summing_to(self.enriched.dI2_dbeta - self.plain.dI2_dbeta, np.abs(self.eta1.cells), self.old.comm)
-        return Estimate.of("eta_dI2", cells, self.old.comm)
+        knots = self._knots(difference := self.enriched.dI2_dbeta - self.plain.dI2_dbeta)
+        cells = summing_to(difference - total_of(knots), np.abs(self.eta1.cells), self.old.comm)
+        return Estimate.of("eta_dI2", cells, self.old.comm, knots=knots)
+
+    @cached_property
+    def _knot_errors(self) -> dict[str, Array]:
+        return knot_errors(self.plain, self.enriched, self._p)
+
+    def _knots(self, difference: float) -> dict[str, Array]:
+        return in_proportion(self._knot_errors, difference, self.enriched.I1 - self.plain.I1)
 
     def eta4(self, new: TransientEstimator, length: float = 1.0) -> Estimate:
         """`new` belongs to the parameter after a step of this length."""
@@ -166,4 +175,6 @@ class TransientStepEstimator:
         assert pattern.steps is not None
         share = min(self.plain.I2 / (self._ahead.plain.misfit or 1.0), 1.0) ** 0.5  # its weights are the residuals
         steps = summing_to(in_time, share * pattern.steps, MPI.COMM_SELF)
-        return Estimate.of(name, summing_to(in_space, own + share * pattern.cells, comm), comm, steps)
+        knots = self._knot_errors if name == "eta1" else self._knots(in_space)
+        cells = summing_to(in_space - total_of(knots), own + share * pattern.cells, comm)
+        return Estimate.of(name, cells, comm, steps, knots)

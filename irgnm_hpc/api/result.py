@@ -17,6 +17,7 @@ from ..geometry import AXES
 from ..method.history import History, field_name
 from ..parallel import Array, on_root
 from ..results.checkpoint import read_functions
+from ..results.curves import StoredCurves
 from ..results.layout import Layout
 from ..results.sampling import sample
 from ..results.stored import history_in, read_record, read_summary
@@ -46,6 +47,7 @@ class Result:
         self.folder = folder and folder.absolute()
         self._functions = functions
         self._layout = layout
+        self._curves = StoredCurves(history, summary)
 
     @property
     def status(self) -> str:
@@ -63,14 +65,17 @@ class Result:
         return self.summary["message"]
 
     @property
-    def parameter(self) -> fd.Function:
-        """The parameter on the final mesh. If it lives on a boundary, its other values mean nothing."""
-        return self._functions[self._only_name]
+    def parameter(self) -> Any:
+        """The parameter on the final mesh. If it lives on a boundary, its other values mean nothing.
+
+        A series or a law is no `Function`, but one that is called with numbers or with a UFL scalar.
+        """
+        return self.parameters[self._only_name]
 
     @property
-    def parameters(self) -> dict[str, fd.Function]:
+    def parameters(self) -> dict[str, Any]:
         """Each of several parameters by its name. The summary's `constants` have the numbers, with their error bars."""
-        return {name: self._functions[name] for name in self._layout.names}
+        return {name: self._curves.by_name.get(name) or self._functions[name] for name in self._layout.names}
 
     @property
     def _only_name(self) -> str:
@@ -104,15 +109,19 @@ class Result:
         """An array of a field's values at points. It has NaN where the parameter does not live.
 
         Args:
-            points: A row of coordinates for each.
+            points: A row of coordinates for each. For a series or a law, a list of times or of arguments.
             field: `"parameter"`, or if the run computed them `"resolution"`, `"average"`, `"std"`, `"sample_0"`, ...
                 Of several parameters, `"NAME"`, `"NAME.std"` and so on. The name that the run gave to exp(q) serves
                 too, as `"resistivity"` does for a survey. A pair of surveys has `"change"`, q less its prior.
         """
         if field == self._layout.exponential:
             return np.exp(self.sample(points))
+        if field in self._curves.fields:
+            return self._curves.sample(points, field)
         if field not in self._functions:
-            raise InputError(f"This result has no field {field!r}. It has {', '.join(self._functions)}.")
+            raise InputError(
+                f"This result has no field {field!r}. It has {', '.join([*self._functions, *self._curves.fields])}."
+            )
         dimension = self._functions[field].function_space().mesh().geometric_dimension
         try:
             coordinates = np.array(points, dtype=float)
@@ -155,6 +164,33 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     return Result(summary, history, read_functions(path, comm), Layout.of(record), path)
 
 
+def _sampled_curves(result: Result, path: Path, posterior: bool, has_others: bool) -> tuple[list[str], Array] | None:
+    """None for a table of positions."""
+    from ..formats.tables.table import read_table
+
+    def read() -> tuple[list[str], Array] | None:
+        variables = sorted(set(result._layout.curves.values()))
+        table = read_table(path, unnamed=() if has_others or len(variables) > 1 else variables)
+        if has_others and AXES[0] in table:
+            return None
+        if len(given := [own for own in variables if own in table]) != 1:
+            wanted = " or ".join(variables) + (", or the coordinates of points" if has_others else "")
+            raise InputError(f"{path} must have the one column {wanted}.")
+        points, columns = table.numbers(variable := given[0]), {}
+        table.refuse(np.isnan(points), f"{variable} is missing. Fill it in, or remove the row.")
+        for field, (name, _) in sorted(
+            result._curves.fields.items(), key=lambda own: result._layout.names.index(own[1][0])
+        ):
+            if result._layout.curves[name] == variable and (posterior or field in (name, field_name(name, "std"))):
+                columns[field] = result.sample(points, field)
+                ends = "{:.6g} to {:.6g}".format(*result._curves.ends(name))
+        outside = np.isnan(list(columns.values())).all(axis=0)
+        table.refuse(outside, f"{variable} is outside the range of {ends}. Correct or remove it.")
+        return [variable, *columns], np.column_stack([points, *columns.values()])
+
+    return on_root(MPI.COMM_WORLD, read)
+
+
 def sample_table(result: Result, path: Path, posterior: bool, warn: Callable[[str], None]) -> tuple[list[str], Array]:
     """The header and the rows that `irgnm-hpc sample` prints for a table of points.
 
@@ -162,7 +198,9 @@ def sample_table(result: Result, path: Path, posterior: bool, warn: Callable[[st
     """
     from ..formats.tables.table import read_points
 
-    names = result._layout.names
+    names = [name for name in result._layout.names if name not in result._layout.curves]
+    if result._layout.curves and (table := _sampled_curves(result, path, posterior, bool(names))):
+        return table
     mesh = result.parameters[names[0]].function_space().mesh()
     points, lines = on_root(mesh.comm, lambda: read_points(path, mesh.geometric_dimension))
     columns = {name: result.sample(points, name) for name in names}

@@ -54,11 +54,15 @@ def forward_context(
         problem,
         model=replace(model, degree=degree, quadrature_degree=max(model.quadrature_degree or 0, 2 * degree + 2)),
         data=replace(problem.data, reference=None, offsets=None, compare=None, correlation="none", covariance=None),
-        parameter=Parameter(),
-        parameters=problem.parameters and dict.fromkeys(problem.parameters, Parameter()),
+        parameter=_blank(problem.parameter),
+        parameters=problem.parameters and {name: _blank(own) for name, own in problem.parameters.items()},
         penalty=Penalty(),
     )
     return first_level(plain, Solver(), Ledger(history), known=known).context
+
+
+def _blank(stated: Parameter) -> Parameter:
+    return Parameter(kind="field" if stated.kind == "zones" else stated.kind, range=stated.range)
 
 
 def readings_on(context: Context, mesh: fd.MeshGeometry) -> Array:

@@ -21,10 +21,11 @@ from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
 from ..parallel import on_root
 from ..predictions.forecast import Forecast
+from ..problem.curves import ARGUMENTS
 from ..problem.parameter import require_name
 from ..problem.problem import Problem
 from ..results import interrupts
-from ..results.checkpoint import read_functions
+from ..results.checkpoint import read_checkpoint
 from ..results.destination import claimed, earlier_run
 from ..results.fingerprint import file_digest, fingerprint, predictions_digest
 from ..results.folder import FORMAT, REPORT, plain
@@ -267,6 +268,7 @@ def _new_record(problem: Problem, settings: RunOptions, case: "Case | None", sto
         "inputs": {role: {"name": path.name, "hash": hashes.get(str(path))} for role, path in inputs.items()},
         "parameter_boundary": problem.parameter.boundary,
         "parameters": named or None,
+        "curves": {name: ARGUMENTS[own.kind] for name, own in problem.unknowns.items() if own.is_curve},
         "survey": problem.data.has_point_electrodes,
         "electrode_names": case.electrodes.names if case and case.electrodes else None,
     }
@@ -296,8 +298,9 @@ def _invert(
     comm = problem.mesh.comm
     snapshot, began, launches = None, start.began, []
     if folder is not None and earlier:
-        functions = read_functions(folder, comm)
-        snapshot = Snapshot({name: functions[name] for name in problem.unknowns}, history_in(earlier, folder))
+        mesh, functions = read_checkpoint(folder, comm)
+        on_mesh = {name: functions[name] for name, own in problem.unknowns.items() if not own.is_curve}
+        snapshot = Snapshot(on_mesh, history_in(earlier, folder), mesh)
         began, launches, record["start"] = began - earlier["seconds"], earlier["launches"], earlier.get("start")
         progress.say(f"Going on from step {len(snapshot.history.steps)} of the run in {folder}.")
     record["launches"] = [*launches, launch(comm.size, len(snapshot.history.steps) if snapshot else 0)]

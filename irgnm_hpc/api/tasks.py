@@ -12,7 +12,7 @@ from pyadjoint import stop_annotating
 from ..adaptivity.control import MeshControl
 from ..adaptivity.refinement import refine_uniformly
 from ..adaptivity.scanning import DataScan
-from ..checks.parameters import check_scalar
+from ..checks.parameters import check_value
 from ..errors import InputError, SolveError, as_number, as_whole, require_positive, require_type
 from ..forward.solution import solve_state
 from ..inversion.invert import prepare
@@ -116,8 +116,8 @@ def predict(
         {name: as_field("The parameter", own) for name, own in given.items()},
         as_whole("refinements", refinements),
     )
-    for field in filter(callable, known.values()):
-        check_scalar("The parameter", field, problem.mesh if mesh is None else mesh)
+    for name, field in known.items():
+        check_value("The parameter", field, problem.unknowns[name], problem.mesh if mesh is None else mesh)
     if mesh is None:
         mesh = next(
             (own.function_space().mesh() for own in known.values() if isinstance(own, fd.Function)), problem.mesh

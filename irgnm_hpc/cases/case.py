@@ -140,7 +140,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     parameter = _build(document, "parameter", Parameter, **entries.parameter(tables["parameter"], "parameter"))
     named = {name: _named_parameter(entries, name, own) for name in tables["parameters"]}
     initial = entries.initial()
-    truth = entries.field(tables["truth"].get("parameter"), "truth.parameter")
+    truth = entries.value_of(tables["parameter"], tables["truth"].get("parameter"), "truth.parameter")
 
     dimension, electrodes = mesh.geometric_dimension, None
     if "electrodes" in inputs:

@@ -14,6 +14,7 @@ from ..formats.meshes.tags import MeshTags
 from ..formats.text import quoted
 from ..geometry import AXES
 from ..parallel import Array, reduced
+from ..problem.curves import ARGUMENTS
 from ..problem.fields import ByRegion
 from ..problem.loads import PointLoad
 from ..problem.simplex import cell_vertices
@@ -60,17 +61,28 @@ class Entries:
 
     def initial(self) -> Any:
         """Its formulas may use q, or the names of several parameters."""
-        value, named = self.document.tables["time"].get("initial"), list(self.document.tables["parameters"])
+        value = self.document.tables["time"].get("initial")
         if value is None or value == "steady":
             return value
 
         def entry(own: Any) -> Any:
-            own = re.sub(r"\bq\.(?=[A-Za-z])", "", own) if named and isinstance(own, str) else own
-            if (parsed := self._using(own, "time.initial", named or ["q"])) is None:
-                return self.field(own, "time.initial")
-            return lambda x, q: _given(parsed, {name: q[name] for name in named} or {"q": q})(x)
+            return self._with_unknowns(own, "time.initial") or self.field(own, "time.initial")
 
         return list(map(entry, value)) if isinstance(value, list) else entry(value)
+
+    def _with_unknowns(self, value: Any, key: str, timed: bool = False) -> Any:
+        """A function of x, q and perhaps t, if the formula uses q or the names of several parameters. Else None."""
+        named, time = list(self.document.tables["parameters"]), ["t"] if timed else []
+        value = re.sub(r"\bq\.(?=[A-Za-z])", "", value) if named and isinstance(value, str) else value
+        parsed = self._using(value, key, [*(named or ["q"]), *time])
+        if parsed is None or set(named or ["q"]).isdisjoint(parsed.fields):
+            return None
+        return lambda x, q, t=None: _given(parsed, ({name: q[name] for name in named} or {"q": q}) | {"t": t})(x)
+
+    def _boundary_value(self, value: Any, key: str) -> Any:
+        if (function := self._with_unknowns(value, key, self._in_time)) is None:
+            return self.timed_field(value, key)
+        return (lambda x, q, t: function(x, q, t)) if self._in_time else function
 
     def _using(self, value: Any, key: str, names: Sequence[str]) -> formula.Formula | None:
         """The formula, if it uses any of these names besides the position and the known fields."""
@@ -122,12 +134,12 @@ class Entries:
             if tag in conditions:
                 raise InputError(f"{self.document.place(key)}: boundary {tag} already has a value. Keep one of them.")
             if isinstance(value, list):
-                conditions[tag] = [None if entry == "free" else self.timed_field(entry, key) for entry in value]
+                conditions[tag] = [None if entry == "free" else self._boundary_value(entry, key) for entry in value]
             elif value == "free":
                 why = '"free" is for one entry of a list. A boundary that is not listed is free already.'
                 raise InputError(f"{self.document.place(key)}: {why}")
             else:
-                conditions[tag] = self.timed_field(value, key)
+                conditions[tag] = self._boundary_value(value, key)
         return conditions
 
     def options(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
@@ -190,7 +202,7 @@ class Entries:
         boundary = None if boundary is None else self.boundary(boundary, f"{prefix}.boundary")
         boundary = self._implied_boundary(boundary) if prefix == "parameter" else boundary
         converted = {
-            name: self.field(table.get(name), f"{prefix}.{name}", at_every_vertex=boundary is None and name != "truth")
+            name: self.value_of(table, table.get(name), f"{prefix}.{name}", boundary is None and name != "truth")
             for name in ("prior", "start", "truth")
             if (name, table.get(name)) != ("prior", "fit")
         }
@@ -198,6 +210,12 @@ class Entries:
         place = self.document.place(f"{prefix}.fixed")
         regions = [self.tags.region.resolve(tag, place) for tag in (fixed if isinstance(fixed, list) else [fixed])]
         return converted | {"boundary": boundary, "fixed": regions}
+
+    def value_of(self, parameter: Mapping[str, Any], value: Any, key: str, at_every_vertex: bool = False) -> Any:
+        """What stands for a parameter: a field, or for a series or a law a formula in its variable."""
+        if isinstance(value, str) and (variable := ARGUMENTS.get(parameter.get("kind", ""))):
+            return formula.parse(value, self.document.place(key), (variable,))
+        return self.field(value, key, at_every_vertex=at_every_vertex)
 
     def _implied_boundary(self, stated: Any) -> Any:
         tables, option = self.document.tables, self.model_file.boundary_option

@@ -173,6 +173,7 @@ _PARAMETER = _keys(
     start=_field,
     degree=_whole(1, 8),
     boundary=tag_list,
+    range=_numbers,
 ) | {"kind": Key(_word), "fixed": Key(_regions)}
 TABLES: dict[str, dict[str, Key]] = {
     "model": {"name": Key(_word), "file": Key(_path)},

@@ -15,7 +15,9 @@ from ..forward.tags import mesh_tags
 from ..forward.unknowns import key_of
 from ..method.history import UNNAMED
 from ..parallel import Array, reduced
+from ..problem.curves import ARGUMENTS, values_of
 from ..problem.fields import expression
+from ..problem.parameter import Parameter
 from ..problem.problem import Problem
 from ..problem.user_code import blamed
 from .tags import facet_kinds, require_tags
@@ -39,8 +41,20 @@ def check_parameters(problem: Problem) -> None:
             raise InputError(f"{key} has a value in each region, but the mesh has no regions. Tag its cells.")
         truth = "truth" if name == UNNAMED else f"{key}.truth"
         for who, field in {f"{key}.prior": stated.prior, f"{key}.start": stated.start, truth: stated.truth}.items():
-            if callable(field):
-                check_scalar(who, field, mesh)
+            check_value(who, field, stated, mesh)
+        if stated.kind == "series" and not problem.time_dependent:
+            raise InputError(f"{key} is a series, but the problem is stationary. Give it an initial state and times.")
+
+
+def check_value(who: str, field: Any, stated: Parameter, mesh: fd.MeshGeometry) -> None:
+    """That it can stand for this parameter."""
+    if callable(field) and stated.is_curve:
+        with blamed(
+            who, f"For a {stated.kind}, a function takes the scalar {ARGUMENTS[stated.kind]}, and returns one."
+        ):
+            values_of(field, np.ones(1))
+    elif callable(field):
+        check_scalar(who, field, mesh)
 
 
 def jumping_priors(problem: Problem) -> frozenset[str]:

@@ -11,6 +11,7 @@ import ufl
 from ..adaptivity.first_times import first_time_grid, varies_in_time
 from ..errors import InputError
 from ..forward.context import Context
+from ..forward.curves import first_knots
 from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..forward.stage import StageEquation
@@ -67,6 +68,7 @@ def first_level(
         jumping_priors=jumping_priors(problem),
         known=known or {},
         engine=engine,
+        knots=first_knots(problem),
     )
     level = Level(context, problem.mesh)
     if any(part.ufl_element().family() == "Real" for part in level.state_space):
@@ -183,20 +185,20 @@ def _check_experiment(level: Level, number: int) -> Iterator[str]:
         raise InputError("The problem is time-dependent, but its residual does not depend on u_t. Use it in the form.")
     with blamed("A Dirichlet value"):
         yield from check_dirichlet(level.experiments.dirichlet(number), level.state_space, equation.state_form)
-        require_finite(level.comm, equation.boundary[1], "A Dirichlet value")
-    q = np.zeros(len(level.parameter.fixed))
+        q = level.parameter.start if equation.boundary.unknowns else np.zeros(len(level.parameter.fixed))
+        require_finite(level.comm, lift := equation.lift(q), "A Dirichlet value")
     with blamed("The residual"):  # UFL finds some mistakes only when it compiles
-        equation.residual(q, equation.boundary[1])
+        equation.residual(q, lift)
     if level.evolves:
         with blamed("The initial state"):
-            level.experiments.initial.equation(number).residual(q, equation.boundary[1])
+            level.experiments.initial.equation(number).residual(q, lift)
 
 
 def _require_every_parameter(level: Level) -> None:
     kinds = [level.experiments, level.experiments.initial] if level.evolves else [level.experiments]
     numbers = range(len(level.context.problem.experiments))
     for index, part in enumerate(level.parameter.in_model):
-        if all(own.equation(number).parameter_forms[index].empty() for own in kinds for number in numbers):
+        if not any(own.equation(number).uses(index) for own in kinds for number in numbers):
             name = f"q.{part.name}" if level.context.problem.parameters else "q"
             where = ", or in the initial state" if level.evolves else ""
             raise InputError(

@@ -81,7 +81,7 @@ class Blocks:
         widths, found = [len(part.fixed) for part in parameter.parts], []
         for row, (equation, solver) in enumerate(zip(level.equations, self._solvers, strict=True)):
             by_part = zip(parameter.in_model, equation.parameter_jacobian(state.q, state.u[row]).matrices, strict=True)
-            parts = {(0, n): part.matrix_by_values(own.matrix) for n, (part, own) in enumerate(by_part) if own}
+            parts = {(0, n): part.at(0.0).matrix_by_values(own.matrix) for n, (part, own) in enumerate(by_part) if own}
             coupling = scaled(stacked(self.comm, parts, [size], widths), ~equation.fixed, ~parameter.fixed)
             own = scipy.sparse.diags_array(1.0 * ~equation.fixed) @ readings[row * size : (row + 1) * size]
             found.append(StateBlocks(solver.matrix.regular, Operator(coupling), own.tocsr(), equation.fixed))

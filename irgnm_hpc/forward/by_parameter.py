@@ -14,17 +14,18 @@ from .parameter import DiscreteParameter
 
 
 class ParameterJacobian:
-    """A_q at one state, which has `size` entries on this rank."""
+    """A_q at one state and one time. The state has `size` entries on this rank."""
 
-    def __init__(self, parameter: DiscreteParameter, matrices: Sequence[Any], size: int) -> None:
-        self._parameter, self.matrices, self._size = parameter, matrices, size
+    def __init__(self, parameter: DiscreteParameter, matrices: Sequence[Any], size: int, time: float) -> None:
+        self._parameter, self.matrices, self._size, self._time = parameter, matrices, size, time
 
     def __call__(self, dq: Array) -> Array:
-        pairs = zip(self.matrices, self._parameter.in_spaces(dq), strict=True)
-        return sum((matrix(own) for matrix, own in pairs if matrix), np.zeros(self._size))
+        pairs = zip(self.matrices, self._parameter.in_spaces(dq, self._time), strict=True)
+        return sum((matrix(own) for matrix, own in pairs if matrix), np.zeros((*dq.shape[:-1], self._size)))
 
     def transposed(self, v: Array) -> Array:
-        return self._parameter.from_loads([matrix and matrix.transposed(v) for matrix in self.matrices], v.shape[:-1])
+        loads = [matrix and matrix.transposed(v) for matrix in self.matrices]
+        return self._parameter.from_loads(loads, v.shape[:-1], self._time)
 
 
 class OperatorDerivative:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..method.history import Found
 from ..method.settings import Solver
+from ..method.spline import Knots
 from ..method.time_grid import TimeGrid
 from ..problem.comparison import Comparison
 from ..problem.fields import Field
@@ -36,6 +37,7 @@ class Context:
     engine: str = "auto"  # that refines tetrahedra, for whatever reason
     first_times: TimeGrid | None = None  # of a time-dependent problem; added likewise
     found: dict[str, Found] = field(default_factory=dict)  # by unknown
+    knots: Mapping[str, Knots] = field(default_factory=dict)  # of each series and law, which a run refines
     # A cache: the numbers among the candidates, by experiment and by whether it is for the initial state.
     null_modes: dict[tuple[int, bool], list[int]] = field(default_factory=dict)
 

@@ -14,12 +14,13 @@ from ..integrals.assembler import Assembler
 from ..integrals.cell_forms import CellForm, MatrixAssembler, quadrature_degree
 from ..integrals.integrands import Unsupported
 from ..integrals.many_states import WeightedOperator
-from ..linalg.algebra import Operator, components, own_size, to_array
+from ..linalg.algebra import Operator
+from ..linalg.sparse import scaled, summed
 from ..parallel import Array, largest
 from ..problem.model import Dirichlet
+from .boundary import BoundaryValues
 from .by_parameter import OperatorDerivative, ParameterJacobian
-from .forms import Variables, on_mesh, sampled_at_quadrature_points
-from .tags import own_boundary_nodes
+from .forms import Variables, sampled_at_quadrature_points
 
 
 def derivative(form: Any, *arguments: Any) -> Any:
@@ -27,67 +28,44 @@ def derivative(form: Any, *arguments: Any) -> Any:
 
 
 class Equation:
-    """A(q, u)(v) = 0, with u equal to `lift` on the `fixed` degrees of freedom."""
+    """A(q, u)(v) = 0, with u equal to its `lift` on the `fixed` degrees of freedom."""
 
     def __init__(self, form: Any, variables: Variables, dirichlet: Dirichlet, quadrature_degree: int) -> None:
-        self._variables, self._degree, self._dirichlet = variables, quadrature_degree, dirichlet
+        self._variables, self._degree = variables, quadrature_degree
+        self.boundary = BoundaryValues(dirichlet, variables)
         self.stated_form = form
         self.form = form = sampled_at_quadrature_points(form, variables, quadrature_degree)
         self.state_form = derivative(form, variables.u)
         self.parameter_forms = [derivative(form, q) for q in variables.q]
         self.linear = variables.u not in self.state_form.coefficients()
 
-    @cached_property
-    def boundary(self) -> tuple[Array, Array]:
-        """The mask of fixed degrees of freedom, and their values. Single tags win over "all"."""
-        return self._boundary_now()
-
-    def _boundary_now(self) -> tuple[Array, Array]:
-        space = self._variables.u.function_space()
-        fixed, lift = np.zeros(own_size(space), dtype=bool), np.zeros(own_size(space))
-        for tag, value in sorted(self._dirichlet.items(), key=lambda entry: entry[0] != "all"):
-            parts = list(components(space))
-            values = _per_component(value, len(parts), space.mesh().unique())
-            for (subspace, place), part in zip(parts, values, strict=True):
-                if part is not None:
-                    if subspace.value_size > 1:
-                        part = fd.as_vector(
-                            [
-                                0 if own is None else own
-                                for (_, at), own in zip(parts, values, strict=True)
-                                if at == place
-                            ]
-                        )
-                    nodes = own_boundary_nodes(subspace, tag)
-                    fixed[place][nodes] = True
-                    lift[place][nodes] = _nodal(part, subspace)[nodes] if isinstance(part, ufl.core.expr.Expr) else part
-        return fixed, lift
-
     def expressions(self) -> Iterator[tuple[Any, str, Any]]:
         """Each integrand and each boundary value, with the integral type and the tags of the place where it acts."""
         for integral in self.form.integrals():
             yield integral.integrand(), integral.integral_type(), integral.subdomain_id()
-        space = self._variables.u.function_space()
-        for tag, value in self._dirichlet.items():
-            for part in _per_component(value, space.value_size, space.mesh().unique()):
-                if isinstance(part, ufl.core.expr.Expr):
-                    yield part, "exterior_facet", "everywhere" if tag == "all" else tag
+        for value, tag in self.boundary.expressions:
+            yield value, "exterior_facet", "everywhere" if tag == "all" else tag
 
     @cached_property
     def fixed_components(self) -> dict[Any, list[int]]:
         """By the tag of their Dirichlet values."""
-        space = self._variables.u.function_space()
-        values = {
-            tag: _per_component(own, space.value_size, space.mesh().unique()) for tag, own in self._dirichlet.items()
-        }
+        values = self.boundary.by_tag
         return {tag: [i for i, value in enumerate(own) if value is not None] for tag, own in values.items()}
 
     @property
     def fixed(self) -> Array:
-        return self.boundary[0]
+        return self.boundary.fixed
 
-    def lifted(self, u: Array) -> Array:
-        return np.where(self.fixed, self.boundary[1], u)
+    def lift(self, q: Array) -> Array:
+        """The Dirichlet values, and zero elsewhere."""
+        return self.boundary.values(q) if self.boundary.unknowns else self._known_lift
+
+    @cached_property
+    def _known_lift(self) -> Array:
+        return self.boundary.values()
+
+    def lifted(self, q: Array, u: Array) -> Array:
+        return np.where(self.fixed, self.lift(q), u)
 
     def residual(self, q: Array, u: Array) -> Array:
         self._variables.set(q=q, u=u)
@@ -108,15 +86,30 @@ class Equation:
         yield self.state_jacobian(q, u)
 
     def parameter_jacobian(self, q: Array, u: Array, few_products: bool = False) -> ParameterJacobian:
-        """A_q, without boundary conditions."""
-        self._variables.set(q=q, u=u)
+        """A_q. Its fixed rows mean nothing, unless the Dirichlet values g depend on q. They are then those of u - g,
+        and the other rows gain A_u g'."""
+        x = self._variables
+        x.set(q=q, u=u)
+        few_products &= not self.boundary.unknowns
         assemble = MatrixAssembler.for_few_products if few_products else MatrixAssembler.operator
-        matrices = [own and assemble(own) for own in self._parameter_jacobians]
-        return ParameterJacobian(self._variables.parameter, matrices, len(u))
+        matrices: list[Any] = [own and assemble(own) for own in self._parameter_jacobians]
+        if self.boundary.unknowns:
+            matrices = [own and Operator(scaled(own.matrix, ~self.fixed)) for own in matrices]
+        for number, slope in self.boundary.slopes(q):
+            x.set(w=slope)
+            column = np.where(self.fixed, -slope, self._state_action.vector())[:, None]
+            # The function is the same at all its nodes, so the first can stand for it.
+            added = Operator.from_rows(x.parameter.comm, np.zeros(column.shape, int), column, x.q[number].dof_dset.size)
+            matrices[number] = Operator(summed(own.matrix, added.matrix)) if (own := matrices[number]) else added
+        return ParameterJacobian(x.parameter, matrices, len(u), x.now)
+
+    def uses(self, number: int) -> bool:
+        """Whether it depends on this one of the model's parameters."""
+        return not self.parameter_forms[number].empty() or number in self.boundary.unknowns
 
     @property
     def has_parameter(self) -> bool:
-        return not all(form.empty() for form in self.parameter_forms)
+        return any(map(self.uses, range(len(self.parameter_forms))))
 
     @property
     def operator_has_parameter(self) -> bool:
@@ -125,7 +118,7 @@ class Equation:
     @property
     def affine(self) -> bool:
         """Whether it is linear in the state and the parameter together."""
-        curved = any(map(self._variables.has_parameter, self.parameter_forms))
+        curved = any(map(self._variables.has_parameter, self.parameter_forms)) or self.boundary.unknowns
         return self.linear and not self.operator_has_parameter and not curved
 
     @cached_property
@@ -137,12 +130,14 @@ class Equation:
     def driven(self) -> bool:
         """False only for a linear equation without a source or a boundary value."""
         comm = self._variables.u.function_space().mesh().unique().comm
-        return not self.linear or self.has_source or largest(comm, self.boundary[1]) != 0
+        return (
+            not self.linear or self.has_source or bool(self.boundary.unknowns) or largest(comm, self._known_lift) != 0
+        )
 
     @cached_property
     def source_has_parameter(self) -> bool:
         """Of a linear equation."""
-        return not all(self._at_rest(form).empty() for form in self.parameter_forms)
+        return bool(self.boundary.unknowns) or not all(self._at_rest(form).empty() for form in self.parameter_forms)
 
     def operator_derivative(self, q: Array) -> OperatorDerivative | None:
         """A_uq of a linear equation, with the change of q as the weight. None if that is no `CellForm`."""
@@ -177,6 +172,10 @@ class Equation:
     @cached_property
     def _state_jacobian(self) -> MatrixAssembler:
         return MatrixAssembler(self.state_form, self._degree)
+
+    @cached_property
+    def _state_action(self) -> Assembler:
+        return Assembler(ufl.action(self.state_form, self._variables.w, True), self._degree)
 
     @cached_property
     def _parameter_jacobians(self) -> list[MatrixAssembler | None]:
@@ -220,14 +219,3 @@ class Equation:
         linearised = self._along_dq(ufl.action(self.state_form, x.w, True))
         form = derivative(ufl.action(linearised, x.v, True), x.u)
         return None if form.empty() else Assembler(form, self._degree)
-
-
-def _per_component(value: Any, count: int, mesh: fd.MeshGeometry) -> list[Any]:
-    values = [on_mesh(value, mesh)] if not isinstance(value, list | tuple) else list(on_mesh(value, mesh))
-    if len(values) == 1 and getattr(values[0], "ufl_shape", None):
-        values = list(values[0])
-    return values * count if len(values) == 1 else values
-
-
-def _nodal(value: Any, subspace: Any) -> Array:
-    return to_array(fd.Function(fd.FunctionSpace(subspace.mesh(), subspace.ufl_element())).interpolate(value))

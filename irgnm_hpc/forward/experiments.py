@@ -48,12 +48,14 @@ class Experiments:
 
     def dirichlet(self, experiment: int) -> dict[Any, Any]:
         values = {**self._problem.dirichlet, **self._problem.experiments[experiment].dirichlet}
-        return {tag: self._at_own_time(value) for tag, value in values.items()}
+        q = model_parameter(self._context, self.variables, on_boundary=True)
+        return {tag: given(self._at_own_time(value), q=q) for tag, value in values.items()}
 
     def share_operator(self, first: Equation, second: Equation) -> bool:
         one, other = first.state_form, second.state_form
         return (
             first.linear
+            and not (first.boundary.unknowns or second.boundary.unknowns)
             and one.signature() == other.signature()
             and list(map(id, _terminals(one))) == list(map(id, _terminals(other)))
             and not reduced(self.mesh.comm, np.count_nonzero(first.fixed != second.fixed))

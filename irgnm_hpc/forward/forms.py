@@ -1,7 +1,7 @@
 """From the user's model to a weak form on one mesh."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +13,7 @@ from ufl.algorithms.map_integrands import map_integrands
 
 from ..errors import InputError
 from ..linalg.algebra import assign
-from ..parallel import Array
+from ..parallel import Array, dot
 from ..problem.arguments import arguments_of, given
 from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Model
@@ -33,26 +33,45 @@ class Variables:
         self.u, self.u_t, self.w, self.v = (fd.Function(state_space) for _ in range(4))
         self.zero, self.t = fd.Constant(0.0), fd.Constant(0.0)
         self.shift = fd.Constant(0.0)  # the derivative of u_t by u, within a stage of a time step
+        # What stands for a constant or a series in the Dirichlet values, by its number.
+        self.on_boundary = {number: fd.Constant(0.0) for number, part in enumerate(parameter.in_model) if part.uniform}
+
+    @property
+    def now(self) -> float:
+        return float(self.t.dat.data_ro.item())
+
+    @cached_property
+    def for_model(self) -> dict[str, Any]:
+        return {
+            part.name: part.for_model(own, self.t) for part, own in zip(self.parameter.in_model, self.q, strict=True)
+        }
+
+    def set_on_boundary(self, q: Array) -> None:
+        for number, constant in self.on_boundary.items():
+            constant.assign(dot(self.parameter.comm, self.parameter.value_gradient(number, self.now), q))
 
     def set(self, **arrays: Array) -> None:
         for name, values in arrays.items():
             if name in ("q", "dq"):
-                for function, own in zip(getattr(self, name), self.parameter.in_spaces(values), strict=True):
+                for function, own in zip(getattr(self, name), self.parameter.in_spaces(values, self.now), strict=True):
                     assign(function, own)
             else:
                 assign(getattr(self, name), values)
+
+    def has_series(self, form: Any) -> bool:
+        return any(
+            part.timed and own in form.coefficients() for part, own in zip(self.parameter.in_model, self.q, strict=True)
+        )
 
     def has_parameter(self, form: Any) -> bool:
         return not set(self.q).isdisjoint(form.coefficients())
 
 
-def model_parameter(context: Context, variables: Variables) -> Any:
+def model_parameter(context: Context, variables: Variables, on_boundary: bool = False) -> Any:
     """The q that the user's functions get."""
-    values = {}
-    for part, value in zip(variables.parameter.in_model, variables.q, strict=True):
-        if part.name in context.known:
-            value = value + expression(context.known[part.name], part.mesh)
-        values[part.name] = value if part.offset is None else value + part.offset
+    values, parts = dict(variables.for_model), variables.parameter.in_model
+    for number, constant in variables.on_boundary.items() if on_boundary else ():
+        values[parts[number].name] = parts[number].for_model(constant, variables.t)
     return Named(values) if context.problem.parameters else next(iter(values.values()))
 
 

@@ -105,6 +105,10 @@ class Level:
         return any(equation.driven for equation in dict.fromkeys(self.equations))
 
     @property
+    def has_unknown_boundary(self) -> bool:
+        return any(equation.boundary.unknowns for equation in dict.fromkeys(self.equations))
+
+    @property
     def state_dofs(self) -> int:
         return self.state_space.dim()
 

@@ -59,17 +59,17 @@ class NonlinearProblem:
     def _starts(self) -> Iterator[Array]:
         equation, guess = self._equation, self._level.context.problem.model.guess
         if guess is not None:
-            yield equation.lifted(first_guess(self._level))
-        smooth = self._extension(equation.boundary[1])
+            yield equation.lifted(self._q, first_guess(self._level))
+        smooth = self._extension(equation.lift(self._q))
         if not self._is_finite(smooth):  # as with a division by u
-            smooth = equation.lifted(smooth + 1)
+            smooth = equation.lifted(self._q, smooth + 1)
         # Without a boundary value, nothing speaks for u = 0, where a Jacobian is often singular.
         anchored = largest(self._level.comm, equation.fixed) > 0
         if anchored:
             yield smooth
         yield self._balanced(smooth)
         yield smooth
-        yield equation.lifted(np.zeros_like(smooth))
+        yield equation.lifted(self._q, np.zeros_like(smooth))
 
     def _is_finite(self, u: Array) -> bool:
         with np.errstate(all="ignore"):
@@ -121,7 +121,7 @@ class NonlinearProblem:
         """Follow the path on which the origin's residual and the error in its boundary values shrink to nothing."""
         if not self._is_finite(origin):
             raise SolveError("the residual is not finite")
-        unbalanced, drift = self.residual(origin), self._extension(self._equation.boundary[1] - origin)
+        unbalanced, drift = self.residual(origin), self._extension(self._equation.lift(self._q) - origin)
         u, done, step, slope = origin, 0.0, 0.25, drift
         for _ in range(MOST_LOAD_STEPS):
             step = min(step, 1 - done)
@@ -133,7 +133,7 @@ class NonlinearProblem:
                 continue
             u, done, step, slope = new, done + step, 2 * step, (new - u) / step
             if done > 1 - 1e-12:
-                return self._equation.lifted(u)
+                return self._equation.lifted(self._q, u)
         raise SolveError("continuation in the load failed")
 
 

@@ -7,11 +7,20 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..parallel import Array, largest, reduced
+from ..method.history import History
+from ..method.spline import Spline
+from ..parallel import Array, first_index, largest, reduced
 from .context import Context
+from .curves import CurveUnknown, LawUnknown, SeriesUnknown
 from .unknowns import FieldUnknown, ModelUnknown, Numbers, ReadingOffsets, Unknown, ZonedUnknown
 
-KINDS: dict[str, Callable[..., ModelUnknown]] = {"field": FieldUnknown, "constant": ZonedUnknown, "zones": ZonedUnknown}
+KINDS: dict[str, Callable[..., ModelUnknown]] = {
+    "field": FieldUnknown,
+    "constant": ZonedUnknown,
+    "zones": ZonedUnknown,
+    "series": SeriesUnknown,
+    "law": LawUnknown,
+}
 
 
 class DiscreteParameter:
@@ -39,6 +48,15 @@ class DiscreteParameter:
     @property
     def fields(self) -> list[FieldUnknown]:
         return [part for part in self.in_model if isinstance(part, FieldUnknown)]
+
+    @property
+    def curves(self) -> list[CurveUnknown]:
+        return [part for part in self.in_model if isinstance(part, CurveUnknown)]
+
+    @property
+    def functions(self) -> list[ModelUnknown]:
+        """The fields, series and laws, which beta regularises."""
+        return [*self.fields, *self.curves]
 
     @property
     def has_numbers(self) -> bool:
@@ -76,17 +94,23 @@ class DiscreteParameter:
         q[part.place] = values
         return q
 
-    def in_spaces(self, q: Array) -> list[Array]:
+    def in_spaces(self, q: Array, time: float = 0.0) -> list[Array]:
         """The degrees of freedom of each function that the model uses."""
-        return [part.in_space(q[part.place]) for part in self.in_model]
+        return [part.at(time).in_space(q[..., part.place]) for part in self.in_model]
 
-    def from_loads(self, loads: Sequence[Array | None], rows: tuple[int, ...] = ()) -> Array:
+    def from_loads(self, loads: Sequence[Array | None], rows: tuple[int, ...] = (), time: float = 0.0) -> Array:
         """The transpose of `in_spaces`, for `rows` of loads. None stands for zeros."""
         padded = [*loads, None][: len(self.parts)]
         return joined([
-            np.zeros((*rows, len(part.fixed))) if own is None else part.from_loads(own)  # type: ignore[attr-defined]
+            np.zeros((*rows, len(part.fixed))) if own is None else part.at(time).from_loads(own)  # type: ignore[attr-defined]
             for part, own in zip(self.parts, padded, strict=True)
         ])  # fmt: skip
+
+    def value_gradient(self, number: int, time: float) -> Array:
+        """The product of q with this is the value of a uniform one among those `in_model`."""
+        part = self.in_model[number]
+        size = part.space.dof_dset.size
+        return self.only(part, part.at(time).from_loads(1.0 * (first_index(self.comm, size) + np.arange(size) == 0)))
 
     def mapping(self, maps: Sequence[Callable[[Array], Array]]) -> Callable[[Array], Array]:
         """The map of q, or of each of its rows, that consists of one for each part."""
@@ -98,20 +122,26 @@ class DiscreteParameter:
         return self.mapping([part.embedding(other) for part, other in zip(self.parts, finer.parts, strict=True)])
 
     def as_functions(self, q: Array) -> dict[str, fd.Function]:
-        """The model's parameters by name."""
-        return {part.name: part.as_function(q[part.place]) for part in self.in_model}
+        """By name, the model's parameters that live on the mesh."""
+        return {part.name: part.as_function(q[part.place]) for part in self.in_model if part not in self.curves}
+
+    def curves_in(self, q: Array) -> dict[str, Any]:
+        return {part.name: part.as_curve(q[part.place]).stored for part in self.curves}
 
     def offsets_in(self, q: Array) -> list[float]:
         return self.offsets.whole(q[self.offsets.place]).tolist() if self.offsets else []
 
-    def as_array(self, functions: Mapping[str, fd.Function], offsets: Any) -> Array:
-        """Undo `as_functions` and `offsets_in`."""
-        own = (
-            [self.offsets.own(np.array(offsets, dtype=float)) if offsets else self.offsets.prior]
-            if self.offsets
-            else []
-        )
-        return joined([*(part.as_array(functions[part.name]) for part in self.in_model), *own])
+    def as_array(self, functions: Mapping[str, fd.Function], history: History) -> Array:
+        """Undo `as_functions`, `curves_in` and `offsets_in`."""
+        values = [
+            part.own(Spline.restored(history.curves[part.name]).coefficients)
+            if isinstance(part, CurveUnknown)
+            else part.as_array(functions[part.name])
+            for part in self.in_model
+        ]
+        if self.offsets:
+            values.append(self.offsets.own(np.array(history.offsets)) if history.offsets else self.offsets.prior)
+        return joined(values)
 
 
 def joined(parts: Sequence[Array]) -> Array:

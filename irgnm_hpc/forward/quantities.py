@@ -72,7 +72,7 @@ class Quantities:
             by_u, by_rate, *by_q = self.reader(asked).rows(chosen, [x.u, x.u_t, *x.q])
             by_state += [(numbers, by_u), (numbers + 1, by_rate)]
             for found, part, rows in zip(by_part, x.parameter.in_model, by_q, strict=False):
-                found.append((numbers, None if rows is None else _by_values(part, rows)))
+                found.append((numbers, None if rows is None else _by_values(part, rows, x.now)))
         count = self._plan.count
         direct = [_placed(own, (count, len(part.fixed))) for own, part in zip(by_part, parts, strict=True)]
         free = scipy.sparse.hstack(direct, format="csr").multiply(~x.parameter.fixed[None]).tocsr()
@@ -87,8 +87,8 @@ class Quantities:
                 due = np.ones(len(asked.readings)) if time is None else times[asked.readings] == time
                 if due.any():
                     self.reader(asked)  # making it may use the variables
-                    self._x.set(q=q, u=u[asked.state], **({} if rates is None else {"u_t": rates[asked.state]}))
                     self._x.t.assign(JUST_BEFORE * (time or 0.0))
+                    self._x.set(q=q, u=u[asked.state], **({} if rates is None else {"u_t": rates[asked.state]}))
                     yield asked, np.flatnonzero(due)
 
     def reader(self, asked: Asked) -> Reader:
@@ -183,12 +183,12 @@ class Quantities:
         return strengths @ self._plain_functionals if strengths.any() else 0.0
 
 
-def _by_values(part: ModelUnknown, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+def _by_values(part: ModelUnknown, rows: scipy.sparse.csr_array, time: float) -> scipy.sparse.csr_array:
     """From derivatives by the degrees of freedom of its function."""
     if isinstance(part, FieldUnknown):
         return rows
     blocks = (rows[first : first + ROWS_AT_ONCE].toarray() for first in range(0, rows.shape[0], ROWS_AT_ONCE))
-    return scipy.sparse.csr_array(np.vstack([part.from_loads(own) for own in blocks]))
+    return scipy.sparse.csr_array(np.vstack([part.at(time).from_loads(own) for own in blocks]))
 
 
 def _placed(blocks: list[tuple[Array, Any]], shape: tuple[int, int]) -> scipy.sparse.csr_array:

@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ..integrals.assembler import Assembler
 from ..integrals.cell_forms import CellForm, MatrixAssembler
@@ -19,6 +19,8 @@ from ..problem.model import Dirichlet
 from .by_parameter import OperatorDerivative
 from .equation import Equation, derivative
 from .forms import Variables
+
+FEW_DIRECTIONS = 3  # for more, one matrix is cheaper than a vector for each
 
 
 class StageEquation(Equation):
@@ -45,18 +47,18 @@ class StageEquation(Equation):
 
     @cached_property
     def boundary_has_time(self) -> bool:
-        values = [own for own, *_ in self.expressions()][len(self.form.integrals()) :]
-        return any(node is self._variables.t for value in values for node in unique_pre_traversal(value))
+        return self.boundary.uses(self._variables.t)
 
     def _has_time(self, form: Any) -> bool:
-        return any(own is self._variables.t for own in fd.tsfc_interface.extract_firedrake_constants(form))
+        constants = fd.tsfc_interface.extract_firedrake_constants(form)
+        return any(own is self._variables.t for own in constants) or self._variables.has_series(form)
 
-    def boundary_values(self, time: float) -> Array:
+    def boundary_values(self, time: float, q: Array) -> Array:
         """At the fixed degrees of freedom."""
-        time = time if self.boundary_has_time else 0.0
-        if time not in self._values_by_time:
+        time = time if self.boundary_has_time or self.boundary.unknowns else 0.0
+        if self.boundary.unknowns or time not in self._values_by_time:
             self._variables.t.assign(time)
-            self._values_by_time[time] = self._boundary_now()[1][self.fixed]
+            self._values_by_time[time] = self.boundary.values(q)[self.fixed]
         return self._values_by_time[time]
 
     def mass(self, q: Array, u: Array) -> Operator:
@@ -74,14 +76,21 @@ class StageEquation(Equation):
         return (stiffness, mass) if stiffness and mass else None
 
     def change(self, q: Array, u: Array, dq: Array) -> Array:
-        """A_q dq."""
-        self._variables.set(q=q, u=u, dq=dq)
-        return self._change.vector()
+        """A_q times each row of dq."""
+        if len(dq) > FEW_DIRECTIONS or self.boundary.unknowns:
+            return self.parameter_jacobian(q, u)(dq)
+        changes = np.empty((len(dq), len(u)))
+        for change, row in zip(changes, dq, strict=True):
+            self._variables.set(q=q, u=u, dq=row)
+            change[:] = self._change.vector()
+        return changes
 
     def gradient(self, q: Array, u: Array, v: Array) -> Array:
         """The transpose of A_q, times v."""
-        self._variables.set(q=q, u=u, v=v)
-        return self._variables.parameter.from_loads([own and own.vector() for own in self._gradients])  # type: ignore[misc]
+        if self.boundary.unknowns:
+            return self.parameter_jacobian(q, u).transposed(v)
+        (x := self._variables).set(q=q, u=u, v=v)
+        return x.parameter.from_loads([own and own.vector() for own in self._gradients], (), x.now)  # type: ignore[misc]
 
     @cached_property
     def _mass(self) -> MatrixAssembler:

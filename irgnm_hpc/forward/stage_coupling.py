@@ -23,7 +23,7 @@ class StageCoupling:
             result = np.zeros((STAGES, len(dq), *stages.start.shape))
             for stage, row in np.ndindex(stages.values.shape[:2]):
                 if (equation := self._stepper.at_stage(stages, stage, row)).has_parameter:
-                    result[stage, :, row] = [equation.change(self._q, stages.values[stage, row], own) for own in dq]
+                    result[stage, :, row] = equation.change(self._q, stages.values[stage, row], dq)
             return result.reshape(STAGES, len(dq) * len(stages.start), stages.start.shape[1])
 
         return loads

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -11,12 +12,12 @@ from ..errors import SolveError
 from ..linalg.algebra import Operator, for_each, in_one_array, own_size
 from ..linalg.linear import LinearSolver
 from ..linalg.two_level import PlainLevel
-from ..parallel import Array
+from ..parallel import Array, reduced
 from .by_parameter import OperatorDerivative
 from .coupling import Coupling, SharedCoupling, coupling_for
 from .level import Level
 from .newton import NonlinearProblem
-from .quantities import Moment
+from .quantities import Linearised, Moment
 from .responses import Responses, are_worthwhile, give_states
 from .state import State
 
@@ -57,7 +58,7 @@ class SteadyState(State):
         shared = Operators(plain or {})
         if level.linear:
             return _solve_linear(level, q, guess, shared)
-        rows = [None] * len(level.equations) if guess is None else lifted(level, guess)
+        rows = [None] * len(level.equations) if guess is None else lifted(level, q, guess)
         u = np.array([_solve_nonlinear(level, index, q, row, persistent) for index, row in enumerate(rows)])
         return cls(level, q, u, shared)
 
@@ -188,7 +189,29 @@ class SteadyState(State):
         """The derivatives by q of these linear functionals of one state, which are rows."""
         solver = next(own for group, own in self.solvers() if state in group)
         jacobian = self.level.equations[state].parameter_jacobian(self.q, self.u[state])
-        return -jacobian.transposed(solver.solve(functionals, transposed=True))
+        return self.through_boundary(state, functionals) - jacobian.transposed(
+            solver.solve(functionals, transposed=True)
+        )
+
+    def lifts(self, dq: Array) -> Array:
+        """The change of the Dirichlet values with q, which the linearised states w leave out."""
+        return np.array([equation.boundary.change(self.q, dq) for equation in self.level.equations])
+
+    def through_boundary(self, state: int, functionals: Any) -> Any:
+        """The derivatives by q of these rows, as far as they read that state's Dirichlet values."""
+        factors = self.level.equations[state].boundary.factors(self.q)
+        return sum(np.outer(reduced(self.level.comm, functionals @ slope), row) for slope, row in factors)
+
+    @cached_property
+    def linearised_quantities(self) -> Linearised | None:
+        """A sensor beside an unknown Dirichlet value reads q itself."""
+        own, size = super().linearised_quantities, self.u.shape[1]
+        if not self.level.has_unknown_boundary:
+            return own
+        observation = own.observation if own else self.level.observation
+        blocks = (observation.matrix[:, state * size : (state + 1) * size] for state in range(len(self.u)))
+        direct = scipy.sparse.csr_array(sum(self.through_boundary(*block) for block in enumerate(blocks)))
+        return Linearised(observation, own.direct + direct if own else direct)
 
     def _adjoints_of_functionals(self, number: int) -> Iterator[tuple[Array, scipy.sparse.csr_array]]:
         """For one of the groups, block by block, each with the readings' weights."""
@@ -259,10 +282,10 @@ def admissible_loads(level: Level, loads: Array) -> Array:
     return loads
 
 
-def lifted(level: Level, u: Array) -> Array:
+def lifted(level: Level, q: Array, u: Array) -> Array:
     if not any(equation.fixed.any() for equation in dict.fromkeys(level.equations)):
         return u
-    return np.array([equation.lifted(row) for equation, row in zip(level.equations, u, strict=True)])
+    return np.array([equation.lifted(q, row) for equation, row in zip(level.equations, u, strict=True)])
 
 
 def _solve_linear(level: Level, q: Array, guess: Array | None, shared: Operators) -> SteadyState:
@@ -271,7 +294,7 @@ def _solve_linear(level: Level, q: Array, guess: Array | None, shared: Operators
     if all(give_states(level, group, solver) for group, solver in start.solvers()):
         assert start.responses is not None
         return start.at(start.responses.states())
-    start = start.at(lifted(level, u))
+    start = start.at(lifted(level, q, u))
     return start.at(start.u - start.solve(start.equation_residuals()))
 
 

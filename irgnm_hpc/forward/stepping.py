@@ -69,7 +69,7 @@ class Stepper:
         for stage, time in enumerate(step.times):
             stages.values[stage] = stages.values[stage - 1] if stage else start
             for equation, values in zip(self.equations, stages.values[stage], strict=True):
-                values[self._fixed] = equation.boundary_values(time)
+                values[self._fixed] = equation.boundary_values(time, self.q)
             if self.equations[0].linear:
                 stages.values[stage] -= self._matrices(stages, stage)[0].solve(self.residuals(stages, stage))
             else:
@@ -83,6 +83,8 @@ class Stepper:
             solver, mass = self._matrices(stages, stage)
             load = stages.step.shift * mass(changes.base(stage))
             changes.values[stage] = solver.solve(load if loads is None else load - loads[stage])
+            if loads is not None and self.equations[0].boundary.unknowns:
+                changes.values[stage][:, self._fixed] = -loads[stage][:, self._fixed]
         return changes.end
 
     def adjoint(self, stages: Stages, gradients: Array) -> tuple[Array, Array]:
@@ -95,6 +97,8 @@ class Stepper:
             v[stage] = solver.solve(load, transposed=True)
             by_base[stage] = mass.transposed(v[stage])
             by_base[stage] *= stages.step.shift
+            if self.equations[0].boundary.unknowns:  # whose equations u - g = 0 have multipliers too
+                v[stage][:, self._fixed] = load[:, self._fixed]
         return v, np.tensordot(FROM_START, by_base, 1)
 
     def residuals(self, stages: Stages, stage: int) -> Array:

@@ -136,7 +136,7 @@ class TransientState(State):
     def _linearised(self, dq: Array) -> tuple[Array, None]:
         w = np.zeros((len(dq), *self.u.shape))
         if self._start_has_parameter:
-            w = self.initial.solve(for_each(self.initial.coupling, -dq))
+            w = self.initial.solve(for_each(self.initial.coupling, -dq)) + for_each(self.initial.lifts, dq)
         changes = sum(own.linearised(self.observation, dq, w[:, own.rows]) for own in self.evolutions)
         return reduced(self.level.comm, changes), None
 
@@ -151,6 +151,7 @@ class TransientState(State):
             by_start[:, evolution.rows] = np.split(step.by_start + read, count)
         if self._start_has_parameter:
             gradients -= for_each(self.initial.coupling_transposed, self.initial.solve(by_start, transposed=True))
+            gradients += sum(self.initial.through_boundary(row, by_start[:, row]) for row in range(len(self.u)))
         return gradients, None
 
     @property

@@ -16,7 +16,7 @@ from ..linalg.algebra import Operator, own_size, to_array, to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import OFFSETS, UNNAMED
 from ..parallel import Array, reduced
-from ..problem.fields import Field, nodal_values
+from ..problem.fields import Field, expression, nodal_values
 from ..problem.parameter import Parameter
 from ..problem.simplex import cell_measures
 from .context import Context
@@ -77,6 +77,18 @@ class ModelUnknown(Unknown):
     space: Any
     measure: Any
     offset: fd.Function | None = None
+    uniform = False  # whether it is one number at a time, and so may stand in a Dirichlet value
+    timed = False  # whether that function changes with the time
+
+    def at(self, time: float) -> Any:
+        """What has `in_space`, `from_loads` and `matrix_by_values` for this time."""
+        return self
+
+    def for_model(self, value: Any, time: Any) -> Any:
+        """What the model gets, given the function."""
+        if self.name in self.context.known:
+            value = value + expression(self.context.known[self.name], self.mesh)
+        return value if self.offset is None else value + self.offset
 
     @abstractmethod
     def nodal(self, field: Field) -> Array:
@@ -194,11 +206,10 @@ class FieldUnknown(ModelUnknown):
         return to_function(target, between_meshes(source, target)(to_array(fd.Function(source).interpolate(offset))))
 
 
-class Numbers:
-    """A few numbers, which the first rank owns. `labels` name them in the results."""
+class OnFirstRank:
+    """A few values, which the first rank owns."""
 
     comm: MPI.Comm
-    labels: list[str]
 
     def whole(self, values: Array) -> Array:
         """On every rank."""
@@ -208,13 +219,19 @@ class Numbers:
         return whole if self.comm.rank == 0 else whole[..., :0]
 
 
+class Numbers(OnFirstRank):
+    """Values that are fitted as by least squares. `labels` name them in the results."""
+
+    labels: list[str]
+
+
 class ZonedUnknown(ModelUnknown, Numbers):
     """One number for each region, or one for the whole mesh."""
 
     def __init__(self, context: Context, mesh: fd.MeshGeometry, name: str, enriched: bool, plain: Any) -> None:
         super().__init__(context, mesh, name, context.problem.unknowns[name])
-        self.measure = fd.dx(domain=mesh)
-        if self.stated.kind == "constant":  # continuous, so that integrals over interior facets can use it
+        self.measure, self.uniform = fd.dx(domain=mesh), self.stated.kind == "constant"
+        if self.uniform:  # continuous, so that integrals over interior facets can use it
             self.space, self.labels, tags = fd.FunctionSpace(mesh, "CG", 1), [name], [None]
             self._zones, self._sizes = np.zeros(own_size(self.space), dtype=int), np.ones(own_size(self.space))
         else:
@@ -227,7 +244,7 @@ class ZonedUnknown(ModelUnknown, Numbers):
         self.fixed = self.held = self.own(np.array([tag in self.stated.fixed for tag in tags]))
 
     def in_space(self, values: Array) -> Array:
-        return self.whole(values)[self._zones]
+        return self.whole(values)[..., self._zones]
 
     def from_loads(self, loads: Array) -> Array:
         sums = np.stack([loads[..., self._zones == zone].sum(axis=-1) for zone in range(len(self.labels))], axis=-1)

@@ -108,7 +108,7 @@ def least_cost(iterate: Iterate, prior: Prior, variance: float | None, beta: flo
 
 def _fit(iterate: Iterate, prior: Prior, aside: frozenset[int]) -> Fit:
     state, parameter, data = iterate.state, iterate.level.parameter, iterate.level.context.problem.data
-    numbers = [part.place for part in parameter.parts if parameter.fields and isinstance(part, Numbers)]
+    numbers = [part.place for part in parameter.parts if parameter.functions and isinstance(part, Numbers)]
     return Fit(prior.gradient(state.p), state.residuals, numbers, (data.noise_floor or 0.0) ** 2, aside)
 
 

@@ -19,7 +19,10 @@ from ..method.history import History, field_name
 from ..method.rules import Rules
 from ..parallel import Array
 from ..step.uncertainty import Request
+from .assessment import Assessment
 from .constants import constants
+from .curves import curves
+from .iterate import Iterate
 from .journal import Journal
 from .noise_findings import final_assessment, noise_findings, suspect_findings
 from .outcome import Outcome, Snapshot
@@ -63,6 +66,8 @@ def conclude(
     summary |= distances_to_truth(iterate) | constants(
         run, status, answer, found.optimum.variance if found else run.variance
     )
+    for_bands = max(beta, found.mean_beta) if found and beta else 0.0
+    summary |= curves(run, answer, for_bands, _scatter(answer, status, found) if found else 1.0, samples)
     summary |= matern_priors(iterate, beta * run.variance)
 
     run.journal.tell_warnings()
@@ -84,7 +89,7 @@ def conclude(
             try:
                 numbers = run.weigh_numbers() if level.parameter.has_numbers else None
                 beta = beta or (numbers.beta if numbers else 0.0)
-                if found and rules.optimum and (uncertainty or samples) and level.parameter.fields:
+                if found and rules.optimum and (uncertainty or samples) and level.parameter.functions:
                     beta = max(beta, found.mean_beta)
                 request = Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run), maps)
                 outcome = replace(outcome, **posterior(iterate, request, numbers))
@@ -92,6 +97,12 @@ def conclude(
                 outcome = replace(outcome, uncertainty_note=f"The spectrum could not be computed: {error}.")
         run.journal.tell_warnings()
     return outcome
+
+
+def _scatter(answer: Iterate, status: str, found: Assessment) -> float:
+    """The errors' variance. Where the data cannot be fitted, the stated one would make bands far too narrow."""
+    left = answer.level.context.loss.value(answer.state.residuals) / len(answer.state.residuals)
+    return max(found.optimum.variance, left * (status == "cannot_fit"))
 
 
 def _fitted(state: State) -> Array:
@@ -123,7 +134,8 @@ def _calibration(run: Run) -> tuple[float, bool]:
 
 def failed_start(level: Level, resume: Snapshot | None, rules: Rules, error: SolveError, journal: Journal) -> Outcome:
     """The outcome when not even the first state could be solved."""
-    snapshot = resume or Snapshot(level.parameter.as_functions(level.parameter.start), journal.history)
+    snapshot = resume or Snapshot(level.parameter.as_functions(level.parameter.start), journal.history, level.mesh)
+    journal.history.curves = journal.history.curves or level.parameter.curves_in(level.parameter.start)
     journal.started(snapshot, float("nan"), level.state_dofs)
     message = unsolvable_start(level, error)
     summary = _summary(level, rules, journal.history, "forward_failed", message, None, None)

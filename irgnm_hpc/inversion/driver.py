@@ -10,6 +10,7 @@ from ..method.bands import Band
 from ..step.gauss_newton import Step
 from .checking import check_is_due, check_misfit
 from .choosing_beta import Chosen, OutOfReach, Unresolved, choose_beta
+from .curves import coarse_laws
 from .descent import AlongStep, descend
 from .impasse import find_way_down
 from .run import Run
@@ -35,6 +36,9 @@ def resolve_misfit(run: Run) -> None:
     """The refinement loop. Afterwards the stopping rule can be asked."""
     while True:
         run.safe_point()
+        if run.can_refine and (demand := coarse_laws(run.iterate)):
+            run.refine(demand)
+            continue
         if run.estimates_late or not run.first_unmet(run.misfit_demand):
             run.weigh_evidence()  # which may tighten that demand
         if run.estimates_late and not run.finished:

@@ -16,6 +16,7 @@ from ..linalg.options import petsc_options
 from ..method.history import COMBINATION, History
 from ..method.rules import Rules, rules_for
 from ..method.settings import Method, Refinement, Solver
+from ..method.spline import Spline
 from ..method.stopping import MostProbable
 from ..problem.problem import Problem
 from .conclusion import conclude, failed_start
@@ -108,15 +109,16 @@ def invert(
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
     times = first.times and first.times.with_nodes(stored.history.time_nodes)
+    knots = {name: Spline.restored(own).knots for name, own in stored.history.curves.items()}
     noise = first.context.noise.restored(stored.history.noise)
-    context = replace(first.context, found=stored.history.found).with_noise(noise)
+    context = replace(first.context, found=stored.history.found, knots=knots).with_noise(noise)
     for record in stored.history.refinements:
         context = context.with_finer_combination() if record.estimator == COMBINATION else context
     return Level(context, stored.mesh, times)
 
 
 def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:
-    q = level.parameter.as_array(stored.parameters, stored.history.offsets)
+    q = level.parameter.as_array(stored.parameters, stored.history)
     return Iterate(Discretisation(level, stored.history.smoothing), q)
 
 

@@ -13,6 +13,7 @@ from ..adaptivity.estimators import StateEstimator, StepEstimator
 from ..adaptivity.transient_estimators import TransientStepEstimator
 from ..errors import SolveError
 from ..forward.context import Context
+from ..forward.law_range import seen_ranges
 from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..forward.state import State
@@ -89,6 +90,10 @@ class Iterate:
     @property
     def penalty(self) -> float:
         return self.shared.prior.value(self.state.p)
+
+    @cached_property
+    def seen_ranges(self) -> dict[str, tuple[float, float]]:
+        return seen_ranges(self.state)
 
     def objective(self, beta: float) -> float:
         """The Tikhonov functional S + R / beta."""

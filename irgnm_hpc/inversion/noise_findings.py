@@ -30,7 +30,7 @@ def final_assessment(run: Run) -> tuple[Iterate, Assessment | None]:
     if run.assessment or not run.course.beta_scale or not (context.trimmed or iterate.linearisation.has_cheap_evidence):
         return iterate, run.assessment
     try:
-        if not iterate.level.parameter.fields:
+        if not iterate.level.parameter.functions:
             return assess(iterate, run.stated_variance, run.course.last_beta)
         # Such a run has not asked its mesh to hold all of the signal, and what is left of that looks like a pattern.
         return iterate, replace(assess(iterate, run.stated_variance, run.course.last_beta, False)[1], pattern=None)
@@ -95,7 +95,7 @@ def _tell_pattern(run: Run, answer: Iterate, found: Assessment) -> None:
             f"The residuals are alike {_reach(noise.fit.correlation)}: correlated noise, or an error of the model. The "
             f"error bars count the {count:,} readings as about {noise.effective_readings:,.0f} independent ones."
         )
-        if answer.level.parameter.fields and found.optimum.informed > CONFOUNDED * noise.effective_readings:
+        if answer.level.parameter.functions and found.optimum.informed > CONFOUNDED * noise.effective_readings:
             run.ledger.note(
                 "At that scale the data cannot tell the noise from the parameter's effect. The answer shows only what "
                 "stands out from such noise, and its error bars are wider for that."

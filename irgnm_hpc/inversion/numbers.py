@@ -67,7 +67,7 @@ class NumberFit:
         self._scale = 2 * variance * _scatter_over_curvature(iterate)
         parameter, count = iterate.level.parameter, len(self._units)
         # The evidence cannot tell how far off a field's mean level is, if a number can stand in for it.
-        fields = [part for part in parameter.fields if "l1" not in part.stated.penalty.kinds]  # type: ignore[union-attr]
+        fields = [part for part in parameter.functions if "l1" not in part.stated.penalty.kinds]  # type: ignore[union-attr]
         levels = np.reshape([parameter.only(own, ~own.fixed) for own in fields], (len(fields), len(parameter.fixed)))
         whole = marginal(iterate.state, iterate.linearisation, iterate.shared.prior, beta, self._units, levels)
         if not np.isfinite(whole.hessian).all():

@@ -19,10 +19,11 @@ class Snapshot:
 
     parameters: dict[str, fd.Function]
     history: History
+    on: fd.MeshGeometry | None = None  # needed if all are series and laws, which the history holds
 
     @property
     def mesh(self) -> fd.MeshGeometry:
-        return next(iter(self.parameters.values())).function_space().mesh()
+        return self.on if self.on is not None else next(iter(self.parameters.values())).function_space().mesh()
 
 
 class Observer:

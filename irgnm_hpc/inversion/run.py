@@ -143,7 +143,7 @@ class Run:
 
     @property
     def snapshot(self) -> Snapshot:
-        return Snapshot(self.iterate.parameters, self.journal.history)
+        return Snapshot(self.iterate.parameters, self.journal.history, self.iterate.level.mesh)
 
     def first_unmet(self, *demands: Demand) -> Demand | None:
         """The demand to refine for. There is none once the mesh may not be refined."""
@@ -251,7 +251,7 @@ class Run:
             self._tried.append(self.suspects)
             new = old.with_noise(old.noise.having(None).suspecting(self.suspects))
             self._move_to(
-                Iterate(new.shared, new.level.parameter.prior) if stuck and new.level.parameter.fields else new
+                Iterate(new.shared, new.level.parameter.prior) if stuck and new.level.parameter.functions else new
             )
             self._refits, self.assessment = 0, None
             self._begin_anew()
@@ -267,7 +267,7 @@ class Run:
             with suppress(Insensitive):  # the numbers are then undetermined
                 self._find_scales()
             beta = 1.0
-            if self.iterate.level.parameter.fields and self.course.beta_scale:
+            if self.iterate.level.parameter.functions and self.course.beta_scale:
                 found = self.assessment or assess(self.iterate, self.variance, self.course.last_beta, False)[1]
                 beta = max(found.optimum.beta, self.course.last_beta if self.course.last_regular else 0.0)
             with self.ledger.phase("uncertainty"):
@@ -277,7 +277,7 @@ class Run:
     def fit_numbers(self) -> None:
         """Free the numbers of beta's pull. A field that the theorem vouches for has to stay as it is."""
         found = self.weigh_numbers()
-        if not (self.rules.certified and self.iterate.level.parameter.fields):
+        if not (self.rules.certified and self.iterate.level.parameter.functions):
             with self.ledger.phase("step"):
                 best = found.best(self.rules.noise.stop_level)
             if best is not found:
@@ -320,5 +320,6 @@ class Run:
         history, level = self.journal.history, iterate.level
         history.check, history.found, history.noise = None, level.context.found, iterate.noise.stored
         history.offsets = level.parameter.offsets_in(iterate.state.q)
+        history.curves = level.parameter.curves_in(iterate.state.q)
         history.time_nodes = level.times.nodes.tolist() if level.times else []
         history.smoothing, history.beta_scale = iterate.smoothing, self.course.beta_scale or None

@@ -37,7 +37,7 @@ def find_scales(state: State) -> Scales:
     if problem.nonsmooth_penalty and len(level.parameter.parts) == 1:
         smoothing = problem.penalties[0].smoothing or SMOOTHING_SHARE * largest(level.comm, step)
     elif problem.nonsmooth_penalty:  # that step is mostly in the numbers, and says little of the fields
-        of_fields = sum(level.parameter.only(part, direction[part.place]) for part in level.parameter.fields)
+        of_fields = sum(level.parameter.only(part, direction[part.place]) for part in level.parameter.functions)
         smoothing = SMOOTHING_SHARE
         with suppress(Insensitive):
             own = _line_search(state, residuals, gradient, of_fields)[0] / level.parameter.units  # type: ignore[arg-type]

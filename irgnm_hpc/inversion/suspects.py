@@ -37,7 +37,7 @@ class _Fit:
     def of(cls, iterate: Iterate, beta: float, stuck: bool) -> "_Fit":
         """A stated noise level would have a bad sensor fitted at any cost, so it is left free. But where the run is
         `stuck`, the linearised model fits what the PDE cannot, so the residuals and their level are the PDE's."""
-        if not (stuck and iterate.level.parameter.fields):
+        if not (stuck and iterate.level.parameter.functions):
             return cls(*assess(iterate, None, beta), stuck)
         residuals = iterate.state.plain_residuals.copy()
         residuals[aside := list(iterate.level.context.loss.wild)] = 0

@@ -9,10 +9,12 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
+from ..forward.curves import CurveUnknown
 from ..forward.unknowns import ModelUnknown
 from ..integrals.assembler import Assembler
 from ..linalg.algebra import assign, to_function
 from ..parallel import Array
+from ..problem.curves import values_of
 from ..problem.fields import Field, expression
 from ..step.field_penalty import FieldPenalty
 from .iterate import Iterate
@@ -60,11 +62,21 @@ class Truth:
         return Assembler((self._q + self._offset - self._truth) ** 2 * self._unknown.measure, self._degree)
 
 
+def _curve_error(answer: Iterate, part: CurveUnknown) -> float | None:
+    """A law's is taken where the states use it."""
+    ends = np.clip(answer.seen_ranges.get(part.name, (-np.inf, np.inf)), *part.knots.places[[0, -1]])
+    truth = values_of(part.stated.truth, points := np.linspace(*ends, 2001))
+    error, norm = np.linalg.norm([part.as_curve(answer.state.q[part.place]).at(points) - truth, truth], axis=1)
+    return float(error / norm) if norm > 0 and np.isfinite(error) else None
+
+
 def distances_to_truth(answer: Iterate) -> dict[str, Any]:
     """Entries for the summary. Of several parameters, `relative_error` is that of the first with a truth."""
     errors, found, parts = {}, {}, answer.level.parameter.in_model
     for part, penalty in zip(parts, answer.shared.prior.penalties, strict=False):
-        if part.stated.truth is not None:
+        if part.stated.truth is not None and isinstance(part, CurveUnknown):
+            errors[part.name] = _curve_error(answer, part)
+        elif part.stated.truth is not None:
             truth, q = Truth(part, part.stated.truth), answer.state.q[part.place]
             errors[part.name] = truth.relative_error(q)
             if len(parts) == 1 and isinstance(penalty, FieldPenalty):

@@ -36,7 +36,7 @@ def unexplained(run: Run, found: Assessment | None, fitted: Array) -> tuple[dict
             f" That level was found from the fit, which leaves {figures['rms']:.3g} rms unexplained, or "
             f"{100 * (figures['relative_rms'] or 0):.2g}% of the readings' size."
         )
-    if found and run.iterate.noise.fit and run.iterate.level.parameter.fields:
+    if found and run.iterate.noise.fit and run.iterate.level.parameter.functions:
         doubts += _of_map(run, found)
     for doubt in doubts:
         run.ledger.warn(f"{doubt} Check the model and the readings.")

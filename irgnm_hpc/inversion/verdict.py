@@ -47,8 +47,8 @@ def verdict(run: Run, stop: Stop | None, eta3: Estimate | None) -> str:
         if not (stepped or parameter.has_numbers):
             return f"Converged without a step: at the starting parameter {fit}, so the data ask for no change."
         grids = "the mesh and the time steps are" if run.iterate.level.evolves else "the mesh is"
-        fitted = "" if stepped and parameter.fields else " The constants were fitted."
-        rest = " The fields needed no step." if parameter.fields and not stepped else ""
+        fitted = "" if stepped and parameter.functions else " The constants were fitted."
+        rest = " The fields needed no step." if parameter.functions and not stepped else ""
         return f"Converged: {fit}, and {grids} fine enough to trust that.{fitted}{rest}"
     if stop.status == "interrupted":
         return f"Interrupted after {counted(run.course.steps, 'step')}, when {fit}."

@@ -60,6 +60,7 @@ class RefinementRecord:
     cells: int
     rebalanced: bool
     time_steps: int | None = None
+    knots: int | None = None  # of all series and laws
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,7 @@ class History:
     unknowns: dict[str, dict[str, Any]] = field(default_factory=dict)  # each `Found`, if there are names or offsets
     offsets: list[float] = field(default_factory=list)  # of the readings, at the latest iterate
     time_nodes: list[float] = field(default_factory=list)  # where the time steps begin and end
+    curves: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # the splines of series and laws
     noise: dict[str, Any] = field(default_factory=dict)  # the correlation and the suspects that were found
 
     @property

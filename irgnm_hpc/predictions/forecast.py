@@ -73,7 +73,10 @@ class Forecast:
                 summary["sensor_worth"] = worth.of_sensors(errors) if self._worths else None
         except SolveError as error:  # the answer stands without them
             return Additions({}, [f"The predictions could not be computed: {error}."])
-        data, by_discrepancy = level.context.problem.data, run.rules.optimum is None and answer.level.parameter.fields
+        data, by_discrepancy = (
+            level.context.problem.data,
+            run.rules.optimum is None and answer.level.parameter.functions,
+        )
         faults = (~has_variance, NO_VARIANCE), (~found.met, UNRESOLVED), (drawn.nonlinear, NONLINEAR)
         warnings = [data.fault(which, why) for which, why in faults if which.any()]
         warnings += [UNTRUSTED] * (not converged) + [BY_DISCREPANCY] * bool(by_discrepancy)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..forward.curves import CurveUnknown
 from ..forward.unknowns import FieldUnknown, Numbers
 from ..linalg.points import node_coordinates
 from ..parallel import Array, reduced
@@ -34,6 +35,8 @@ def of_parameter(posterior: Posterior) -> Goals:
     for part in parameter.in_model:
         if isinstance(part, Numbers):
             rows = part.own(np.eye(len(part.labels)))
+        elif isinstance(part, CurveUnknown):
+            rows = part.own(part.knots.basis(part.knots.places).toarray())
         else:
             rows = _box_means(posterior, part) if isinstance(part, FieldUnknown) else np.empty((0, len(part.fixed)))
         owners += [len(owners) + number * isinstance(part, Numbers) for number in range(len(rows))]

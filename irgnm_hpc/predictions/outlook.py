@@ -30,7 +30,7 @@ def planned_context(context: Context, planned: Planned) -> Context:
 
 def beside(level: Level, own: Context) -> Level:
     """The planned readings' level on the mesh of the data's, with what has been found there and with steps as fine."""
-    own = replace(own, found=level.context.found)
+    own = replace(own, found=level.context.found, knots=level.context.knots)
     for _ in range(level.context.plan.rung):
         own = own.with_finer_combination()
     return Level(own, level.mesh, own.first_times and level.times and own.first_times.as_fine_as(level.times))

@@ -86,7 +86,7 @@ def belief_of(run: Run) -> Belief | str:
     answer, beta = run.iterate, run.course.last_beta if run.course.last_regular else 0.0
     if not answer.shared.prior.gaussian:
         return "the penalty is not quadratic"
-    if answer.level.parameter.fields and not beta:
+    if answer.level.parameter.functions and not beta:
         return "no step was taken, and so no beta gives the prior a size"
     if answer.level.parameter.has_numbers:
         numbers = run.weigh_numbers()
@@ -98,7 +98,7 @@ def belief_of(run: Run) -> Belief | str:
 def stated_belief(problem: Problem) -> Belief | None:
     """None unless every unknown's mean and size are given. A constant beside a field may also be free."""
     unknowns = problem.unknowns.values()
-    sized = problem.states_prior or all(own.scale and own.kind != "field" for own in unknowns)
+    sized = problem.states_prior or all(own.scale and own.kind in ("constant", "zones") for own in unknowns)
     if not sized or any(isinstance(own.prior, str) for own in unknowns):
         return None
 

@@ -32,6 +32,10 @@ class KnownTerm:
 
     def at(self, points: Array, times: Array | float = 0.0) -> Array:
         """The values at points, one to a row and each at its time, with 0 where the term is not finite."""
+        values = self.exactly_at(points, times)
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def exactly_at(self, points: Array, times: Array | float = 0.0) -> Array:
         values: dict[Any, Any] = {}
         last_use = {operand: node for node in self._nodes for operand in node.ufl_operands}
         with np.errstate(all="ignore"):  # both branches of a conditional are evaluated
@@ -41,8 +45,7 @@ class KnownTerm:
                 for operand in node.ufl_operands:
                     if last_use[operand] is node:
                         values.pop(operand, None)
-        result = np.broadcast_to(values[self._nodes[-1]], len(points))
-        return np.where(np.isfinite(result), result, 0.0)
+        return np.broadcast_to(values[self._nodes[-1]], len(points))
 
 
 def _value(node: Any, operands: list[Any], points: Array) -> Any:
@@ -96,6 +99,12 @@ class _Dependence:
                 yield from (expand_indices(node[index] if index else node) for index in np.ndindex(node.ufl_shape))
             else:
                 waiting += node.ufl_operands
+
+
+def is_known(expression: Any) -> bool:
+    """Whether a `KnownTerm` can evaluate it."""
+    found = _Dependence(expression, None)
+    return found.known[found.root]
 
 
 def known_parts(expression: Any, time: fd.Constant | None = None) -> Iterator[Any]:

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..errors import InputError, as_whole, require_one_of, require_positive, require_type, settle_numbers
+from ..errors import InputError, as_number, as_whole, require_one_of, require_positive, require_type, settle_numbers
 from ..geometry import AXES
 from ..method.history import OFFSETS, UNNAMED
 from .additions import added
 from .conditions import as_field, as_tags
+from .curves import ARGUMENTS
 from .fields import Field
 from .penalty import Penalty
 
@@ -29,13 +30,16 @@ class Parameter:
         degree: The polynomial degree of a field.
         boundary: A tag, a list of tags or `"all"`, if q lives on that boundary and not in the domain.
         kind: `"field"` is a continuous piecewise polynomial, `"constant"` one number, and `"zones"` one number for each
-            region of the mesh.
+            region of the mesh. `"series"` is a function of the time. `"law"` is a function that the model calls with
+            one scalar, as in `q.k(u)`. The prior, start and truth of those two are numbers, or functions of that
+            one variable.
         fixed: The tags of regions in which it stays at its prior.
         penalty: Its own, in place of the problem's.
         truth: Its own, in place of the problem's.
         scale: How far it may plausibly be from its prior, in its own units. For a constant or zones it is the prior's
             standard deviation, and without it the prior is only a start. For fields only the ratios between several
             parameters matter, and by default the run finds it.
+        range: For a law, the least and the largest argument. Beyond them it is constant.
     """
 
     prior: "Field | Literal['fit']" = 0.0
@@ -49,6 +53,7 @@ class Parameter:
     penalty: Penalty | None = added(None)
     truth: "Field | None" = added(None)
     scale: float | None = added(None)
+    range: Sequence[float] | None = added(None)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", as_whole("parameter.degree", self.degree, 1))
@@ -85,8 +90,38 @@ class Parameter:
     def bounded(self) -> bool:
         return self.lower is not None or self.upper is not None
 
+    @property
+    def is_curve(self) -> bool:
+        """Whether it is a function of one variable: a series or a law."""
+        return self.kind in ARGUMENTS
+
+    def _check_range(self) -> None:
+        if self.kind != "law":
+            if self.range is not None:
+                raise InputError('parameter.range belongs to the kind "law". To limit its values, use lower and upper.')
+            return
+        listed = isinstance(self.range, Iterable) and not isinstance(self.range, str)
+        ends = tuple(as_number("parameter.range", own) for own in self.range) if listed else ()  # type: ignore[union-attr]
+        if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
+            raise InputError("parameter.range must give a law's least and largest argument, as in [0, 1000].")
+        object.__setattr__(self, "range", ends)
+
+    def _check_curve(self) -> None:
+        for name, unused in (("boundary", None), ("fixed", ()), ("degree", 1)):
+            if getattr(self, name) != unused:
+                raise InputError(f"parameter.{name} has no meaning for a {self.kind}. Remove it.")
+        if self.penalty is not None and any(callable(own) or own == "matern" for own in self.penalty.kinds):
+            raise InputError(
+                f'parameter.penalty of a {self.kind} must be "h2", "h1", "l2", "tv", "l1" or a sum of those.'
+            )
+
     def _check_kind(self) -> None:
-        require_one_of("parameter.kind", self.kind, ("field", "constant", "zones"))
+        require_one_of("parameter.kind", self.kind, ("field", "constant", "zones", *ARGUMENTS))
+        self._check_range()
+        if self.is_curve:
+            return self._check_curve()
+        if self.kind == "field" and self.penalty is not None and "h2" in self.penalty.kinds:
+            raise InputError('penalty.kind "h2" is for a series or a law. For a smooth field, use "matern" or "h1".')
         if self.kind == "constant" and callable(self.prior):
             raise InputError('parameter.prior must be a number or "fit" for a constant.')
         if self.kind == "constant" and self.fixed:

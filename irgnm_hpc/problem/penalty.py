@@ -10,7 +10,7 @@ from ..errors import InputError, as_number, require_one_of, require_positive, se
 from .additions import added
 from .user_code import require_function
 
-QUADRATIC, NONSMOOTH = ("h1", "l2", "matern"), ("tv", "l1")
+QUADRATIC, NONSMOOTH = ("h1", "l2", "matern", "h2"), ("tv", "l1")
 
 Kind = str | Callable[[Any], Any]
 
@@ -24,7 +24,8 @@ class Penalty:
             sharp edges. `"l1"` is |p|, for a plain background. A function from p to a convex, twice differentiable
             UFL functional that is least at p = 0 serves too. A list is the sum of its entries: `["tv", "l1"]` suits a
             few inclusions in a plain background. `"matern"` is the Gaussian prior with a Matérn covariance.
-        length: The length in `h1` and `tv`. By default a tenth of the domain's size.
+            `"h2"` is length^4 times the squared curvature, for a series or a law, whose default it is.
+        length: The length in `h1`, `h2` and `tv`. By default a tenth of the domain's size, or of a function's range.
         smoothing: The s in sqrt(t^2 + s^2) - s, which stands for |t| in `tv` and `l1`. By default it follows the size
             of p.
         weights: A positive factor for each entry of a sum. By default all are 1.

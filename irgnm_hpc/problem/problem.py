@@ -34,7 +34,7 @@ class Problem:
         data: What was measured.
         dirichlet: A mapping from a boundary tag, a tuple of tags, `"all"` or `"on_boundary"` to a field, or a list of
             `DirichletBC`. In a list with a value for each component, `"free"` or `None` leaves one natural. The rest of
-            the boundary is natural too.
+            the boundary is natural too. A function with an argument `q` may use unknown constants and series.
         experiments: The excitations of the body. By default there is one.
         parameter: The unknown. By default a field in the domain, with a prior of 0.
         penalty: What makes one parameter more plausible than another. By default `h1`.
@@ -111,11 +111,17 @@ class Problem:
         return {
             name: replace(
                 own,
-                penalty=(own.penalty or self.penalty) if own.kind == "field" else Penalty("l2"),
+                penalty=self._penalty_of(own),
                 truth=self.truth if own.truth is None else own.truth,
             )
             for name, own in (self.parameters or {UNNAMED: self.parameter}).items()
         }
+
+    def _penalty_of(self, own: Parameter) -> Penalty:
+        """The problem's penalty is that of its fields, and of a lone series or law unless it is the default."""
+        if own.is_curve:
+            return own.penalty or (Penalty("h2") if self.parameters or self.penalty == Penalty() else self.penalty)
+        return (own.penalty or self.penalty) if own.kind == "field" else Penalty("l2")
 
     @property
     def penalties(self) -> list[Penalty]:

@@ -9,13 +9,14 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..results.stored import StoredRun
-from . import charts, constants, maps, predictions, pseudosections, series
+from . import charts, constants, functions, maps, predictions, pseudosections, series
 from .canvas import Drawing, styled
 from .scene import Scene
 
 # Each gives None if the run holds nothing to draw.
 DRAWINGS: dict[str, Callable[[Scene], Drawing | None]] = {
     "parameter": maps.parameter,
+    "functions": functions.curves,
     "correlations": constants.correlations,
     "worth": predictions.worth,
     "series": series.curves,

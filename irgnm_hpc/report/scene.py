@@ -43,8 +43,12 @@ class Scene:
         """One for each parameter that varies in space."""
         named = None if self.name else self._whole.record["parameters"]
         if not named:
-            return [self]
-        return [Scene(self._whole.of_parameter(name), name) for name, own in named.items() if own["kind"] != "constant"]
+            return [] if not self.name and self._whole.record.get("curves") else [self]
+        return [
+            Scene(self._whole.of_parameter(name), name)
+            for name, own in named.items()
+            if own["kind"] in ("field", "zones")
+        ]
 
     def called(self, what: str) -> str:
         """The name of a figure of this scene's parameter."""

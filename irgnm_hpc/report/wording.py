@@ -9,7 +9,7 @@ import numpy as np
 from .. import models
 from ..geometry import Array
 from ..method.history import UNNAMED
-from ..words import constant, counted, listed, power, typeset, with_error
+from ..words import about_function, constant, counted, listed, power, typeset, with_error
 from .pseudosections import Compared
 from .scene import Scene
 from .sensors import place, point_text
@@ -60,6 +60,7 @@ def verdict(scene: Scene) -> dict[str, str]:
 
 def found(scene: Scene) -> list[str]:
     sentences = [sentence for own in scene.maps for sentence in _range(own)]
+    sentences += [about_function(*own) for own in scene.summary.get("functions", {}).items()]
     for name, own in list(scene.summary.get("constants", {}).items())[:MOST_CONSTANTS]:
         sentences.append(
             ", so ".join(filter(None, [f"{name} is {typeset(constant(own))}", typeset(power(name, own))])) + "."

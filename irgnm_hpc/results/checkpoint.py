@@ -140,7 +140,11 @@ def _read_mesh(file: h5py.File, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Array]
 
 
 def read_functions(folder: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
-    """The checkpoint's functions by name, on a new mesh."""
+    return read_checkpoint(folder, comm)[1]
+
+
+def read_checkpoint(folder: Path, comm: MPI.Comm) -> tuple[fd.MeshGeometry, dict[str, fd.Function]]:
+    """A new mesh, with the checkpoint's functions on it by name."""
     while True:
         record = on_root(comm, lambda: read_record(folder))
         with opened(folder / CHECKPOINT) as (file, own_record):
@@ -149,9 +153,9 @@ def read_functions(folder: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
             mesh, numbers = _read_mesh(file, comm)
             stored = take_rows(comm, file[VERTICES], take_rows(comm, file[CELLS], numbers))
             stored_corner = np.abs(cell_vertices(mesh)[:, :, None] - stored[:, None]).sum(axis=3).argmin(axis=2)
-            return {
+            return mesh, {
                 name: _rebuilt(
                     mesh, name, take_rows(comm, values, numbers), stored_corner, name in record["discontinuous"]
                 )
-                for name, values in file["functions"].items()
+                for name, values in file.get("functions", {}).items()
             }

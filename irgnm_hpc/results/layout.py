@@ -1,6 +1,6 @@
 """Which parameters a run has, and where each lives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..method.history import UNNAMED
@@ -14,17 +14,22 @@ class Layout:
     named: dict[str, dict[str, Any]] | None = None
     exponential: str | None = None  # the name of exp(q)
     survey: bool = False  # the readings are between point electrodes
+    curves: dict[str, str] = field(default_factory=dict)  # what the variable of each series and law is called
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Layout":
         return cls(
-            record["parameter_boundary"], record["parameters"], record["settings"]["exponential"], record["survey"]
+            record["parameter_boundary"],
+            record["parameters"],
+            record["settings"]["exponential"],
+            record["survey"],
+            record.get("curves", {}),
         )
 
     @property
     def names(self) -> list[str]:
         return list(self.named or [UNNAMED])
 
-    def boundary_of(self, field: str) -> Any:
+    def boundary_of(self, name: str) -> Any:
         """For a parameter, or any field that belongs to one."""
-        return self.named[field.partition(".")[0]]["boundary"] if self.named else self.boundary
+        return self.named[name.partition(".")[0]]["boundary"] if self.named else self.boundary

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..inversion.outcome import Observer, Snapshot
 from ..method.history import RefinementRecord
-from ..words import combination, constant, power, with_error
+from ..words import about_function, combination, constant, power, with_error
 from .watchdog import Watchdog
 
 _OUTLIERS_SHOWN = _CONSTANTS_SHOWN = 5
@@ -57,6 +57,7 @@ class ProgressLines(Observer):
     def refined(self, record: RefinementRecord) -> None:
         balance = ", rebalanced" if record.rebalanced else ""
         steps = "" if record.time_steps is None else f" and {record.time_steps:,} time steps"
+        steps += "" if record.knots is None else f", with {record.knots:,} knots"
         self.say(f"{'':<8} refined to {record.state_dofs:,} unknowns{steps}{balance}: {record.reason}")
 
     def stepped(self, snapshot: Snapshot) -> None:
@@ -94,6 +95,8 @@ class ProgressLines(Observer):
             self.say(f"  Predicted {own['name']}: {with_error(own['value'], own['std'])}.")
         if len(predictions) > _CONSTANTS_SHOWN:
             self.say("  More predictions are in predictions.csv.")
+        for name, own in summary.get("functions", {}).items():
+            self.say(f"  {about_function(name, own)}")
         if errors := {name: own for name, own in summary.get("relative_errors", {}).items() if own is not None}:
             self.say(
                 f"  Relative errors against the truth: {', '.join(f'{key} {own:.3f}' for key, own in errors.items())}."

@@ -147,7 +147,7 @@ class Recorder(Observer):
     def _truths(self, mesh: fd.MeshGeometry) -> dict[str, Array]:
         arrays = {}
         for name, stated in self._problem.unknowns.items():
-            if stated.truth is not None:
+            if stated.truth is not None and not stated.is_curve:
                 group = "in_cells" if stated.boundary is None else "at_vertices"
                 arrays[f"{group}/{field_name(name, 'truth')}"] = _truth(stated.truth, mesh, stated.boundary)
         return arrays

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from ..forward.curves import CurveUnknown
 from ..forward.level import Level
 from ..forward.parameter import joined
 from ..forward.unknowns import FieldUnknown, Unknown
 from ..linalg.blocks import Block, BlockSolver, DiagonalSolver
 from ..parallel import Array, dot
 from ..problem.penalty import Penalty
+from .curve_penalty import CurvePenalty
 from .field_penalty import FieldPenalty, Hessian
 from .matern import MaternPenalty
 
@@ -57,10 +59,14 @@ class NumbersPenalty:
         return np.where(self._fixed, 0.0, self._diagonal**0.5 * rng.standard_normal((count, len(self._fixed))))
 
 
-PartPenalty = FieldPenalty | MaternPenalty | NumbersPenalty
+PartPenalty = FieldPenalty | MaternPenalty | CurvePenalty | NumbersPenalty
 
 
-def _field_penalty(level: Level, part: FieldUnknown, penalty: Penalty, smoothing: float | None) -> PartPenalty:
+def _function_penalty(
+    level: Level, part: FieldUnknown | CurveUnknown, penalty: Penalty, smoothing: float | None
+) -> PartPenalty:
+    if isinstance(part, CurveUnknown):
+        return CurvePenalty(part, penalty, smoothing)
     return MaternPenalty(level, part) if "matern" in penalty.kinds else FieldPenalty(level, part, penalty, smoothing)
 
 
@@ -73,8 +79,8 @@ class Prior:
     ) -> None:
         self._comm, self._parts, unit = level.comm, level.parameter.parts, level.parameter.unit_of
         self.penalties = [
-            _field_penalty(level, part, penalty or part.stated.penalty, smoothing and smoothing * unit(part))  # type: ignore[arg-type]
-            if isinstance(part, FieldUnknown)
+            _function_penalty(level, part, penalty or part.stated.penalty, smoothing and smoothing * unit(part))  # type: ignore[arg-type]
+            if isinstance(part, FieldUnknown | CurveUnknown)
             else NumbersPenalty(part, widths)
             for part in self._parts
         ]
@@ -104,14 +110,14 @@ class Prior:
     def touching_precision(self, p: Array, extra: Array | None = None) -> Precision:
         """As `precision`, with each norm replaced by the quadratic about 0 that touches it at p."""
         for own in self.penalties:
-            if isinstance(own, FieldPenalty):
+            if isinstance(own, FieldPenalty | CurvePenalty):
                 own.forget_dual()
         return self.precision(p, extra)
 
     def advance_dual(self, p: Array, change: Array) -> None:
         """The duals' part of the Newton step from p. A change of zero gives the duals that belong to p."""
         for own, _, place in self.terms():
-            if isinstance(own, FieldPenalty):
+            if isinstance(own, FieldPenalty | CurvePenalty):
                 own.advance_dual(p[place], change[place])
 
     def random_loads(self, count: int, rng: np.random.Generator) -> Array:

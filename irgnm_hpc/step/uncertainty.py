@@ -63,7 +63,7 @@ def analyse(state: State, linearisation: Linearisation, prior: Prior, request: R
                 fields[own.unknown.name, "average"] = own.of_values(state.q[own.place])
         if request.samples:
             draws = state.q + np.sqrt(request.variance) * laplace.samples(prior, request.samples)
-            for part in level.parameter.in_model:
+            for part in (own for own in level.parameter.in_model if own not in level.parameter.curves):
                 fields |= {(part.name, f"sample_{number}"): draw[part.place] for number, draw in enumerate(draws)}
         return spectrum, fields
 

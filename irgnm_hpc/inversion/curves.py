@@ -1,0 +1,109 @@
+"""Series and laws in a run: knots where a law is used, and the summary's entries with their error bands."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..adaptivity.control import Demand
+from ..adaptivity.enrichment import Estimate
+from ..errors import SolveError
+from ..forward.curves import CurveUnknown
+from ..method.history import UNNAMED
+from ..parallel import Array
+from ..problem.curves import ARGUMENTS, values_of
+from ..step.laplace import Laplace
+from ..step.linearisation import Linearisation
+from .iterate import Iterate
+from .run import Run
+
+INTERVALS_SEEN = 4  # a law needs this many where it is used, or halving them would show no gain
+NARROWEST = 1e-3  # of a law's range: an argument that varies by less is a constant to it
+BEYOND = 0.02  # of a law's range: an argument may stray this far beyond it by the error of the mesh
+FEWEST_POINTS = 200
+
+
+def coarse_laws(iterate: Iterate) -> Demand | None:
+    """For knots in the part of a wide range that the states use."""
+    level, marks = iterate.level, {}
+    for name, (low, high) in iterate.seen_ranges.items():
+        knots = level.context.knots[name]
+        longest = max(min(high, knots.places[-1]) - max(low, knots.places[0]), NARROWEST * knots.span) / INTERVALS_SEEN
+        used = (knots.places[1:] > low) & (knots.places[:-1] < high) & (high - low > NARROWEST * knots.span)
+        marks[name] = 1.0 * (used & (knots.lengths > longest))
+    if not any(own.any() for own in marks.values()):
+        return None
+    return Demand(Estimate.of("law", np.zeros(level.mesh.cell_set.size), level.comm, knots=marks), 0.5)
+
+
+def curves(run: Run, answer: Iterate, beta: float, variance: float, samples: int) -> dict[str, Any]:
+    """A `beta` of 0 gives no bands."""
+    parts = answer.level.parameter.curves
+    if not parts:
+        return {}
+    points = [_points(part) for part in parts]
+    entries = {part.name: _entry(answer, part, own) for part, own in zip(parts, points, strict=True)}
+    if beta and answer.shared.prior.gaussian:
+        with suppress(SolveError), run.ledger.phase("uncertainty"):  # the answer stands without them
+            bands = _bands(run, answer, points, beta, variance, samples)
+            entries = {name: own | band for (name, own), band in zip(entries.items(), bands, strict=True)}
+    for part in parts:
+        _warn_of_range(run, part, entries[part.name]["seen"])
+    return {"functions": entries}
+
+
+def _points(part: CurveUnknown) -> Array:
+    """So close that straight lines can join them."""
+    knots = part.knots.halved()
+    while (marks := knots.lengths > 2 * knots.span / FEWEST_POINTS).any():
+        knots = knots.halved(marks)
+    return knots.with_middles if len(knots) < FEWEST_POINTS else knots.places
+
+
+def _entry(answer: Iterate, part: CurveUnknown, points: Array) -> dict[str, Any]:
+    truth, seen = part.stated.truth, answer.seen_ranges.get(part.name)
+    return {
+        "kind": part.stated.kind,
+        "argument": ARGUMENTS[part.stated.kind],
+        "knots": part.knots.places.tolist(),
+        "seen": seen and list(seen),
+        "points": points.tolist(),
+        "value": part.as_curve(answer.state.q[part.place]).at(points).tolist(),
+        "std": None,
+        "samples": [],
+        "truth": None if truth is None else values_of(truth, points).tolist(),
+    }
+
+
+def _bands(
+    run: Run, answer: Iterate, points: list[Array], beta: float, variance: float, samples: int
+) -> list[dict[str, Any]]:
+    """On halved knots, since the plain ones need only be fine enough for the answer."""
+    state, numbers = answer.estimator.enriched, answer.level.parameter.has_numbers and run.weigh_numbers()
+    parameter = state.level.parameter
+    prior = numbers.prior_on(state.level, beta) if numbers else answer.shared.enriched_prior
+    weights = state.level.context.loss.curvature(state.residuals)
+
+    def question(laplace: Laplace) -> list[dict[str, Any]]:
+        draws = variance**0.5 * laplace.samples(prior, samples) if samples else np.empty((0, len(state.q)))
+        found = []
+        for part, own in zip(parameter.curves, points, strict=True):
+            units = np.array([parameter.only(part, row) for row in part.own(np.eye(part.knots.size))])
+            responses = laplace.responses(units, np.zeros((len(units), len(weights))))[0]
+            covariance, basis = 2 * variance * part.whole(responses[:, part.place]), part.knots.basis(own)
+            std = np.sqrt(np.maximum(basis.multiply(basis @ covariance).sum(axis=1), 0))
+            drawn = basis @ part.whole((state.q + draws)[:, part.place]).T
+            found.append({"std": std.tolist(), "samples": drawn.T.tolist()})
+        return found
+
+    return Linearisation(state).ask(weights, prior.precision(state.p), beta, question, statistical=True)
+
+
+def _warn_of_range(run: Run, part: CurveUnknown, seen: list[float] | None) -> None:
+    low, high = part.knots.places[[0, -1]]
+    if seen and (seen[0] < low - BEYOND * part.knots.span or seen[1] > high + BEYOND * part.knots.span):
+        subject = "The law" if part.name == UNNAMED else f"The law {part.name}"
+        run.ledger.warn(
+            f"{subject} is used from {seen[0]:.4g} to {seen[1]:.4g}, and is held constant beyond its range of "
+            f"{low:.4g} to {high:.4g}. Widen {part.key}.range."
+        )

@@ -65,7 +65,7 @@ def require_driven(state: SteadyState) -> None:
     if level.experiments.at_start or len(_free_states(state)) < len(state.u) or level.context.plan.loads.nnz:
         return
     for index, equation in enumerate(level.equations):
-        load, flat = _load(state, index), equation.lifted(np.zeros_like(state.u[index]))
+        load, flat = _load(state, index), equation.lifted(state.q, np.zeros_like(state.u[index]))
         left = level.nullspace(index).compatible(load)  # type: ignore[union-attr]
         coupling = sum(own.matrix.norm() for own in equation.parameter_jacobian(state.q, flat).matrices if own)
         if largest(level.comm, left) > 1e-9 * largest(level.comm, load) or coupling != 0:
@@ -80,7 +80,7 @@ def _load(state: SteadyState, index: int) -> Array:
     """The residual of the state's free modes alone, which is minus the load."""
     level, u = state.level, state.u[index]
     flat = u - level.nullspace(index).centred(u)  # type: ignore[union-attr]
-    return level.equations[index].residual(state.q, flat if not level.linear else level.equations[index].lifted(0 * u))
+    return level.equations[index].residual(state.q, flat if not level.linear else level.equations[index].lifted(state.q, 0 * u))
 
 
 def _is_observed(state: SteadyState, index: int, mode: Array) -> bool:

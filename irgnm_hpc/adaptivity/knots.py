@@ -10,7 +10,7 @@ from ..method.time_grid import TimeGrid
 from ..parallel import Array
 from ..step.gauss_newton import Step
 
-MOST_INTERVALS = {"series": 2048, "law": 64}
+MOST_INTERVALS = {"series": 2048, "law": 256}
 
 
 def knot_errors(plain: Step, enriched: Step, embedded: Array) -> dict[str, Array]:

@@ -8,15 +8,16 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..linalg.algebra import Operator, own_size
+from ..integrals.pieces import Table, spline
+from ..linalg.algebra import Operator, assign, own_size
 from ..method.spline import Knots
 from ..parallel import Array, reduced
-from ..problem.curves import Curve, as_argument, in_powers, values_of
+from ..problem.curves import Curve, as_argument, values_of
 from ..problem.problem import Problem
 from .context import Context
 from .unknowns import ModelUnknown, OnFirstRank
 
-FIRST_INTERVALS = {"series": 32, "law": 8}  # a series' cost hardly depends on them, but a law's forms grow with them
+FIRST_INTERVALS = {"series": 32, "law": 16}
 
 
 def first_knots(problem: Problem) -> dict[str, Knots]:
@@ -100,14 +101,23 @@ class SeriesUnknown(CurveUnknown):
 
 
 class LawUnknown(CurveUnknown):
-    """The model sees the factors of its truncated powers, so UFL can differentiate it by them and by its argument."""
+    """The model sees its coefficients as a vector, so UFL can differentiate it by those and by its argument."""
 
     @cached_property
     def space(self) -> Any:  # type: ignore[override]
         return fd.VectorFunctionSpace(self.mesh, "CG", 1, dim=self.knots.size)
 
     def at(self, time: float) -> Uniform:
-        return Uniform(self, self.knots.to_powers)
+        return Uniform(self, np.eye(self.knots.size))
+
+    def new_function(self) -> Table:
+        table = Table(self.space)
+        table.entries = np.zeros(self.knots.size)
+        return table
+
+    def assign(self, function: Table, values: Array, time: float) -> None:
+        function.entries = self.whole(values).copy()
+        assign(function, np.tile(function.entries, self.nodes))
 
     def for_model(self, value: Any, time: Any) -> "Law":
         return Law(self, value)
@@ -116,13 +126,13 @@ class LawUnknown(CurveUnknown):
 class Law:
     """What a model calls. `uses` has each argument that it has been given, with the expression that it returned."""
 
-    def __init__(self, unknown: LawUnknown, factors: Any) -> None:
-        self._unknown, self._factors = unknown, factors
+    def __init__(self, unknown: LawUnknown, table: Table) -> None:
+        self._unknown, self._table = unknown, table
         self.uses: dict[Any, Any] = {}
 
     def __call__(self, argument: Any) -> Any:
         unknown = self._unknown
         argument, known = as_argument(argument, unknown.name), unknown.context.known.get(unknown.name, 0)
         if argument not in self.uses:
-            self.uses[argument] = in_powers(unknown.knots, list(self._factors), argument)
+            self.uses[argument] = spline(unknown.knots, self._table, argument)
         return self.uses[argument] + (known(argument) if callable(known) else known)

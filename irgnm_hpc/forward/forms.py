@@ -29,7 +29,7 @@ class Variables:
     def __init__(self, parameter: DiscreteParameter, state_space: Any) -> None:
         self.parameter = parameter
         self.quadrature_samples: dict[tuple[SampledField, int], Sample] = {}
-        self.q, self.dq = ([fd.Function(part.space) for part in parameter.in_model] for _ in range(2))
+        self.q, self.dq = ([part.new_function() for part in parameter.in_model] for _ in range(2))
         self.u, self.u_t, self.w, self.v = (fd.Function(state_space) for _ in range(4))
         self.zero, self.t = fd.Constant(0.0), fd.Constant(0.0)
         self.shift = fd.Constant(0.0)  # the derivative of u_t by u, within a stage of a time step
@@ -53,8 +53,8 @@ class Variables:
     def set(self, **arrays: Array) -> None:
         for name, values in arrays.items():
             if name in ("q", "dq"):
-                for function, own in zip(getattr(self, name), self.parameter.in_spaces(values, self.now), strict=True):
-                    assign(function, own)
+                for part, function in zip(self.parameter.in_model, getattr(self, name), strict=True):
+                    part.assign(function, values[part.place], self.now)
             else:
                 assign(getattr(self, name), values)
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..integrals.assembler import Assembler
-from ..linalg.algebra import Operator, own_size, to_array, to_function
+from ..linalg.algebra import Operator, assign, own_size, to_array, to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import OFFSETS, UNNAMED
 from ..parallel import Array, reduced
@@ -83,6 +83,12 @@ class ModelUnknown(Unknown):
     def at(self, time: float) -> Any:
         """What has `in_space`, `from_loads` and `matrix_by_values` for this time."""
         return self
+
+    def new_function(self) -> fd.Function:
+        return fd.Function(self.space)
+
+    def assign(self, function: Any, values: Array, time: float) -> None:
+        assign(function, self.at(time).in_space(values))
 
     def for_model(self, value: Any, time: Any) -> Any:
         """What the model gets, given the function."""

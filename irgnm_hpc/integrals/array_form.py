@@ -20,6 +20,7 @@ from ..internals import add_over_ranks
 from ..parallel import Array, reduced
 from ..problem.simplex import is_plain_lagrange
 from .patches import Measure, Patch, own_cells, patches_of
+from .pieces import has_look_ups
 from .program import Derivative, Geometry, NeedsKernel, Program
 
 # Work is counted in operations on one number, of which a rank does about a billion a second.
@@ -58,10 +59,12 @@ class ArrayForm:
         for integral in expand_derivatives(form).integrals():
             grouped[_measure(integral, degree)].append(integral.integrand())
         self._programs = {measure: Program(integrands, dimension) for measure, integrands in grouped.items()}
+        self.comm, keys = self._mesh.comm, [key for own in self._programs.values() for key in own.outputs]
+        self.looks_up_trial = bool(keys) and all(len(key) == 2 and key[1].intervals is not None for key in keys)
         self._sources: dict[tuple[Any, int], tuple[Any, int, int]] = {}
         work, cells = 0.0, 0
         for measure, program in self._programs.items():
-            if len(self.spaces) > (1 if measure.integral_type == "cell" else 2):
+            if len(self.spaces) > (1 if measure.integral_type == "cell" and not self.looks_up_trial else 2):
                 raise NeedsKernel
             if any([own.function.number() for own in key] != [*range(len(self.spaces))] for key in program.outputs):
                 raise NeedsKernel
@@ -73,6 +76,8 @@ class ArrayForm:
         # All ranks must turn to the kernel together.
         work, cells = reduced(self._mesh.comm, np.array([work, cells])) / self._mesh.comm.size
         self._calls_left = WORK_FOR_A_KERNEL // max(work, 1) if cells < MOST_CELLS else 0
+        if has_look_ups(form):  # a kernel would have to be compiled for each set of knots
+            self._calls_left = np.inf
 
     @property
     def has_earned_a_kernel(self) -> bool:
@@ -81,24 +86,46 @@ class ArrayForm:
     @np.errstate(all="ignore")  # a wild step can overflow, and the caller looks at the result
     def number(self) -> float:
         total = 0.0
-        for patch, found in self._evaluated():
+        for patch, found, _ in self._evaluated():
             total += sum(np.sum(patch.rule.weights @ _weighted(patch, own)) for own in found.values())
         return float(reduced(self._mesh.comm, total))
 
     @np.errstate(all="ignore")
     def vector(self) -> Array:
         """This rank's entries, in PETSc's order."""
-        result = fd.Cofunction(self.spaces[0].dual()) if self._mesh.comm.size > 1 else None
         sums = [np.zeros((part.node_set.total_size, part.block_size)) for part in self.spaces[0]]
-        for patch, found in self._evaluated():
+        for patch, found, intervals in self._evaluated():
             local: dict[tuple[Any, int, int], Any] = defaultdict(float)
             for (what,), values in found.items():
                 space, _, _ = source = self._sources[what[:2]]
-                local[source] += _tested(patch, space, what.axes, _weighted(patch, values))
+                if what.intervals is None:
+                    local[source] += _tested(patch, space, what.axes, _weighted(patch, values))
+                else:  # the vector is the same at all nodes, so each cell's first can stand for it
+                    entries = np.broadcast_arrays(patch.nodes(space)[0], what.component + intervals[what.intervals], patch.rule.weights[:, None] * _weighted(patch, values))
+                    np.add.at(sums[0], tuple(entries[:2]), entries[2])
             for (space, part, column), values in local.items():
                 np.add.at(sums[part][:, column], patch.nodes(space).ravel(), values.ravel())
-        if result is None:
+        return self._over_ranks(sums)
+
+    @np.errstate(all="ignore")
+    def table_rows(self) -> tuple[Array, Array]:
+        """The columns and the entries of this rank's rows, if it `looks_up_trial`. The first node stands for all."""
+        size = self.spaces[1].block_size
+        sums = [np.zeros((size, part.node_set.total_size, part.block_size)) for part in self.spaces[0]]
+        for patch, found, intervals in self._evaluated():
+            for (test, trial), values in found.items():
+                space, part, column = self._sources[test[:2]]
+                table = patch.rule.weights[:, None] * patch.rule.table(space, test.axes)
+                entries = table.T[:, :, None] * _weighted(patch, values)  # by node, point and cell
+                places = trial.component + intervals[trial.intervals], patch.nodes(space)[:, None]
+                np.add.at(sums[part][:, :, column], tuple(np.broadcast_to(own, entries.shape) for own in places), entries)
+        rows = np.array([self._over_ranks([own[number] for own in sums]) for number in range(size)]).T
+        return np.broadcast_to(np.arange(size), rows.shape), rows
+
+    def _over_ranks(self, sums: list[Array]) -> Array:
+        if self.comm.size == 1:
             return np.concatenate([own.ravel() for own in sums])
+        result = fd.Cofunction(self.spaces[0].dual())
         for dat, own in zip(result.dat, sums, strict=True):
             add_over_ranks(dat, own)
         return np.concatenate([dat.data_ro.ravel() for dat in result.dat])
@@ -106,7 +133,7 @@ class ArrayForm:
     def cell_matrices(self) -> Iterator[tuple[Array, list[tuple[int, int]], Array]]:
         """Some cells, the part and column of the test and of the trial function, and entries by (cell, test, trial)."""
         with np.errstate(all="ignore"):
-            for patch, found in self._evaluated():
+            for patch, found, _ in self._evaluated():
                 for key, values in found.items():
                     sources, weights = [self._sources[what[:2]] for what in key], patch.rule.weights
                     tables = [patch.rule.table(own[0], what.axes) for own, what in zip(sources, key, strict=True)]
@@ -142,7 +169,7 @@ class ArrayForm:
         if not fits:
             raise NeedsKernel
 
-    def _evaluated(self) -> Iterator[tuple[Patch, dict[Any, Any]]]:
+    def _evaluated(self) -> Iterator[tuple[Patch, dict[Any, Any], dict[Any, Any]]]:
         self._calls_left -= 1
         columns = {}
         for (function, component), (space, part, column) in self._sources.items():
@@ -152,7 +179,7 @@ class ArrayForm:
                 columns[function, component] = data.reshape(-1, space.block_size)[:, column]
         for measure, program in self._programs.items():
             for patch in patches_of(self._mesh, measure):
-                yield patch, program(partial(self._input, patch, columns, {}))
+                yield patch, program(partial(self._input, patch, columns, {})), program.intervals
 
     def _input(self, patch: Patch, columns: dict[Any, Array], in_cells: dict[Any, Array], what: Any) -> Any:
         if isinstance(what, Geometry):

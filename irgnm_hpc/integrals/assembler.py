@@ -10,6 +10,7 @@ from ..internals import form_assembler
 from ..linalg.algebra import Operator, cell_dofs, own_size, to_array
 from ..parallel import Array, first_index
 from .array_form import ArrayForm
+from .pieces import spelt_out
 
 
 class Assembler:
@@ -25,7 +26,7 @@ class Assembler:
     @cached_property
     def _assembler(self) -> Any:
         self._arrays = None
-        return form_assembler(self._form, self._degree)
+        return form_assembler(spelt_out(self._form), self._degree)
 
     def number(self) -> float:
         if self._arrays and not self._arrays.has_earned_a_kernel:
@@ -39,6 +40,8 @@ class Assembler:
         return to_array(self._tensor)
 
     def operator(self) -> Operator:
+        if self._arrays and self._arrays.looks_up_trial:
+            return Operator.from_rows(self._arrays.comm, *self._arrays.table_rows(), own_size(self._arrays.spaces[1]))
         if self._arrays and not self._arrays.has_earned_a_kernel:
             return Operator(_summed(self._arrays))
         return Operator(self._assembler.assemble().petscmat)

@@ -12,6 +12,7 @@ from ..linalg.algebra import cell_dofs
 from ..parallel import Array
 from ..problem.simplex import cell_vertices, is_plain_lagrange, scalar_element
 from .patches import Patch, Rule
+from .pieces import spelt_out
 from .program import Derivative, Geometry, NeedsKernel, Program
 
 
@@ -22,7 +23,7 @@ class PointExpression:
     """
 
     def __init__(self, expression: Any, mesh: fd.MeshGeometry) -> None:
-        self._mesh, self._program = mesh, Program([expand_derivatives(expression)], mesh.geometric_dimension)
+        self._mesh, self._program = mesh, Program([spelt_out(expand_derivatives(expression))], mesh.geometric_dimension)
         self.vanishes = not self._program.outputs
         for what in self._program.inputs:
             if isinstance(what, Geometry) and what.kind is ufl.FacetNormal:

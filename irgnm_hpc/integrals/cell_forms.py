@@ -57,7 +57,7 @@ class CellForm:
             if len({own for _, own in terms}) > len({factors for factors, _ in terms}):
                 terms = merged(terms)
             for ((test, trial, *weight), coefficient), number in terms.items():
-                if weight and (weight[0].axis != VALUE or self.spaces[2].value_shape):
+                if weight and weight[0].axis != VALUE:
                     raise Unsupported
                 index = self._coefficients.setdefault((integral.subdomain_id(), coefficient), len(self._coefficients))
                 self._terms.append((test, trial, index, number))

@@ -8,6 +8,8 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from .pieces import LookUp
+
 VALUE = -1  # in place of an axis
 ONE = ufl.as_ufl(1)
 
@@ -86,7 +88,7 @@ class _Expansion:
                 return _sum([self.of(parts[0], entry, indices | {count: at}) for at in range(node.dimension())])
             case classes.Division():
                 return _product(self.of(parts[0], entry, indices), self.of(1 / parts[1], (), indices))
-            case classes.Conditional():
+            case classes.Conditional() if not LookUp.of(node):
                 yes, no = (self.of(part, entry, indices).items() for part in parts[1:])
                 return {(factors, ufl.conditional(parts[0], own, 0)): number for (factors, own), number in yes} | {
                     (factors, ufl.conditional(parts[0], 0, own)): number for (factors, own), number in no

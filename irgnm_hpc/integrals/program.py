@@ -8,6 +8,7 @@ import numpy as np
 from ufl import classes
 
 from ..problem.pointwise import OPERATIONS
+from .pieces import Entry, LookUp
 
 
 class NeedsKernel(Exception):  # noqa: N818
@@ -15,11 +16,15 @@ class NeedsKernel(Exception):  # noqa: N818
 
 
 class Derivative(NamedTuple):
-    """Of one component of a function, along axes of the reference cell. Without axes it is the value."""
+    """Of one component of a function, along axes of the reference cell. Without axes it is the value.
+
+    For a look-up in an argument, the component is further on by the numbers in the slot `intervals`.
+    """
 
     function: Any
     component: int
     axes: tuple[int, ...]
+    intervals: int | None = None
 
 
 class Geometry(NamedTuple):
@@ -52,7 +57,8 @@ class Program:
         self.inputs: dict[Any, int] = {}
         self._start: list[Any] = [None] * len(self._slots)
         self._steps: list[tuple[int, Callable[..., Any], list[int], list[int]]] = []
-        needed = set(self.outputs.values())
+        self._intervals = {what.intervals for key in self.outputs for what in key if what.intervals is not None}
+        needed = {*self.outputs.values(), *self._intervals}
         for what, slot in reversed(self._slots.items()):
             if slot not in needed:
                 continue
@@ -77,6 +83,7 @@ class Program:
             values[slot] = operation(*[values[own] for own in operands])
             for own in spent:
                 values[own] = None
+        self.intervals = {slot: values[slot] for slot in self._intervals}  # of this call
         return {key: values[slot] for key, slot in self.outputs.items()}
 
     def _slot(self, what: Hashable) -> int:
@@ -110,6 +117,8 @@ class Program:
             case classes.Division():
                 above, below = self._of(parts[0], entry, indices), self._scalar(parts[1], indices)
                 return self._each(above, lambda own: self._slot((np.divide, own, below)))
+            case classes.Conditional() if look_up := LookUp.of(node):
+                return self._looked_up(look_up, indices)
             case classes.Conditional():
                 return self._choice(self._scalar(parts[0], indices), *(self._of(p, entry, indices) for p in parts[1:]))
             case classes.Zero():
@@ -125,6 +134,14 @@ class Program:
         if (operation := OPERATIONS.get(type(node).__name__)) is None:
             raise NeedsKernel
         return self._slot((operation, *(self._scalar(part, indices, entry) for part in parts)))
+
+    def _looked_up(self, look_up: LookUp, indices: dict[int, int]) -> Value:
+        if look_up.vector is None:
+            return self._zero
+        intervals = self._slot((look_up.knots.intervals_at, self._scalar(look_up.argument, indices)))
+        if isinstance(look_up.vector, classes.Argument):
+            return {(Derivative(look_up.vector, look_up.offset, (), intervals),): self._one}
+        return self._slot((Entry(look_up.vector, look_up.offset), intervals))
 
     def _derivative(self, node: Any, entry: tuple[int, ...], axes: tuple[int, ...]) -> Value:
         """By the chain rule, which has no further terms on straight cells."""

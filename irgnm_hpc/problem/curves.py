@@ -20,10 +20,10 @@ class Curve(Spline):
     def __call__(self, argument: Any) -> Any:
         if not isinstance(argument, ufl.core.expr.Expr):
             return self.at(argument)
-        return in_powers(self.knots, (self.knots.to_powers @ self.coefficients).tolist(), argument)
+        return _in_powers(self.knots, (self.knots.to_powers @ self.coefficients).tolist(), argument)
 
 
-def in_powers(knots: Knots, factors: Sequence[Any], argument: Any) -> Any:
+def _in_powers(knots: Knots, factors: Sequence[Any], argument: Any) -> Any:
     """The spline of a UFL scalar, by the factors of its truncated powers."""
     low, span = float(knots.places[0]), knots.span
     share = ufl.min_value(ufl.max_value((argument - low) / span, 0.0), 1.0)

@@ -93,15 +93,33 @@ def _under_noise(iterate: Iterate, variance: float | None, beta: float) -> Asses
     return found
 
 
+def least_cost(iterate: Iterate, prior: Prior, variance: float | None, beta: float) -> float:
+    """Of the evidence under this prior. `beta` is near the most probable one."""
+    context = iterate.level.context
+    fit, known = _fit(iterate, prior, context.loss.wild), context.noise.variance or variance
+
+    def question(laplace: Laplace) -> float:
+        return laplace.comm.bcast(laplace.evidence(fit, None, prior)[0].least_cost(known, context.problem.states_prior))
+
+    with context.ledger.phase("spectrum"):
+        squares, precision = np.full(len(fit.residuals), SQUARES), prior.touching_precision(iterate.state.p)
+        return iterate.linearisation.ask(squares, precision, beta, question, statistical=True)
+
+
+def _fit(iterate: Iterate, prior: Prior, aside: frozenset[int]) -> Fit:
+    state, parameter, data = iterate.state, iterate.level.parameter, iterate.level.context.problem.data
+    numbers = [part.place for part in parameter.parts if parameter.fields and isinstance(part, Numbers)]
+    return Fit(prior.gradient(state.p), state.residuals, numbers, (data.noise_floor or 0.0) ** 2, aside)
+
+
 def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta: float) -> Assessment:
     """A non-smooth penalty gives way to the quadratic that touches it."""
-    state, parameter, context = iterate.state, iterate.level.parameter, iterate.level.context
+    state, context = iterate.state, iterate.level.context
     known_wild = _plainly_wild(iterate, variance) if context.noise.correlation else {}
-    numbers = [part.place for part in parameter.parts if parameter.fields and isinstance(part, Numbers)]
-    floor, aside = (context.problem.data.noise_floor or 0.0) ** 2, context.noise.suspect_readings
-    fit = Fit(prior.gradient(state.p), state.residuals, numbers, floor, aside | set(known_wild))
+    fit = _fit(iterate, prior, context.noise.suspect_readings | set(known_wild))
     squares, precision = np.full(len(state.residuals), SQUARES), prior.touching_precision(state.p)
-    weight = context.loss.mean_curvature  # a robust misfit pulls less hard than the squares that stand in for it
+    # A robust misfit pulls less hard than the squares that stand in for it.
+    weight = 1.0 if context.problem.states_prior else context.loss.mean_curvature
     following, wild_before, misfit = beta * weight, context.loss.wild, iterate.I3
 
     def question(laplace: Laplace) -> tuple[Evidence, dict[int, float], float | None]:
@@ -140,6 +158,8 @@ def _plainly_wild(iterate: Iterate, variance: float | None) -> dict[int, float]:
 
 def _optimum(sound: Evidence, context: Context, variance: float | None) -> Optimum:
     """The quadratic that touches a norm has adapted to the truth already."""
+    if context.problem.states_prior:
+        return sound.under_stated_prior(context.noise.variance or variance)
     found = sound.optimum(context.noise.variance or variance)
     found = found if context.problem.nonsmooth_penalty else sound.for_smoother_truth(found)
     if context.noise.variance or variance or found.floored:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..adaptivity.control import MeshControl
 from ..adaptivity.scanning import DataScan
+from ..checks.matern import check_matern
 from ..checks.penalty import check_penalty
 from ..checks.problem import first_level
 from ..errors import InputError, SolveError
@@ -15,6 +16,7 @@ from ..linalg.options import petsc_options
 from ..method.history import COMBINATION, History
 from ..method.rules import Rules, rules_for
 from ..method.settings import Method, Refinement, Solver
+from ..method.stopping import MostProbable
 from ..problem.problem import Problem
 from .conclusion import conclude, failed_start
 from .driver import drive, try_step
@@ -24,7 +26,9 @@ from .journal import Journal
 from .outcome import Observer, Outcome, Snapshot
 from .run import Course, Run, Stop
 from .scales import Insensitive
+from .sequel import Additions, Sequel
 from .start import first_iterate, seeing_the_data
+from .stated_prior import drive_to_most_probable
 from .tikhonov import minimise
 
 FEWEST_READINGS = 10  # with fewer, the interval of a found noise level spans an order of magnitude
@@ -50,10 +54,12 @@ def prepare(
     with ledger.phase("setup"):
         level = first_level(problem, solver, ledger, practical=method.mode == "practical", engine=engine)
         check_penalty(level)
+        check_matern(level, method)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
     c_s, nonsmooth = level.context.loss.c_s, problem.nonsmooth_penalty
     dimension = problem.mesh.geometric_dimension
-    return level, rules_for(method, len(data), delta_squared, c_s, nonsmooth_penalty=nonsmooth, dimension=dimension)
+    rules = rules_for(method, len(data), delta_squared, c_s, nonsmooth_penalty=nonsmooth, dimension=dimension)
+    return level, replace(rules, stop=MostProbable()) if problem.states_prior else rules
 
 
 def invert(
@@ -69,11 +75,14 @@ def invert(
     width: float | None = None,
     samples: int = 0,
     maps: Collection[str] = ("resolution",),
+    sequel: Sequel | None = None,
 ) -> Outcome:
     """Raises InputError before any observer hears `started`. Every later failure is an outcome's status."""
     journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
     with petsc_options(solver.petsc):
         level, rules = prepare(problem, method, solver, journal.history, journal.entered, refinement.engine)
+        if sequel:
+            sequel.check(level)
         scan = DataScan(level)
         level = _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
         try:
@@ -83,9 +92,18 @@ def invert(
         course = Course.resumed(journal.history, rules.noise.tau, refinement.strategy != "none" and not rules.certified)
         run = Run(start, course, rules, meshes, scan, journal)
         del start, level  # the first mesh's matrices must go when the run moves on
-        return conclude(
-            run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
+        stop, additions = _drive(run), Additions()
+        if sequel and (stop is None or stop.status in ("mesh_limit", "cannot_fit")):
+            try:
+                additions = sequel(run, stop is None)
+            except Stop as interruption:
+                stop = interruption.with_traceback(None)
+        outcome = conclude(
+            run, stop, spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
         )
+        # These warnings stay out of the history, since the run may be resumed with another sequel.
+        summary = outcome.summary | additions.summary | {"warnings": outcome.summary["warnings"] + additions.warnings}
+        return replace(outcome, summary=summary, record=additions.record)
 
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
@@ -109,7 +127,10 @@ def _drive(run: Run) -> Stop | None:
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
     while True:
         try:
-            drive(run, METHODS[run.rules.constants.method.name])
+            if run.iterate.level.context.problem.states_prior:
+                drive_to_most_probable(run)
+            else:
+                drive(run, METHODS[run.rules.constants.method.name])
             return None
         except Stop as stop:
             return stop.with_traceback(None)

@@ -25,6 +25,7 @@ from .iterate import Iterate
 from .journal import Journal, step_record
 from .numbers import NumberFit, NumberList
 from .outcome import Snapshot
+from .ranges import with_likeliest_ranges
 from .scales import Insensitive, find_scales
 from .suspects import find_suspects
 from .units import with_units
@@ -217,6 +218,9 @@ class Run:
         beta = self.assessment.optimum.beta if self.assessment else self.course.last_beta
         refit &= rules.stop.uses_evidence and self._refits < MOST_CHANGES
         iterate, found = assess(self.iterate, self.stated_variance, beta, refit)
+        if (moved := with_likeliest_ranges(iterate, self.stated_variance, found.optimum.beta)) is not iterate:
+            iterate, found = assess(moved, self.stated_variance, beta, refit)
+            self._begin_anew()
         if iterate.noise.fit != self.iterate.noise.fit:
             self._refits += 1
             self._begin_anew()
@@ -253,7 +257,7 @@ class Run:
             self._begin_anew()
 
     def _begin_anew(self) -> None:
-        """The last step was taken under another model of the errors."""
+        """The last step was taken under another prior, or another model of the errors."""
         self.course = replace(self.course, steps_within_noise=0, owes_step=True)
         self.planned_beta = None
 

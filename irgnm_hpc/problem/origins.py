@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ..geometry import REMOTE, Array, distinct_rows
 from ..method.correlation import Layout
-from .data import Data, Electrodes, Means, Points, Sensors
+from .data import Data, Electrodes, Integrals, Means, Points, Sensors, quantity_name
 
 KINDS = ("sensor", "electrode", "experiment")
 
@@ -23,6 +23,8 @@ class Origins:
     def layout(self) -> Layout:
         parts = [_kinds_and_places(group) for group in self.data.groups]
         kinds, places = (_stacked([part[column] for part in parts]) for column in (0, 1))
+        groups, quantities = self.data.groups, [group.quantity for group in self.data.groups]
+        kinds = np.column_stack([kinds, np.repeat(list(map(quantities.index, quantities)), list(map(len, groups)))])
         times = np.zeros(len(self.data)) if self.data.times is None else self.data.times
         return Layout(distinct_rows(kinds)[1], places, times)
 
@@ -58,6 +60,14 @@ class Origins:
     def of_kind(self, kind: str) -> list[int]:
         return np.flatnonzero(self.kinds == KINDS.index(kind)).tolist()
 
+    def title(self, reading: int) -> str:
+        """One reading in words. Its experiment is left out if all are in the first."""
+        several = self._entries[0][self.kinds == KINDS.index("experiment"), 1].any()
+        parts = [self.described(own) for own in self._entries[1][self._entries[2] == reading]]
+        words = [f"{own['kind']} {own['name']}".removeprefix("sensor ") for own in parts if several or own["kind"] != "experiment"]
+        time = 0 if self.data.times is None else self.data.times[reading]
+        return ", ".join([*words, f"t = {time:.6g}"] if time else words)
+
     def own_number(self, number: int) -> int:
         """Among those of its kind, as in the data."""
         return int(self._entries[0][number, 1])
@@ -91,6 +101,8 @@ def _kinds_and_places(group: Sensors) -> tuple[Array, Array]:
     if isinstance(group, Means):
         kind = none + (1 if group.over == "region" else 2)
         return np.column_stack([kind, group.experiment, group.component, group.tags]), none[:, None]
+    if isinstance(group, Integrals):
+        return np.column_stack([none + 4, group.experiment]), none[:, None]
     remote = group.abmn == REMOTE
     places = group.abmn[..., None] if group.positions is None else group.positions[group.abmn] * ~remote[..., None]
     return np.column_stack([none + 3, remote]), places.reshape(len(group), -1) / 2
@@ -106,9 +118,12 @@ def _place(data: Data, reading: int) -> str:
         if reading < len(group):
             break
         reading -= len(group)
+    if isinstance(group, Integrals):
+        return quantity_name(group.quantity)
     if isinstance(group, Means):
         name = f"{group.over} {group.tags[reading]}"
     else:
         assert isinstance(group, Points)
         name = f"({', '.join(f'{value:.10g}' for value in group.coordinates[reading])})"
+    name = f"{quantity_name(group.quantity)} at {name}" if group.quantity else name
     return name + (f", component {group.component[reading]}" if group.component.any() else "")

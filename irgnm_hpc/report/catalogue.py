@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..results.stored import StoredRun
-from . import charts, constants, maps, pseudosections, series
+from . import charts, constants, maps, predictions, pseudosections, series
 from .canvas import Drawing, styled
 from .scene import Scene
 
@@ -17,6 +17,7 @@ from .scene import Scene
 DRAWINGS: dict[str, Callable[[Scene], Drawing | None]] = {
     "parameter": maps.parameter,
     "correlations": constants.correlations,
+    "worth": predictions.worth,
     "series": series.curves,
     "readings": pseudosections.readings,
     "residuals": charts.residuals,

@@ -55,6 +55,8 @@ def _per_reading(name: str, values: ArrayLike, count: int, kind: type) -> Array:
 
 def _coordinates(given: ArrayLike, who: str, row: str) -> Array:
     numbers = _as_array(given)
+    if numbers is not None and numbers.ndim == 1:
+        return numbers[:, None]
     if numbers is None or numbers.ndim != 2:
         raise InputError(
             f"{who} need an array with one row per {row} and one column per coordinate, not {shown(given)}."
@@ -79,7 +81,7 @@ class Points:
     """Values of the state, or of another quantity, at points.
 
     Args:
-        coordinates: A row for each reading, and a column for each axis.
+        coordinates: A row for each reading, and a column for each axis. In one dimension a flat array will do.
         component: Which of the state's scalar components is read, counted from 0: one number, or one for each reading.
         experiment: In which experiment, likewise.
         quantity: What is read in place of the state: `"parameter"`, the name of one of several parameters, or a

@@ -26,10 +26,12 @@ if TYPE_CHECKING:
     from .problem.penalty import Penalty
     from .problem.planned import Planned
     from .problem.problem import Problem
+    from .problem.series import TimeSeries
 
 __all__ = [
     "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Integrals", "Means", "Method", "Misfit", "Model",
     "Parameter", "Penalty", "Planned", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
+    "TimeSeries",
     "design", "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case",
     "solve_survey", "taylor_test",
 ]  # fmt: skip
@@ -52,6 +54,7 @@ _HOMES = {
     "problem.parameter": ("Parameter",),
     "problem.planned": ("Planned",),
     "problem.problem": ("Problem",),
+    "problem.series": ("TimeSeries",),
     "api.tasks": ("estimate", "predict", "simulate", "taylor_test"),
 }
 

@@ -7,7 +7,6 @@ from contextlib import suppress
 from numbers import Complex, Integral, Real
 from typing import Any
 
-
 SPLIT_COMPLEX = (
     "Give each reading as two real ones: its real and imaginary parts, as two components of the state, or its "
     "amplitude and phase, as two quantities. The manual's page on quantities shows both."

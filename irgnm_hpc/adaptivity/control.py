@@ -8,7 +8,7 @@ import numpy as np
 from ..forward.level import Level
 from ..method.history import COMBINATION, RefinementRecord
 from ..method.settings import Refinement
-from ..method.time_grid import TimeGrid
+from ..method.time_grid import MOST_TIME_STEPS, TimeGrid
 from ..parallel import reduced
 from .balance import was_rebalanced
 from .enrichment import Estimate
@@ -19,7 +19,6 @@ from .scanning import DataScan
 AIM = 0.7  # of its limit: what a refinement should bring an estimate to, so that the next step need not refine again
 # Of a limit. An error in time is cheap to remove: its order is 3, and the cost grows only as the number of steps.
 TIME_IS_TO_BLAME, AIM_IN_TIME = 0.35, 0.15
-MOST_TIME_STEPS = 20_000
 
 REASONS = {
     "eta1": "the step is not resolved",

@@ -79,7 +79,8 @@ class DataScan:
         for expression, *place in level.pde.quantities.expressions() if level.pde.quantities else ():
             found |= {(part, place[0], place[1]): time for part in known_parts(expression, time)}
         terms = [(KnownTerm(part, t), integral_type, tags) for (part, integral_type, tags), t in found.items()]
-        moments = (np.arange(MOMENTS) + 0.5) / MOMENTS * (level.times.nodes[-1] if level.times else 0)
+        moments = (np.arange(MOMENTS) + 0.5) / MOMENTS * (np.ptp(level.times.nodes) if level.times else 0)
+        moments += level.context.problem.start
         self._places = [
             _Place(term, integral_type, tags, time)
             for term, integral_type, tags in terms

@@ -95,7 +95,7 @@ def design_table(
         overrides = [*overrides, f"data.file={json.dumps(str(table), ensure_ascii=False)}"]
     case = load_case(path, overrides, comm=comm, values_needed=data == "values")
     candidates, own, warnings = case.read_plan(table)
-    refuse, stated = candidates.like(case.problem.data).refuse, case.problem.data.sigma
+    refuse, stated = candidates.like(case.problem.data, case.problem.start).refuse, case.problem.data.sigma
     refuse(own <= 0, "sigma must be positive. Give the standard deviation of the noise.")
     has_rule = case.noise.absolute or case.noise.relative
     refuse(np.isnan(own) & (not has_rule and np.ptp(stated) > 0), "sigma is missing. Give that of each candidate.")
@@ -180,5 +180,7 @@ class _Design:
         """A problem cannot be without data."""
         times = None if problem.data.times is None else problem.data.times.max()
         corner = np.concatenate(problem.mesh.comm.allgather(problem.mesh.coordinates.dat.data_ro[:1]))[:1]
-        reading = Planned(Points(corner, quantity=next(iter(problem.unknowns))), times=times).like(problem.data)
+        reading = Planned(Points(corner, quantity=next(iter(problem.unknowns))), times=times).like(
+            problem.data, problem.start
+        )
         return replace(reading, sigma=SILENT)

@@ -20,6 +20,7 @@ from ..errors import InputError, require_one_of, require_positive
 from ..formats.meshes.mesh import interval_mesh, read_mesh, unit_mesh
 from ..formats.meshes.tags import whole_number
 from ..formats.tables.table import NoRowsError, read_table
+from ..formats.tables.times import TableClock
 from ..formats.text import listed, quoted, suggestion
 from ..method.history import UNNAMED
 from ..method.settings import Method, Refinement, Solver
@@ -40,6 +41,7 @@ from .planned import PlanReader
 from .quantities import Vocabulary, with_functions
 from .readings import Readings, SensorFrame, read_readings
 from .schema import TABLES, Document, Output, as_written, is_number, read_document
+from .series import add_series
 
 Built = TypeVar("Built")
 
@@ -123,6 +125,9 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         _require_room(document, model_file, refinement.max_dofs)
         mesh, tags = unit_mesh(comm, **tables["mesh"])
     fields = named_fields(document, mesh, tags.region)
+    time = {key: value for key, value in tables["time"].items() if key != "initial"}
+    clock = TableClock(**time, place=document.place("time.start"))
+    add_series(document, clock, fields, comm)
     entries = Entries(document, mesh, tags, model_file, fields)
     space: dict[str, Any] = {"state_space": model_file.state_space} if model_file.state_space else {}
     state = tables["state"] | {"guess": entries.guess()}
@@ -139,7 +144,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     dirichlet = entries.dirichlet(tables["boundary"], "boundary")
     parameter = _build(document, "parameter", Parameter, **entries.parameter(tables["parameter"], "parameter"))
     named = {name: _named_parameter(entries, name, own) for name in tables["parameters"]}
-    initial = entries.initial()
+    initial = entries.initial(clock.first)
     truth = entries.field(tables["truth"].get("parameter"), "truth.parameter")
 
     dimension, electrodes = mesh.geometric_dimension, None
@@ -176,6 +181,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         parameters=named or None,
         initial=initial,
         predictions=predictions,
+        start=clock.first,
     )
     return Case(
         problem=problem,
@@ -209,13 +215,16 @@ def data_at_hand(path: Path, overrides: Sequence[str]) -> str:
 def _inputs(document: Document) -> dict[str, Path]:
     tables = document.tables
     inputs = {"case": Path(os.path.abspath(document.path))}
-    with_file = {name: tables[name] for name in TABLES if "file" in TABLES[name] and name != "fields"}
+    with_file = {name: tables[name] for name in TABLES if "file" in TABLES[name] and name not in ("fields", "series")}
+    with_file |= {f"series {name}": table for name, table in tables["series"].items()}
     with_file |= {f"field {name}": table for name, table in tables["fields"].items()}
     with_file |= {
         f"parameters.{name}.penalty": table.get("penalty", {}) for name, table in tables["parameters"].items()
     }
     inputs |= {role: Path(table["file"]) for role, table in with_file.items() if "file" in table}
-    inputs |= {role: Path(tables["data"][role]) for role in ("reference", "electrodes") if role in tables["data"]}
+    inputs |= {
+        role: Path(tables["data"][role]) for role in ("reference", "electrodes", "sensors") if role in tables["data"]
+    }
     if "functions" in tables["predictions"]:
         inputs["predictions' functions"] = Path(tables["predictions"]["functions"])
     if "model" not in inputs:

@@ -55,20 +55,29 @@ class Entries:
 
     def timed_field(self, value: Any, key: str) -> Any:
         """As `field`, or in a time-dependent case a function of x and t."""
-        parsed = self._using(value, key, ["t"] if self._in_time else [])
-        return self.field(value, key) if parsed is None else lambda x, t: _given(parsed, {"t": t})(x)
+        parsed = self._using(value, key, ["t", *self.fields.series] if self._in_time else [])
+        if parsed is None:
+            return self.field(value, key)
+        series = self._series_in(parsed)
+        return lambda x, t: _given(parsed, {"t": t} | {name: own(t) for name, own in series.items()})(x)
 
-    def initial(self) -> Any:
-        """Its formulas may use q, or the names of several parameters."""
+    def _series_in(self, parsed: formula.Formula) -> dict[str, Any]:
+        series = {name: own for name, own in self.fields.series.items() if name in parsed.fields}
+        self.fields.used |= set(series)
+        return series
+
+    def initial(self, start: float) -> Any:
+        """Its formulas may use q, or the names of several parameters, and the series at the start."""
         value, named = self.document.tables["time"].get("initial"), list(self.document.tables["parameters"])
         if value is None or value == "steady":
             return value
 
         def entry(own: Any) -> Any:
             own = re.sub(r"\bq\.(?=[A-Za-z])", "", own) if named and isinstance(own, str) else own
-            if (parsed := self._using(own, "time.initial", named or ["q"])) is None:
+            if (parsed := self._using(own, "time.initial", [*(named or ["q"]), *self.fields.series])) is None:
                 return self.field(own, "time.initial")
-            return lambda x, q: _given(parsed, {name: q[name] for name in named} or {"q": q})(x)
+            first = {name: float(series(start)) for name, series in self._series_in(parsed).items()}
+            return lambda x, q: _given(parsed, first | ({name: q[name] for name in named} or {"q": q}))(x)
 
         return list(map(entry, value)) if isinstance(value, list) else entry(value)
 
@@ -148,7 +157,7 @@ class Entries:
         if not isinstance(value, str):
             return value
         tag = self.tags.named(value, self.document.place(key))
-        if tag is not None and value in self.fields.by_name:
+        if tag is not None and value in (*self.fields.by_name, *self.fields.series):
             raise InputError(f"{self.document.place(key)}: {value!r} names a field and a tag. Rename the field.")
         if tag is not None:
             return tag
@@ -182,7 +191,10 @@ class Entries:
     def _strength(self, value: Any, place: str) -> Any:
         if isinstance(value, list):
             return [self._strength(entry, place) for entry in value]
-        return formula.parse(value, place, ("t",) if self._in_time else ()) if isinstance(value, str) else value
+        if isinstance(value, str):
+            value = formula.parse(value, place, ("t",) if self._in_time else (), self.fields.series)
+            self.fields.used |= set(getattr(value, "fields", ()))
+        return value
 
     def parameter(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
         """The arguments of `Parameter` that differ from the table's entries."""

@@ -15,22 +15,25 @@ from ..formats.text import listed
 from ..linalg import cellwise
 from ..parallel import Array, on_root
 from ..problem.fields import ByRegion
+from ..problem.series import TimeSeries
 from .schema import Document
 
 
 @dataclass
 class NamedFields:
-    """The fields by name, with a line that describes each. `used` gathers the names that formulas have called for."""
+    """The fields by name and the measured series, with a line that describes each. `used` gathers the names that formulas have called for."""
 
     by_name: dict[str, Any] = field(default_factory=dict)
+    series: dict[str, TimeSeries] = field(default_factory=dict)
     descriptions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
 
     def unused_warnings(self) -> list[str]:
         return [
-            f'No formula uses the field {name}. To use it, write its name in one, as in source = "{name}".'
-            for name in self.by_name
+            f'No formula uses the {kind} {name}. To use it, write its name in one, as in source = "{name}".'
+            for kind, names in (("field", self.by_name), ("series", self.series))
+            for name in names
             if name not in self.used
         ]
 

@@ -1,6 +1,7 @@
 """The keys of a case file: their kinds and defaults, and the overrides from the command line."""
 
 import dataclasses
+import datetime
 import os
 import re
 import sys
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError, require_positive
+from ..formats.tables.clocks import ORDERS, looks_like_stamp
+from ..formats.tables.times import UNITS
 from ..formats.text import MEGABYTE, listed, nearest, quoted, read_text, suggestion
 from ..geometry import AXES
 from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
@@ -141,6 +144,16 @@ def _correlation(value: Any, place: str) -> Any:
     return _kind('"estimate", "none" or a table', lambda value: isinstance(value, str))(value, place)
 
 
+def _one_of(*words: str) -> Kind:
+    return _kind(" or ".join(f'"{word}"' for word in words), lambda value: value in words)
+
+
+def _start(value: Any, place: str) -> float | str:
+    """A number, or a date or a clock time as text."""
+    value = str(value) if isinstance(value, datetime.date | datetime.time) else value
+    return value if isinstance(value, str) and looks_like_stamp(value) else _number(value, place)
+
+
 def _by_region(value: Any, place: str) -> dict[str, float]:
     _kind("a table such as { clay = 0.45, sand = 0.3 }", lambda value: isinstance(value, dict) and bool(value))(
         value, place
@@ -184,7 +197,13 @@ TABLES: dict[str, dict[str, Key]] = {
         guess=_boundary_value,
     ),
     "fields": {"file": Key(_path), "array": Key(_word), "regions": Key(_by_region)},
-    "time": {"initial": Key(_boundary_value)},
+    "series": {"file": Key(_path), "column": Key(_word), "between": Key(_one_of("linear", "steps"), "linear")},
+    "time": {
+        "initial": Key(_boundary_value),
+        "start": Key(_start),
+        "unit": Key(_one_of(*UNITS)),
+        "dates": Key(_one_of(*ORDERS)),
+    },
     "boundary": {"dirichlet": Key(_dirichlet)},
     "experiment": {"name": Key(_word), "dirichlet": Key(_dirichlet)},
     "mesh": {
@@ -196,6 +215,7 @@ TABLES: dict[str, dict[str, Key]] = {
     "data": {
         "file": Key(_path),
         "reference": Key(_path),
+        "sensors": Key(_path),
         "sigma": Key(_noise),
         "relative_sigma": Key(_noise),
         "sigma_column": Key(_flag, True),
@@ -272,14 +292,16 @@ def read_document(path: Path, overrides: Sequence[str]) -> Document:
     tables: dict[str, Any] = {
         name: _checked(document, name, name, given.get(name, {}))
         for name in TABLES
-        if name not in ("experiment", "fields", "parameters")
+        if name not in ("experiment", "fields", "series", "parameters")
     }
     fields = _table(given.get("fields", {}), document.place("fields"))
     tables["fields"] = {name: _checked_field(document, name, table) for name, table in fields.items()}
-    tables["parameters"] = _checked_parameters(document, tables["fields"])
+    series = _table(given.get("series", {}), document.place("series"))
+    tables["series"] = {name: _checked_series(document, name, table) for name, table in series.items()}
+    tables["parameters"] = _checked_parameters(document, tables["fields"] | tables["series"])
     if "time" in given and "initial" not in tables["time"]:
         raise InputError(
-            f'{document.place("time")} needs initial, the state at t = 0: a number, a formula or "steady".'
+            f'{document.place("time")} needs initial, the state at the start: a number, a formula or "steady".'
         )
     if "predictions" in given and "file" not in tables["predictions"]:
         raise InputError(f'{document.place("predictions")} needs file, as in file = "wanted.csv".')
@@ -294,14 +316,30 @@ def read_document(path: Path, overrides: Sequence[str]) -> Document:
     return dataclasses.replace(document, tables=tables)
 
 
-def _checked_field(document: Document, name: str, given: Any) -> dict[str, Any]:
-    place = document.place(f"fields.{name}")
-    if not isinstance(given, dict):
-        raise InputError(f'{place} must be a table. Head it with [fields.NAME], and give file = "..." or regions.')
+def _require_free_name(name: str, place: str) -> None:
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         raise InputError(f"{place}: a formula cannot use that name. Use letters, digits and _, starting with a letter.")
     if name in (*AXES, "t", "fit", "free", "all", *formula.CONSTANTS, *formula.FUNCTIONS):
         raise InputError(f"{place}: {name} has another meaning in a case file. Choose another name.")
+
+
+def _checked_series(document: Document, name: str, given: Any) -> dict[str, Any]:
+    place = document.place(f"series.{name}")
+    if not isinstance(given, dict) or "file" not in given:
+        raise InputError(f'{place} must be a table with a file. Head it with [series.NAME], and give file = "...".')
+    _require_free_name(name, place)
+    if name in ("q", "steady", *document.tables.get("fields", ())):
+        raise InputError(f"{place}: {name} has another meaning in this case's formulas. Choose another name.")
+    if "time" not in document.tables:
+        raise InputError(f"{place} is a function of the time, but the case is stationary. Add [time].")
+    return _checked(document, "series", f"series.{name}", given)
+
+
+def _checked_field(document: Document, name: str, given: Any) -> dict[str, Any]:
+    place = document.place(f"fields.{name}")
+    if not isinstance(given, dict):
+        raise InputError(f'{place} must be a table. Head it with [fields.NAME], and give file = "..." or regions.')
+    _require_free_name(name, place)
     table = _checked(document, "fields", f"fields.{name}", given)
     if "file" not in table and ("regions" not in table or "array" in table):
         raise InputError(f'{place} needs file = "...", perhaps with array, or else regions = {{ ... }} alone.')
@@ -388,7 +426,7 @@ def _absolute(path: Path) -> str:
 
 def _override(document: Document, override: str) -> None:
     key, equals, text = (part.strip() for part in override.partition("="))
-    parts = key.split(".", 3 if key.startswith(("experiment.", "fields.", "parameters.")) else 2)
+    parts = key.split(".", 3 if key.startswith(("experiment.", "fields.", "series.", "parameters.")) else 2)
     if not equals or not all(parts):
         raise InputError(f"--set {quoted(override)}: write KEY=VALUE, as in --set method.tau=1.2.")
     try:

@@ -20,6 +20,7 @@ from ..forward.forms import Variables
 from ..forward.level import Level
 from ..forward.unknowns import FieldUnknown
 from ..problem.fields import bounding_box
+from ..problem.symbols import Signal, follows
 
 TRIALS = 12  # since another comparison may hide the jump at some points
 SEARCHED = np.sort(np.outer([-1, 1], np.geomspace(1e-2, 1e14, 33)).ravel())  # for where a comparison switches
@@ -50,7 +51,7 @@ def check_comparisons(level: Level) -> Iterator[str]:
 def _moves(comparison: Any, x: Variables) -> bool:
     """Whether the switch depends on the place, the time or the state too."""
     others = set(extract_coefficients(comparison)) - set(x.q) or extract_type(comparison, classes.GeometricQuantity)
-    return bool(others) or any(node is x.t for node in unique_pre_traversal(comparison))
+    return bool(others) or any(follows(node, x.t) for node in unique_pre_traversal(comparison))
 
 
 def _jumps(level: Level, x: Variables, equation: Equation, unknown: Any) -> Iterator[Any]:
@@ -107,6 +108,8 @@ class _Points:
                     start = random.uniform(*self._box)
                 elif inner is self._t:
                     start = random.choice(times)
+                elif isinstance(inner, Signal):
+                    start = inner.at(random.choice(times))
                 elif isinstance(inner, fd.Constant):
                     start = np.reshape(inner.values(), leaf.ufl_shape)
                 self._lines[constant] = np.asarray(start), slope * (inner is self._unknown)

@@ -14,6 +14,7 @@ from ..forward.tags import own_boundary_nodes
 from ..internals import ExtractSubBlock
 from ..parallel import largest, reduced
 from ..problem.fields import expression
+from ..problem.symbols import Symbol
 from ..problem.user_code import blamed
 from .tags import require_tags
 
@@ -68,7 +69,7 @@ def _by_component(tag: Any, value: Any, mesh: fd.MeshGeometry, count: int) -> tu
 
 
 def _is_zero(value: Any) -> bool:
-    return isinstance(value, int | float | fd.Constant) and float(value) == 0
+    return isinstance(value, int | float | fd.Constant) and not isinstance(value, Symbol) and float(value) == 0
 
 
 def _is_piola(part: Any) -> bool:

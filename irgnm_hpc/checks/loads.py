@@ -71,5 +71,5 @@ def _strength(load: PointLoad, given: Any) -> float | Pointwise:
     if not callable(given):
         return given
     with blamed(f"The strength of the point load at {_place(load)}", "It must map the time t to a UFL scalar."):
-        (strength := Pointwise(given))(np.ones(1))
+        (strength := Pointwise(given, of_time=True))(np.ones(1))
     return strength

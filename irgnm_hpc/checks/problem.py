@@ -24,6 +24,7 @@ from ..problem.noise import NoiseModel
 from ..problem.observation_plan import ObservationPlan
 from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
+from ..problem.symbols import Clock
 from ..problem.user_code import FormMaker, SpaceMaker, blamed
 from .comparisons import check_comparisons
 from .dirichlet import check_dirichlet
@@ -33,6 +34,8 @@ from .parameters import check_parameters, check_priors, evaluated, jumping_prior
 from .quantities import check_quantities
 from .sensors import check_sensors, require_same_data, snapped_points
 from .tags import check_measures
+
+FAR_FROM_START = 10  # times the span of the readings
 
 
 def first_level(
@@ -90,12 +93,19 @@ def first_level(
 
 
 def _with_first_times(level: Level) -> Level:
-    if level.context.problem.starts_steady and not varies_in_time(level):
+    problem, grid = level.context.problem, first_time_grid(level)
+    start, first, last = f"{problem.start:.12g}", problem.data.times.min(), problem.data.times.max()
+    if problem.starts_steady and not varies_in_time(level):
         level.context.ledger.warn(
-            "The initial state is steady under the loads of t = 0, and nothing depends on t, so it never changes. "
-            "To switch a source on at the start, multiply it by (t > 0)."
+            f"The initial state is steady under the loads of t = {start}, and nothing depends on t, so it never "
+            f"changes. To switch a source on at the start, multiply it by (t > {start})."
         )
-    return level.planned(replace(level.context, first_times=first_time_grid(level)))
+    if first - grid.breaks[grid.breaks <= first][-1] > FAR_FROM_START * (last - first) > 0:
+        level.context.ledger.warn(
+            f"The PDE starts at t = {start}, long before the readings, which lie between {first:.12g} and {last:.12g}. "
+            "If those are on a logger's own clock, set time.start to when the test began (start, in Python)."
+        )
+    return level.planned(replace(level.context, first_times=grid))
 
 
 def check_mesh(problem: Problem) -> None:
@@ -143,7 +153,7 @@ def _check_options(problem: Problem) -> None:
     for options in (problem.model.options, *(experiment.options for experiment in problem.experiments)):
         for name, field in _callables(options):
             with blamed(f"The option {name!r}", advice):
-                expression(given(field, t=fd.Constant(1.0)) if problem.time_dependent else field, problem.mesh)
+                expression(given(field, t=Clock(problem.start)) if problem.time_dependent else field, problem.mesh)
 
 
 def _callables(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

@@ -23,7 +23,11 @@ class Experiments:
         self, context: Context, parameter: DiscreteParameter, space: Any, quadrature_degree: int, at_start: bool = False
     ) -> None:
         self._context, self._problem, self.quadrature_degree = context, context.problem, quadrature_degree
-        self.space, self.mesh, self.variables = space, space.mesh().unique(), Variables(parameter, space)
+        self.space, self.mesh, self.variables = (
+            space,
+            space.mesh().unique(),
+            Variables(parameter, space, context.problem.start),
+        )
         self.at_start, self.evolves = at_start, context.problem.time_dependent and not at_start
         self._equations: dict[int, Equation] = {}
 

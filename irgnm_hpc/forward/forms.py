@@ -19,6 +19,7 @@ from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Model
 from ..problem.named import Named
 from ..problem.simplex import quadrature_points
+from ..problem.symbols import Clock, Unknown
 from .context import Context
 from .parameter import DiscreteParameter
 
@@ -26,12 +27,12 @@ from .parameter import DiscreteParameter
 class Variables:
     """The functions that a level's forms are written in. Arrays are copied into them before each assembly."""
 
-    def __init__(self, parameter: DiscreteParameter, state_space: Any) -> None:
+    def __init__(self, parameter: DiscreteParameter, state_space: Any, start: float = 0.0) -> None:
         self.parameter = parameter
         self.quadrature_samples: dict[tuple[SampledField, int], Sample] = {}
-        self.q, self.dq = ([fd.Function(part.space) for part in parameter.in_model] for _ in range(2))
+        self.q, self.dq = ([Unknown(part.space) for part in parameter.in_model] for _ in range(2))
         self.u, self.u_t, self.w, self.v = (fd.Function(state_space) for _ in range(4))
-        self.zero, self.t = fd.Constant(0.0), fd.Constant(0.0)
+        self.zero, self.t = fd.Constant(0.0), Clock(start)
         self.shift = fd.Constant(0.0)  # the derivative of u_t by u, within a stage of a time step
 
     def set(self, **arrays: Array) -> None:

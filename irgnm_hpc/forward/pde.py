@@ -22,7 +22,7 @@ class PDE:
 
     @cached_property
     def initial(self) -> "PDE":
-        plan = self.context.plan.at_start(self.context.problem.starts_steady)
+        plan = self.context.plan.at_start(self.context.problem.starts_steady, self.context.problem.start)
         return PDE(replace(self.context, plan=plan), self.experiments.initial, self.role, self.located)
 
     @cached_property

@@ -32,7 +32,7 @@ from .observation import Observation
 from .readers import IntegralReader, PointReader, Reader
 from .unknowns import FieldUnknown, ModelUnknown
 
-JUST_BEFORE = 1 - 1e-13  # of a reading's time: if a source switches then, the state is that of the earlier source
+JUST_BEFORE = 1e-13  # of a reading's time: if a source switches then, the state is that of the earlier source
 ROWS_AT_ONCE = 256
 
 
@@ -88,7 +88,8 @@ class Quantities:
                 if due.any():
                     self.reader(asked)  # making it may use the variables
                     self._x.set(q=q, u=u[asked.state], **({} if rates is None else {"u_t": rates[asked.state]}))
-                    self._x.t.assign(JUST_BEFORE * (time or 0.0))
+                    start = self._x.t.start
+                    self._x.t.assign(start if time is None else max(time - JUST_BEFORE * abs(time), start))
                     yield asked, np.flatnonzero(due)
 
     def reader(self, asked: Asked) -> Reader:

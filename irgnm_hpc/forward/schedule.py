@@ -115,11 +115,11 @@ def _steps(plan: ObservationPlan, grid: TimeGrid, seen: Observation, group: list
     loaded = np.unique([*plan.loads[group].indices, *(functional for _, functional, _ in timed)]).astype(int)
     strengths = np.tile(plan.loads[group][:, loaded].toarray(), (*grid.stage_times.shape, 1, 1))
     for row, functional, strength in timed:
-        strengths[..., row, np.searchsorted(loaded, functional)] += (values := strength(grid.stage_times))
+        strengths[..., row, np.searchsorted(loaded, functional)] += (values := strength(grid.stages))
         for time in grid.stage_times[~np.isfinite(values)]:
             raise InputError(f"A point load's strength is not finite at t = {time:.6g}. Check its formula.")
     functionals = seen.functionals[loaded]
     return [
         TimeStep(number, times, 1 / (GAMMA * length), own, functionals)
-        for number, (times, length, own) in enumerate(zip(grid.stage_times, grid.lengths, strengths, strict=True))
+        for number, (times, length, own) in enumerate(zip(grid.stages, grid.lengths, strengths, strict=True))
     ]

@@ -16,6 +16,7 @@ from ..integrals.cell_forms import CellForm, MatrixAssembler
 from ..linalg.algebra import Operator
 from ..parallel import Array
 from ..problem.model import Dirichlet
+from ..problem.symbols import follows
 from .by_parameter import OperatorDerivative
 from .equation import Equation, derivative
 from .forms import Variables
@@ -46,14 +47,14 @@ class StageEquation(Equation):
     @cached_property
     def boundary_has_time(self) -> bool:
         values = [own for own, *_ in self.expressions()][len(self.form.integrals()) :]
-        return any(node is self._variables.t for value in values for node in unique_pre_traversal(value))
+        return any(follows(node, self._variables.t) for value in values for node in unique_pre_traversal(value))
 
     def _has_time(self, form: Any) -> bool:
-        return any(own is self._variables.t for own in fd.tsfc_interface.extract_firedrake_constants(form))
+        return any(follows(own, self._variables.t) for own in fd.tsfc_interface.extract_firedrake_constants(form))
 
     def boundary_values(self, time: float) -> Array:
         """At the fixed degrees of freedom."""
-        time = time if self.boundary_has_time else 0.0
+        time = time if self.boundary_has_time else self._variables.t.start
         if time not in self._values_by_time:
             self._variables.t.assign(time)
             self._values_by_time[time] = self._boundary_now()[1][self.fixed]
@@ -65,7 +66,7 @@ class StageEquation(Equation):
         return self._mass.operator()
 
     def null_tests(self, q: Array, u: Array) -> Iterator[Operator]:
-        yield self.at(0.0, 0 * u).mass(q, u)
+        yield self.at(self._variables.t.start, 0 * u).mass(q, u)
         yield self.state_jacobian(q, u)
 
     def matrix_derivatives(self, q: Array) -> tuple[OperatorDerivative, OperatorDerivative] | None:

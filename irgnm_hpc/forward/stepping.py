@@ -221,7 +221,7 @@ class InvariantStepper(Stepper):
         super().__init__(level, group, q)
         self._rest = rest = np.zeros(len(self._fixed))
         if same_matrices is None:
-            equation = self.equations[0].at(0.0, rest)
+            equation = self.equations[0].at(level.context.problem.start, rest)
             self._stiffness: Operator = equation.state_jacobian(q, rest)
             self._mass: Operator = equation.mass(q, rest)
         else:

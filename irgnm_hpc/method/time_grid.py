@@ -24,12 +24,51 @@ FROM_STAGES = np.tril(-GAMMA * np.linalg.inv(_TABLEAU), -1)
 FROM_START = 1 - FROM_STAGES.sum(axis=1)
 
 SAME_TIME = 1e-11  # of the whole span: closer times differ by rounding
+MOST_TIME_STEPS = 20_000
 INTERPOLATION_NODES = 4  # a cubic keeps the method's order between the nodes
+
+_WEIGHTS = _TABLEAU[-1]
+# From a function's mean over a step, its first moment and its last value, to the stage values that have the same.
+_FROM_MOMENTS = np.linalg.inv([_WEIGHTS, _WEIGHTS * STAGE_TIMES, np.eye(STAGES)[-1]])
+
+
+class StageTime(float):
+    """The time of a stage, which knows its step. Steps of different lengths that end together have different ones."""
+
+    begin: float
+    end: float
+    stage: int
+
+    def __hash__(self) -> int:
+        return hash((float(self), self.begin))
+
+    def __eq__(self, other: object) -> bool:
+        return float(self) == other if not isinstance(other, StageTime) else hash(self) == hash(other)
+
+
+def stage_values(edges: Array, before: Array, after: Array, low: float, high: float) -> Array:
+    """What the stages take for a function that is straight between these shares of the step: its Radau projection.
+
+    Point values would alias whatever is shorter than the step. These give slow modes of the state the exact integral
+    and first moment, and fast ones the exact last value. Zhang and Shu's limiter keeps them between `low` and `high`.
+    """
+    left, right = edges[:-1], edges[1:]
+    mean = (right - left) @ (before + after) / 2
+    before, after = before - mean, after - mean
+    moment = (right - left) @ (before * (2 * left + right) + after * (left + 2 * right)) / 6
+    swings = _FROM_MOMENTS @ [0.0, moment, after[-1]]
+    rooms = [(high - mean if swing > 0 else low - mean) / swing for swing in swings if swing]
+    return np.clip(mean + min([1.0, *rooms]) * swings, low, high)
+
+
+def rounding_between(start: float, end: float) -> float:
+    """Times that are closer count as one. On a clock that is far from 0, a hundredth of that must still show."""
+    return max(SAME_TIME * (end - start), 200 * np.spacing(max(abs(start), abs(end))))
 
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """The `breaks` are 0, the times at which a source switches, and the end. They are among the `nodes`.
+    """The `breaks` are the start, the times at which a source switches, and the end. They are among the `nodes`.
 
     Each step is a piece between two breaks, divided by a whole number. So few lengths occur, and few matrices.
     """
@@ -58,9 +97,18 @@ class TimeGrid:
         times[:, -1] = self.nodes[1:] - np.diff(self.pieces, append=-1).astype(bool) * self._rounding / 100
         return times
 
+    @cached_property
+    def stages(self) -> Array:
+        """The same as objects of `StageTime`."""
+        stages, nodes = np.empty(self.stage_times.shape, dtype=object), self.nodes.tolist()
+        for (step, stage), time in np.ndenumerate(self.stage_times):
+            stages[step, stage] = own = StageTime(time)
+            own.begin, own.end, own.stage = nodes[step], nodes[step + 1], stage
+        return stages
+
     @property
     def _rounding(self) -> float:
-        return SAME_TIME * self.breaks[-1]
+        return rounding_between(self.breaks[0], self.breaks[-1])
 
     def steps_at(self, times: Array) -> Array:
         """The step that holds each time. One at a node belongs to the step that ends there."""
@@ -108,7 +156,7 @@ class TimeGrid:
 
     def graded(self, times: Array) -> "TimeGrid":
         """So that no reading lies in a step that is longer than half the time since the last break."""
-        grid, times = self, times[times > self._rounding]
+        grid, times = self, times[times > self.nodes[0] + self._rounding]
         while True:
             steps, marks = grid.steps_at(times), np.zeros(len(grid), dtype=bool)
             marks[steps[2 * grid.lengths[steps] > 1.001 * (times - grid.breaks[grid.pieces[steps]])]] = True

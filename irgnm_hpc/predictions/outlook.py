@@ -24,7 +24,12 @@ from ..problem.planned import Planned
 def planned_level(level: Level, planned: Planned) -> Level:
     """On the mesh of the data's `level`, and with what has been found there. Raises InputError."""
     context = level.context
-    problem = replace(context.problem, data=planned.like(context.problem.data), misfit=Misfit(), predictions=None)
+    problem = replace(
+        context.problem,
+        data=planned.like(context.problem.data, context.problem.start),
+        misfit=Misfit(),
+        predictions=None,
+    )
     own = replace(
         first_level(problem, context.solver, context.ledger, engine=context.engine).context, found=context.found
     )

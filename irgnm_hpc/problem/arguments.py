@@ -6,6 +6,8 @@ from typing import Any
 
 import ufl
 
+from .series import TimeSeries
+
 
 def arguments_of(function: Any) -> dict[str, inspect.Parameter]:
     if isinstance(function, ufl.core.expr.Expr) or not callable(function):
@@ -26,5 +28,7 @@ def given(field: Any, **values: Any) -> Any:
     """The field, or each in a list, as a function of x alone."""
     if isinstance(field, list | tuple) and any(given(entry, **values) is not entry for entry in field):
         return [given(entry, **values) for entry in field]
+    if isinstance(field, TimeSeries) and "t" in values:
+        return lambda x: field(values["t"])
     wanted = {name: value for name, value in values.items() if asks_for(field, name)}
     return partial(field, **wanted) if wanted else field

@@ -266,7 +266,7 @@ class Data:
         lines: Each reading's line in that file.
         noise: `"known"`, or `"estimate"`: the sigmas are then only weights, and the run finds their common factor. That
             is the default if there is no sigma.
-        times: When each reading was taken, in a time-dependent problem. That starts at t = 0.
+        times: When each reading was taken, in a time-dependent problem, as a number on the clock of `t`.
         offsets: Fit a constant that is added to the readings: one for each `"experiment"` and component, as for a state
             whose level is free, or one for each `"sensor"`.
         compare: The scale on which computed and measured values are compared, in UFL. With `firedrake.ln` the misfit is
@@ -325,6 +325,8 @@ class Data:
         for name in ("transform", "compare"):
             if getattr(self, name) is not None:
                 require_function(f"data.{name}", getattr(self, name), "a function of one reading, such as firedrake.ln")
+        if self.times is not None and getattr(getattr(self.times, "dtype", None), "kind", "f") in "mM":
+            raise InputError("The times must be numbers. Count dates from the start, in the unit of t.")
         self._settle_errors()
         for name in ("values", "sigma", "reference", "times"):
             if getattr(self, name) is not None:
@@ -339,10 +341,6 @@ class Data:
         require_positive("delta", self.delta)
         require_positive("data.noise_floor", self.noise_floor)
         self._settle_combinations()
-        if self.times is not None:
-            self.refuse(self.times < 0, "the time is negative. Count times from the initial state, at t = 0.")
-            if not self.times.max() > 0:
-                raise InputError(f"{self.source or 'The data'}: every reading is at t = 0, so nothing evolves.")
         if self.offsets is not None:
             require_one_of("data.offsets", self.offsets, ("experiment", "sensor"))
             if self.offset_numbers.max() + 1 == len(self):

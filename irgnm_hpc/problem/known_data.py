@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..parallel import Array
 from .fields import Sample
 from .pointwise import OPERATIONS
+from .symbols import Signal, follows
 
 _STRUCTURE = ("Indexed", "IndexSum", "ComponentTensor", "ListTensor", "MultiIndex")
 _SEPARABLE = ("Sum", "Product", "Division", "Conditional", "AndCondition", "OrCondition", *_STRUCTURE)
@@ -25,7 +26,8 @@ class KnownTerm:
     def __init__(self, expression: Any, time: fd.Constant | None = None) -> None:
         self._time = time
         self._nodes = list(unique_post_traversal(expression))
-        self.varies_in_time = any(node is time for node in self._nodes)
+        self.varies_in_time = any(follows(node, time) for node in self._nodes)
+        self.has_series = any(isinstance(node, Signal) for node in self._nodes)
         formula = any(isinstance(node, ufl.SpatialCoordinate) for node in self._nodes)
         spacings = [node.source.spacing for node in self._nodes if isinstance(node, Sample)]
         self.spacing = 0.0 if formula else min(spacings, default=np.inf)  # the size of its finest possible detail
@@ -37,7 +39,7 @@ class KnownTerm:
         with np.errstate(all="ignore"):  # both branches of a conditional are evaluated
             for node in self._nodes:
                 operands = [values[operand] for operand in node.ufl_operands]
-                values[node] = times if node is self._time else _value(node, operands, points)
+                values[node] = node.at(times) if follows(node, self._time) else _value(node, operands, points)
                 for operand in node.ufl_operands:
                     if last_use[operand] is node:
                         values.pop(operand, None)
@@ -64,10 +66,21 @@ def _value(node: Any, operands: list[Any], points: Array) -> Any:
     return OPERATIONS[type(node).__name__](*operands)
 
 
+def uniform_value(expression: Any) -> float | None:
+    """That of scalar arithmetic on numbers, at the time that its clock shows. None for any other expression."""
+    values: dict[Any, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in unique_post_traversal(expression):
+            if not (type(node).__name__ in OPERATIONS or (isinstance(node, _NUMBERS) and not node.ufl_shape)):
+                return None
+            values[node] = _value(node, [values[operand] for operand in node.ufl_operands], np.empty(0))
+    return float(values[expression])
+
+
 class _Dependence:
     """Which nodes of an expression are known, and which of those vary in space and in time. Operands come first."""
 
-    def __init__(self, expression: Any, time: fd.Constant | None) -> None:
+    def __init__(self, expression: Any, time: fd.Constant | None, formulas_only: bool = False) -> None:
         self.root = expand_derivatives(expression)
         self.known: dict[Any, bool] = {}
         self.in_space: dict[Any, bool] = {}
@@ -76,9 +89,10 @@ class _Dependence:
             name, operands = type(node).__name__, node.ufl_operands
             leaf = isinstance(node, ufl.SpatialCoordinate | Sample)
             supported = leaf or isinstance(node, _NUMBERS) or name in OPERATIONS or name in _STRUCTURE
+            supported &= not (formulas_only and isinstance(node, Signal))
             self.known[node] = supported and all(self.known[operand] for operand in operands)
             self.in_space[node] = leaf or any(self.in_space[operand] for operand in operands)
-            self.in_time[node] = node is time or any(self.in_time[operand] for operand in operands)
+            self.in_time[node] = follows(node, time) or any(self.in_time[operand] for operand in operands)
 
     def largest_parts(self, varies: dict[Any, bool]) -> Iterator[Any]:
         """A product or a sum of functions of position and of time is taken apart."""
@@ -105,8 +119,8 @@ def known_parts(expression: Any, time: fd.Constant | None = None) -> Iterator[An
 
 
 def timed_parts(expression: Any, time: fd.Constant) -> Iterator[Any]:
-    """Likewise, those that vary with the time."""
-    found = _Dependence(expression, time)
+    """Likewise, those that vary with the time by a formula."""
+    found = _Dependence(expression, time, formulas_only=True)
     return found.largest_parts(found.in_time)
 
 

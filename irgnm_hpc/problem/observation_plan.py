@@ -144,11 +144,11 @@ class ObservationPlan:
             self._stacked[key] = self._weights[:, (count * np.array(states)[:, None] + functionals).ravel()].tocsr()
         return self._stacked[key]
 
-    def at_start(self, steady: bool) -> "ObservationPlan":
-        """For the initial state, which bears the loads of t = 0 if it is `steady`, and else none."""
+    def at_start(self, steady: bool, start: float) -> "ObservationPlan":
+        """For the initial state, which bears the loads of the `start` if it is `steady`, and else none."""
         twin, loads = copy(self), self.loads.tolil() if steady else scipy.sparse.lil_array(self.loads.shape)
         for state, functional, strength in self.timed_loads if steady else ():
-            loads[state, functional] += strength(np.zeros(1))[0]
+            loads[state, functional] += strength(np.array([start]))[0]
         twin.loads, twin.timed_loads = loads.tocsr(), []
         return twin
 

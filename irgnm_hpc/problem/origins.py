@@ -64,7 +64,11 @@ class Origins:
         """One reading in words. Its experiment is left out if all are in the first."""
         several = self._entries[0][self.kinds == KINDS.index("experiment"), 1].any()
         parts = [self.described(own) for own in self._entries[1][self._entries[2] == reading]]
-        words = [f"{own['kind']} {own['name']}".removeprefix("sensor ") for own in parts if several or own["kind"] != "experiment"]
+        words = [
+            f"{own['kind']} {own['name']}".removeprefix("sensor ")
+            for own in parts
+            if several or own["kind"] != "experiment"
+        ]
         time = 0 if self.data.times is None else self.data.times[reading]
         return ", ".join([*words, f"t = {time:.6g}"] if time else words)
 

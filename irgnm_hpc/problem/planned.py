@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, as_whole
+from ..method.time_grid import rounding_between
 from ..parallel import Array
 from .data import Data, Sensors
 
@@ -53,13 +54,13 @@ class Planned:
         """The readings' numbers, in the order of their table."""
         return np.arange(len(self)) if self.lines is None else np.argsort(self.lines, kind="stable")
 
-    def like(self, data: Data) -> Data:
+    def like(self, data: Data, start: float = 0.0) -> Data:
         """As data that are read in the same way as these, and whose residuals are the values themselves."""
         times, source = self.times, self.source or "The planned readings"
         if (times is None) != (data.times is None):
             raise InputError(f"{source} must have times if the problem is time-dependent, and only then.")
-        if times is not None and not np.any(times):  # a sweep needs a step
-            times = AT_ONCE * data.times.max()
+        if times is not None and np.all(np.equal(times, start)):  # a sweep needs a step
+            times = start + max(AT_ONCE * (data.times.max() - start), 10 * rounding_between(start, data.times.max()))
         same = {name: getattr(data, name) for name in ("transform", "combination", "finer_combinations")}
         same["names"] = {kind: own for kind, own in (data.names or {}).items() if kind != "sensor"}
         return Data(self.sensors, np.zeros(len(self)), 1.0, times=times, source=source, lines=self.lines, **same)

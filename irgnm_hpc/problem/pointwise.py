@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from ..errors import InputError
 from ..parallel import Array
+from .symbols import Clock, Signal, Symbol
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power, "Abs": np.abs,
@@ -29,8 +30,8 @@ class Pointwise:
     """`Pointwise(f)(y, order)` is the order-th derivative of f at each entry of y. It maps only the entries
     `where` a mask is true, and leaves the others as they are."""
 
-    def __init__(self, function: Callable[[Any], Any], where: Array | bool = True) -> None:
-        self._argument, self._where = fd.Constant(0.0), where
+    def __init__(self, function: Callable[[Any], Any], where: Array | bool = True, *, of_time: bool = False) -> None:
+        self._argument, self._where = Clock() if of_time else Symbol(0.0), where
         variable = ufl.variable(self._argument)
         self._derivatives = [expand_derivatives(ufl.as_ufl(function(variable)))]
         for _ in range(2):
@@ -42,7 +43,9 @@ class Pointwise:
             for node in unique_post_traversal(self._derivatives[order]):
                 name = type(node).__name__
                 if node is self._argument:
-                    values[node] = argument
+                    values[node] = np.asarray(argument, dtype=float)
+                elif isinstance(node, Signal):
+                    values[node] = node.at(argument)
                 elif name in OPERATIONS:
                     values[node] = OPERATIONS[name](*(values[operand] for operand in node.ufl_operands))
                 elif isinstance(node, ufl.constantvalue.ConstantValue | fd.Constant) and not node.ufl_shape:
@@ -52,4 +55,4 @@ class Pointwise:
                         f"A function of one reading, or of the time, must be scalar arithmetic; it cannot use {name}."
                     )
         mapped = np.broadcast_to(values[self._derivatives[order]], np.shape(argument)).astype(float)
-        return np.where(self._where, mapped, float(order == 1) if order else argument)
+        return np.where(self._where, mapped, float(order == 1) if order else np.asarray(argument, dtype=float))

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError, require_type
+from ..errors import InputError, as_number, require_type
 from ..method.history import UNNAMED
 from .additions import added
 from .conditions import as_dirichlet, as_field
@@ -41,9 +41,10 @@ class Problem:
         misfit: How residuals count. By default as a sum of squares.
         truth: The true parameter, as a field. It serves only `simulate`, and to report the error.
         parameters: Several unknowns by name, in place of `parameter`. The residual gets each as `q.NAME`.
-        initial: The state at t = 0, which makes the problem time-dependent: a field, `"steady"`, or a function of `x`
+        initial: The state at the start, which makes the problem time-dependent: a field, `"steady"`, or a function of `x`
             and `q` if it is unknown. Options and Dirichlet values may then be functions of `x` and `t`.
         predictions: Readings that the run is to predict, with their statistical and numerical errors.
+        start: The time of the initial state, on the clock of the data's times, which `t` keeps.
     """
 
     mesh: fd.MeshGeometry
@@ -59,6 +60,7 @@ class Problem:
     parameters: Mapping[str, Parameter] | None = added(None)
     initial: "Field | Literal['steady'] | None" = added(None)
     predictions: Planned | None = added(None)
+    start: float = added(0.0)
 
     def __post_init__(self) -> None:
         require_type("mesh", self.mesh, fd.MeshGeometry, "one Firedrake mesh, such as Mesh(path)")
@@ -96,6 +98,19 @@ class Problem:
             raise InputError("A time-dependent problem needs the time of each reading. Give times to Data.")
         if self.data.times is not None and not self.time_dependent:
             raise InputError("The data have times, but the problem has no initial state. Give initial, such as 0.")
+        self._settle_start()
+
+    def _settle_start(self) -> None:
+        object.__setattr__(self, "start", start := float(as_number("start", self.start)))
+        if not np.isfinite(start) or (start and not self.time_dependent):
+            raise InputError(f"start must be a finite time, and needs an initial state. It is {start}.")
+        if (times := self.data.times) is not None:
+            early = f"before the start, at t = {start:.12g}" if start else "negative"
+            self.data.refuse(times < start, f"the time is {early}. Remove the reading, or set time.start earlier.")
+            if not times.max() > start:
+                raise InputError(
+                    f"{self.data.source or 'The data'}: every reading is at t = {start:.12g}, so nothing evolves."
+                )
 
     @property
     def time_dependent(self) -> bool:

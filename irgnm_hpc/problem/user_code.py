@@ -1,9 +1,11 @@
 """Users' functions: what fails in them is bad input, and the forms that they return serve on any mesh."""
 
 import functools
+import linecache
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import CodeType
 from typing import Any
 
 import firedrake as fd
@@ -26,16 +28,24 @@ _LIBRARIES = (
     "FIAT",
     "gem",
     "numpy",
+    "scipy",
+    "pandas",
     "petsc4py",
     "pyadjoint",
 )
 _STANDARD = ("contextlib", "functools", "cachetools", "decorator")
-_USE_UFL = "Its arguments are symbols: use Firedrake's exp, ln, sqrt and so on, not those of NumPy or math."
+_USE_UFL = (
+    "Its arguments are symbols, which cannot be made plain numbers: use Firedrake's exp, ln, sqrt and so on, not "
+    "those of NumPy or math. To look the time up in a table, use irgnm.TimeSeries(times, values)(t), or [series.NAME]."
+)
+_MADE_A_NUMBER = (
+    "ufunc", "real number", "__float__", "__round__", "to float", "an array element", "cast array", "object arrays",
+    "int() argument", "as an integer", "indices must be", "valid indices", "__trunc__", "for //", "for %",
+)  # fmt: skip
 _HINTS = {
-    "ufunc": _USE_UFL,
-    "real number": _USE_UFL,
-    "__float__": _USE_UFL,
-    "evaluated as bool": "Write conditional(a < b, c, d), max_value or min_value in place of if, max or min.",
+    **dict.fromkeys(_MADE_A_NUMBER, _USE_UFL),
+    "evaluated as bool": "Write conditional(a < b, c, d), max_value or min_value in place of if, max or min. "
+    "For a table over time, use irgnm.TimeSeries.",
     "Multiple domains": "Pass a Function of another mesh as one of the model's options.",
     "Named": "With several parameters, q holds them all: write q.NAME.",
     "must be restricted": "Under dS, write avg(v), jump(v) or v('+').",
@@ -56,14 +66,21 @@ def blamed(who: str, advice: str = "") -> Iterator[None]:
         if "pyop2.compilation" in modules:  # a missing or broken C compiler is the machine's fault
             raise
         lines = [
-            f" ({frame.f_code.co_filename}, line {line})"
+            (frame.f_code, line)
             for frame, line in traceback.walk_tb(error.__traceback__)
             if frame.f_globals.get("__name__", "").partition(".")[0] not in (*_LIBRARIES, *_STANDARD)
         ]
         reason = str(error).strip().partition("\n")[0][:300].rstrip(".")
         hint = next((hint for sign, hint in _HINTS.items() if sign in reason), advice)
-        message = f"{who} failed{''.join(lines[-1:])}: {type(error).__name__}: {reason}. {hint}"
-        raise InputError(message.rstrip()) from error
+        place = "".join(f" ({code.co_filename}, line {line})" for code, line in lines[-1:])
+        if "TimeSeries" in hint and lines:
+            hint = f"{_culprit(*lines[-1])} {hint}"
+        raise InputError(f"{who} failed{place}: {type(error).__name__}: {reason}. {hint}".rstrip()) from error
+
+
+def _culprit(code: CodeType, line: int) -> str:
+    text = linecache.getline(code.co_filename, line).strip()[:200]
+    return f"That is in the function {code.co_name}" + (f", at `{text}`." if text else ".")
 
 
 def require_function(key: str, value: Any, wanted: str) -> None:

@@ -42,6 +42,7 @@ def fingerprint(problem: Problem, method: Method, case: "Case | None", hashes: M
     parts["the sensors"] = _digest([_sensors(group, case is not None) for group in data.groups])
     for name in ("values", "sigma", "reference", "delta", "times", "offsets", "covariance", *_OF_COMBINED):
         parts[f"the data's {name}"] = _described(getattr(data, name))
+    parts["time.start"] = problem.start or None
     parts["data.noise_floor"] = data.noise_floor
     parts["data.correlation"] = None if isinstance(data.correlation, str) else data.correlation.as_dict()
     parts["data.noise"] = None if data.noise_is_known else data.noise

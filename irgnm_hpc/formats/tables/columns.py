@@ -17,8 +17,9 @@ KNOWN = (*AXES, "region", "boundary", *ELECTRODES, "current", "quantity", "compo
 HEADERS = "x,y[,z],value or region,value or boundary,value or a,b,m,n,current,value"
 
 _UNIT = re.compile(r"(\w+)\s*[(\[]([^()\[\]]*)[)\]]")
+_ANY_UNIT = re.compile(r"(.+)[(\[]([^()\[\]]*)[)\]]")
 _COMPLEX = re.compile(r"\(?[-+\d.,eE ]*\d\.? ?\*?(i|j|im|I|J)\)?")
-_NUMERIC = (*AXES, "current", "value", "sigma")
+_NUMERIC = (*AXES, "t", "current", "value", "sigma")
 
 
 class Uncomputed(str):
@@ -33,6 +34,13 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     heading = heading.strip().lstrip("#%").strip().strip("\"'\u200b").strip()
     match = _UNIT.fullmatch(heading[:100])
     return (match[1].casefold(), match[2].strip()) if match else (heading.casefold(), "")
+
+
+def label_and_unit(heading: str) -> tuple[str, str]:
+    """Likewise, for a name that the user chose: it keeps its capitals, and may have spaces and signs."""
+    heading = heading.strip().lstrip("#%").strip().strip("\"'\u200b").strip()
+    match = _ANY_UNIT.fullmatch(heading[:100])
+    return (match[1].strip(), match[2].strip()) if match else (heading, "")
 
 
 def names_sensors(names: Iterable[str]) -> bool:

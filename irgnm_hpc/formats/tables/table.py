@@ -13,7 +13,7 @@ from ...errors import SPLIT_COMPLEX, InputError
 from ...geometry import AXES, Array
 from ..text import MEGABYTE, decode, quoted, read_bytes
 from . import numerals
-from .columns import HEADERS, KNOWN, Table, name_and_unit, names_sensors
+from .columns import HEADERS, KNOWN, Table, label_and_unit, name_and_unit, names_sensors
 from .workbook import sheets
 
 MAX_BYTES = 256 * MEGABYTE
@@ -26,6 +26,8 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _HEADING = re.compile(r'"([^"]*)"|([^\s(\[]+\s*[(\[][^()\[\]]*[)\]]|\S+)')
 _COMMENT = re.compile(r"""[\s"]*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)""")
 _NO_ROW = re.compile(_COMMENT.pattern + r"|[\s|+:]*[-=_]{3}[-=_\s|+:,;]*$")  # or a rule under the header
+_NO_UNIT = re.compile(r"\d\d|^\W*\d(?!/[^\W\d])")  # unlike m3/s or 1/s
+_DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d+[-/.]\w+[-/.]\d+ +\d+:[\d:.,]+(?: [AaPp][Mm]\b)?)")
 _DIGITS = frozenset("0123456789")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
@@ -48,12 +50,14 @@ class NoRowsError(InputError):
     """The table has only its header."""
 
 
-def read_table(path: Path, *, unnamed: Sequence[str] = (), also: Sequence[str] = ()) -> Table:
+def read_table(
+    path: Path, *, unnamed: Sequence[str] = (), also: Sequence[str] = (), known: Known = KNOWN.__contains__
+) -> Table:
     """Read a table. Text without a header passes only if it has just the columns `unnamed`.
 
     Of NumPy arrays, only those with a known name or one in `also` are columns.
     """
-    return parse_table(path, read_bytes(path, "table", MAX_BYTES), unnamed=unnamed, also=also)
+    return parse_table(path, read_bytes(path, "table", MAX_BYTES), unnamed=unnamed, also=also, known=known)
 
 
 def parse_table(
@@ -183,7 +187,9 @@ def _is_padded(headings: list[str], named: list[str], delimiter: str, rows: list
 
 def _text_rows(path: Path, body: list[str], start: int, delimiter: str, width: int) -> Iterator[tuple[int, list[str]]]:
     if delimiter == _SPACES:
-        yield from enumerate((_split(line, delimiter) for line in body), start + 1)
+        for number, line in enumerate(body, start + 1):
+            cells = _split(line, delimiter)
+            yield number, _split(_DATE_AND_CLOCK.sub(r'"\1"', line), delimiter) if len(cells) > width else cells
         return
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     done = 0
@@ -208,6 +214,7 @@ def _collect(
     names = [name_and_unit(heading)[0] for heading in headings]
     flat: list[str] = []
     lines: list[int] = []
+    has_units = False
     for line, cells in rows:
         if len(cells) != width or cells[0][-1:] not in _DIGITS or cells[0][0] == "#":
             if not "".join(cells).strip() or _COMMENT.match(cells[0]):
@@ -215,7 +222,10 @@ def _collect(
             if cells[0].strip()[-1:] not in _DIGITS and [name_and_unit(cell)[0] for cell in cells] == names:
                 continue  # the header again, where files were joined
             if not lines and (units := _units(names, cells, known)):
-                headings = [f"{name} ({unit})" for name, unit in zip(names, units + [""] * width, strict=False)]
+                if not has_units:  # a logger may add a further row, on how it sampled
+                    pairs = zip(headings, units + [""] * width, strict=False)
+                    headings = [f"{label_and_unit(own)[0]} ({unit})" if unit else own for own, unit in pairs]
+                has_units = True
                 continue
             if cure := _wrong_width(names, cells, delimiter):
                 raise InputError(f"{source}, line {line}: {len(cells)} cells, but the header has {width}. {cure}")
@@ -243,7 +253,7 @@ def _units(names: list[str], cells: list[str], known: Known) -> list[str]:
     under_axes = [cell for name, cell in zip(names, cells, strict=False) if name in numeric]
     if any(map(numerals.is_number, cells)) or all(map(numerals.is_missing, under_axes)):
         return []
-    if any(_DIGITS & set(cell) for cell in under_axes):
+    if any(_NO_UNIT.search(cell) for cell in under_axes):
         return []
     return [re.sub(r"[()\[\]]", "", cell).strip(" -") for cell in cells]
 
@@ -298,9 +308,9 @@ def _from_arrays(path: Path, content: bytes, known: Known) -> Table:
     for key, array in arrays:
         if array.dtype.kind == "c":
             raise InputError(f"{path}: {key} is complex. {SPLIT_COMPLEX}")
-        if array.shape not in ((), (count,)) or array.dtype.kind not in "iufUS":
+        if array.shape not in ((), (count,)) or array.dtype.kind not in "iufUSM":
             found = f"{key} has shape {array.shape} and type {array.dtype}"
             raise InputError(f"{path}: {found}. Give it one real number, or one for each of the {count} rows.")
         column = np.broadcast_to(array, (count,))
-        columns.append(column.astype(str).tolist() if array.dtype.kind in "US" else column)
+        columns.append(column.astype(str).tolist() if array.dtype.kind in "USM" else column)
     return Table(str(path), [key for key, _ in arrays], columns, np.arange(1, count + 1))

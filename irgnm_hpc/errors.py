@@ -16,6 +16,10 @@ class SolveError(RuntimeError):
     """A PDE or a linear system could not be solved. Raised on every rank alike."""
 
 
+class Interrupted(Exception):  # noqa: N818
+    """The run was asked to stop, and has come to a safe point. Raised on every rank alike."""
+
+
 class OwnWarning(UserWarning):
     """Something that the user should know. The command prints these, and ignores the libraries' warnings."""
 

@@ -13,8 +13,10 @@ AXES = ("x", "y", "z")
 
 
 def measures(vertices: Array, simplices: Array) -> Array:
-    """The lengths, areas or volumes of segments, triangles or tetrahedra."""
-    coordinates = [*vertices.T, np.zeros(len(vertices))][:3]
+    """The lengths, areas or volumes of segments, triangles or tetrahedra. A point counts as 1."""
+    if simplices.shape[1] == 1:
+        return np.ones(len(simplices))
+    coordinates = [*vertices.T, *np.zeros((2, len(vertices)))][:3]
     edges = [[values[corner] - values[simplices[:, 0]] for values in coordinates] for corner in simplices.T[1:]]
     span = edges[0]
     if len(edges) > 1:

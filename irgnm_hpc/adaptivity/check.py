@@ -84,7 +84,8 @@ class FinerSolve:
             self.state = solve_state(level, q, guess, persistent=True)
             self.misfit = self.state.misfit
         except SolveError as error:
-            raise SolveError(f"on the finer mesh that checks the misfit, {error}") from None
+            error.args = (f"on the finer mesh that checks the misfit, {error}",)
+            raise
 
     def record(self, noise: NoiseLevel) -> Check:
         level = self.state.level

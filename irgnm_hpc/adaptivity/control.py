@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
+from ..errors import SolveError
 from ..forward.level import Level
+from ..forward.marching import FrontError
+from ..linalg.transfer import from_parents
 from ..method.history import COMBINATION, RefinementRecord
 from ..method.settings import Refinement
-from ..method.time_grid import TimeGrid
+from ..method.time_grid import MOST_TIME_STEPS, TimeGrid
 from ..parallel import reduced
 from .balance import was_rebalanced
 from .enrichment import Estimate
@@ -19,7 +22,7 @@ from .scanning import DataScan
 AIM = 0.7  # of its limit: what a refinement should bring an estimate to, so that the next step need not refine again
 # Of a limit. An error in time is cheap to remove: its order is 3, and the cost grows only as the number of steps.
 TIME_IS_TO_BLAME, AIM_IN_TIME = 0.35, 0.15
-MOST_TIME_STEPS = 20_000
+MOST_FRONTS = 6  # refinements in a run for time steps that fail; after those, the PDE has no solution there
 
 REASONS = {
     "eta1": "the step is not resolved",
@@ -29,6 +32,7 @@ REASONS = {
     "eta_constants": "the discretisation moves a constant by too much of its error bar",
     "check": "a solve on a finer mesh gives another misfit",
     "data": "the mesh misses a narrow feature or a jump of the known data, or the gap between a load and a sensor",
+    "front": "no time step is short enough for a front that is so steep",
     COMBINATION: "a finer combination of the experiments gives another misfit",
 }
 LAST_COMBINATION = (
@@ -88,6 +92,7 @@ class MeshControl:
 
     def __init__(self, settings: Refinement) -> None:
         self.settings, self._watch, self._piled_up = settings, RunawayWatch(), 0
+        self._fronts = 0
 
     def refine(self, level: Level, demand: Demand, steps: int, scan: DataScan) -> Refined | Exhausted:
         """Mark, refine and rebalance, after this many Newton steps."""
@@ -119,6 +124,18 @@ class MeshControl:
         if estimate.name == "check":  # the estimators cannot see how far a curved jump lies from the first cuts
             mesh = scan.following_jumps(mesh)
         return self.move(level, mesh, demand, steps, times)
+
+    def at_front(self, level: Level, error: SolveError, steps: int) -> Refined | Exhausted:
+        """Refine where the state was steepest when its time steps failed, as long as that has a chance."""
+        if not isinstance(error, FrontError) or self.settings.strategy == "none" or self._fronts >= MOST_FRONTS:
+            return Exhausted()
+        self._fronts += 1
+        # The failure may be the final check's, whose mesh is finer.
+        steepness = from_parents(level.mesh, error.mesh).transposed(error.steepness)
+        if not reduced(level.comm, steepness.sum()):  # no mesh helps a uniform state
+            return Exhausted()
+        mesh = refine(level.mesh, mark(level.comm, steepness, 0.9), level.context.engine)
+        return self.move(level, mesh, Demand(Estimate("front", steepness, 1.0, 1.0), 1.0), steps)
 
     def move(
         self, level: Level, mesh: fd.MeshGeometry, demand: Demand, steps: int, times: TimeGrid | None = None

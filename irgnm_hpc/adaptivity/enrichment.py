@@ -158,10 +158,10 @@ class Enrichment:
     """Made once per mesh, and only when an estimate is asked for."""
 
     def __init__(self, plain: Level, like: "Enrichment | None" = None) -> None:
-        """It shares the equations of one that is `like` it but for the context."""
+        """It shares the equations of one that is `like` it but for the context and the time steps."""
         self.plain = plain
         if like is not None and "level" in vars(like):
-            self.level, self.states = like.level.in_context(plain.context), like.states
+            self.level, self.states = like.level.in_context(plain.context).with_times(plain.times), like.states
 
     @cached_property
     def level(self) -> Level:

@@ -7,14 +7,14 @@ under halved steps, in the same spaces. Adjoint sweeps tell where each arises.
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 from mpi4py import MPI
 
 from ..forward.solution import solve_state
-from ..forward.stepping import Stages
 from ..forward.transient import Evolution, TransientState
-from ..method.time_grid import STAGES
+from ..method.time_grid import STAGES, TimeGrid
 from ..parallel import Array, reduced
 from ..step.gauss_newton import Step, StepProblem
 from .enrichment import Enrichment, Estimate, summing_to
@@ -30,7 +30,9 @@ class TransientEstimator:
         if enriched is None:
             q, u = enrichment.parameters.up(plain.q), enrichment.states.up(plain.u)
             enriched = TransientState.solved(enrichment.level, q, u).observable()
-        self.enriched, self.halved = enriched, plain.with_times_of(enrichment.in_time)
+        own = plain.level.times is enrichment.plain.times  # a reference state may have had to shorten some steps
+        halved = enrichment.in_time if own else plain.level.with_times(plain.level.schedule.grid.divided(2))
+        self.enriched, self.halved = enriched, plain.with_times_of(halved)
 
     @property
     def prediction(self) -> Array:
@@ -70,7 +72,14 @@ class TransientEstimator:
             return np.where(fixed[rows], enriched, spaces.up(plain))
 
         for own, plain in zip(rich.evolutions, self.plain.evolutions, strict=True):
-            for step, coarse in zip(own.adjoint_steps(weights), plain.trajectory.backward(), strict=True):
+            coarse = next(backward := plain.trajectory.backward())
+            for step in own.adjoint_steps(weights):
+                while coarse.step.times[0] > step.stages.step.times[0]:
+                    if (earlier := next(backward, None)) is None:
+                        break
+                    coarse = earlier
+                if coarse.step.times[0] != step.stages.step.times[0]:  # only one of the two has had to shorten it
+                    continue
                 first = embedded(coarse.start, step.stages.start, own.rows)
                 stages = replace(step.stages, start=first, values=embedded(coarse.values, step.stages.values, own.rows))
                 residuals = np.concatenate([own.stepper.residuals(stages, stage) for stage in range(STAGES)])
@@ -85,23 +94,21 @@ class TransientEstimator:
         weights = mean(own.by_readings(by_residuals) for own in (plain, self.halved))
         steps, at_nodes = np.zeros(len(grid)), np.zeros(len(weights))
         for own, halved in zip(plain.evolutions, self.halved.evolutions, strict=True):
-            for step, (second, first) in zip(own.adjoint_steps(weights), _in_pairs(halved), strict=True):
-                before, after, number = (
-                    first.start - step.stages.start,
-                    second.end - step.stages.end,
-                    step.stages.step.number,
-                )
+            for step, (start, end) in zip(own.adjoint_steps(weights), _across(halved, grid), strict=True):
+                before, after, number = start - step.stages.start, end - step.stages.end, step.stages.step.number
                 steps[number] += np.vdot(step.by_end, after) - np.vdot(step.by_start, before)
                 at_nodes += own.schedule.read(number + 1, after)
         between = weights * (self.halved.observed - plain.observed - reduced(self.comm, at_nodes))
-        return reduced(self.comm, steps) + np.bincount(
-            grid.steps_at(self.context.problem.data.times), between, len(grid)
-        )
+        times, shares = np.append(grid.nodes[1:], self.context.problem.data.times), reduced(self.comm, steps)
+        common = self.enrichment.plain.schedule.grid
+        return np.bincount(common.steps_at(times), np.append(shares, between), len(common))
 
 
-def _in_pairs(evolution: Evolution) -> Iterator[tuple[Stages, Stages]]:
-    steps = evolution.trajectory.backward()
-    return zip(steps, steps, strict=True)
+def _across(finer: Evolution, grid: TimeGrid) -> Iterator[tuple[Array, Array]]:
+    """Its states at the start and the end of each step of a coarser grid, the last first."""
+    for _, parts in groupby(finer.trajectory.backward(), lambda own: grid.steps_at(own.step.times[0])):
+        last, *others = parts
+        yield others[-1].start, last.end
 
 
 class TransientStepEstimator:
@@ -159,5 +166,7 @@ class TransientStepEstimator:
         pattern, comm = self._ahead.eta3, self.old.comm
         assert pattern.steps is not None
         share = min(self.plain.I2 / (self._ahead.plain.misfit or 1.0), 1.0) ** 0.5  # its weights are the residuals
-        steps = summing_to(in_time, share * pattern.steps, MPI.COMM_SELF)
+        grid, ahead = (own.plain.level.schedule.grid for own in (self.old, self._ahead))  # the latter may be finer
+        steps = np.bincount(grid.steps_at(ahead.nodes[1:]), share * pattern.steps, len(grid))
+        steps = summing_to(in_time, steps, MPI.COMM_SELF)
         return Estimate.of(name, summing_to(in_space, own + share * pattern.cells, comm), comm, steps)

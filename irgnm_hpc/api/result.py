@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,9 @@ from ..errors import InputError, require_type
 from ..geometry import AXES
 from ..method.history import History, field_name
 from ..parallel import Array, on_root
-from ..results.checkpoint import read_functions
+from ..results.checkpoint import read_checkpoint
 from ..results.layout import Layout
-from ..results.sampling import sample
+from ..results.sampling import sample, state_at
 from ..results.stored import history_in, read_record, read_summary
 from ..words import counted
 
@@ -40,12 +40,14 @@ class Result:
         functions: dict[str, fd.Function],
         layout: Layout,
         folder: Path | None,
+        states: Sequence[fd.Function] = (),
     ) -> None:
         self.summary = summary
         self.history = history
         self.folder = folder and folder.absolute()
         self._functions = functions
         self._layout = layout
+        self._states = list(states)
 
     @property
     def status(self) -> str:
@@ -71,6 +73,24 @@ class Result:
     def parameters(self) -> dict[str, fd.Function]:
         """Each of several parameters by its name. The summary's `constants` have the numbers, with their error bars."""
         return {name: self._functions[name] for name in self._layout.names}
+
+    @property
+    def state(self) -> fd.Function:
+        """The PDE's solution for the answer, at the last time if it depends on time. `solution.pvd` has earlier times.
+        A loaded result has it in a discontinuous space, and a mixed state as one vector of all its components."""
+        if len(self.states) > 1:
+            raise InputError(f"This result has {len(self.states)} experiments. Take one of its states, as states[0].")
+        return self.states[0]
+
+    @property
+    def states(self) -> list[fd.Function]:
+        """The `state` of each experiment. A survey keeps only that of its first electrode and wavenumber."""
+        if not self._states:
+            raise InputError(
+                "This result holds no state: its run has not ended, never solved the PDE, or was stored by an earlier "
+                "release."
+            )
+        return self._states
 
     @property
     def _only_name(self) -> str:
@@ -102,12 +122,13 @@ class Result:
             field: `"parameter"`, or if the run computed them `"resolution"`, `"average"`, `"std"`, `"sample_0"`, ...
                 Of several parameters, `"NAME"`, `"NAME.std"` and so on. The name that the run gave to exp(q) serves
                 too, as `"resistivity"` does for a survey. A pair of surveys has `"change"`, q less its prior.
+                `"state"` gives the `state`, with a column for each component if there are several.
         """
         if field == self._layout.exponential:
             return np.exp(self.sample(points))
-        if field not in self._functions:
+        if field not in self._functions and field != "state":
             raise InputError(f"This result has no field {field!r}. It has {', '.join(self._functions)}.")
-        dimension = self._functions[field].function_space().mesh().geometric_dimension
+        dimension = self._functions[self._layout.names[0]].function_space().mesh().geometric_dimension
         try:
             coordinates = np.array(points, dtype=float)
         except (TypeError, ValueError):
@@ -116,6 +137,8 @@ class Result:
             coordinates = coordinates[:, None]
         if coordinates.ndim != 2 or coordinates.shape[1] != dimension or not np.isfinite(coordinates).all():
             raise InputError(f"The points must be an array with {dimension} finite coordinates in each row.")
+        if field not in self._functions:
+            return state_at(self.state, coordinates)
         return sample(self._functions[field], coordinates, self._layout.boundary_of(field))
 
     def figures(self) -> Any:
@@ -146,7 +169,8 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
         steps = len(history.steps)
         message = f"The run is still going, or was killed. This is its checkpoint after {counted(steps, 'step')}."
         summary = {"status": "unfinished", "message": message, "newton_steps": steps, "seconds": record["seconds"]}
-    return Result(summary, history, read_functions(path, comm), Layout.of(record), path)
+    functions, states = read_checkpoint(path, comm)
+    return Result(summary, history, functions, Layout.of(record), path, states)
 
 
 def sample_table(result: Result, path: Path, posterior: bool, warn: Callable[[str], None]) -> tuple[list[str], Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..adaptivity.check import CELLS_FOR_DATA
-from ..adaptivity.control import MOST_TIME_STEPS, Demand, blames_cells, finer_times
+from ..adaptivity.control import Demand, blames_cells, finer_times
 from ..adaptivity.enrichment import Enrichment
 from ..adaptivity.estimation import estimator_for
 from ..adaptivity.refinement import mark, refine, refine_uniformly
@@ -24,6 +24,7 @@ from ..forward.solution import solve_state
 from ..linalg.transfer import between_meshes
 from ..method.history import History
 from ..method.settings import Solver
+from ..method.time_grid import MOST_TIME_STEPS
 from ..parallel import Array
 from ..problem.fields import Field, bounding_box
 from ..problem.parameter import Parameter
@@ -88,7 +89,8 @@ def accurate_readings(
     mesh = scan.following_jumps(scan.resolved(mesh, CELLS_FOR_DATA[dimension]).mesh)
     while True:
         level = Level(context, mesh, times)
-        error = estimator_for(solve_state(level, level.parameter.prior), Enrichment(level))
+        level = (state := solve_state(level, level.parameter.prior)).level
+        error = estimator_for(state, Enrichment(level))
         sigma = noise(error.prediction)
         gap = (error.prediction - error.plain.prediction) / sigma
         size = float(np.sqrt(np.mean(gap**2)))

@@ -280,6 +280,11 @@ def _has_ended(comm: MPI.Comm, folder: Path, earlier: dict[str, Any], record: di
     return summary is not None and summary["status"] != "interrupted" and earlier["settings"] == record["settings"]
 
 
+def _has_started(earlier: dict[str, Any]) -> bool:
+    """A run that ended before its first state has not yet settled its priors and its first mesh."""
+    return bool(earlier["history"]["steps"]) or (earlier.get("start") or {}).get("misfit_over_noise", 0) is not None
+
+
 def _invert(
     problem: Problem,
     settings: RunOptions,
@@ -292,15 +297,16 @@ def _invert(
 ) -> Result:
     comm = problem.mesh.comm
     snapshot, began, launches = None, start.began, []
-    if folder is not None and earlier:
+    if earlier:
+        began, launches, record["start"] = began - earlier["seconds"], earlier["launches"], earlier.get("start")
+    if folder is not None and earlier and _has_started(earlier):
         functions = read_functions(folder, comm)
         snapshot = Snapshot({name: functions[name] for name in problem.unknowns}, history_in(earlier, folder))
-        began, launches, record["start"] = began - earlier["seconds"], earlier["launches"], earlier.get("start")
         progress.say(f"Going on from step {len(snapshot.history.steps)} of the run in {folder}.")
     record["launches"] = [*launches, launch(comm.size, len(snapshot.history.steps) if snapshot else 0)]
     recorder = None
     if folder is not None:
-        recorder = Recorder(folder, problem, record, case=_case_text(case), began=began, resumed=bool(earlier))
+        recorder = Recorder(folder, problem, record, case=_case_text(case), began=began, resumed=bool(snapshot))
     for warning in case.warnings if case else ():
         progress.warned(warning)
 
@@ -325,7 +331,8 @@ def _invert(
     summary = comm.bcast(plain(_summary(outcome, record, case, time.monotonic() - began, next(iter(causes), None))))
     if recorder:
         recorder.finish(summary)
-    return Result(summary, outcome.snapshot.history, outcome.fields, Layout.of(record), folder)
+    layout = Layout.of(record)
+    return Result(summary, outcome.snapshot.history, outcome.fields, layout, folder, layout.shown(outcome.states))
 
 
 def _summary(

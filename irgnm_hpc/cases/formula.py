@@ -231,7 +231,7 @@ class Formula:
         return f"Formula({self.text!r})"
 
     def __call__(self, argument: Any) -> Any:
-        parts = [argument] if len(self.variables) == 1 else [argument[axis] for axis in range(len(self.variables))]
+        parts = [argument[axis] for axis in range(len(self.variables))] if argument.ufl_shape else [argument]
         values = {name: known(argument) for name, known in self.fields.items()}
         try:
             return ufl.as_ufl(

@@ -1,12 +1,16 @@
-"""What any layer may add to a run's history: warnings, notes, counts of PDE solves, and times."""
+"""What any layer may add to a run's history: warnings, notes, counts of PDE solves, and times. It also tells
+them when to stop."""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
+from ..errors import Interrupted
 from ..method.history import History
+from ..parallel import reduced
 
 
 class Ledger:
@@ -17,6 +21,7 @@ class Ledger:
 
     def __init__(self, history: History, announce: Callable[[str | None], None] = lambda phase: None) -> None:
         self._announce = announce
+        self._wants_stop: Callable[[], bool] | None = None
         self._solves, self._seconds = history.pde_solves, history.phase_seconds
         self._warnings, self._notes = history.warnings, history.notes
         self._open: list[str] = []
@@ -31,6 +36,19 @@ class Ledger:
 
     def count(self, kind: str, number: int = 1) -> None:
         self._solves[kind] = self._solves.get(kind, 0) + number
+
+    @contextmanager
+    def interruptible(self, wants_stop: Callable[[], bool]) -> Iterator[None]:
+        self._wants_stop = wants_stop
+        try:
+            yield
+        finally:
+            self._wants_stop = None
+
+    def safe_point(self, comm: MPI.Comm) -> None:
+        """Within `interruptible`, raise Interrupted if any rank was asked to stop. Collective."""
+        if self._wants_stop and reduced(comm, int(self._wants_stop())):
+            raise Interrupted
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -36,6 +36,7 @@ class NonlinearProblem:
 
     def solve(self, guess: Array, offset: Array | float = 0.0, iterations: int = MOST_ITERATIONS) -> Array:
         """The u whose residual is `offset`, with the boundary values of `guess`. Raises SolveError."""
+        self._level.context.ledger.safe_point(self._level.comm)
         solver_at = partial(self._level.solvers.at, self._state, self._q)
         return solved_by_snes(self._level.comm, lambda u: self.residual(u) - offset, solver_at, guess, iterations)
 

@@ -8,6 +8,7 @@ from .transient import TransientState
 
 
 def solve_state(level: Level, q: Array, guess: Array | None = None, *, persistent: bool = False) -> State:
-    """As `State.solved`, with readings that are finite."""
+    """As `State.solved`, with readings that are finite. In time, the state's own level may have shorter steps."""
+    level.context.ledger.safe_point(level.comm)
     kind: type[State] = TransientState if level.evolves else SteadyState
     return kind.solved(level, q, guess, persistent=persistent).observable()

@@ -70,6 +70,11 @@ class State(ABC):
         return self
 
     @property
+    def last(self) -> Array:
+        """All states at the last time."""
+        return self.u
+
+    @property
     def reference(self) -> Self:
         """The state at the prior, which difference imaging subtracts."""
         if self.level.reference is None:

@@ -26,7 +26,6 @@ BYTES_PER_ENTRY = {1: 25, 2: 45, 3: 200}  # of a matrix with its factor, by dime
 SETTLED, ROUNDING = 1e-9, 1e-6  # of the state: Newton's last correction, and one that may fail to shrink
 FAST_ENOUGH = 0.25  # a matrix serves Newton's method for as long as the corrections shrink by this factor
 MOST_ITERATIONS = 60
-EASED_SHIFTS = 4.0 ** np.arange(8, -1, -1)  # over the stage's own: ever longer steps, each a start for the next
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,7 @@ class Stepper:
 
     def advance(self, step: TimeStep, start: Array) -> Stages:
         """Raises SolveError."""
+        self._level.context.ledger.safe_point(self._level.comm)
         stages = Stages(step, start, np.empty((STAGES, *start.shape)))
         for stage, time in enumerate(step.times):
             stages.values[stage] = stages.values[stage - 1] if stage else start
@@ -78,6 +78,7 @@ class Stepper:
 
     def linearised(self, stages: Stages, w: Array, loads: Array | None) -> Array:
         """The change at the step's end, for the change w at its start and these changes of the stages' residuals."""
+        self._level.context.ledger.safe_point(self._level.comm)
         changes = Stages(stages.step, w, np.empty((STAGES, *w.shape)))
         for stage in range(STAGES):
             solver, mass = self._matrices(stages, stage)
@@ -87,6 +88,7 @@ class Stepper:
 
     def adjoint(self, stages: Stages, gradients: Array) -> tuple[Array, Array]:
         """From rows of gradients by the step's end: the adjoint stages, and the gradients by its start."""
+        self._level.context.ledger.safe_point(self._level.comm)
         v, by_base = np.empty((2, STAGES, *gradients.shape))
         for stage in reversed(range(STAGES)):
             solver, mass = self._matrices(stages, stage)
@@ -149,12 +151,7 @@ class Stepper:
         """A nonlinear stage, from the guess that it holds."""
         step, base, u = stages.step, stages.base(stage)[0], stages.values[stage, 0]
         solved = self._by_snes if self._has_options else self._iterated
-        with suppress(SolveError):
-            return solved(step.times[stage], step.shift, base, step.loads(stage)[0], u)
-        for factor in EASED_SHIFTS:
-            self._newton = None
-            u = solved(step.times[stage], factor * step.shift, base, step.loads(stage)[0], u)
-        return u
+        return solved(step.times[stage], step.shift, base, step.loads(stage)[0], u)
 
     @cached_property
     def _has_options(self) -> bool:

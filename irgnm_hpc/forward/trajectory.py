@@ -13,10 +13,12 @@ from .stepping import Stages, Stepper
 class Trajectory:
     """It keeps all steps if they fit into its `slots`, and else computes them again from checkpoints."""
 
-    def __init__(self, stepper: Stepper, steps: Sequence[TimeStep], start: Array, slots: int) -> None:
+    def __init__(
+        self, stepper: Stepper, steps: Sequence[TimeStep], start: Array, slots: int, known: Sequence[Stages] = ()
+    ) -> None:
         self.stepper, self._steps, self._start = stepper, steps, start
         self._fits, self._window = len(steps) <= slots, max(slots // 2, 2)
-        self._kept: list[Stages] = []
+        self._kept: list[Stages] = list(known)
 
     def forward(self) -> Iterator[Stages]:
         if self._fits and not self._kept:

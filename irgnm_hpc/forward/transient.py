@@ -10,6 +10,7 @@ from ..linalg.algebra import for_each
 from ..method.time_grid import STAGES
 from ..parallel import Array, reduced
 from .level import Level
+from .marching import marched
 from .schedule import GroupSchedule
 from .stage_coupling import StageCoupling, stage_coupling
 from .state import State
@@ -33,13 +34,21 @@ class AdjointStep(NamedTuple):
 class Evolution:
     """One group of states, whose numbers are the `rows`."""
 
-    def __init__(self, level: Level, rows: list[int], schedule: GroupSchedule, stepper: Stepper, start: Array) -> None:
+    def __init__(
+        self,
+        level: Level,
+        rows: list[int],
+        schedule: GroupSchedule,
+        stepper: Stepper,
+        start: Array,
+        known: list[Stages],
+    ) -> None:
         self.rows, self.schedule, self.stepper = rows, schedule, stepper
-        slots = level.context.rows_in_budget(int(STAGES * len(level.equations) * level.state_dofs / TRAJECTORY_SHARE))
-        self.trajectory = Trajectory(stepper, schedule.steps, start, slots)
+        self.trajectory = Trajectory(stepper, schedule.steps, start, _slots(level), known)
         self.own_readings = schedule.read(0, start)
         for stages in self.trajectory.forward():
             self.own_readings += schedule.read(stages.step.number + 1, stages.end)
+        self.last = stages.end
 
     @cached_property
     def coupling(self) -> StageCoupling | None:
@@ -71,10 +80,18 @@ def _in_line(batch: Array) -> Array:
     return batch.reshape(batch.shape[0] * batch.shape[1], batch.shape[2])
 
 
-def _evolutions(level: Level, start: Array, steppers: list[Stepper]) -> list[Evolution]:
-    """It takes all time steps, and raises SolveError if one fails."""
-    groups = zip(level.groups, level.schedule.groups, steppers, strict=True)
-    return [Evolution(level, rows, schedule, stepper, start[rows]) for rows, schedule, stepper in groups]
+def _slots(level: Level) -> int:
+    return level.context.rows_in_budget(int(STAGES * len(level.equations) * level.state_dofs / TRAJECTORY_SHARE))
+
+
+def _evolved(level: Level, initial: SteadyState, steppers: list[Stepper]) -> "TransientState":
+    """It takes all time steps, in halves where it must, and raises SolveError if that fails."""
+    known: list[list[Stages]] = [[] for _ in steppers]
+    if not level.linear:
+        level, known = marched(level, initial.u, steppers, _slots(level))
+    groups = zip(level.groups, level.schedule.groups, steppers, known, strict=True)
+    evolutions = [Evolution(level, rows, steps, stepper, initial.u[rows], own) for rows, steps, stepper, own in groups]
+    return TransientState(level, initial, evolutions)
 
 
 class TransientState(State):
@@ -87,15 +104,15 @@ class TransientState(State):
         cls, level: Level, q: Array, guess: Array | None = None, *, persistent: bool = False
     ) -> "TransientState":
         initial = SteadyState.solved(level.initial, q, guess, persistent=persistent)
-        return cls(level, initial, _evolutions(level, initial.u, [stepper_for(level, own, q) for own in level.groups]))
+        return _evolved(level, initial, [stepper_for(level, own, q) for own in level.groups])
 
     def on(self, level: Level) -> "TransientState":
-        return TransientState(level, self.initial, self.evolutions)
+        own = level if level.times is self.level.times else level.with_times(self.level.times)
+        return TransientState(own, self.initial, self.evolutions)
 
     def with_times_of(self, level: Level) -> "TransientState":
         """On a level that differs in its time steps alone, and so can share the factorisations."""
-        evolutions = _evolutions(level, self.u, [evolution.stepper for evolution in self.evolutions])
-        return TransientState(level, self.initial, evolutions).observable()
+        return _evolved(level, self.initial, [evolution.stepper for evolution in self.evolutions]).observable()
 
     @property
     def observed(self) -> Array:
@@ -104,6 +121,13 @@ class TransientState(State):
     @property
     def positive(self) -> bool:
         return all(evolution.stepper.positive for evolution in self.evolutions)
+
+    @property
+    def last(self) -> Array:
+        u = np.empty_like(self.u)
+        for evolution in self.evolutions:
+            u[evolution.rows] = evolution.last
+        return u
 
     def frames(self, nodes: Array) -> Iterator[Array]:
         """All states at each of these ascending nodes."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..adaptivity.enrichment import Estimate
 from ..checks.free_level import FINE_BALANCE, free_level_warnings, steady_part
-from ..errors import SolveError
+from ..errors import Interrupted, SolveError
 from ..forward.level import Level
 from ..forward.state import State
 from ..forward.transient import TransientState
@@ -19,6 +19,7 @@ from ..method.history import History, field_name
 from ..method.rules import Rules
 from ..parallel import Array
 from ..step.uncertainty import Request
+from ..words import counted
 from .constants import constants
 from .journal import Journal
 from .noise_findings import final_assessment, noise_findings, suspect_findings
@@ -69,7 +70,7 @@ def conclude(
         status,
         message,
         run.snapshot,
-        states=[] if level.evolves else _as_functions(level, iterate.state.u),
+        states=_as_functions(level, iterate.state.last),
         indicators={name: to_function(cells, values, name) for name, values in sorted(run.indicators.items())},
         residuals=iterate.state.plain_residuals,
         summary=summary,
@@ -119,13 +120,21 @@ def _calibration(run: Run) -> tuple[float, bool]:
     return run.variance, run.rules.optimum is not None
 
 
-def failed_start(level: Level, resume: Snapshot | None, rules: Rules, error: SolveError, journal: Journal) -> Outcome:
-    """The outcome when not even the first state could be solved."""
+def failed_start(
+    level: Level, resume: Snapshot | None, rules: Rules, error: SolveError | Interrupted, journal: Journal
+) -> Outcome:
+    """The outcome of a run that ends before its first state is solved."""
     snapshot = resume or Snapshot(level.parameter.as_functions(level.parameter.start), journal.history)
     journal.started(snapshot, float("nan"), level.state_dofs)
-    message = unsolvable_start(level, error)
-    summary = _summary(level, rules, journal.history, "forward_failed", message, None, None)
-    return Outcome("forward_failed", message, snapshot, states=[], indicators={}, residuals=None, summary=summary)
+    if isinstance(error, SolveError):
+        status, message = "forward_failed", unsolvable_start(level, error)
+    else:
+        status, message = (
+            "interrupted",
+            f"Interrupted after {counted(len(journal.history.steps), 'step')}, while the PDE was first being solved.",
+        )
+    summary = _summary(level, rules, journal.history, status, message, None, None)
+    return Outcome(status, message, snapshot, states=[], indicators={}, residuals=None, summary=summary)
 
 
 def _final_estimate(run: Run) -> Estimate | None:

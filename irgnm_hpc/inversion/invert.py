@@ -3,12 +3,13 @@
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from ..adaptivity.control import MeshControl
 from ..adaptivity.scanning import DataScan
 from ..checks.penalty import check_penalty
 from ..checks.problem import first_level
-from ..errors import InputError, SolveError
+from ..errors import InputError, Interrupted, SolveError
 from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..linalg.options import petsc_options
@@ -74,18 +75,25 @@ def invert(
     journal, meshes = Journal(resume.history if resume else History(), observers), MeshControl(refinement)
     with petsc_options(solver.petsc):
         level, rules = prepare(problem, method, solver, journal.history, journal.entered, refinement.engine)
-        scan = DataScan(level)
-        level = _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
+        scan, interruptible = DataScan(level), partial(level.context.ledger.interruptible, journal.stop_requested)
         try:
-            start = _stored_iterate(level, resume) if resume else first_iterate(level)
-        except SolveError as error:
+            with interruptible():
+                level = (
+                    _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
+                )
+                start = _stored_iterate(level, resume) if resume else first_iterate(level)
+        except (SolveError, Interrupted) as error:
             return failed_start(level, resume, rules, error, journal)
         course = Course.resumed(journal.history, rules.noise.tau, refinement.strategy != "none" and not rules.certified)
         run = Run(start, course, rules, meshes, scan, journal)
         del start, level  # the first mesh's matrices must go when the run moves on
-        return conclude(
-            run, _drive(run), spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
+        concluded = partial(
+            conclude, run, spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
         )
+        _announce(run)
+        with suppress(Interrupted), interruptible():
+            return concluded(_drive(run))
+        return concluded(Stop("interrupted"))
 
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
@@ -102,11 +110,14 @@ def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:
     return Iterate(Discretisation(level, stored.history.smoothing), q)
 
 
-def _drive(run: Run) -> Stop | None:
+def _announce(run: Run) -> None:
     if not run.iterate.level.context.problem.data.noise_is_known:
         with suppress(SolveError):  # the driver will meet it again
             run.weigh_evidence(refit=False)  # the first mesh's error would pass for a correlation
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
+
+
+def _drive(run: Run) -> Stop | None:
     while True:
         try:
             drive(run, METHODS[run.rules.constants.method.name])
@@ -116,6 +127,8 @@ def _drive(run: Run) -> Stop | None:
         except Insensitive:
             return Stop("cannot_fit", "the readings do not depend on the parameter here")
         except SolveError as error:  # a finer mesh may be the first to show that the steps have jammed
+            if run.refine_at_front(error):
+                continue
             if run.rules.certified or (restart := from_shifted_prior(run, jammed=True)) is None:
                 return Stop("forward_failed", str(error))
             run.restart(restart)

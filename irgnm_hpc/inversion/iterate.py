@@ -63,11 +63,14 @@ class Iterate:
         like: "Iterate | None" = None,
     ) -> None:
         """`solved` is the state at q, if that is at hand. What an iterate `like` it has solved is not solved again."""
-        self.shared, self.level, self._phase = shared, shared.level, shared.level.context.ledger.phase
+        self._phase = shared.level.context.ledger.phase
         with self._phase("state"):
-            q = self.level.parameter.within_bounds(q)
-            self.state = solved or solve_state(self.level, q, guess, persistent=persistent)
+            q = shared.level.parameter.within_bounds(q)
+            self.state = solved or solve_state(shared.level, q, guess, persistent=persistent)
             self.I3 = self.state.misfit
+        if (level := self.state.level).times is not shared.level.times:  # some steps have been shortened
+            shared = Discretisation(level, shared.smoothing, Enrichment(level, shared.enrichment), shared.prior)
+        self.shared, self.level = shared, shared.level
         self.noise, self._enriched = self.level.context.noise, like._enriched if like else None
         self.linearisation: Linearisation = (
             like.linearisation

@@ -55,7 +55,7 @@ class Outcome:
     status: str  # converged, step_limit, mesh_limit, cannot_fit, forward_failed or interrupted
     message: str  # the verdict in plain words, with what to change if the run stopped short
     snapshot: Snapshot  # the best iterate
-    states: list[fd.Function]  # one per experiment; none in time, or if the first forward solve failed
+    states: list[fd.Function]  # one per experiment, at the last time; none if the first was not solved
     indicators: dict[str, fd.Function]  # cell fields on the final mesh by estimator, such as "eta3"
     residuals: Array | None  # (prediction - data) / sigma in the data's order, on every rank
     summary: dict[str, Any]  # for summary.json, with the history's findings added; see docs/results.md

@@ -9,14 +9,14 @@ from itertools import takewhile
 from firedrake.petsc import PETSc
 
 from ..adaptivity.check import FinerSolve
-from ..adaptivity.control import Demand, Exhausted, MeshControl
+from ..adaptivity.control import Demand, Exhausted, MeshControl, Refined
 from ..adaptivity.scanning import DataScan
 from ..errors import SolveError
 from ..method.history import History, StepRecord
 from ..method.rules import Rules
 from ..method.stopping import NEAR_THE_END, Progress
 from ..method.trust import has_collapsed
-from ..parallel import Array, reduced
+from ..parallel import Array
 from ..step.gauss_newton import Step
 from ..step.laplace import FEW_DIRECTIONS
 from .assessment import Assessment, assess, most_probable_excess
@@ -179,6 +179,24 @@ class Run:
             self.course = replace(self.course, check_has_failed=True)
         self.journal.refined(refined.record)
 
+    def refine_at_front(self, error: SolveError) -> bool:
+        """Carry the iterate to a mesh on which the time steps that have failed may succeed, if there is one."""
+        level, records = self.iterate.level, []
+        with self.ledger.phase("refinement"):
+            while isinstance(refined := self.meshes.at_front(level, error, self.course.steps), Refined):
+                level = refined.level
+                records.append(refined.record)
+                try:
+                    self._move_to(self.iterate.on(level))
+                except SolveError as again:
+                    error = again
+                    continue
+                self.indicators = {}
+                for record in records:
+                    self.journal.refined(record)
+                return True
+        return False
+
     def accept(self, move: Move, demands: Sequence[Demand]) -> None:
         """Move to where the step led. The `demands` are those that were made of its mesh."""
         with self.ledger.phase("step"):
@@ -303,12 +321,11 @@ class Run:
         return finer
 
     def safe_point(self) -> None:
-        """Free what the last pass left, and raise Stop if any rank was asked to."""
+        """Free what the last pass left, and raise Interrupted if any rank was asked to stop."""
         comm = self.iterate.level.comm
         PETSc.garbage_cleanup(comm)
         self.journal.tell_warnings()
-        if reduced(comm, int(self.journal.stop_requested())):
-            raise Stop("interrupted")
+        self.ledger.safe_point(comm)
 
     def _move_to(self, iterate: Iterate) -> None:
         self.iterate, self.confirmed = iterate, False  # by the final check

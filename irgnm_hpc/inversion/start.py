@@ -11,7 +11,7 @@ from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..forward.state import State
 from ..method.history import History
-from ..parallel import largest
+from ..parallel import Array, largest
 from .iterate import Discretisation, Iterate
 from .priors import settled_priors
 from .units import with_units
@@ -25,7 +25,7 @@ def seeing_the_data(level: Level, scan: DataScan, meshes: MeshControl, history: 
     with level.context.ledger.phase("refinement"):
         if meshes.settings.strategy == "none":
             return level
-        level = _following_the_state(level) if level.times else level
+        level = _following_the_state(level, meshes, history) if level.times else level
         if (mesh := scan.following_jumps(scan.resolved(level.mesh, CELLS_FOR_DATA).mesh)) is level.mesh:
             return level
         refined = meshes.move(level, mesh, Demand(Estimate("data", np.empty(0), 1.0, 1.0), OSCILLATION), 0)
@@ -35,20 +35,27 @@ def seeing_the_data(level: Level, scan: DataScan, meshes: MeshControl, history: 
     return refined.level
 
 
-def _following_the_state(first: Level) -> Level:
+def _following_the_state(first: Level, meshes: MeshControl, history: History) -> Level:
     """With time steps that get the readings roughly right. The priors are settled before any error is estimated."""
-    level, sigma, last = first, first.context.problem.data.sigma, None
-    for _ in range(MOST_HALVINGS):
-        assert level.times is not None
+    level, sigma, records = first, first.context.problem.data.sigma, []
+    solved: list[tuple[Level, Array]] = []
+    while len(solved) < MOST_HALVINGS:
         try:
-            readings = solve_state(level, level.parameter.within_bounds(level.parameter.start)).prediction / sigma
-            if last and np.linalg.norm(readings - last[1]) <= ROUGHLY_RIGHT * np.linalg.norm(readings):
-                return last[0]
-            last = level, readings
-        except SolveError:
-            last = None
-        level = level.with_times(level.times.divided(2))
-    return last[0] if last else first
+            state = solve_state(level, level.parameter.within_bounds(level.parameter.start))
+        except SolveError as error:
+            if isinstance(refined := meshes.at_front(level, error, 0), Exhausted):
+                break
+            level = refined.level
+            records.append(refined.record)
+            continue
+        history.refinements += records
+        readings, records = state.prediction / sigma, []
+        if solved and solved[-1][0].mesh is level.mesh:
+            if np.linalg.norm(readings - solved[-1][1]) <= ROUGHLY_RIGHT * np.linalg.norm(readings):
+                break
+        solved.append((state.level, readings))
+        level = state.level.with_times(state.level.schedule.grid.divided(2))
+    return solved[-1][0] if solved else first
 
 
 def first_iterate(level: Level) -> Iterate:

@@ -27,14 +27,19 @@ def nodes(space: Any) -> Array:
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
+def as_lagrange(function: fd.Function) -> fd.Function:
+    """Itself, or for another element its discontinuous interpolant."""
+    if is_lagrange(function.function_space()):
+        return function
+    mesh, shape = function.function_space().mesh(), function.ufl_shape
+    space = fd.TensorFunctionSpace(mesh, "DG", 2, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", 2)
+    return fd.Function(space).interpolate(function)
+
+
 def values_in_cells(function: fd.Function, barycentric: Array) -> Array:
     """Values by owned cell, point and component."""
+    function = as_lagrange(function)
     space = function.function_space()
-    mesh = space.mesh()
-    if not is_lagrange(space):
-        shape = function.ufl_shape
-        space = fd.TensorFunctionSpace(mesh, "DG", 2, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", 2)
-        function = fd.Function(space).interpolate(function)
     coefficients = function.dat.data_ro_with_halos.reshape(-1, space.block_size)[space.cell_node_map().values]
     return basis_values(space, barycentric[:, 1:]) @ coefficients
 

@@ -24,6 +24,7 @@ FROM_STAGES = np.tril(-GAMMA * np.linalg.inv(_TABLEAU), -1)
 FROM_START = 1 - FROM_STAGES.sum(axis=1)
 
 SAME_TIME = 1e-11  # of the whole span: closer times differ by rounding
+MOST_TIME_STEPS = 20_000
 INTERPOLATION_NODES = 4  # a cubic keeps the method's order between the nodes
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..results.stored import StoredRun
-from . import charts, constants, maps, pseudosections, series
+from . import charts, constants, maps, profiles, pseudosections, series
 from .canvas import Drawing, styled
 from .scene import Scene
 
@@ -28,6 +28,12 @@ DRAWINGS: dict[str, Callable[[Scene], Drawing | None]] = {
     "indicators": maps.indicators,
     "estimates": charts.estimates,
 }
+ON_A_LINE: dict[str, Callable[[Scene], Drawing | None]] = {
+    "parameter": profiles.parameter,
+    "uncertainty": profiles.uncertainty,
+    "meshes": profiles.meshes,
+    "indicators": profiles.indicators,
+}
 FOR_EACH_PARAMETER = ("parameter", "uncertainty")
 
 
@@ -35,7 +41,7 @@ def drawings(scene: Scene) -> dict[str, Callable[[], Drawing | None]]:
     """Those of this run, by the names of their files."""
     return {
         own.called(name): partial(draw, own)
-        for name, draw in DRAWINGS.items()
+        for name, draw in (DRAWINGS | ON_A_LINE if scene.dimension == 1 else DRAWINGS).items()
         for own in (scene.maps if name in FOR_EACH_PARAMETER else [scene])
     }
 

@@ -168,8 +168,13 @@ def _telling(values: Array, most: int = MOST_POINTS) -> Array:
 
 
 def _residual_map(axes: Axes, points: Array, values: Array) -> str:
-    first, second = np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:2])
     shown = _telling(values)
+    if points.shape[1] == 1:
+        axes.axhspan(-2, 2, color=PALE)
+        axes.plot(points[shown, 0], values[shown], "o", color=BLUE, mew=0)
+        axes.set(title="By place", xlabel="x")
+        return ""
+    first, second = np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:2])
     reach = max(3.0, 4 * float(np.median(np.abs(values))))
     size = float(np.clip(5000 / len(shown), 5, 45))
     x, y = points[shown, first], points[shown, second]

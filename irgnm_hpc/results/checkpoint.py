@@ -5,7 +5,7 @@ does not change with Firedrake's releases.
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from .stored import opened, read_record
 
 # Where PETSc's own reader of cell lists looks.
 VERTICES, CELLS = "geometry/vertices", "viz/topology/cells"
+STATES = "states"
 
 
 class MeshWriter:
@@ -67,6 +68,27 @@ def exact_values(function: fd.Function) -> Array:
     if degree == 0:
         return cellwise.cell_values(function)[:, None]
     return cellwise.values_in_cells(function, _lattice(cellwise.corner_count(space.mesh()), degree) / degree)[..., 0]
+
+
+def state_values(states: Sequence[fd.Function]) -> dict[str, Array]:
+    """As `exact_values`, by cell, point and component, at the highest degree of a state's fields."""
+    arrays = {}
+    for number, state in enumerate(states):
+        degree = max(max(own.ufl_element().embedded_superdegree for own in state.subfunctions), 1)
+        points = _lattice(cellwise.corner_count(state.function_space().mesh().unique()), degree) / degree
+        arrays[f"{STATES}/{number}"] = np.concatenate(
+            [cellwise.values_in_cells(own, points) for own in state.subfunctions], axis=2
+        )
+    return arrays
+
+
+def _rebuilt_state(mesh: fd.MeshGeometry, values: Array, stored_corner: Array) -> fd.Function:
+    parts = [_rebuilt(mesh, "state", own, stored_corner, True) for own in np.moveaxis(values, 2, 0)]
+    if len(parts) == 1:
+        return parts[0]
+    state = fd.Function(fd.VectorFunctionSpace(mesh, parts[0].ufl_element(), dim=len(parts)), name="state")
+    state.dat.data_wo[:] = np.column_stack([own.dat.data_ro for own in parts])
+    return state
 
 
 def _rebuilt(mesh: fd.MeshGeometry, name: str, values: Array, stored_corner: Array, discontinuous: bool) -> fd.Function:
@@ -141,6 +163,13 @@ def _read_mesh(file: h5py.File, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Array]
 
 def read_functions(folder: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
     """The checkpoint's functions by name, on a new mesh."""
+    return read_checkpoint(folder, comm, with_states=False)[0]
+
+
+def read_checkpoint(
+    folder: Path, comm: MPI.Comm, with_states: bool = True
+) -> tuple[dict[str, fd.Function], list[fd.Function]]:
+    """Those functions, and the states if the run has ended and stored them."""
     while True:
         record = on_root(comm, lambda: read_record(folder))
         with opened(folder / CHECKPOINT) as (file, own_record):
@@ -149,9 +178,11 @@ def read_functions(folder: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
             mesh, numbers = _read_mesh(file, comm)
             stored = take_rows(comm, file[VERTICES], take_rows(comm, file[CELLS], numbers))
             stored_corner = np.abs(cell_vertices(mesh)[:, :, None] - stored[:, None]).sum(axis=3).argmin(axis=2)
-            return {
+            functions = {
                 name: _rebuilt(
                     mesh, name, take_rows(comm, values, numbers), stored_corner, name in record["discontinuous"]
                 )
                 for name, values in file["functions"].items()
             }
+            states = [file[f"{STATES}/{number}"] for number in range(len(file.get(STATES, ())) * with_states)]
+            return functions, [_rebuilt_state(mesh, take_rows(comm, own, numbers), stored_corner) for own in states]

@@ -28,3 +28,7 @@ class Layout:
     def boundary_of(self, field: str) -> Any:
         """For a parameter, or any field that belongs to one."""
         return self.named[field.partition(".")[0]]["boundary"] if self.named else self.boundary
+
+    def shown(self, states: list[Any]) -> list[Any]:
+        """Of a survey's, one as an example: it has one for each electrode and wavenumber."""
+        return states[:1] if self.survey else states

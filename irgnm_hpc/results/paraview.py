@@ -17,7 +17,6 @@ from ..parallel import Array, on_root
 from .folder import PARAVIEW, PIECES
 from .layout import Layout
 
-SURVEY_STATES = 1  # as an example: a survey has one for each electrode and wavenumber
 _EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]  # in the order of VTK's mid-edge nodes
 _CELL_TYPES = {(2, 1): 3, (3, 1): 5, (4, 1): 10, (2, 2): 21, (3, 2): 22, (4, 2): 24}  # by corners and degree
 _NUMBER_TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
@@ -29,7 +28,7 @@ def write_paraview(folder: Path, outcome: Outcome, layout: Layout) -> None:
     do the states at each of some times."""
     mesh, fields, pieces = outcome.snapshot.mesh, outcome.fields, folder / PIECES
     inside = {name: field for name, field in fields.items() if layout.boundary_of(name) is None}
-    states = _named(outcome.states[: SURVEY_STATES if layout.survey else None])
+    states = {} if outcome.frames else _named(layout.shown(outcome.states))
     parts = [_write_domain(pieces, "domain", mesh, inside | states, outcome.indicators, layout.exponential)]
     for name in layout.names:
         if (boundary := layout.boundary_of(name)) is not None:

@@ -20,7 +20,7 @@ from ..parallel import Array, on_root
 from ..problem.fields import Field, expression
 from ..problem.problem import Problem
 from ..problem.simplex import cell_measures
-from .checkpoint import MeshWriter, exact_values
+from .checkpoint import MeshWriter, exact_values, state_values
 from .folder import (
     CASE,
     CHECKPOINT,
@@ -70,7 +70,7 @@ class Recorder(Observer):
         self._checkpoint(
             outcome.snapshot,
             functions=outcome.fields,
-            spread=in_cells | self._truths(outcome.snapshot.mesh),
+            spread=in_cells | self._truths(outcome.snapshot.mesh) | state_values(self._layout.shown(outcome.states)),
             shared={f"readings/{name}": own for name, own in readings.items() if own is not None},
         )
         self._write_history(outcome.snapshot)

@@ -32,6 +32,13 @@ def values_at(function: fd.Function, coordinates: Array) -> Array:
     return values
 
 
+def state_at(state: fd.Function, points: Array) -> Array:
+    """With a column for each component, if there are several."""
+    parts = [values_at(cellwise.as_lagrange(own), points) for own in state.subfunctions]
+    columns = np.column_stack([own.reshape(len(points), int(np.prod(own.shape[1:]))) for own in parts])
+    return columns[:, 0] if columns.shape[1] == 1 else columns
+
+
 def sample(function: fd.Function, points: Array, boundary: Any) -> Array:
     """The function at the points. NaN marks those outside the mesh, or away from the parameter's `boundary`."""
     if boundary is None:

@@ -62,7 +62,7 @@ def _group(file: h5py.File, name: str) -> Arrays:
 
 @dataclass(frozen=True)
 class StoredMesh:
-    """Triangles or tetrahedra. A facet is named by a cell and the corner of that cell that it does not touch."""
+    """Simplices. A facet is named by a cell and the corner of that cell that it does not touch."""
 
     vertices: Array
     cells: Array

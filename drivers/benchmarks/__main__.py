@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from . import accuracy, closed_forms, counts, images, large, methods, peers, ranks, solids, surveys
+from . import accuracy, closed_forms, counts, images, large, methods, peers, predictions, ranks, solids, surveys
 from .timing import CHECKOUT, Bench, NoReferenceData
 
 STUDIES = {
@@ -12,6 +12,8 @@ STUDIES = {
     "script": peers.script,
     "peer3d": peers.cube,
     "heating": peers.heating,
+    "matern": predictions.beside_hippylib,
+    "predictions": predictions.costs,
     "series": large.long_series,
     "survey": surveys.speed,
     "survey-checks": surveys.checks,

@@ -28,6 +28,7 @@ class Timed:
     seconds: float
     megabytes: float  # the peak of the largest process
     output: str
+    cpu_seconds: float = 0.0
 
 
 def timed(words: Sequence[Any], statuses: Sequence[int] = (0,), **environment: Any) -> Timed:
@@ -40,7 +41,7 @@ def timed(words: Sequence[Any], statuses: Sequence[int] = (0,), **environment: A
         _, status, usage = os.wait4(process.pid, 0)
     if os.waitstatus_to_exitcode(status) not in statuses:
         sys.exit(f"{' '.join(map(str, words))} failed:\n{output}")
-    return Timed(time.perf_counter() - began, usage.ru_maxrss / 1024, output)
+    return Timed(time.perf_counter() - began, usage.ru_maxrss / 1024, output, usage.ru_utime + usage.ru_stime)
 
 
 def launcher(ranks: int) -> list[Any]:

@@ -25,6 +25,7 @@ from .journal import Journal
 from .noise_findings import final_assessment, noise_findings, suspect_findings
 from .outcome import Outcome, Snapshot
 from .posterior import posterior
+from .ranges import matern_priors
 from .run import Run, Stop
 from .truth import distances_to_truth
 from .unexplained import unexplained
@@ -63,6 +64,7 @@ def conclude(
     summary |= distances_to_truth(iterate) | constants(
         run, status, answer, found.optimum.variance if found else run.variance
     )
+    summary |= matern_priors(iterate, beta * run.variance)
 
     run.journal.tell_warnings()
     cells = fd.FunctionSpace(level.mesh, "DG", 0)

@@ -151,11 +151,12 @@ def _filled(table: Table, *names: str) -> Array:
     return np.any([np.fromiter(map(bool, table.words(name)), bool, len(table)) for name in names], axis=0)
 
 
-def _kinds(table: Table) -> Array:
-    if not names_sensors(table.names):
+def _kinds(table: Table, dimension: int) -> Array:
+    axes = AXES[: min(dimension, 2)]
+    if not (names_sensors(table.names) or {*axes} <= {*table.names}):
         found = listed(map(quoted, table.headings))
         raise InputError(f"{table.source}: the columns {found} do not say where the readings are. Use {HEADERS}.")
-    columns = {_POINT: AXES[:2], _REGION: ("region",), _BOUNDARY: ("boundary",), _ELECTRODES: ELECTRODES}
+    columns = {_POINT: axes, _REGION: ("region",), _BOUNDARY: ("boundary",), _ELECTRODES: ELECTRODES}
     columns = {kind: names for kind, names in columns.items() if all(name in table for name in names)}
     if not columns:
         raise table.error(0, f"the row does not say where the reading is. Add the columns of {HEADERS}.")
@@ -215,7 +216,7 @@ def _sensors(table: Table, frame: SensorFrame) -> Array:
     placed = placed if placed.all() else placed | _filled(table, *AXES[:2], "region", "boundary", *ELECTRODES)
     sensors["kind"] = _INTEGRAL
     if placed.any():
-        sensors["kind"][placed] = _kinds(table.rows(placed))
+        sensors["kind"][placed] = _kinds(table.rows(placed), frame.dimension)
     table.refuse((sensors["kind"] == _ELECTRODES) & (sensors["quantity"] > 0), "electrodes read no other quantity.")
     if frame.in_time and not of_parameter.all():
         sensors["t"][~of_parameter] = _times(table.rows(~of_parameter))

@@ -25,8 +25,7 @@ FACTOR_SHARES = {"plain": 1 / 12, "enriched": 1 / 4, "check": 1 / 8}
 BYTES_PER_ENTRY = {1: 25, 2: 45, 3: 200}  # of a matrix with its factor, by dimension: a rough guess at the fill
 SETTLED, ROUNDING = 1e-9, 1e-6  # of the state: Newton's last correction, and one that may fail to shrink
 FAST_ENOUGH = 0.25  # a matrix serves Newton's method for as long as the corrections shrink by this factor
-MOST_ITERATIONS = 60
-EASED_SHIFTS = 4.0 ** np.arange(8, -1, -1)  # over the stage's own: ever longer steps, each a start for the next
+MOST_ITERATIONS, SHORTEST = 60, 1e-3  # the latter of a correction
 
 
 @dataclass(frozen=True)
@@ -62,10 +61,14 @@ class Stepper:
         self._fixed, self._nullspace = self.equations[0].fixed, level.nullspace(group[0])
         self._kept: dict[Hashable, Any] = {}
         self._newton: tuple[float, LinearSolver] | None = None  # the latest, with its shift
+        self._rate: Array | None = None  # that of the latest stage
 
     def advance(self, step: TimeStep, start: Array) -> Stages:
         """Raises SolveError."""
+        self._level.context.ledger.safe_point(self._level.comm)
         stages = Stages(step, start, np.empty((STAGES, *start.shape)))
+        if not step.number:
+            self._rate = None
         for stage, time in enumerate(step.times):
             stages.values[stage] = stages.values[stage - 1] if stage else start
             for equation, values in zip(self.equations, stages.values[stage], strict=True):
@@ -78,6 +81,7 @@ class Stepper:
 
     def linearised(self, stages: Stages, w: Array, loads: Array | None) -> Array:
         """The change at the step's end, for the change w at its start and these changes of the stages' residuals."""
+        self._level.context.ledger.safe_point(self._level.comm)
         changes = Stages(stages.step, w, np.empty((STAGES, *w.shape)))
         for stage in range(STAGES):
             solver, mass = self._matrices(stages, stage)
@@ -87,6 +91,7 @@ class Stepper:
 
     def adjoint(self, stages: Stages, gradients: Array) -> tuple[Array, Array]:
         """From rows of gradients by the step's end: the adjoint stages, and the gradients by its start."""
+        self._level.context.ledger.safe_point(self._level.comm)
         v, by_base = np.empty((2, STAGES, *gradients.shape))
         for stage in reversed(range(STAGES)):
             solver, mass = self._matrices(stages, stage)
@@ -149,18 +154,16 @@ class Stepper:
         """A nonlinear stage, from the guess that it holds."""
         step, base, u = stages.step, stages.base(stage)[0], stages.values[stage, 0]
         solved = self._by_snes if self._has_options else self._iterated
-        with suppress(SolveError):
-            return solved(step.times[stage], step.shift, base, step.loads(stage)[0], u)
-        for factor in EASED_SHIFTS:
-            self._newton = None
-            u = solved(step.times[stage], factor * step.shift, base, step.loads(stage)[0], u)
+        rate, self._rate = self._rate, None
+        u = solved(step.times[stage], step.shift, base, step.loads(stage)[0], u, rate)
+        self._rate = step.shift * (u - base)
         return u
 
     @cached_property
     def _has_options(self) -> bool:
         return has_options(snes.PREFIX)
 
-    def _by_snes(self, time: float, shift: float, base: Array, load: Array, u: Array) -> Array:
+    def _by_snes(self, time: float, shift: float, base: Array, load: Array, u: Array, _: Array | None) -> Array:
         """For a user's options, which are meant for PETSc's solver. That keeps no matrix from stage to stage."""
 
         def at(u: Array) -> StageEquation:
@@ -178,9 +181,11 @@ class Stepper:
         return u
 
     @np.errstate(all="ignore")
-    def _iterated(self, time: float, shift: float, base: Array, load: Array, u: Array) -> Array:
-        """Newton's method, damped by Deuflhard's test that the next correction is smaller."""
+    def _iterated(self, time: float, shift: float, base: Array, load: Array, u: Array, rate: Array | None) -> Array:
+        """Newton's method, damped by Deuflhard's test that the next correction is smaller. It starts from where the
+        last `rate` leads, unless that proves no better than u."""
         equation, comm = self.equations[0], self._level.comm
+        failure = SolveError(f"Newton's method for the state does not settle at t = {time:.6g}")
 
         def correction(u: Array, fresh: bool) -> tuple[Array, float]:
             equation.at(time, shift * (u - base), shift)
@@ -192,7 +197,15 @@ class Stepper:
             return change, largest(comm, change)
 
         fresh, length = self._newton is None or self._newton[0] != shift, 1.0
-        change, size = correction(u, fresh)
+        size = np.inf
+        if rate is not None:
+            ahead = np.where(self._fixed, u, base + rate / shift)
+            with suppress(SolveError):
+                change, size = correction(ahead, fresh)
+        if rate is not None and size <= largest(comm, ahead - u):
+            u = ahead
+        else:
+            change, size = correction(u, fresh)
         for _ in range(MOST_ITERATIONS):
             if size <= SETTLED * (scale := max(largest(comm, u), largest(comm, base))):
                 break
@@ -206,10 +219,10 @@ class Stepper:
                 change, size = correction(u, True)
             elif size <= ROUNDING * scale:
                 break
-            else:
-                length /= 2
+            elif (length := length / 2) < SHORTEST:
+                raise failure
         else:
-            raise SolveError(f"Newton's method for the state does not settle at t = {time:.6g}")
+            raise failure
         self.positive &= bool(self._newton and self._newton[1].matrix.positive)
         return u - change
 

@@ -19,7 +19,7 @@ from .. import models
 from ..errors import InputError, require_one_of, require_positive
 from ..formats.meshes.mesh import interval_mesh, read_mesh, unit_mesh
 from ..formats.meshes.tags import whole_number
-from ..formats.tables.table import NoRowsError, read_table
+from ..formats.tables.table import NoRowsError
 from ..formats.tables.times import TableClock
 from ..formats.text import listed, quoted, suggestion
 from ..method.history import UNNAMED
@@ -35,6 +35,7 @@ from ..problem.problem import Problem
 from . import formula
 from .electrodes import PointElectrodes, read_electrodes
 from .entries import Entries
+from .loggers import LoggerLayout, NamedSensors
 from .model_file import ModelFile, PythonFile
 from .named_fields import named_fields
 from .planned import PlanReader
@@ -151,8 +152,9 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     if "electrodes" in inputs:
         electrodes = on_root(comm, lambda: read_electrodes(inputs["electrodes"], dimension))
     choices = [None] if "combination" in tables["data"] else names
-    frame = SensorFrame(dimension, domain_size(mesh), tags, choices, initial is not None, electrodes)
-    frame = replace(frame, quantities=Vocabulary([*named, UNNAMED], list(model_file.quantities)))
+    quantities = Vocabulary([*named, UNNAMED], list(model_file.quantities))
+    layout = on_root(comm, lambda: _layout(document))
+    frame = SensorFrame(dimension, domain_size(mesh), tags, choices, electrodes, quantities, layout, clock)
     readings = on_root(
         comm, lambda: read_readings(inputs["data"], inputs.get("reference"), frame, values_needed=values_needed)
     )
@@ -167,7 +169,8 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         predictions, _, remarks = read_plan(inputs["predictions"], **settings)
     warnings = [*tags.warnings, *fields.warnings, *fields.unused_warnings(), *readings.warnings, *remarks]
     noise = _noise(document, readings, warnings, needed=not values_needed)
-    called = {"experiment": names, "electrode": electrodes.names if electrodes else []}
+    called: dict[str, Any] = {"experiment": names, "electrode": electrodes.names if electrodes else []}
+    called |= {"sensor": readings.names} if readings.names else {}
     problem = Problem(
         mesh,
         model,
@@ -206,10 +209,16 @@ def data_at_hand(path: Path, overrides: Sequence[str]) -> str:
     if isinstance(data := as_written(path, overrides).tables.get("data", {}), dict) and "file" not in data:
         return "none"
     try:
-        table = read_table(Path(read_document(path, overrides).tables["data"]["file"]))
+        document = read_document(path, overrides)
+        table = _layout(document).rows(Path(document.tables["data"]["file"]), [])
     except NoRowsError:
         return "none"
     return "places" if np.isnan(table.numbers("value")).all() else "values"
+
+
+def _layout(document: Document) -> LoggerLayout:
+    sensors = document.tables["data"].get("sensors")
+    return LoggerLayout(bool(document.tables["time"]), NamedSensors.read(Path(sensors)) if sensors else None)
 
 
 def _inputs(document: Document) -> dict[str, Path]:

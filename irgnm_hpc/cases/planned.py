@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from ..formats.tables import numerals
 from ..formats.tables.columns import Table
-from ..formats.tables.table import read_table
 from ..geometry import AXES, Array
 from ..parallel import on_root
 from ..problem.planned import Planned
@@ -41,8 +41,12 @@ class PlanReader:
         )
 
     def _read(self, path: Path) -> tuple[Readings, list[list[str]]]:
-        table = read_table(path, also=("t",))
-        return planned_readings(table, self.frame), _as_text(table)
+        warnings: list[str] = []
+        table = self.frame.layout.rows(path, warnings)
+        readings, (header, *rows) = planned_readings(self.frame.layout.complete(table), self.frame), _as_text(table)
+        assert readings.rows is not None
+        readings.warnings.extend(warnings)
+        return readings, [header, *(rows[row] for row in readings.rows[np.argsort(readings.lines, kind="stable")])]
 
 
 def _as_text(table: Table) -> list[list[str]]:
@@ -50,7 +54,11 @@ def _as_text(table: Table) -> list[list[str]]:
     columns = []
     for name, heading, cells in zip(table.names, table.headings, table.columns, strict=True):
         words = [cell.strip() for cell in cells] if isinstance(cells, list) else list(map(str, cells.tolist()))
-        if name in _NUMERIC and any("," in word for word in words):
+        if (
+            name in _NUMERIC
+            and table.names.count(name) == 1
+            and any("," in own and numerals.is_number(own) for own in words)
+        ):
             pairs = zip(words, table.numbers(name).tolist(), strict=True)
             words = ["" if numerals.is_missing(word) else repr(number) for word, number in pairs]
         columns += [[heading.strip(), *words]] if name else []

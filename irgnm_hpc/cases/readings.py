@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,15 @@ from ..errors import InputError
 from ..files import is_stream, replacing
 from ..formats.meshes.tags import MeshTags, Tags, whole_number
 from ..formats.tables.columns import ELECTRODES, HEADERS, KNOWN, Table, names_sensors
-from ..formats.tables.table import coordinates, read_table
+from ..formats.tables.gaps import are_gaps
+from ..formats.tables.table import coordinates
+from ..formats.tables.times import TableClock
 from ..formats.text import listed, nearest, quoted, suggestion
 from ..geometry import AXES, Array
 from ..problem.data import Electrodes, Integrals, Means, Points, Sensors, quantity_name
 from ..problem.problem import Problem
 from .electrodes import PointElectrodes
+from .loggers import SENSOR, LoggerLayout
 from .quantities import Vocabulary
 
 _KINDS = ("point", "region", "boundary", "electrodes")
@@ -38,9 +41,14 @@ class SensorFrame:
     size: float
     tags: MeshTags
     experiments: Sequence[str | None]
-    in_time: bool = False
     electrodes: PointElectrodes | None = None  # without them, electrodes are boundary tags
     quantities: Vocabulary = Vocabulary()
+    layout: LoggerLayout = LoggerLayout()
+    clock: TableClock = field(default_factory=TableClock)
+
+    @property
+    def in_time(self) -> bool:
+        return self.layout.in_time
 
 
 @dataclass(frozen=True)
@@ -54,14 +62,16 @@ class Readings:
     lines: Array
     warnings: list[str]
     times: Array | None = None
+    names: list[str | None] | None = None  # of each one's sensor
+    rows: Array | None = None  # each one's number among the usable rows
 
 
 def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, values_needed: bool) -> Readings:
-    also = ("t",) if frame.in_time else ()
-    table, warnings = frame.quantities.without_notes(read_table(path, also=also))
-    warnings += _column_warnings(table, frame)
+    warnings: list[str] = []
+    table, notes = frame.quantities.without_notes(frame.layout.complete(frame.layout.rows(path, warnings)))
+    warnings += notes + _column_warnings(table, frame)
     if values_needed:
-        values = _values(table)
+        values = _values(table, frame, warnings)
         keep = ~np.isnan(values)
     else:
         values = np.zeros(len(table))
@@ -69,8 +79,8 @@ def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, val
     baseline = None
     left_out = [(table, ~keep)]
     if reference is not None:
-        other = frame.quantities.without_notes(read_table(reference, also=also))[0]
-        baseline = _values(other)
+        other = frame.quantities.without_notes(frame.layout.complete(frame.layout.rows(reference, [])))[0]
+        baseline = _values(other, frame, warnings)
         other_keep = ~np.isnan(baseline)
         if len(other) == len(table):
             left_out.append((other, keep & ~other_keep))
@@ -84,22 +94,32 @@ def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, val
     table, values = table.rows(keep), values[keep]
     if not len(table):
         raise InputError(f"{path}: no reading is left once the rows with an empty or NaN value are left out.")
-    sensors = _sensors(table, frame)
+    sensors = _sensors(table, frame, warnings)
     if baseline is not None:
-        _require_same(table, sensors, other, _sensors(other, frame), frame.size)
+        _require_same(table, sensors, other, _sensors(other, frame, []), frame)
+    if frame.clock.start and (early := sensors["t"] < frame.clock.first).any():  # loggers run before a test begins
+        if early.all():
+            raise InputError(f"{path}: every reading is before time.start. Check that, and time.unit.")
+        warnings.append(
+            f"{path}: readings before time.start are left out (lines {listed(np.unique(table.lines[early]), 10)})."
+        )
+        table, sensors, values = table.rows(~early), sensors[~early], values[~early]
+        baseline = None if baseline is None else baseline[~early]
     table.require_one_unit("value", "sigma")
     return _in_groups(table, sensors, frame, values, baseline, warnings)
 
 
 def planned_readings(table: Table, frame: SensorFrame) -> Readings:
     """Every row counts, and has the value 0."""
-    return _in_groups(table, _sensors(table, frame), frame, np.zeros(len(table)), None, _column_warnings(table, frame))
+    warnings = _column_warnings(table, frame)
+    return _in_groups(table, _sensors(table, frame, warnings), frame, np.zeros(len(table)), None, warnings)
 
 
 def _in_groups(
     table: Table, sensors: Array, frame: SensorFrame, values: Array, baseline: Array | None, warnings: list[str]
 ) -> Readings:
     order = np.lexsort((sensors["kind"], sensors["quantity"]))
+    names = table.words(SENSOR) if frame.layout.sensors else []
     return Readings(
         _groups(sensors, frame),
         values[order],
@@ -108,12 +128,27 @@ def _in_groups(
         table.lines[order],
         warnings,
         sensors["t"][order] if frame.in_time else None,
+        [names[row] or None for row in order] if any(names) else None,
+        order,
     )
 
 
-def _values(table: Table) -> Array:
+def _values(table: Table, frame: SensorFrame, warnings: list[str]) -> Array:
+    if "value" not in table and frame.in_time and not frame.layout.sensors and "x" not in table:
+        _require_places(table)
     table.require("value")
-    return table.numbers("value")
+    values = table.numbers("value")
+    if (gaps := are_gaps(values, logged=frame.in_time)).any():
+        marks = listed(f"{mark:g}" for mark in np.unique(values[gaps]))
+        warnings.append(f"{table.source}: {marks} is taken for a logger's mark of a missing value.")
+    return np.where(gaps, np.nan, values)
+
+
+def _require_places(table: Table) -> None:
+    if not names_sensors(table.names):
+        found = listed(map(quoted, table.headings))
+        cure = f"Use {HEADERS}, or place named sensors with data.sensors."
+        raise InputError(f"{table.source}: the columns {found} do not say where the readings are. {cure}")
 
 
 def _void_rows(table: Table) -> Array:
@@ -126,11 +161,12 @@ def _void_rows(table: Table) -> Array:
 
 def _left_out(table: Table, rows: Array, *, both: bool) -> str:
     count = np.count_nonzero(rows)
-    subject, lines = ("1 row with an empty or NaN value is", "line") if count == 1 else (
-        f"{count} rows with an empty or NaN value are", "lines"
+    row = "row" if len(np.unique(table.lines)) == len(table) else "cell"
+    subject, lines = (f"1 {row} with an empty or NaN value is", "line") if count == 1 else (
+        f"{count} {row}s with an empty or NaN value are", "lines"
     )  # fmt: skip
     scope = " of the data and the reference" if both else ""
-    return f"{table.source}: {subject} left out{scope} ({lines} {listed(table.lines[rows], 10)})."
+    return f"{table.source}: {subject} left out{scope} ({lines} {listed(np.unique(table.lines[rows]), 10)})."
 
 
 def _column_warnings(table: Table, frame: SensorFrame) -> list[str]:
@@ -153,9 +189,8 @@ def _filled(table: Table, *names: str) -> Array:
 
 def _kinds(table: Table, dimension: int) -> Array:
     axes = AXES[: min(dimension, 2)]
-    if not (names_sensors(table.names) or {*axes} <= {*table.names}):
-        found = listed(map(quoted, table.headings))
-        raise InputError(f"{table.source}: the columns {found} do not say where the readings are. Use {HEADERS}.")
+    if not {*axes} <= {*table.names}:
+        _require_places(table)
     columns = {_POINT: axes, _REGION: ("region",), _BOUNDARY: ("boundary",), _ELECTRODES: ELECTRODES}
     columns = {kind: names for kind, names in columns.items() if all(name in table for name in names)}
     if not columns:
@@ -207,7 +242,7 @@ def _experiments(table: Table, names: Sequence[str | None]) -> list[int]:
     return _translated(table, "experiment", experiment)
 
 
-def _sensors(table: Table, frame: SensorFrame) -> Array:
+def _sensors(table: Table, frame: SensorFrame, warnings: list[str]) -> Array:
     """One record for each row, so that tables can be compared whatever their columns and spelling."""
     sensors = np.zeros(len(table), dtype=_SENSOR)
     sensors["quantity"] = frame.quantities.required(table)
@@ -218,8 +253,6 @@ def _sensors(table: Table, frame: SensorFrame) -> Array:
     if placed.any():
         sensors["kind"][placed] = _kinds(table.rows(placed), frame.dimension)
     table.refuse((sensors["kind"] == _ELECTRODES) & (sensors["quantity"] > 0), "electrodes read no other quantity.")
-    if frame.in_time and not of_parameter.all():
-        sensors["t"][~of_parameter] = _times(table.rows(~of_parameter))
     for kind in np.unique(sensors["kind"]):
         chosen = sensors["kind"] == kind
         rows = table.rows(chosen)
@@ -235,14 +268,11 @@ def _sensors(table: Table, frame: SensorFrame) -> Array:
         if _filled(rows, "component").any():
             numbered = chosen & ((sensors["quantity"] == 0) | _filled(table, "component"))
             sensors["component"][numbered] = _translated(table.rows(numbered), "component", _component)
+    sensors["t"] = frame.clock.first
+    if frame.in_time and not of_parameter.all():
+        series = np.unique(sensors[~of_parameter].view(f"V{_SENSOR.itemsize}"), return_inverse=True)[1]
+        sensors["t"][~of_parameter] = frame.clock.times(table.rows(~of_parameter), warnings, series)
     return sensors
-
-
-def _times(table: Table) -> Array:
-    table.require("t")
-    times = table.numbers("t")
-    table.refuse(np.isnan(times), "t is missing. Give the time of the reading, or remove the row.")
-    return times
 
 
 def _electrodes(table: Table, frame: SensorFrame) -> tuple[Array, Array]:
@@ -267,10 +297,11 @@ def _electrode_numbers(table: Table, name: str, frame: SensorFrame) -> list[int]
     return _translated(table, name, frame.electrodes.resolve)
 
 
-def _require_same(table: Table, sensors: Array, other: Table, others: Array, size: float) -> None:
+def _require_same(table: Table, sensors: Array, other: Table, others: Array, frame: SensorFrame) -> None:
     count = min(len(sensors), len(others))
     ours, theirs = sensors[:count], others[:count]
-    tolerance = {"position": 1e-5 * size, "current": 1e-5 * np.abs(ours["current"]), "t": 1e-5 * np.abs(ours["t"])}
+    tolerance = {"position": 1e-5 * frame.size, "current": 1e-5 * np.abs(ours["current"])}
+    tolerance["t"] = 1e-5 * np.abs(ours["t"] - frame.clock.first)
     differs = {
         name: (np.abs(ours[name] - theirs[name]) > tolerance.get(name, 0)).any(axis=tuple(range(1, ours[name].ndim)))
         for name in _SENSOR.names or ()
@@ -330,13 +361,17 @@ def write_readings(
             columns |= {name: getattr(group, name) for name, needed in indexed.items() if needed}
         cells = zip(*(column.tolist() for column in columns.values()), strict=True)
         rows += [dict(zip(columns, row, strict=True)) for row in cells]
+    for row, sensor in zip(rows, (data.names or {}).get(SENSOR, ()), strict=False):
+        row[SENSOR] = sensor
     for name, numbers in (("value", values), ("sigma", sigma), *([] if data.times is None else [("t", data.times)])):
         for row, number in zip(rows, np.broadcast_to(numbers, len(rows)).tolist(), strict=True):
             row[name] = number
     try:
         target = nullcontext(Path(path)) if is_stream(Path(path)) else replacing(Path(path).resolve())
         with target as partial, partial.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, sorted(set().union(*rows), key=("t", *KNOWN).index), lineterminator="\n")
+            writer = csv.DictWriter(
+                file, sorted(set().union(*rows), key=("t", SENSOR, *KNOWN).index), lineterminator="\n"
+            )
             writer.writeheader()
             writer.writerows(rows[index] for index in np.argsort(data.lines, kind="stable"))
     except OSError as error:

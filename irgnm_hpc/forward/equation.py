@@ -16,9 +16,7 @@ from ..integrals.integrands import Unsupported
 from ..integrals.many_states import WeightedOperator
 from ..linalg.algebra import Operator, components, own_size, to_array
 from ..parallel import Array, largest
-from ..problem.known_data import uniform_value
 from ..problem.model import Dirichlet
-from ..problem.simplex import is_lagrange
 from .by_parameter import OperatorDerivative, ParameterJacobian
 from .forms import Variables, on_mesh, sampled_at_quadrature_points
 from .tags import own_boundary_nodes
@@ -232,6 +230,4 @@ def _per_component(value: Any, count: int, mesh: fd.MeshGeometry) -> list[Any]:
 
 
 def _nodal(value: Any, subspace: Any) -> Array:
-    if not value.ufl_shape and is_lagrange(subspace) and (number := uniform_value(value)) is not None:
-        return np.full(own_size(subspace), number)  # at each stage in time, where an interpolation would cost most
     return to_array(fd.Function(fd.FunctionSpace(subspace.mesh(), subspace.ufl_element())).interpolate(value))

@@ -159,7 +159,8 @@ class TimeGrid:
         grid = self
         while True:
             middles = (grid.nodes[:-1] + grid.nodes[1:]) / 2
-            allowed = other.lengths[other.steps_at(middles)] * np.maximum(middles / other.nodes[-1], 1)
+            growth = np.maximum((middles - other.nodes[0]) / np.ptp(other.nodes), 1)
+            allowed = other.lengths[other.steps_at(middles)] * growth
             if not (marks := grid.lengths > 2**0.5 * allowed).any():
                 return grid
             grid = grid.halved(marks)

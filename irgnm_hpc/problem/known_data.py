@@ -66,17 +66,6 @@ def _value(node: Any, operands: list[Any], points: Array) -> Any:
     return OPERATIONS[type(node).__name__](*operands)
 
 
-def uniform_value(expression: Any) -> float | None:
-    """That of scalar arithmetic on numbers, at the time that its clock shows. None for any other expression."""
-    values: dict[Any, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in unique_post_traversal(expression):
-            if not (type(node).__name__ in OPERATIONS or (isinstance(node, _NUMBERS) and not node.ufl_shape)):
-                return None
-            values[node] = _value(node, [values[operand] for operand in node.ufl_operands], np.empty(0))
-    return float(values[expression])
-
-
 class _Dependence:
     """Which nodes of an expression are known, and which of those vary in space and in time. Operands come first."""
 

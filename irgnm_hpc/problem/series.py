@@ -64,7 +64,7 @@ class TimeSeries:
         if not isinstance(t, ufl.core.expr.Expr):
             return self.at(t)
         clock, lag, rate = self._on_clock(t)
-        if (key := (self, lag, rate)) not in clock.signals:
+        if (key := (self._content, lag, rate)) not in clock.signals:
             moved = self if (lag, rate) == (0, 1) else replace(self, times=(self.times - lag) / rate)
             clock.signals[key] = Signal(moved, clock)
         return clock.signals[key]
@@ -116,6 +116,11 @@ class TimeSeries:
     def limits(self) -> tuple[float, float]:
         """The least and the greatest value."""
         return self.values.min(), self.values.max()
+
+    @cached_property
+    def _content(self) -> tuple[Any, ...]:
+        """A function may make the same series anew in each call."""
+        return self.times.tobytes(), self.values.tobytes(), self.between
 
     @cached_property
     def _by_step(self) -> dict[tuple[float, float], Array]:

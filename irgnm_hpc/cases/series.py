@@ -8,10 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..formats.tables import numerals
 from ..formats.tables.columns import Table, label_and_unit
 from ..formats.tables.gaps import are_gaps
-from ..formats.tables.table import NoHeaderError, read_table
+from ..formats.tables.table import read_table
 from ..formats.tables.times import TableClock, names_time, time_columns, with_column_t
 from ..formats.text import listed, quoted, suggestion
 from ..geometry import Array
@@ -41,12 +40,7 @@ def read_series(name: str, given: dict[str, Any], clock: TableClock) -> tuple[Ar
     def known(heading: str) -> bool:
         return names_time(heading) or label_and_unit(heading)[0] in labels
 
-    try:
-        table = read_table(path, unnamed=("t", wanted[0]), known=known)
-    except NoHeaderError:  # its column has another name
-        table = read_table(
-            path, known=lambda heading: any(map(str.isalpha, heading)) and not numerals.is_missing(heading)
-        )
+    table = read_table(path, unnamed=("t", wanted[0]), known=known)
     column, timed = _column(table, wanted, f"series.{name}.column", "column" in given), with_column_t(table)
     kept = [number for number, own in enumerate(timed.names) if own == "t"]
     if not kept:

@@ -14,6 +14,7 @@ from ...geometry import AXES, Array
 from ..text import MEGABYTE, decode, quoted, read_bytes
 from . import numerals
 from .columns import HEADERS, KNOWN, Table, label_and_unit, name_and_unit, names_sensors
+from .times import names_time
 from .workbook import sheets
 
 MAX_BYTES = 256 * MEGABYTE
@@ -130,7 +131,8 @@ def _find_header(source: str, candidates: Iterable[Sequence[list[str]]], known: 
         for way, cells in enumerate(splits):
             names = [name_and_unit(cell)[0] for cell in cells]
             score = (sum(map(known, set(names))), -sum(not known(name) for name in names if name))
-            complete = names_sensors(names) or score[0] > 1
+            logged = len(cells) > 1 and any(known(name) and names_time(name) for name in names)
+            complete = names_sensors(names) or score[0] > 1 or (logged and not re.search("[,;\t]", "".join(names)))
             if complete and (score > best_score or (score == best_score and best and best[0] < index)):
                 best, best_score, width = (index, way), score, len(cells)
                 misplaced = [line for line, count in above if count == width > 1]

@@ -24,8 +24,9 @@ from .stage import StageEquation
 FACTOR_SHARES = {"plain": 1 / 12, "enriched": 1 / 4, "check": 1 / 8}
 BYTES_PER_ENTRY = {1: 25, 2: 45, 3: 200}  # of a matrix with its factor, by dimension: a rough guess at the fill
 SETTLED, ROUNDING = 1e-9, 1e-6  # of the state: Newton's last correction, and one that may fail to shrink
+OF_THE_CHANGE = 1e-6  # the error that may be left, as a share of how far the state moves in a stage
 FAST_ENOUGH = 0.25  # a matrix serves Newton's method for as long as the corrections shrink by this factor
-MOST_ITERATIONS, SHORTEST = 60, 1e-3  # the latter of a correction
+MOST_ITERATIONS, SHORTEST = 30, 1e-2  # the latter of a correction
 
 
 @dataclass(frozen=True)
@@ -197,7 +198,7 @@ class Stepper:
             return change, largest(comm, change)
 
         fresh, length = self._newton is None or self._newton[0] != shift, 1.0
-        size = np.inf
+        size, rest = np.inf, 1.0  # `rest` is the error that a correction leaves, over its size
         if rate is not None:
             ahead = np.where(self._fixed, u, base + rate / shift)
             with suppress(SolveError):
@@ -207,15 +208,17 @@ class Stepper:
         else:
             change, size = correction(u, fresh)
         for _ in range(MOST_ITERATIONS):
-            if size <= SETTLED * (scale := max(largest(comm, u), largest(comm, base))):
+            scale, moved = max(largest(comm, u), largest(comm, base)), largest(comm, u - base)
+            if size <= SETTLED * scale or rest * size <= OF_THE_CHANGE * moved:
                 break
             trial, left = u - length * change, np.inf
             with suppress(SolveError):
                 following, left = correction(trial, False)
             if length == 1 and left <= FAST_ENOUGH * size:
-                u, change, size, fresh = trial, following, left, False
+                u, change, size, fresh, rest = trial, following, left, False, left / (size - left)
             elif (gains := left <= (1 - length / 4) * size) or not fresh:
                 u, fresh, length = trial if gains else u, True, min(2 * length, 1.0)
+                rest = 1.0
                 change, size = correction(u, True)
             elif size <= ROUNDING * scale:
                 break

@@ -16,6 +16,7 @@ from ..parallel import Array
 from ..problem.fields import bounding_box
 from ..problem.known_data import KnownTerm, switching_functions, timed_parts
 from ..problem.symbols import Clock, Signal, follows
+from .knots import following_series
 from .series_times import if_few, large_jumps, require_cover, showing
 
 SWITCH_LATTICE = (
@@ -49,11 +50,11 @@ def first_time_grid(level: Level) -> TimeGrid:
     grid = TimeGrid(breaks, breaks).graded(times)
     for term in terms:
         grid = _seeing(grid, term, level.mesh)
-    return reduce(showing, series, grid)
+    return following_series(reduce(showing, series, grid), level.context)
 
 
 def varies_in_time(level: Level) -> bool:
-    return bool(_timed_nodes(level))
+    return any(part.timed for part in level.parameter.in_model) or bool(_timed_nodes(level))
 
 
 def _timed_nodes(level: Level) -> list[Any]:

@@ -145,8 +145,8 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     dirichlet = entries.dirichlet(tables["boundary"], "boundary")
     parameter = _build(document, "parameter", Parameter, **entries.parameter(tables["parameter"], "parameter"))
     named = {name: _named_parameter(entries, name, own) for name in tables["parameters"]}
-    initial = entries.initial(clock.first)
-    truth = entries.field(tables["truth"].get("parameter"), "truth.parameter")
+    initial = entries.initial()
+    truth = entries.value_of(tables["parameter"], tables["truth"].get("parameter"), "truth.parameter")
 
     dimension, electrodes = mesh.geometric_dimension, None
     if "electrodes" in inputs:

@@ -163,13 +163,13 @@ def _read_mesh(file: h5py.File, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Array]
 
 def read_functions(folder: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
     """The checkpoint's functions by name, on a new mesh."""
-    return read_checkpoint(folder, comm, with_states=False)[0]
+    return read_checkpoint(folder, comm, with_states=False)[1]
 
 
 def read_checkpoint(
     folder: Path, comm: MPI.Comm, with_states: bool = True
-) -> tuple[dict[str, fd.Function], list[fd.Function]]:
-    """Those functions, and the states if the run has ended and stored them."""
+) -> tuple[fd.MeshGeometry, dict[str, fd.Function], list[fd.Function]]:
+    """That mesh, those functions, and the states if the run has ended and stored them."""
     while True:
         record = on_root(comm, lambda: read_record(folder))
         with opened(folder / CHECKPOINT) as (file, own_record):
@@ -182,7 +182,11 @@ def read_checkpoint(
                 name: _rebuilt(
                     mesh, name, take_rows(comm, values, numbers), stored_corner, name in record["discontinuous"]
                 )
-                for name, values in file["functions"].items()
+                for name, values in file.get("functions", {}).items()
             }
             states = [file[f"{STATES}/{number}"] for number in range(len(file.get(STATES, ())) * with_states)]
-            return functions, [_rebuilt_state(mesh, take_rows(comm, own, numbers), stored_corner) for own in states]
+            return (
+                mesh,
+                functions,
+                [_rebuilt_state(mesh, take_rows(comm, own, numbers), stored_corner) for own in states],
+            )

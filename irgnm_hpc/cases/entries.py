@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -56,33 +57,37 @@ class Entries:
 
     def timed_field(self, value: Any, key: str) -> Any:
         """As `field`, or in a time-dependent case a function of x and t."""
-        parsed = self._using(value, key, ["t"] if self._in_time else [])
-        return self.field(value, key) if parsed is None else lambda x, t: _given(parsed, {"t": t})(x)
+        if (parsed := self._using(value, key, self._timed_names)) is None:
+            return self.field(value, key)
+        return partial(_in_time, parsed, self._series_in(parsed))
+
+    @property
+    def _timed_names(self) -> list[str]:
+        return ["t", *self.fields.series] if self._in_time else []
+
+    def _series_in(self, parsed: formula.Formula) -> dict[str, Any]:
+        return {name: own for name, own in self.fields.series.items() if name in parsed.fields}
 
     def initial(self) -> Any:
-        """Its formulas may use q, or the names of several parameters."""
         value = self.document.tables["time"].get("initial")
         if value is None or value == "steady":
             return value
+        entries = [self._with_unknowns(own, "time.initial") for own in (value if isinstance(value, list) else [value])]
+        return entries if isinstance(value, list) else entries[0]
 
-        def entry(own: Any) -> Any:
-            return self._with_unknowns(own, "time.initial") or self.field(own, "time.initial")
-
-        return list(map(entry, value)) if isinstance(value, list) else entry(value)
-
-    def _with_unknowns(self, value: Any, key: str, timed: bool = False) -> Any:
-        """A function of x, q and perhaps t, if the formula uses q or the names of several parameters. Else None."""
-        named, time = list(self.document.tables["parameters"]), ["t"] if timed else []
+    def _with_unknowns(self, value: Any, key: str) -> Any:
+        """As `timed_field`, or a function of q too if the formula uses that or the names of several parameters."""
+        named = list(self.document.tables["parameters"])
         value = re.sub(r"\bq\.(?=[A-Za-z])", "", value) if named and isinstance(value, str) else value
-        parsed = self._using(value, key, [*(named or ["q"]), *time])
+        parsed = self._using(value, key, [*(named or ["q"]), *self._timed_names])
         if parsed is None or set(named or ["q"]).isdisjoint(parsed.fields):
-            return None
-        return lambda x, q, t=None: _given(parsed, ({name: q[name] for name in named} or {"q": q}) | {"t": t})(x)
-
-    def _boundary_value(self, value: Any, key: str) -> Any:
-        if (function := self._with_unknowns(value, key, self._in_time)) is None:
             return self.timed_field(value, key)
-        return (lambda x, q, t: function(x, q, t)) if self._in_time else function
+        series = self._series_in(parsed)
+
+        def function(x: Any, q: Any, t: Any) -> Any:
+            return _in_time(_given(parsed, {name: q[name] for name in named} or {"q": q}), series, x, t)
+
+        return function if self._in_time else partial(function, t=None)
 
     def _using(self, value: Any, key: str, names: Sequence[str]) -> formula.Formula | None:
         """The formula, if it uses any of these names besides the position and the known fields."""
@@ -92,7 +97,7 @@ class Entries:
         parsed = formula.parse(value, self.document.place(key), axes, {**known, **dict.fromkeys(names)})
         if not isinstance(parsed, formula.Formula) or set(names).isdisjoint(parsed.fields):
             return None
-        self.fields.used |= set(parsed.fields) & set(known)
+        self.fields.used |= set(parsed.fields) & {*known, *self.fields.series}
         return parsed
 
     def _finite(self, parsed: formula.Formula, at_vertices_only: bool) -> Array:
@@ -134,12 +139,12 @@ class Entries:
             if tag in conditions:
                 raise InputError(f"{self.document.place(key)}: boundary {tag} already has a value. Keep one of them.")
             if isinstance(value, list):
-                conditions[tag] = [None if entry == "free" else self._boundary_value(entry, key) for entry in value]
+                conditions[tag] = [None if entry == "free" else self._with_unknowns(entry, key) for entry in value]
             elif value == "free":
                 why = '"free" is for one entry of a list. A boundary that is not listed is free already.'
                 raise InputError(f"{self.document.place(key)}: {why}")
             else:
-                conditions[tag] = self._boundary_value(value, key)
+                conditions[tag] = self._with_unknowns(value, key)
         return conditions
 
     def options(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
@@ -160,7 +165,7 @@ class Entries:
         if not isinstance(value, str):
             return value
         tag = self.tags.named(value, self.document.place(key))
-        if tag is not None and value in self.fields.by_name:
+        if tag is not None and value in (*self.fields.by_name, *self.fields.series):
             raise InputError(f"{self.document.place(key)}: {value!r} names a field and a tag. Rename the field.")
         if tag is not None:
             return tag
@@ -194,7 +199,10 @@ class Entries:
     def _strength(self, value: Any, place: str) -> Any:
         if isinstance(value, list):
             return [self._strength(entry, place) for entry in value]
-        return formula.parse(value, place, ("t",) if self._in_time else ()) if isinstance(value, str) else value
+        if isinstance(value, str):
+            value = formula.parse(value, place, ("t",) if self._in_time else (), self.fields.series)
+            self.fields.used |= set(getattr(value, "fields", ()))
+        return value
 
     def parameter(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
         """The arguments of `Parameter` that differ from the table's entries."""
@@ -233,6 +241,10 @@ def _given(parsed: formula.Formula, values: Mapping[str, Any]) -> formula.Formul
     """With UFL expressions for these of its names."""
     known = {name: lambda _, value=value: value for name, value in values.items() if name in parsed.fields}
     return replace(parsed, fields={**parsed.fields, **known})
+
+
+def _in_time(parsed: formula.Formula, series: Mapping[str, Any], x: Any, t: Any) -> Any:
+    return _given(parsed, {"t": t} | {name: own(t) for name, own in series.items()})(x)
 
 
 def _is_numeric(default: Any) -> bool:

@@ -80,7 +80,9 @@ def _load(state: SteadyState, index: int) -> Array:
     """The residual of the state's free modes alone, which is minus the load."""
     level, u = state.level, state.u[index]
     flat = u - level.nullspace(index).centred(u)  # type: ignore[union-attr]
-    return level.equations[index].residual(state.q, flat if not level.linear else level.equations[index].lifted(state.q, 0 * u))
+    return level.equations[index].residual(
+        state.q, flat if not level.linear else level.equations[index].lifted(state.q, 0 * u)
+    )
 
 
 def _is_observed(state: SteadyState, index: int, mode: Array) -> bool:

@@ -17,6 +17,7 @@ from ..parallel import Array, dot
 from ..problem.known_data import KnownTerm, is_known
 from ..problem.model import Dirichlet
 from ..problem.simplex import cell_vertices, is_plain_lagrange, physical_points, reference_nodes
+from ..problem.symbols import follows
 from .forms import Variables, on_mesh
 from .tags import own_boundary_nodes
 
@@ -39,7 +40,7 @@ class BoundaryValues:
         return [(own, tag) for tag, values in self.by_tag.items() for own in values if _is_ufl(own)]
 
     def uses(self, terminal: Any) -> bool:
-        return any(node is terminal for own, _ in self.expressions for node in unique_pre_traversal(own))
+        return any(follows(node, terminal) for own, _ in self.expressions for node in unique_pre_traversal(own))
 
     @cached_property
     def unknowns(self) -> list[int]:

@@ -28,7 +28,7 @@ def first_knots(problem: Problem) -> dict[str, Knots]:
             found[name] = Knots(np.linspace(*stated.range, FIRST_INTERVALS["law"] + 1))  # type: ignore[misc]
         elif stated.kind == "series":
             times, planned = np.unique(problem.data.times), problem.predictions and problem.predictions.times
-            knots = Knots(np.array([0.0, max(times[-1], np.max(0.0 if planned is None else planned))]))
+            knots = Knots(np.array([problem.start, max(times[-1], np.max(times if planned is None else planned))]))
             most = max(np.ceil(len(times) / FIRST_INTERVALS["series"]), 2)
             while (marks := np.diff(np.searchsorted(times, knots.places, "right")) > most).any():
                 knots = knots.halved(marks)
@@ -48,11 +48,6 @@ class Uniform:
     def from_loads(self, loads: Array) -> Array:
         sums = loads.reshape(*loads.shape[:-1], self._nodes, len(self._matrix)).sum(axis=-2)
         return self._owner.own(reduced(self._owner.comm, sums) @ self._matrix)
-
-    def matrix_by_values(self, by_dofs: PETSc.Mat) -> PETSc.Mat:
-        entries, owner = np.tile(self._matrix, (self._nodes, 1)), self._owner
-        columns = np.broadcast_to(np.arange(entries.shape[1]), entries.shape)
-        return by_dofs.matMult(Operator.from_rows(owner.comm, columns, entries, len(owner.fixed)).matrix)
 
 
 class CurveUnknown(ModelUnknown, OnFirstRank):
@@ -109,6 +104,10 @@ class LawUnknown(CurveUnknown):
 
     def at(self, time: float) -> Uniform:
         return Uniform(self, np.eye(self.knots.size))
+
+    def matrix_by_values(self, by_dofs: PETSc.Mat) -> PETSc.Mat:
+        columns = np.tile(np.arange(self.knots.size), self.nodes)[:, None]
+        return by_dofs.matMult(Operator.from_rows(self.comm, columns, np.ones(columns.shape), len(self.fixed)).matrix)
 
     def new_function(self) -> Table:
         table = Table(self.space)

@@ -19,6 +19,7 @@ from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Model
 from ..problem.named import Named
 from ..problem.simplex import quadrature_points
+from ..problem.symbols import Clock, Symbol
 from .context import Context
 from .parameter import DiscreteParameter
 
@@ -26,15 +27,15 @@ from .parameter import DiscreteParameter
 class Variables:
     """The functions that a level's forms are written in. Arrays are copied into them before each assembly."""
 
-    def __init__(self, parameter: DiscreteParameter, state_space: Any) -> None:
+    def __init__(self, parameter: DiscreteParameter, state_space: Any, start: float = 0.0) -> None:
         self.parameter = parameter
         self.quadrature_samples: dict[tuple[SampledField, int], Sample] = {}
         self.q, self.dq = ([part.new_function() for part in parameter.in_model] for _ in range(2))
         self.u, self.u_t, self.w, self.v = (fd.Function(state_space) for _ in range(4))
-        self.zero, self.t = fd.Constant(0.0), fd.Constant(0.0)
+        self.zero, self.t = fd.Constant(0.0), Clock(start)
         self.shift = fd.Constant(0.0)  # the derivative of u_t by u, within a stage of a time step
         # What stands for a constant or a series in the Dirichlet values, by its number.
-        self.on_boundary = {number: fd.Constant(0.0) for number, part in enumerate(parameter.in_model) if part.uniform}
+        self.on_boundary = {number: Symbol(0.0) for number, part in enumerate(parameter.in_model) if part.uniform}
 
     @property
     def now(self) -> float:

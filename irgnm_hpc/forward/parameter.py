@@ -94,11 +94,11 @@ class DiscreteParameter:
         q[part.place] = values
         return q
 
-    def in_spaces(self, q: Array, time: float = 0.0) -> list[Array]:
-        """The degrees of freedom of each function that the model uses."""
+    def in_spaces(self, q: Array, time: float = -np.inf) -> list[Array]:
+        """The degrees of freedom of each function that the model uses, by default at the start."""
         return [part.at(time).in_space(q[..., part.place]) for part in self.in_model]
 
-    def from_loads(self, loads: Sequence[Array | None], rows: tuple[int, ...] = (), time: float = 0.0) -> Array:
+    def from_loads(self, loads: Sequence[Array | None], rows: tuple[int, ...] = (), time: float = -np.inf) -> Array:
         """The transpose of `in_spaces`, for `rows` of loads. None stands for zeros."""
         padded = [*loads, None][: len(self.parts)]
         return joined([

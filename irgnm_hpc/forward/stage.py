@@ -16,6 +16,7 @@ from ..integrals.cell_forms import CellForm, MatrixAssembler
 from ..linalg.algebra import Operator
 from ..parallel import Array
 from ..problem.model import Dirichlet
+from ..problem.symbols import follows
 from .by_parameter import OperatorDerivative
 from .equation import Equation, derivative
 from .forms import Variables
@@ -51,11 +52,11 @@ class StageEquation(Equation):
 
     def _has_time(self, form: Any) -> bool:
         constants = fd.tsfc_interface.extract_firedrake_constants(form)
-        return any(own is self._variables.t for own in constants) or self._variables.has_series(form)
+        return any(follows(own, self._variables.t) for own in constants) or self._variables.has_series(form)
 
     def boundary_values(self, time: float, q: Array) -> Array:
         """At the fixed degrees of freedom."""
-        time = time if self.boundary_has_time or self.boundary.unknowns else 0.0
+        time = time if self.boundary_has_time or self.boundary.unknowns else self._variables.t.start
         if self.boundary.unknowns or time not in self._values_by_time:
             self._variables.t.assign(time)
             self._values_by_time[time] = self.boundary.values(q)[self.fixed]
@@ -67,7 +68,7 @@ class StageEquation(Equation):
         return self._mass.operator()
 
     def null_tests(self, q: Array, u: Array) -> Iterator[Operator]:
-        yield self.at(0.0, 0 * u).mass(q, u)
+        yield self.at(self._variables.t.start, 0 * u).mass(q, u)
         yield self.state_jacobian(q, u)
 
     def matrix_derivatives(self, q: Array) -> tuple[OperatorDerivative, OperatorDerivative] | None:

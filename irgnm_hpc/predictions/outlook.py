@@ -24,7 +24,12 @@ from ..problem.planned import Planned
 
 def planned_context(context: Context, planned: Planned) -> Context:
     """From that of the data. Raises InputError."""
-    problem = replace(context.problem, data=planned.like(context.problem.data), misfit=Misfit(), predictions=None)
+    problem = replace(
+        context.problem,
+        data=planned.like(context.problem.data, context.problem.start),
+        misfit=Misfit(),
+        predictions=None,
+    )
     return first_level(problem, context.solver, context.ledger, engine=context.engine).context
 
 

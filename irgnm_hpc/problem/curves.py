@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from ..errors import InputError, shown
 from ..method.spline import Knots, Spline
 from ..parallel import Array
-from .pointwise import Pointwise
+from .known_data import KnownTerm, is_known
+from .symbols import Clock
 
 ARGUMENTS = {"series": "t", "law": "u"}  # by kind: what formulas and tables call the variable
 
@@ -39,7 +41,11 @@ def values_of(function: Any, points: Array) -> Array:
     """A number, or a function from one UFL scalar to another, at the points."""
     if isinstance(function, Spline):
         return function.at(points)
-    return Pointwise(function)(points) if callable(function) else np.full(len(points), float(function))
+    variable = Clock(float(points[0]))
+    value = ufl.as_ufl(function(variable) if callable(function) else function)
+    if value.ufl_shape or not is_known(value) or ufl.domain.extract_domains(value):
+        raise InputError("The value of a series or a law must be a number, or scalar arithmetic in its one variable.")
+    return KnownTerm(expand_derivatives(value), variable).exactly_at(np.empty((len(points), 0)), points).astype(float)
 
 
 def as_argument(value: Any, law: str) -> Any:

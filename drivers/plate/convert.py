@@ -47,14 +47,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image", type=Path, help="with the columns x, y, ux and uy, in mm")
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("data"))
+    parser.add_argument("--sigma", type=float, nargs=2, metavar=("UX", "UY"), help="the noise levels, in mm")
     arguments = parser.parse_args()
     arguments.out.mkdir(exist_ok=True)
-    np.savetxt(
-        arguments.out / "readings.csv",
-        readings(arguments.image),
-        "%.9g",
-        ",",
-        header="x,y,component,value",
-        comments="",
-    )
+    table, header = readings(arguments.image), "x,y,component,value"
+    if arguments.sigma:
+        table, header = np.column_stack([table, np.take(arguments.sigma, table[:, 2].astype(int))]), f"{header},sigma"
+    np.savetxt(arguments.out / "readings.csv", table, "%.9g", ",", header=header, comments="")
     meshio.gmsh.write(arguments.out / "plate.msh", mesh(), "2.2", binary=False)

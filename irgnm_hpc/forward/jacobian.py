@@ -82,6 +82,11 @@ class Jacobian:
             )
         return self._rows
 
+    @property
+    def has_only_curves(self) -> bool:
+        """Whether q holds series or laws and no field, so that the first rank has all of it."""
+        return bool(self._level.parameter.curves) and not self._level.parameter.fields
+
     @cached_property
     def blocks(self) -> Blocks:
         """Of a stationary PDE."""

@@ -191,6 +191,7 @@ class LinearModel(Evidence):
     free: Array | None = None
     least_variance: float = 0.0  # that may be found
     orthogonal: bool = False  # whether the columns of Z are known to be
+    graded: bool = False  # whether even its smallest columns are accurate
 
     def without(self, readings: Array) -> "LinearModel":
         if not len(readings):
@@ -207,6 +208,10 @@ class LinearModel(Evidence):
 
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array]:
+        if self.graded:
+            _, sizes, rotation = np.linalg.svd(self.sensitivities, full_matrices=False)
+            kept = sizes > NEGLIGIBLE * sizes.max(initial=0)
+            return sizes[kept] ** 2, rotation[kept].T
         if self.orthogonal:
             values, rotation = np.sum(self.sensitivities**2, axis=0), np.eye(self.sensitivities.shape[1])
         else:

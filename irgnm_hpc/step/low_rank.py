@@ -22,7 +22,7 @@ from ..method.residuals import WildSearch, wild_readings
 from ..parallel import Array, on_root, reduced
 from .laplace import SQUARES, Averages, Fit, Laplace
 from .prior import Prior
-from .spectrum import FINDERS, Eigenpairs, from_rows, in_other_metric
+from .spectrum import FINDERS, Eigenpairs, from_rows, from_singular_values, in_other_metric
 from .system import Solution, System
 
 MAX_ITERATIONS = 1000
@@ -85,6 +85,8 @@ class LowRank(Laplace):
         self._find = FINDERS[
             choice if choice != "auto" else "random" if system.jacobian.sizes.row_solves is None else "gram"
         ]
+        if self._find is from_rows and system.jacobian.has_only_curves:
+            self._find = from_singular_values
 
     @staticmethod
     def seconds(sizes: Sizes) -> float:
@@ -198,7 +200,8 @@ class LowRank(Laplace):
             free = self.comm.bcast((pairs.vectors[:, entries] * np.sqrt(diagonal[entries])).T)
         data = reduced(self.comm, pairs.vectors @ fit.gradient) @ pairs.images - fit.residuals
         highest_beta, orthogonal = max(beta, pairs.highest_beta), self._find is from_rows
-        model = LinearModel(np.sqrt(SQUARES) * pairs.images.T, data, highest_beta, free, fit.least_variance, orthogonal)
+        images, graded = np.sqrt(SQUARES) * pairs.images.T, self._find is from_singular_values
+        model = LinearModel(images, data, highest_beta, free, fit.least_variance, orthogonal, graded)
         model, wild = model.without(np.array(list(fit.aside), dtype=int)), {}
         if search is not None and pairs.values.any():
             wild = on_root(self.comm, lambda: wild_readings(model, search.variance, search.least))

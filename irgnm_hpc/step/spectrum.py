@@ -18,6 +18,7 @@ from .prior import Precision
 
 THRESHOLD = 0.25  # of beta lambda: a search finds the pairs above it
 FIRST_BATCH = 32
+ROUNDING = 1e-12  # of the largest singular value
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,28 @@ def from_rows(jacobian: Jacobian, precision: Precision, beta: float, known: Eige
     sizes = np.sqrt(values)[:, None]
     vectors = (combinations / sizes) @ directions
     return Eigenpairs(precision, SQUARES * values, vectors, jacobian(vectors) if by_columns else sizes * combinations)
+
+
+def from_singular_values(jacobian: Jacobian, precision: Precision, beta: float, known: Eigenpairs | None) -> Eigenpairs:
+    """All pairs, where the first rank holds all of q. Under a penalty on the curvature the eigenvalues span more
+    decades than a Gram matrix can hold, and their roots only half as many."""
+    rows, comm, free = jacobian.rows, jacobian.comm, ~jacobian.fixed
+    if not np.isfinite(reduced(comm, rows.sum())):
+        raise SolveError("the sensitivities are not finite")
+    hessian = precision.apply(np.eye(len(free))[free])[:, free]
+
+    def pairs() -> tuple[Array, Array, Array]:
+        try:
+            root = scipy.linalg.cholesky(hessian, lower=True)
+            left, sizes, right = np.linalg.svd(scipy.linalg.solve_triangular(root, rows[:, free].T, lower=True), False)
+        except np.linalg.LinAlgError:
+            raise SolveError("the penalty's Hessian is singular") from None
+        kept, vectors = sizes > ROUNDING * sizes[0], np.zeros((len(sizes), len(free)))
+        vectors[:, free] = scipy.linalg.solve_triangular(root, left, "T", lower=True).T
+        return SQUARES * sizes[kept] ** 2, vectors[kept], (sizes[:, None] * right)[kept]
+
+    values, vectors, images = on_root(comm, pairs)
+    return Eigenpairs(precision, values, vectors[:, : len(free)], images)
 
 
 def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:

@@ -4,10 +4,10 @@ A kernel is up to twice as fast, but it takes about a second to generate and com
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -27,6 +27,8 @@ from .program import Derivative, Geometry, NeedsKernel, Program
 WORK_OF_A_CALL = 2_000  # of NumPy, however short the arrays
 WORK_FOR_A_KERNEL = 5e8  # a form that has taken this much in all has earned one
 MOST_CELLS = 60_000  # on a rank: with more the run is a large one, in which every integral over the cells earns one
+
+Reader = Callable[[list[Array], dict[int, Array]], Any]  # from the functions' columns, and those gathered by cell
 
 _only_kernels: ContextVar[bool] = ContextVar("only_kernels", default=False)
 
@@ -62,6 +64,8 @@ class ArrayForm:
         self.comm, keys = self._mesh.comm, [key for own in self._programs.values() for key in own.outputs]
         self.looks_up_trial = bool(keys) and all(len(key) == 2 and key[1].intervals is not None for key in keys)
         self._sources: dict[tuple[Any, int], tuple[Any, int, int]] = {}
+        self._readers: dict[Patch, dict[int, Reader]] = {}
+        self._testers: dict[tuple[Patch, int], tuple[Array, Array | None, int, int]] = {}
         work, cells = 0.0, 0
         for measure, program in self._programs.items():
             if len(self.spaces) > (1 if measure.integral_type == "cell" and not self.looks_up_trial else 2):
@@ -93,25 +97,26 @@ class ArrayForm:
     @np.errstate(all="ignore")
     def vector(self) -> Array:
         """This rank's entries, in PETSc's order."""
-        sums = [np.zeros((part.node_set.total_size, part.block_size)) for part in self.spaces[0]]
+        sums = [np.zeros(shape) for shape in self._shapes]
         for patch, found, intervals in self._evaluated():
-            local: dict[tuple[Any, int, int], Any] = defaultdict(float)
-            for (what,), values in found.items():
-                space, _, _ = source = self._sources[what[:2]]
+            local: dict[tuple[int, int], tuple[Array, Any]] = {}
+            for (what,), factor in found.items():
+                (nodes, table, part, column), values = self._tester(patch, what), _weighted(patch, factor)
+                values = patch.rule.weights[:, None] * values if table is None else table @ values
                 if what.intervals is None:
-                    local[source] += _tested(patch, space, what.axes, _weighted(patch, values))
+                    local[part, column] = nodes, values + local[part, column][1] if (part, column) in local else values
                 else:  # the vector is the same at all nodes, so each cell's first can stand for it
-                    entries = np.broadcast_arrays(patch.nodes(space)[0], what.component + intervals[what.intervals], patch.rule.weights[:, None] * _weighted(patch, values))
-                    np.add.at(sums[0], tuple(entries[:2]), entries[2])
-            for (space, part, column), values in local.items():
-                np.add.at(sums[part][:, column], patch.nodes(space).ravel(), values.ravel())
+                    *places, _ = np.broadcast_arrays(nodes[0], what.component + intervals[what.intervals], values)
+                    np.add.at(sums[0], tuple(places), values)
+            for (part, column), (nodes, values) in local.items():
+                np.add.at(sums[part][:, column], nodes.ravel(), values.ravel())
         return self._over_ranks(sums)
 
     @np.errstate(all="ignore")
     def table_rows(self) -> tuple[Array, Array]:
         """The columns and the entries of this rank's rows, if it `looks_up_trial`. The first node stands for all."""
         size = self.spaces[1].block_size
-        sums = [np.zeros((size, part.node_set.total_size, part.block_size)) for part in self.spaces[0]]
+        sums = [np.zeros((size, *shape)) for shape in self._shapes]
         for patch, found, intervals in self._evaluated():
             for (test, trial), values in found.items():
                 space, part, column = self._sources[test[:2]]
@@ -121,6 +126,10 @@ class ArrayForm:
                 np.add.at(sums[part][:, :, column], tuple(np.broadcast_to(own, entries.shape) for own in places), entries)
         rows = np.array([self._over_ranks([own[number] for own in sums]) for number in range(size)]).T
         return np.broadcast_to(np.arange(size), rows.shape), rows
+
+    @cached_property
+    def _shapes(self) -> list[tuple[int, int]]:
+        return [(part.node_set.total_size, part.block_size) for part in self.spaces[0]]
 
     def _over_ranks(self, sums: list[Array]) -> Array:
         if self.comm.size == 1:
@@ -171,27 +180,52 @@ class ArrayForm:
 
     def _evaluated(self) -> Iterator[tuple[Patch, dict[Any, Any], dict[Any, Any]]]:
         self._calls_left -= 1
-        columns = {}
+        columns = [dat.data_ro_with_halos.reshape(-1, size)[:, column] for dat, size, column in self._columns.values()]
+        for program, patches in zip(self._programs.values(), patches_of(self._mesh, self._programs), strict=True):
+            for patch in patches:
+                if patch not in self._readers:  # on a small mesh, finding these takes longer than the arithmetic
+                    self._readers[patch] = {id(what): self._reader(patch, what) for what in program.inputs}
+                yield patch, program(partial(_read, self._readers[patch], columns, {})), program.intervals
+
+    @cached_property
+    def _columns(self) -> dict[tuple[Any, int], tuple[Any, int, int]]:
+        """For each component of a function that is read: its data, their width, and its column."""
+        found = {}
         for (function, component), (space, part, column) in self._sources.items():
             if not isinstance(function, ufl.Argument):
                 holder = self._mesh.coordinates if isinstance(function, ufl.SpatialCoordinate) else function
-                data = tuple(holder.dat)[part].data_ro_with_halos
-                columns[function, component] = data.reshape(-1, space.block_size)[:, column]
-        for measure, program in self._programs.items():
-            for patch in patches_of(self._mesh, measure):
-                yield patch, program(partial(self._input, patch, columns, {})), program.intervals
+                found[function, component] = tuple(holder.dat)[part], space.block_size, column
+        return found
 
-    def _input(self, patch: Patch, columns: dict[Any, Array], in_cells: dict[Any, Array], what: Any) -> Any:
+    def _reader(self, patch: Patch, what: Any) -> Reader:
         if isinstance(what, Geometry):
-            return patch.geometry(what)
+            return lambda *_: patch.geometry(what)
         if isinstance(what.function, fd.Constant):
-            return what.function.values()[what.component]
-        space, key = self._sources[what[:2]][0], what[:2]
+            return lambda *_: what.function.values()[what.component]
+        space, number = self._sources[what[:2]][0], list(self._columns).index(what[:2])
         if (family := space.ufl_element().family()) == "Real":
-            return columns[key][0]
-        if key not in in_cells:
-            in_cells[key] = columns[key][patch.nodes(space)]
-        return in_cells[key] if family == "Quadrature" else patch.rule.table(space, what.axes) @ in_cells[key]
+            return lambda columns, _: columns[number][0]
+        nodes, table = patch.nodes(space), None if family == "Quadrature" else patch.rule.table(space, what.axes)
+
+        def read(columns: list[Array], in_cells: dict[int, Array]) -> Array:
+            if number not in in_cells:
+                in_cells[number] = columns[number][nodes]
+            return in_cells[number] if table is None else table @ in_cells[number]
+
+        return read
+
+    def _tester(self, patch: Patch, what: Derivative) -> tuple[Array, Array | None, int, int]:
+        """The test function's nodes, its derivative times the quadrature's weights, and its part and column."""
+        if (key := (patch, id(what))) not in self._testers:
+            space, part, column = self._sources[what[:2]]
+            plain = space.ufl_element().family() != "Quadrature" and what.intervals is None
+            table = (patch.rule.weights[:, None] * patch.rule.table(space, what.axes)).T if plain else None
+            self._testers[key] = patch.nodes(space), table, part, column
+        return self._testers[key]
+
+
+def _read(readers: dict[int, Reader], columns: list[Array], in_cells: dict[int, Array], what: Any) -> Any:
+    return readers[id(what)](columns, in_cells)
 
 
 def _straight_mesh(form: Any) -> fd.MeshGeometry:
@@ -217,12 +251,5 @@ def _measure(integral: Any, default: int | None) -> Measure:
 
 def _weighted(patch: Patch, values: Any) -> Array:
     """By (point, cell), and with the measure of each cell."""
-    return np.broadcast_to(values * patch.scale, (len(patch.rule.weights), len(patch.cells)))
-
-
-def _tested(patch: Patch, space: Any, axes: tuple[int, ...], values: Array) -> Array:
-    """The integrals against a derivative of each basis function, by (node, cell)."""
-    weights = patch.rule.weights[:, None]
-    if space.ufl_element().family() == "Quadrature":
-        return weights * values
-    return (weights * patch.rule.table(space, axes)).T @ values
+    values, shape = values * patch.scale, (len(patch.rule.weights), len(patch.cells))
+    return values if values.shape == shape else np.broadcast_to(values, shape)

@@ -1,5 +1,6 @@
 """Where an integral is taken: cells that share their quadrature points, with their geometry and the bases there."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import combinations
@@ -34,7 +35,7 @@ class Rule:
     degree: int
     facet: int | None = None
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         return _points_and_weights(self)[1]
 
@@ -115,19 +116,20 @@ class Patch:
 _patches: WeakKeyDictionary[Any, tuple[Array, dict[Any, list[Patch]]]] = WeakKeyDictionary()
 
 
-def patches_of(mesh: fd.MeshGeometry, measure: Measure) -> list[Patch]:
+def patches_of(mesh: fd.MeshGeometry, measures: Collection[Measure]) -> list[list[Patch]]:
     """Collective. All forms on a mesh share them, for as long as its vertices stay where they are."""
-    positions = vertex_positions(mesh)
-    if mesh not in _patches or not np.array_equal(_patches[mesh][0], positions):
-        _patches[mesh] = positions.copy(), {}
-    found, nodes = _patches[mesh][1], mesh.coordinates.cell_node_map().values_with_halo
-    if measure not in found:
+    positions, known = vertex_positions(mesh), _patches.get(mesh)
+    if known is None or not np.array_equal(known[0], positions):
+        _patches[mesh] = known = positions.copy(), {}
+    found = known[1]
+    for measure in (own for own in measures if own not in found):
+        nodes = mesh.coordinates.cell_node_map().values_with_halo
         found[measure] = [
             Patch(rule, some, positions.take(nodes.take(some, axis=0), axis=0))
             for rule, cells in own_cells(mesh, measure).items()
             for some in np.array_split(cells, -(-len(cells) * len(rule.weights) // POINTS_AT_ONCE))
         ]
-    return found[measure]
+    return [found[measure] for measure in measures]
 
 
 def own_cells(mesh: fd.MeshGeometry, measure: Measure) -> dict[Rule, Array]:

@@ -33,10 +33,15 @@ def spline(knots: Knots, coefficients: Table, argument: Any) -> Any:
     def piece(vector: Any, offset: int = 0) -> Any:
         return ufl.conditional(ufl.lt(argument, marker), vector[offset], 0.0)
 
-    places, low, high = fd.Constant(knots.places), *knots.places[[0, -1]].tolist()
-    x, (first, middle, last) = ufl.min_value(ufl.max_value(argument, low), high), (piece(coefficients, i) for i in range(3))
-    falling, _, rising = (piece(fd.Constant(own / 2)) for own in knots.local_basis(knots.with_middles[1::2], 2)[1])
-    after, before = x - piece(places), piece(places, 1) - x
+    def known(entries: Array) -> Any:
+        vector = fd.Constant(entries)
+        vector.entries = entries
+        return piece(vector)
+
+    x = ufl.min_value(ufl.max_value(argument, float(knots.places[0])), float(knots.places[-1]))
+    first, middle, last = (piece(coefficients, offset) for offset in range(3))
+    falling, _, rising = map(known, knots.local_basis(knots.with_middles[1::2], 2)[1] / 2)
+    after, before = x - known(knots.places[:-1]), known(knots.places[1:]) - x
     return middle + (first - middle) * (falling * before * before) + (last - middle) * (rising * after * after)
 
 
@@ -62,14 +67,13 @@ class LookUp(NamedTuple):
 
 @dataclass(frozen=True)
 class Entry:
-    """The NumPy operation of a look-up in a `Table` or a Constant."""
+    """The NumPy operation of a look-up in a `Table`, or in a Constant that has `entries` too."""
 
     vector: Any
     offset: int
 
     def __call__(self, intervals: Array) -> Array:
-        entries = self.vector.entries if isinstance(self.vector, Table) else self.vector.values()
-        return entries[self.offset :][intervals]
+        return self.vector.entries[self.offset :][intervals]
 
 
 class _SpellingOut(MultiFunction):

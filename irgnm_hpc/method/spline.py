@@ -49,7 +49,7 @@ class Knots:
         return points.ravel(), np.outer(self.lengths / self.span, GAUSS_WEIGHTS).ravel()
 
     def intervals_at(self, points: Any) -> Array:
-        return np.clip(np.searchsorted(self.places, points, "right") - 1, 0, len(self) - 1)
+        return self.places[1:-1].searchsorted(points, "right")
 
     def local_basis(self, points: Any, order: int = 0) -> tuple[Array, Array]:
         """The first of the three B-splines at each point, and their values or derivatives along a new first axis."""

@@ -27,7 +27,7 @@ def first_knots(problem: Problem) -> dict[str, Knots]:
             found[name] = Knots(np.linspace(*stated.range, FIRST_INTERVALS["law"] + 1))  # type: ignore[misc]
         elif stated.kind == "series":
             times, planned = np.unique(problem.data.times), problem.predictions and problem.predictions.times
-            knots = Knots(np.array([0.0, max(times[-1], np.max(0.0 if planned is None else planned))]))
+            knots = Knots(np.array([problem.start, max(times[-1], np.max(times if planned is None else planned))]))
             most = max(np.ceil(len(times) / FIRST_INTERVALS["series"]), 2)
             while (marks := np.diff(np.searchsorted(times, knots.places, "right")) > most).any():
                 knots = knots.halved(marks)

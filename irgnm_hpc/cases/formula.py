@@ -231,7 +231,9 @@ class Formula:
         return f"Formula({self.text!r})"
 
     def __call__(self, argument: Any) -> Any:
-        parts = [argument[axis] for axis in range(len(self.variables))] if argument.ufl_shape else [argument]
+        parts = (
+            [argument[axis] for axis in range(len(self.variables))] if ufl.as_ufl(argument).ufl_shape else [argument]
+        )
         values = {name: known(argument) for name, known in self.fields.items()}
         try:
             return ufl.as_ufl(

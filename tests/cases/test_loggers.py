@@ -13,7 +13,9 @@ from irgnm_hpc import InputError
 from irgnm_hpc.cases.case import load_case
 from irgnm_hpc.cases.readings import write_readings
 
-CASE = """[model]\nname = "diffusion"\n[mesh]\nsquare = 1\n[time]\ninitial = 0\n[data]\nfile = "data.csv"\nsigma = 1\n"""
+CASE = (
+    """[model]\nname = "diffusion"\n[mesh]\nsquare = 1\n[time]\ninitial = 0\n[data]\nfile = "data.csv"\nsigma = 1\n"""
+)
 SENSORS = "sensor,x,y,sigma\nOW 1,0.25,0.5,\nT,0.75,0.5,2\n"
 NAMED, START = "data.sensors=sensors.csv", "time.start=2024-03-13 10:00:00"
 SERIES = "series.rate.file=rate.csv", "model.source=2 * rate"
@@ -79,7 +81,11 @@ def test_t_keeps_a_numeric_clock_and_counts_dates_in_its_unit(loaded):
 @pytest.mark.parametrize(
     ("table", "settings", "reason"),
     [
-        (at_one_place("t", "01/03/2024 10:00"), [START], "line 2.*ambiguous.*3 January 2024 or 1 March 2024.*time.dates"),
+        (
+            at_one_place("t", "01/03/2024 10:00"),
+            [START],
+            "line 2.*ambiguous.*3 January 2024 or 1 March 2024.*time.dates",
+        ),
         (at_one_place("t", "13/03/2024", "03/14/2024"), [START], "line 3.*another order"),
         (at_one_place("t", "2024-02-30 10:00"), [START], "is no date"),
         (at_one_place("t", "2024-03-13 10:05"), [], 'time.start = "2024-03-13 10:05:00"'),
@@ -112,7 +118,9 @@ def test_named_sensors(loaded, table):
 
 
 def test_each_sensor_passes_midnight_by_itself(loaded):
-    case = loaded("sensor,t,value\nT,01:00,1\nT,23:00,1\nOW 1,01:00,1\nOW 1,23:00,1\nOW 1,02:00,1\n", NAMED, "time.unit=h")
+    case = loaded(
+        "sensor,t,value\nT,01:00,1\nT,23:00,1\nOW 1,01:00,1\nOW 1,23:00,1\nOW 1,02:00,1\n", NAMED, "time.unit=h"
+    )
     assert case.problem.data.times.tolist() == [1, 23, 1, 23, 26]
 
 

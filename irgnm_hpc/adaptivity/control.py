@@ -12,7 +12,7 @@ from ..linalg.transfer import from_parents
 from ..method.history import COMBINATION, RefinementRecord
 from ..method.settings import Refinement
 from ..method.time_grid import MOST_TIME_STEPS, TimeGrid
-from ..parallel import reduced
+from ..parallel import Array, reduced
 from .balance import was_rebalanced
 from .enrichment import Estimate
 from .refinement import mark, refine, refine_for
@@ -32,7 +32,7 @@ REASONS = {
     "eta_constants": "the discretisation moves a constant by too much of its error bar",
     "check": "a solve on a finer mesh gives another misfit",
     "data": "the mesh misses a narrow feature or a jump of the known data, or the gap between a load and a sensor",
-    "front": "no time step is short enough for a front that is so steep",
+    "front": "the state has a front that is too steep for the cells",
     COMBINATION: "a finer combination of the experiments gives another misfit",
 }
 LAST_COMBINATION = (
@@ -131,7 +131,9 @@ class MeshControl:
             return Exhausted()
         self._fronts += 1
         # The failure may be the final check's, whose mesh is finer.
-        steepness = from_parents(level.mesh, error.mesh).transposed(error.steepness)
+        return self.where_steep(level, from_parents(level.mesh, error.mesh).transposed(error.steepness), steps)
+
+    def where_steep(self, level: Level, steepness: Array, steps: int) -> Refined | Exhausted:
         if not reduced(level.comm, steepness.sum()):  # no mesh helps a uniform state
             return Exhausted()
         mesh = refine(level.mesh, mark(level.comm, steepness, 0.9), level.context.engine)

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Sequence
-from functools import reduce
 
 import firedrake as fd
 import numpy as np
@@ -42,10 +41,9 @@ def marched(level: Level, start: Array, steppers: Sequence[Stepper], slots: int)
         except SolveError as error:
             shortest = 1.5 * given.lengths[given.steps_at(steps[0].times[0])] / 2**MOST_HALVINGS
             if grid.lengths[number] < shortest or not grid.divisible[number] or len(grid) >= MOST_TIME_STEPS:
-                steepness = sum(
-                    _steepness(level, *own, steps[0].times[0]) for own in zip(steppers, starts, strict=True)
-                )
-                raise FrontError(f"{error}, however short the time step", level.mesh, np.array(steepness)) from None
+                states = np.array([_lifted(*own, steps[0].times[0]) for own in zip(steppers, starts, strict=True)])
+                message = f"{error}, however short the time step"
+                raise FrontError(message, level.mesh, steepness(level, states)) from None
         finer = grid.halved(np.arange(len(grid)) == number)
         changed = number - int(np.argmax(finer.nodes[: len(grid) + 1] != grid.nodes)) + 1  # earlier steps, by grading
         if changed < len(taken):
@@ -61,11 +59,16 @@ def marched(level: Level, start: Array, steppers: Sequence[Stepper], slots: int)
     return level, [[stages[group] for stages in kept] for group in range(len(steppers))]
 
 
-def _steepness(level: Level, stepper: Stepper, states: Array, time: float) -> Array:
-    """The squared range of each component within each cell, over the largest. It includes the boundary values."""
+def steepness(level: Level, states: Array) -> Array:
+    """By own cell, the squared range of each state's components within it, over the largest in any cell."""
+    corners = np.eye(cellwise.corner_count(level.mesh))
+    fields = [own for u in states for own in to_function(level.state_space, u).subfunctions]
+    ranges = np.concatenate([np.ptp(cellwise.values_in_cells(own, corners), axis=1).T for own in fields])
+    return np.sum([(own / (largest(level.comm, own) or 1.0)) ** 2 for own in np.nan_to_num(ranges)], axis=0)
+
+
+def _lifted(stepper: Stepper, states: Array, time: float) -> Array:
+    """With the boundary values of that time, which may have jumped."""
     equation, u = stepper.equations[0], states[0].copy()
     u[equation.fixed] = equation.boundary_values(time)
-    corners = np.eye(cellwise.corner_count(level.mesh))
-    parts = [cellwise.values_in_cells(own, corners) for own in to_function(level.state_space, u).subfunctions]
-    ranges = np.nan_to_num(np.ptp(np.concatenate(parts, axis=2), axis=1)).T
-    return reduce(np.add, ((own / (largest(level.comm, own) or 1.0)) ** 2 for own in ranges))
+    return u

@@ -4,20 +4,19 @@ import numpy as np
 
 from ..adaptivity.control import Demand, Exhausted, MeshControl
 from ..adaptivity.enrichment import Estimate
+from ..adaptivity.following import following_the_state
 from ..adaptivity.scanning import OSCILLATION, DataScan
 from ..checks.free_level import ROUGH_BALANCE, free_level_note, free_level_warnings, require_driven, steady_part
 from ..errors import SolveError
 from ..forward.level import Level
-from ..forward.solution import solve_state
 from ..forward.state import State
 from ..method.history import History
-from ..parallel import Array, largest
+from ..parallel import largest
 from .iterate import Discretisation, Iterate
 from .priors import settled_priors
 from .units import with_units
 
 CELLS_FOR_DATA = 4000  # that the first mesh may gain; what is left is for the final check to find
-ROUGHLY_RIGHT, MOST_HALVINGS = 0.03, 5  # of the readings: what halving the first time steps may change
 
 
 def seeing_the_data(level: Level, scan: DataScan, meshes: MeshControl, history: History) -> Level:
@@ -25,7 +24,9 @@ def seeing_the_data(level: Level, scan: DataScan, meshes: MeshControl, history: 
     with level.context.ledger.phase("refinement"):
         if meshes.settings.strategy == "none":
             return level
-        level = _following_the_state(level, meshes, history) if level.times else level
+        if level.times:
+            level, records = following_the_state(level, meshes)
+            history.refinements += records
         if (mesh := scan.following_jumps(scan.resolved(level.mesh, CELLS_FOR_DATA).mesh)) is level.mesh:
             return level
         refined = meshes.move(level, mesh, Demand(Estimate("data", np.empty(0), 1.0, 1.0), OSCILLATION), 0)
@@ -33,29 +34,6 @@ def seeing_the_data(level: Level, scan: DataScan, meshes: MeshControl, history: 
         return level
     history.refinements.append(refined.record)
     return refined.level
-
-
-def _following_the_state(first: Level, meshes: MeshControl, history: History) -> Level:
-    """With time steps that get the readings roughly right. The priors are settled before any error is estimated."""
-    level, sigma, records = first, first.context.problem.data.sigma, []
-    solved: list[tuple[Level, Array]] = []
-    while len(solved) < MOST_HALVINGS:
-        try:
-            state = solve_state(level, level.parameter.within_bounds(level.parameter.start))
-        except SolveError as error:
-            if isinstance(refined := meshes.at_front(level, error, 0), Exhausted):
-                break
-            level = refined.level
-            records.append(refined.record)
-            continue
-        history.refinements += records
-        readings, records = state.prediction / sigma, []
-        if solved and solved[-1][0].mesh is level.mesh:
-            if np.linalg.norm(readings - solved[-1][1]) <= ROUGHLY_RIGHT * np.linalg.norm(readings):
-                break
-        solved.append((state.level, readings))
-        level = state.level.with_times(state.level.schedule.grid.divided(2))
-    return solved[-1][0] if solved else first
 
 
 def first_iterate(level: Level) -> Iterate:

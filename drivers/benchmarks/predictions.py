@@ -67,7 +67,13 @@ def costs(bench: Bench) -> str:
         "heated plate, in time": (cases.heating(bench), (), 0.15),
     }
     return table(
-        ["problem", "the run, s (CPU)", "ten predictions add", "`design` inverts and chooses 10 of 10,000, s (CPU)", "its MB"],
+        [
+            "problem",
+            "the run, s (CPU)",
+            "ten predictions add",
+            "`design` inverts and chooses 10 of 10,000, s (CPU)",
+            "its MB",
+        ],
         [[title, *_costs(bench, *own, places, lattice)] for title, own in problems.items()],
     )
 

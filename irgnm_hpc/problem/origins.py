@@ -57,9 +57,6 @@ class Origins:
     def readings(self, *numbers: int) -> Array:
         return np.unique(self.members[list(numbers)].indices)
 
-    def of_kind(self, kind: str) -> list[int]:
-        return np.flatnonzero(self.kinds == KINDS.index(kind)).tolist()
-
     def title(self, reading: int) -> str:
         """One reading in words. Its experiment is left out if all are in the first."""
         several = self._entries[0][self.kinds == KINDS.index("experiment"), 1].any()
@@ -71,6 +68,9 @@ class Origins:
         ]
         time = 0 if self.data.times is None else self.data.times[reading]
         return ", ".join([*words, f"t = {time:.6g}"] if time else words)
+
+    def of_kind(self, kind: str) -> list[int]:
+        return np.flatnonzero(self.kinds == KINDS.index(kind)).tolist()
 
     def own_number(self, number: int) -> int:
         """Among those of its kind, as in the data."""

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..errors import InputError
 from ..integrals.pieces import Table, spline
 from ..linalg.algebra import Operator, assign, own_size
+from ..method.history import UNNAMED
 from ..method.spline import Knots
 from ..parallel import Array, reduced
 from ..problem.curves import Curve, as_argument, values_of
@@ -129,9 +131,22 @@ class Law:
         self._unknown, self._table = unknown, table
         self.uses: dict[Any, Any] = {}
 
+    def __repr__(self) -> str:
+        return f"the law {self._written}, which must be called with its argument, as in {self._written}(u)"
+
+    @property
+    def _written(self) -> str:
+        return "q" if self._unknown.name == UNNAMED else f"q.{self._unknown.name}"
+
+    def _uncalled(self, *_: Any) -> NoReturn:
+        raise InputError(f"The model does arithmetic with {self!r}.")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _uncalled
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = _uncalled
+
     def __call__(self, argument: Any) -> Any:
         unknown = self._unknown
-        argument, known = as_argument(argument, unknown.name), unknown.context.known.get(unknown.name, 0)
+        argument, known = as_argument(argument, self._written), unknown.context.known.get(unknown.name, 0)
         if argument not in self.uses:
             self.uses[argument] = spline(unknown.knots, self._table, argument)
         return self.uses[argument] + (known(argument) if callable(known) else known)

@@ -125,11 +125,14 @@ class LawUnknown(CurveUnknown):
 
 
 class Law:
-    """What a model calls. `uses` has each argument that it has been given, with the expression that it returned."""
+    """What a model calls."""
 
     def __init__(self, unknown: LawUnknown, table: Table) -> None:
         self._unknown, self._table = unknown, table
-        self.uses: dict[Any, Any] = {}
+        self._splines: dict[Any, Any] = {}  # by argument, so that two uses are one expression
+
+    def with_function(self, change: Callable[[Any], Any]) -> "Law":
+        return Law(self._unknown, change(self._table))
 
     def __repr__(self) -> str:
         return f"the law {self._written}, which must be called with its argument, as in {self._written}(u)"
@@ -147,6 +150,6 @@ class Law:
     def __call__(self, argument: Any) -> Any:
         unknown = self._unknown
         argument, known = as_argument(argument, self._written), unknown.context.known.get(unknown.name, 0)
-        if argument not in self.uses:
-            self.uses[argument] = spline(unknown.knots, self._table, argument)
-        return self.uses[argument] + (known(argument) if callable(known) else known)
+        if argument not in self._splines:
+            self._splines[argument] = spline(unknown.knots, self._table, argument)
+        return self._splines[argument] + (known(argument) if callable(known) else known)

@@ -7,11 +7,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.algorithms.analysis import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..integrals.assembler import Assembler
+from ..integrals.pieces import LookUp
 from ..parallel import Array, reduced
-from .curves import Law
+from .curves import LawUnknown
 from .state import State
 from .transient import TransientState
 
@@ -22,12 +24,12 @@ def seen_ranges(state: State) -> dict[str, tuple[float, float]]:
     """By law, the least and the largest argument. A law that only the initial state or a quantity uses has none."""
     level = state.level
     x = level.experiments.variables
-    laws = {name: law for name, law in x.for_model.items() if isinstance(law, Law)}
+    laws = {part.name: own for part, own in zip(x.parameter.in_model, x.q, strict=True) if isinstance(part, LawUnknown)}
     readers = [
         (name, row, read)
         for row, equation in enumerate(level.equations)
-        for name, law in laws.items()
-        for read in _readers(law, equation.stated_form)
+        for name, table in laws.items()
+        for read in _readers(table, equation.stated_form)
     ]
     ends = {name: np.full(2, -np.inf) for name, *_ in readers}
     for time, u in _moments(state) if readers else ():
@@ -48,11 +50,11 @@ def _moments(state: State) -> Iterator[tuple[float, Array]]:
     return zip(times[nodes], state.frames(nodes), strict=True)
 
 
-def _readers(law: Law, form: ufl.Form) -> Iterator[Callable[[], Array]]:
+def _readers(table: fd.Function, form: ufl.Form) -> Iterator[Callable[[], Array]]:
     """For each integral and each argument in it, what gives that argument's values there."""
     for integral in form.integrals():
-        nodes = set(unique_pre_traversal(integral.integrand()))
-        for argument in (own for own, value in law.uses.items() if value in nodes):
+        found = filter(None, map(LookUp.of, unique_pre_traversal(integral.integrand())))
+        for argument in dict.fromkeys(own.argument for own in found if table in extract_coefficients(own.vector)):
             yield _reader(argument, integral)
 
 

@@ -145,6 +145,8 @@ class FormMaker:
     def _stand_in(self, value: Any, originals: dict[Any, Any]) -> Any:
         if isinstance(value, Named):
             return Named({name: self._stand_in(value[name], originals) for name in value})
+        if hasattr(value, "with_function"):  # a law
+            return value.with_function(lambda own: self._stand_in(own, originals))
         if isinstance(value, list | tuple):
             return type(value)(self._stand_in(entry, originals) for entry in value)
         if not isinstance(value, ufl.core.expr.Expr) or not _meshes(value):

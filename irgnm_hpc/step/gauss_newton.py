@@ -88,7 +88,7 @@ class StepProblem:
 
     def change_beside(self, plain: "Step") -> tuple[float, Solution] | None:
         """About that minimiser's I1 less the plain one's, and the `first`. None if it takes the minimiser itself."""
-        if not self._is_one_system or not plain.kkt.serves_enriched:
+        if not self._is_one_system or not self._leans_on(plain):
             return None
 
         def question(kkt: Any) -> tuple[float, Solution]:
@@ -97,6 +97,10 @@ class StepProblem:
             return float(least - before), first
 
         return self._ask_beside(plain, question)
+
+    def _leans_on(self, plain: "Step") -> bool:
+        """Whether the plain solver preconditions this one. For a few curves, all the rows of T are cheaper."""
+        return plain.kkt.serves_enriched and not self.linearisation.jacobian.has_only_curves
 
     @property
     def _is_one_system(self) -> bool:
@@ -107,7 +111,7 @@ class StepProblem:
     def _ask_beside(self, plain: "Step", question: Callable[[KKTSolver], Answer]) -> Answer:
         weights = self.state.level.context.loss.curvature(plain.residuals, 0 * plain.residuals)
         precision, beneath = self.prior.precision(self.old_p), plain.problem
-        if not plain.kkt.serves_enriched:
+        if not self._leans_on(plain):
             return self._ask(weights, precision, question)
 
         def among_readings(laplace: Laplace) -> Answer:

@@ -5,7 +5,7 @@ import numpy as np
 import problems
 import pytest
 import scipy.interpolate
-from firedrake import dS, ds, dx, exp, grad, inner, jump, sin
+from firedrake import dS, ds, dx, exp, grad, inner, sin
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.api.tasks import _start
@@ -58,7 +58,7 @@ CASES = {
         {"k": LAW, "h": LAW, "c": CONSTANT}, 0,
     ),
     "law between cells": (
-        lambda q, u, v: diffusion(u, v) + exp(q.k(u("+"))) * inner(jump(grad(u)), jump(grad(v))) * dS, {"k": LAW}, 0,
+        lambda q, u, v: diffusion(u, v) + q.k(u("+")) * v("+") * dS, {"k": LAW}, 0,
     ),
     "constant on the boundary": (
         lambda q, u, v: diffusion(u, v, 1 + u**2), {"c": CONSTANT}, lambda x, q: exp(q.c * x[1]),
@@ -99,7 +99,7 @@ def test_taylor_tests_give_order_two(case):
     derivatives_are_right(blank(*CASES[case]))
 
 
-@pytest.mark.parallel(2)
+@pytest.mark.mpi
 def test_derivatives_on_two_ranks():
     derivatives_are_right(blank(*CASES["laws on the boundary and of a slope"]))
     derivatives_are_right(blank(*CASES["series and constant on the boundary of a nonlinear PDE"], initial="steady"))

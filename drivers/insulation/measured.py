@@ -14,14 +14,15 @@ MAKER = {260: 0.0576, 538: 0.085}  # W/m/K, by the temperature in C
 
 
 def fitted(folder: Path, out: Path) -> irgnm.Result:
+    rows = np.loadtxt(folder / FILE, delimiter=",", skiprows=2)
+    sigma = np.sqrt(np.mean(rows[:, 5] ** 2)) / 2  # the file has twice the standard deviations
     if MPI.COMM_WORLD.rank == 0:
         out.mkdir(parents=True, exist_ok=True)
-        rows = np.loadtxt(folder / FILE, delimiter=",", skiprows=2, usecols=range(4))
         np.savetxt(out / "logger.csv", rows[:, [0, 1, 3]], "%.9g", ",", header="t,front,back")
         np.savetxt(out / "readings.csv", rows[EVERY::EVERY, [0, 2]], "%.9g", ",", header="t,middle")
     MPI.COMM_WORLD.barrier()
     overrides = [f"series.{name}.file={out / 'logger.csv'}" for name in ("front", "back")]
-    overrides.append(f"data.file={out / 'readings.csv'}")
+    overrides += [f"data.file={out / 'readings.csv'}", f"data.sigma={sigma:.3g}"]
     return irgnm.solve_case(Path(__file__).with_name("case.toml"), overrides=overrides, out=out / "run", overwrite=True)
 
 

@@ -135,7 +135,8 @@ class Problem:
     def _penalty_of(self, own: Parameter) -> Penalty:
         """The problem's penalty is that of its fields, and of a lone series or law unless it is the default."""
         if own.is_curve:
-            return own.penalty or (Penalty("h2") if self.parameters or self.penalty == Penalty() else self.penalty)
+            is_default = replace(self.penalty, kind=self.penalty.kinds) == Penalty(["h1"])
+            return own.penalty or (Penalty("h2") if self.parameters or is_default else self.penalty)
         return (own.penalty or self.penalty) if own.kind == "field" else Penalty("l2")
 
     @property

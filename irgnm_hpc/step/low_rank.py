@@ -75,6 +75,13 @@ class Subspace:
         return self.system.beta * (rest + (self.shrunk(along) - self.along(precision.apply(rest))) @ self.vectors)
 
 
+class WholeSpace(Subspace):
+    """The vectors are a basis. So nothing is subtracted from R^-1, which may be vast beside what the data leave."""
+
+    def inverse(self, loads: Array) -> Array:
+        return self.system.beta * self.shrunk(self.along(loads)) @ self.vectors
+
+
 class LowRank(Laplace):
     name = "reduced"
 
@@ -109,7 +116,8 @@ class LowRank(Laplace):
         return self._pairs
 
     def _subspace(self, beta: float) -> Subspace:
-        pairs = self._own_pairs(beta)
+        if (pairs := self._own_pairs(beta)).spanning:
+            return WholeSpace(self.system, pairs.vectors, pairs.images, pairs.values)
         count = np.count_nonzero(beta * pairs.values > NEGLIGIBLE)
         return Subspace(self.system, pairs.vectors[:count], pairs.images[:count], pairs.values[:count])
 

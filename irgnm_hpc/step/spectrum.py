@@ -30,6 +30,7 @@ class Eigenpairs:
     vectors: Array
     images: Array
     floor: float = 0.0
+    spanning: bool = False  # whether the vectors are a basis, with those that T maps to zero
 
     @property
     def highest_beta(self) -> float:
@@ -65,15 +66,17 @@ def from_singular_values(jacobian: Jacobian, precision: Precision, beta: float, 
     def pairs() -> tuple[Array, Array, Array]:
         try:
             root = scipy.linalg.cholesky(hessian, lower=True)
-            left, sizes, right = np.linalg.svd(scipy.linalg.solve_triangular(root, rows[:, free].T, lower=True), False)
+            whitened = scipy.linalg.solve_triangular(root, rows[:, free].T, lower=True)
+            left, sizes, right = np.linalg.svd(whitened, full_matrices=len(whitened) > len(rows))
         except np.linalg.LinAlgError:
             raise SolveError("the penalty's Hessian is singular") from None
-        kept, vectors = sizes > ROUNDING * sizes[0], np.zeros((len(sizes), len(free)))
+        vectors, images = np.zeros((len(left), len(free))), np.zeros((len(left), len(rows)))
         vectors[:, free] = scipy.linalg.solve_triangular(root, left, "T", lower=True).T
-        return SQUARES * sizes[kept] ** 2, vectors[kept], (sizes[:, None] * right)[kept]
+        images[: len(sizes)] = (sizes * (sizes > ROUNDING * sizes[0]))[:, None] * right
+        return SQUARES * np.sum(images**2, axis=1), vectors, images
 
     values, vectors, images = on_root(comm, pairs)
-    return Eigenpairs(precision, values, vectors[:, : len(free)], images)
+    return Eigenpairs(precision, values, vectors[:, : len(free)], images, spanning=True)
 
 
 def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:

@@ -64,7 +64,7 @@ def test_a_boundary_series_is_stored_resumed_sampled_and_drawn(tmp_path, command
     assert np.median(std) < 0.005
     assert result.summary["relative_error"] < 0.02
     assert np.isnan(result.sample([1.5], "surface")).all()
-    assert (out / "figures/functions.png").exists()
+    assert (out / "report-figures/functions.png").exists()
     assert "could not be" not in (out / "report.html").read_text()
 
     (tmp_path / "times.csv").write_text("t\n0.25\n0.5\n")

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..formats.tables.columns import KNOWN, Table, label_and_unit, names_sensors
 from ..formats.tables.table import read_table
-from ..formats.tables.times import names_time, time_columns, with_column_t
+from ..formats.tables.times import names_time, with_column_t
 from ..formats.text import listed, quoted, suggestion
 from ..geometry import AXES
 
@@ -58,7 +58,10 @@ class NamedSensors:
 
     def in_rows(self, table: Table, warnings: list[str]) -> Table:
         """A table with one column for each sensor, as one with a row for each reading."""
-        timed = [own for own in time_columns(table) if label_and_unit(table.headings[own])[0] not in self.names]
+        labels = [label_and_unit(heading)[0] for heading in table.headings]
+        timed = [
+            own for own, heading in enumerate(table.headings) if names_time(heading) and labels[own] not in self.names
+        ]
         rows = {own: self.row_of(heading) for own, heading in enumerate(table.headings) if own not in timed}
         wide = {column: row for column, row in rows.items() if row is not None}
         if SENSOR in table or ("x" in table and "value" in table) or not wide:
@@ -68,7 +71,7 @@ class NamedSensors:
                 raise InputError(f"{table.source} has two columns for {quoted(table.headings[column])}. Keep one.")
         kept = [own for own, name in enumerate(table.names) if own in timed or (name in KNOWN and own not in wide)]
         spare = [own.strip() for column, own in enumerate(table.headings) if column not in (*kept, *wide)]
-        if spare := [quoted(own) for own in spare if own and not names_time(own)]:
+        if spare := [quoted(own) for own in spare if own]:
             warnings.append(
                 f"{table.source}: {self.table.source} has no sensor for {listed(spare)}, which is not used."
             )
@@ -102,6 +105,8 @@ class NamedSensors:
             why = f"{self.table.source} has no sensor {quoted(word)}.{suggestion(word, self.names)}"
             raise table.error(words.index(word), f"{why} It has {listed(self.names)}.")
         rows = np.array([found[word] for word in words])
+        if not ("x" in table or names_sensors(table.names)):
+            table.refuse(rows < 0, "the sensor is missing. Give its name, or remove the row.")
         columns = {name: self._column(table, name, rows) for name in KNOWN if name in self.table and name != "value"}
         columns[SENSOR] = _chosen([*self.names, ""], rows)
         kept = [column for column, name in enumerate(table.names) if name not in columns]
@@ -142,9 +147,9 @@ class LoggerLayout:
         table = read_table(path, known=self._known)
         return self.sensors.in_rows(table, warnings) if self.sensors else table
 
-    def complete(self, table: Table) -> Table:
+    def complete(self, table: Table, dated: bool) -> Table:
         """Those rows with a column t, and with their sensors' places."""
-        table = with_column_t(table) if self.in_time else table
+        table = with_column_t(table, dated) if self.in_time else table
         return self.sensors.joined(table) if self.sensors else table
 
     def _known(self, name: str) -> bool:

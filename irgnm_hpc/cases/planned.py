@@ -43,7 +43,7 @@ class PlanReader:
     def _read(self, path: Path) -> tuple[Readings, list[list[str]]]:
         warnings: list[str] = []
         table = self.frame.layout.rows(path, warnings)
-        readings, (header, *rows) = planned_readings(self.frame.layout.complete(table), self.frame), _as_text(table)
+        readings, (header, *rows) = planned_readings(self.frame.completed(table), self.frame), _as_text(table)
         assert readings.rows is not None
         readings.warnings.extend(warnings)
         return readings, [header, *(rows[row] for row in readings.rows[np.argsort(readings.lines, kind="stable")])]

@@ -50,6 +50,9 @@ class SensorFrame:
     def in_time(self) -> bool:
         return self.layout.in_time
 
+    def completed(self, rows: Table) -> Table:
+        return self.layout.complete(rows, self.clock.dated)
+
 
 @dataclass(frozen=True)
 class Readings:
@@ -68,7 +71,7 @@ class Readings:
 
 def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, values_needed: bool) -> Readings:
     warnings: list[str] = []
-    table, notes = frame.quantities.without_notes(frame.layout.complete(frame.layout.rows(path, warnings)))
+    table, notes = frame.quantities.without_notes(frame.completed(frame.layout.rows(path, warnings)))
     warnings += notes + _column_warnings(table, frame)
     if values_needed:
         values = _values(table, frame, warnings)
@@ -79,7 +82,7 @@ def read_readings(path: Path, reference: Path | None, frame: SensorFrame, *, val
     baseline = None
     left_out = [(table, ~keep)]
     if reference is not None:
-        other = frame.quantities.without_notes(frame.layout.complete(frame.layout.rows(reference, [])))[0]
+        other = frame.quantities.without_notes(frame.completed(frame.layout.rows(reference, [])))[0]
         baseline = _values(other, frame, warnings)
         other_keep = ~np.isnan(baseline)
         if len(other) == len(table):

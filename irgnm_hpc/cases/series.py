@@ -41,7 +41,10 @@ def read_series(name: str, given: dict[str, Any], clock: TableClock) -> tuple[Ar
         return names_time(heading) or label_and_unit(heading)[0] in labels
 
     table = read_table(path, unnamed=("t", wanted[0]), known=known)
-    column, timed = _column(table, wanted, f"series.{name}.column", "column" in given), with_column_t(table)
+    column, timed = (
+        _column(table, time_columns(table, clock.dated), wanted, f"series.{name}.column", "column" in given),
+        with_column_t(table, clock.dated),
+    )
     kept = [number for number, own in enumerate(timed.names) if own == "t"]
     if not kept:
         clock.times(timed, [])
@@ -64,9 +67,8 @@ def read_series(name: str, given: dict[str, Any], clock: TableClock) -> tuple[Ar
     return times, values[firsts], warnings
 
 
-def _column(table: Table, wanted: list[str], key: str, stated: bool) -> int:
+def _column(table: Table, timed: list[int], wanted: list[str], key: str, stated: bool) -> int:
     """By its heading, with or without its unit and its capitals. A lone column needs no name."""
-    timed = time_columns(table)
     others = {number: own.strip() for number, own in enumerate(table.headings) if own.strip() and number not in timed}
     spellings = (str.strip, lambda own: label_and_unit(own)[0], lambda own: label_and_unit(own)[0].casefold())
     for name, spelt in ((name, spelt) for name in wanted for spelt in spellings):

@@ -3,7 +3,6 @@
 import datetime
 from pathlib import Path
 
-import numpy as np
 import openpyxl
 import pytest
 from firedrake import SpatialCoordinate
@@ -61,6 +60,8 @@ def at_one_place(heading, *times):
         ("t", "1710324300000", "1710324600000", [START]),
         ("T (°C),time", "11,300", "12,600", []),
         ("T,t", "11,300", "12,600", []),
+        ("date,time,t", "45364,10:05,11", "45364,10:10,12", [START]),
+        ("time", "45364.42013888889", "45364.42361111111", [START]),
         ("T", "300", "600", []),
         ("t,date", "300,2024-01-01", "600,2024-01-01", []),
     ],
@@ -90,6 +91,7 @@ def test_t_keeps_a_numeric_clock_and_counts_dates_in_its_unit(loaded):
         (at_one_place("t", "2024-02-30 10:00"), [START], "is no date"),
         (at_one_place("t", "2024-03-13 10:05"), [], 'time.start = "2024-03-13 10:05:00"'),
         (at_one_place("T (°C)", 11), [], "needs a column named 't' or 'time'"),
+        (at_one_place("date,t", "2024-03-14,11"), [START], "both 't' and 'date' could be the time"),
         ("t,OW1,OW2\n1,2,3\n", [], "data.sensors"),
         ("t,sensor,value\n1,OW1,3\n", [NAMED], "line 2.*no sensor 'OW1'. Did you mean 'OW 1'"),
         ("t,sensor,x,y,value\n1,T,0.1,0.5,3\n", [NAMED], "x differs"),

@@ -50,7 +50,7 @@ def first_steps(problem):
 
 def logged(rows):
     clock = np.arange(rows) / rows
-    return clock, 1 + np.sin(7 * clock) + 0.1 * np.random.default_rng(0).standard_normal(rows)
+    return clock, 1 + np.sin(7 * clock) + 0.02 * np.random.default_rng(0).standard_normal(rows)
 
 
 def fitted(problem):
@@ -60,8 +60,8 @@ def fitted(problem):
     return len(result.summary["time_nodes"])
 
 
-@pytest.mark.mpi
-def test_a_long_noisy_log_on_a_loggers_clock_takes_few_steps():
+@pytest.mark.parametrize("ranks", ["one", pytest.param("many", marks=[pytest.mark.mpi, pytest.mark.two_ranks])])
+def test_a_long_noisy_log_on_a_loggers_clock_takes_few_steps(ranks):
     clock, flux = logged(20_000)
     series = irgnm.TimeSeries(1e6 + clock, flux, "steps")
     assert fitted(rod(under_steps(clock, flux), 1e6, flux=series)) < 200

@@ -14,6 +14,7 @@ from ..text import quoted
 from . import numerals
 
 DAY = 86400
+SERIAL_1970 = 25569  # a spreadsheet's number of 1 January 1970
 ORDERS = ("dmy", "mdy", "ymd")
 
 _EPOCH = date(1970, 1, 1).toordinal()
@@ -127,6 +128,8 @@ def _in_one_order(rows: dict[str, int], order: str | None, error: Callable[[int,
 
 def _days(text: str, stated: str | None = None) -> dict[str, int]:
     """The days since 1970, by each order that the date allows. One that explains itself allows them all."""
+    if len(text) == 5 and text.isdecimal():
+        return dict.fromkeys(ORDERS, int(text) - SERIAL_1970)
     text = f"{text[:4]}-{text[4:6]}-{text[6:]}" if len(text) == 8 and text.isdecimal() else _FILLER.sub(" ", text)
     words = re.findall(r"\d+|[^\W\d_]+", text)
     if len(words) != 3 or any(not word.isdecimal() and word[:3] not in _MONTHS for word in words):

@@ -10,7 +10,7 @@ from ...errors import InputError
 from ...geometry import Array
 from ..text import listed, quoted
 from . import numerals
-from .clocks import DAY, Stamps, is_compact_date, looks_like_stamp, read_stamps
+from .clocks import DAY, SERIAL_1970, Stamps, is_compact_date, looks_like_stamp, read_stamps
 from .columns import Table, label_and_unit
 
 UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": float(DAY)}
@@ -34,7 +34,8 @@ _HEADING = re.compile(
     f"(?:{'|'.join(f'({names})' for names in _NAMES)})(?: (?:in )?(?P<unit>{'|'.join(_SECONDS)}|utc|gmt[ +:0-9]*))?"
 )
 _DEGREES = re.compile(r"(?:°|º|deg\w*\.? ?|o)?[ckf]|°|℃|celsius|kelvin|deg\w*", re.IGNORECASE)
-_T, _CLOCK, _DATE = 0, 1, 4
+_T, _DATE, _DOUBTFUL = 0, 4, 5
+_NEAR = 400 * DAY  # to the start, if a number is to pass for a spreadsheet's date
 
 
 def _meaning(heading: str) -> tuple[int, str] | None:
@@ -49,26 +50,32 @@ def names_time(heading: str) -> bool:
     return _meaning(heading) is not None
 
 
-def time_columns(table: Table) -> list[int]:
-    """That of the time, after that of the date if the time lacks one. A capital T is a temperature, unless its unit is
-    one of time, or it has none and nothing else could be the time."""
-    found = []
+def time_columns(table: Table, dated: bool = False) -> list[int]:
+    """That of the time, after that of the date if the time lacks one. If the start is `dated`, dates come first.
+
+    A capital T is a temperature, unless its unit is one of time, or it has none and nothing else could be the time.
+    """
+    ranks = {}
     for column, heading in enumerate(table.headings):
         if meaning := _meaning(heading):
             rank, unit = meaning
-            doubtful = rank == _T and "T" in label_and_unit(heading)[0][:1] and unit.casefold() not in _SECONDS
+            doubtful = rank == _T and label_and_unit(heading)[0][:1] == "T" and unit.casefold() not in _SECONDS
             if not (rank == _T and _DEGREES.fullmatch(unit)):
-                found.append((len(_NAMES) if doubtful else rank, column))
-    if not found:
-        return []
-    (rank, column), *others = sorted(found)
-    if rank == _T and others and others[0][0] == _T:
-        raise InputError(f"{table.source} has 2 columns named 't'. Keep one of them.")
-    if ":" in (cell := _first_cell(table, column)) and not re.search(r"\d[-/.]\d+[-/.]\d|[A-Za-z]{3}", cell):
-        for other_rank, other in others:
-            if other_rank < len(_NAMES) and looks_like_stamp(own := _first_cell(table, other)):
-                return [other] if ":" in own and other_rank != _DATE else [other, column]
-    return [column]
+                ranks[column] = _DOUBTFUL if doubtful else rank
+    if list(ranks.values()).count(_T) > 1:
+        raise InputError(f"{table.source} has several columns named 't'. Keep one of them.")
+    cells = {column: _first_cell(table, column) for column in sorted(ranks, key=ranks.__getitem__)}
+    timed = [column for column, cell in cells.items() if ":" in cell]
+    clocks = [column for column in timed if not re.search(r"\d[-/.]\d+[-/.]\d|[A-Za-z]{3}", cells[column])]
+    days = [column for column, cell in cells.items() if ranks[column] == _DATE and cell and column not in clocks]
+    whole = [days[0], clocks[0]] if days and clocks else [column for column in timed if column not in clocks][:1]
+    best = list(cells)[:1]
+    if whole and (dated or best[0] in clocks):
+        return whole
+    if dated and days and best != days[:1]:
+        names = " and ".join(quoted(table.headings[column].strip()) for column in (best[0], days[0]))
+        raise InputError(f"{table.source}: both {names} could be the time. Rename the one that is not.")
+    return best
 
 
 def _first_cell(table: Table, column: int) -> str:
@@ -76,9 +83,9 @@ def _first_cell(table: Table, column: int) -> str:
     return next((cell for cell in cells if not numerals.is_missing(cell)), "") if isinstance(cells, list) else ""
 
 
-def with_column_t(table: Table) -> Table:
+def with_column_t(table: Table, dated: bool) -> Table:
     """With its time in the one column that is named t."""
-    chosen, headings, columns = time_columns(table), list(table.headings), list(table.columns)
+    chosen, headings, columns = time_columns(table, dated), list(table.headings), list(table.columns)
     for column, name in enumerate(table.names):
         if name == "t" and column not in chosen:
             headings[column] = f"temperature {headings[column].strip()}"
@@ -110,6 +117,10 @@ class TableClock:
         return read_stamps([self.start], self.dates, lambda _, why: InputError(f"{self.place}: {why}"))
 
     @property
+    def dated(self) -> bool:
+        return self.origin is not None and self.origin.dated
+
+    @property
     def first(self) -> float:
         """The value of t at the start."""
         return 0.0 if isinstance(self.start, str) else self.start
@@ -121,9 +132,8 @@ class TableClock:
             raise InputError(f"{table.source} needs a column named 't' or 'time'. Its columns are {found}.")
         words, unit = table.words("t"), label_and_unit(table.headings[table.names.index("t")])[1].casefold()
         table.refuse(np.array([not word for word in words]), "t is missing. Give the time, or remove the row.")
-        dated = self.origin is not None and self.origin.dated
         stamped = looks_like_stamp(words[0]) and not numerals.is_number(words[0])
-        if not stamped and not (dated and all(map(is_compact_date, words))):
+        if not stamped and not (self.dated and all(map(is_compact_date, words))):
             return self._from_numbers(table, unit, warnings)
         if re.fullmatch(r"m+(?:in)?:s+(?:ec)?(?:\.\w+)?", unit):
             words = [f"0:{word}" for word in words]
@@ -131,7 +141,7 @@ class TableClock:
         if stamps.zones is None and (zone := re.fullmatch(r"(?:utc|gmt)(?:( |\+|-)(\d\d?)(?::?(\d\d))?)?", unit)):
             offset = (1 if zone[1] in ("+", None) else -1) * (3600 * int(zone[2] or 0) + 60 * int(zone[3] or 0))
             stamps = replace(stamps, zones=np.full(len(words), offset))
-        if stamps.dated and not dated:
+        if stamps.dated and not self.dated:
             example = np.datetime64(int(stamps.seconds.min()), "s").astype(str).replace("T", " ")
             raise table.error(0, f'the time is a date. Say when the PDE starts, as in time.start = "{example}".')
         seconds = (
@@ -141,7 +151,13 @@ class TableClock:
 
     def _from_numbers(self, table: Table, unit: str, warnings: list[str]) -> Array:
         numbers, wanted = table.numbers("t"), UNITS[self.unit or "s"]
-        if self.origin and self.origin.dated:
+        if self.origin and self.dated and not unit:
+            seconds = np.round(DAY * (numbers - SERIAL_1970), 3)
+            if abs(seconds.min() - self.origin.seconds[0]) < _NEAR and np.ptp(numbers) < numbers.min():
+                cure = "If they count from time.start, put their unit in the heading, as in t (s)."
+                warnings.append(f"{table.source}: the times are taken for a spreadsheet's dates. {cure}")
+                return (seconds - self.origin.seconds[0]) / wanted
+        if self.origin and self.dated:
             for factor in (1.0, 1e-3):  # Unix seconds or milliseconds, which no time since the start would resemble
                 if abs(factor * numbers[0] - self.origin.seconds[0]) < self.origin.seconds[0] / 4:
                     if self.origin.zones is None:

@@ -1,0 +1,87 @@
+"""Nonlinear time steps that shorten themselves, and safe points within a sweep."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import irgnm_hpc as irgnm
+from irgnm_hpc.adaptivity.control import MeshControl
+from irgnm_hpc.adaptivity.following import following_the_state
+from irgnm_hpc.forward.solution import solve_state
+from irgnm_hpc.inversion.invert import invert, prepare
+from irgnm_hpc.inversion.outcome import Observer
+from irgnm_hpc.method.history import History
+
+TIMES, DEPTHS = np.linspace(0.01, 0.1, 4), [0.1, 0.2]
+
+
+def capacity(u, exp):
+    return 1 + 3 * exp(-((u / 0.1) ** 2)) / 0.1
+
+
+def freezing(q, u, v, u_t):
+    return (capacity(u, fd.exp) * u_t * v + fd.exp(q.k) * u.dx(0) * v.dx(0)) * fd.dx
+
+
+def by_finite_differences(k, cells=200):
+    def rates(_, u):
+        return np.exp(k) * np.diff([-1, *u, u[-2]], 2) * cells**2 / capacity(u, np.exp)
+
+    u = solve_ivp(rates, [0, TIMES[-1]], np.full(cells, 0.5), "LSODA", TIMES, lband=1, uband=1, rtol=1e-6).y
+    return np.concatenate([u[round(depth * cells) - 1] for depth in DEPTHS])
+
+
+def problem(cells, residual=freezing, dirichlet=None):
+    data = irgnm.Data(irgnm.Points(np.repeat(DEPTHS, 4)), by_finite_differences(0.0), 0.02, times=np.tile(TIMES, 2))
+    parameters, held = {"k": irgnm.Parameter(kind="constant")}, {1: -1} if dirichlet is None else dirichlet
+    return irgnm.Problem(
+        fd.UnitIntervalMesh(cells), irgnm.Model(residual), data, dirichlet=held, initial=0.5, parameters=parameters
+    )
+
+
+def first_level(problem):
+    return prepare(problem, irgnm.Method(), irgnm.Solver(), History())[0]
+
+
+@pytest.mark.parametrize("ranks", ["one", pytest.param("several", marks=pytest.mark.mpi)])
+def test_shortened_steps_keep_their_exact_derivative(ranks):
+    level = first_level(problem(16))
+    state = solve_state(level, q := level.parameter.prior)
+    assert len(state.level.times) > len(level.times) and np.isin(level.times.nodes, state.level.times.nodes).all()
+    ahead, behind = (solve_state(state.level, q + change).residuals for change in (1e-4, -1e-4))
+    slope = state.derivative(np.ones_like(q))
+    assert np.linalg.norm((ahead - behind) / 2e-4 - slope) < 0.01 * np.linalg.norm(slope)
+
+
+def test_the_first_mesh_follows_a_front():
+    first = first_level(problem(4))
+    level, records = following_the_state(first, MeshControl(irgnm.Refinement()))
+    before, after = (np.sqrt(np.mean(solve_state(own, own.parameter.prior).residuals ** 2)) for own in (first, level))
+    assert records and after < 1.5 < before
+
+
+def test_a_state_that_blows_up_is_a_failure_with_its_time():
+    def burning(q, u, v, u_t):
+        return ((u_t - 40 * u**2) * v + fd.exp(q.k) * u.dx(0) * v.dx(0)) * fd.dx  # 0.5 / (1 - 20 t)
+
+    result = irgnm.solve(problem(2, burning, {}))
+    assert result.status == "forward_failed" and "however short the time step" in result.message
+    assert float(result.message.split("t = ")[1].split(",")[0]) == pytest.approx(0.05, rel=0.1)
+
+
+class StopsAt(Observer):
+    def __init__(self, question):
+        self.left = question
+
+    def wants_stop(self):
+        self.left -= 1
+        return self.left <= 0
+
+
+@pytest.mark.parametrize(("question", "has_iterate"), [(3, False), (200, True)])
+def test_a_run_stops_within_a_sweep(question, has_iterate):
+    settings = {"method": irgnm.Method(), "refinement": irgnm.Refinement(strategy="none"), "solver": irgnm.Solver()}
+    outcome = invert(problem(64), observers=[asked := StopsAt(question)], **settings)
+    assert outcome.status == "interrupted" and asked.left == 0
+    assert (outcome.residuals is not None) == has_iterate

@@ -28,6 +28,7 @@ class NamedSensors:
     def read(cls, path: Path) -> "NamedSensors":
         table = read_table(path, known=(*KNOWN, SENSOR).__contains__)
         table.require(SENSOR)
+        table = table.rows(np.any([np.array(table.words(name)) != "" for name in (SENSOR, *KNOWN)], axis=0))
         names = np.array(table.words(SENSOR))
         table.refuse(names == "", "the sensor has no name. Give it one, or remove the row.")
         repeated = ~np.isin(np.arange(len(table)), np.unique(names, return_index=True)[1])

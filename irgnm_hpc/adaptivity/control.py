@@ -34,8 +34,8 @@ REASONS = {
     "eta_constants": "the discretisation moves a constant by too much of its error bar",
     "check": "a solve on a finer mesh gives another misfit",
     "data": "the mesh misses a narrow feature or a jump of the known data, or the gap between a load and a sensor",
-    "front": "the state has a front that is too steep for the cells",
     "law": "a law has too few knots where the states use it",
+    "front": "the state has a front that is too steep for the cells",
     COMBINATION: "a finer combination of the experiments gives another misfit",
 }
 LAST_COMBINATION = (

@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..linalg.algebra import Operator, own_size
+from ..errors import InputError
+from ..integrals.pieces import Table, spline
+from ..linalg.algebra import Operator, assign, own_size
+from ..method.history import UNNAMED
 from ..method.spline import Knots
 from ..parallel import Array, reduced
-from ..problem.curves import Curve, as_argument, in_powers, values_of
+from ..problem.curves import Curve, as_argument, values_of
 from ..problem.problem import Problem
 from .context import Context
 from .unknowns import ModelUnknown, OnFirstRank
 
-FIRST_INTERVALS = {"series": 32, "law": 8}  # a series' cost hardly depends on them, but a law's forms grow with them
+FIRST_INTERVALS = {"series": 32, "law": 16}
 
 
 def first_knots(problem: Problem) -> dict[str, Knots]:
@@ -47,11 +50,6 @@ class Uniform:
     def from_loads(self, loads: Array) -> Array:
         sums = loads.reshape(*loads.shape[:-1], self._nodes, len(self._matrix)).sum(axis=-2)
         return self._owner.own(reduced(self._owner.comm, sums) @ self._matrix)
-
-    def matrix_by_values(self, by_dofs: PETSc.Mat) -> PETSc.Mat:
-        entries, owner = np.tile(self._matrix, (self._nodes, 1)), self._owner
-        columns = np.broadcast_to(np.arange(entries.shape[1]), entries.shape)
-        return by_dofs.matMult(Operator.from_rows(owner.comm, columns, entries, len(owner.fixed)).matrix)
 
 
 class CurveUnknown(ModelUnknown, OnFirstRank):
@@ -100,14 +98,27 @@ class SeriesUnknown(CurveUnknown):
 
 
 class LawUnknown(CurveUnknown):
-    """The model sees the factors of its truncated powers, so UFL can differentiate it by them and by its argument."""
+    """The model sees its coefficients as a vector, so UFL can differentiate it by those and by its argument."""
 
     @cached_property
     def space(self) -> Any:  # type: ignore[override]
         return fd.VectorFunctionSpace(self.mesh, "CG", 1, dim=self.knots.size)
 
     def at(self, time: float) -> Uniform:
-        return Uniform(self, self.knots.to_powers)
+        return Uniform(self, np.eye(self.knots.size))
+
+    def matrix_by_values(self, by_dofs: PETSc.Mat) -> PETSc.Mat:
+        columns = np.tile(np.arange(self.knots.size), self.nodes)[:, None]
+        return by_dofs.matMult(Operator.from_rows(self.comm, columns, np.ones(columns.shape), len(self.fixed)).matrix)
+
+    def new_function(self) -> Table:
+        table = Table(self.space)
+        table.entries = np.zeros(self.knots.size)
+        return table
+
+    def assign(self, function: Table, values: Array, time: float) -> None:
+        function.entries = self.whole(values).copy()
+        assign(function, np.tile(function.entries, self.nodes))
 
     def for_model(self, value: Any, time: Any) -> "Law":
         return Law(self, value)
@@ -116,13 +127,26 @@ class LawUnknown(CurveUnknown):
 class Law:
     """What a model calls. `uses` has each argument that it has been given, with the expression that it returned."""
 
-    def __init__(self, unknown: LawUnknown, factors: Any) -> None:
-        self._unknown, self._factors = unknown, factors
+    def __init__(self, unknown: LawUnknown, table: Table) -> None:
+        self._unknown, self._table = unknown, table
         self.uses: dict[Any, Any] = {}
+
+    def __repr__(self) -> str:
+        return f"the law {self._written}, which must be called with its argument, as in {self._written}(u)"
+
+    @property
+    def _written(self) -> str:
+        return "q" if self._unknown.name == UNNAMED else f"q.{self._unknown.name}"
+
+    def _uncalled(self, *_: Any) -> NoReturn:
+        raise InputError(f"The model does arithmetic with {self!r}.")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _uncalled
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = _uncalled
 
     def __call__(self, argument: Any) -> Any:
         unknown = self._unknown
-        argument, known = as_argument(argument, unknown.name), unknown.context.known.get(unknown.name, 0)
+        argument, known = as_argument(argument, self._written), unknown.context.known.get(unknown.name, 0)
         if argument not in self.uses:
-            self.uses[argument] = in_powers(unknown.knots, list(self._factors), argument)
+            self.uses[argument] = spline(unknown.knots, self._table, argument)
         return self.uses[argument] + (known(argument) if callable(known) else known)

@@ -19,7 +19,7 @@ from ..problem.fields import Sample, SampledField, expression
 from ..problem.model import Model
 from ..problem.named import Named
 from ..problem.simplex import quadrature_points
-from ..problem.symbols import Clock, Symbol, Unknown
+from ..problem.symbols import Clock, Symbol
 from .context import Context
 from .parameter import DiscreteParameter
 
@@ -30,7 +30,7 @@ class Variables:
     def __init__(self, parameter: DiscreteParameter, state_space: Any, start: float = 0.0) -> None:
         self.parameter = parameter
         self.quadrature_samples: dict[tuple[SampledField, int], Sample] = {}
-        self.q, self.dq = ([Unknown(part.space) for part in parameter.in_model] for _ in range(2))
+        self.q, self.dq = ([part.new_function() for part in parameter.in_model] for _ in range(2))
         self.u, self.u_t, self.w, self.v = (fd.Function(state_space) for _ in range(4))
         self.zero, self.t = fd.Constant(0.0), Clock(start)
         self.shift = fd.Constant(0.0)  # the derivative of u_t by u, within a stage of a time step
@@ -54,8 +54,8 @@ class Variables:
     def set(self, **arrays: Array) -> None:
         for name, values in arrays.items():
             if name in ("q", "dq"):
-                for function, own in zip(getattr(self, name), self.parameter.in_spaces(values, self.now), strict=True):
-                    assign(function, own)
+                for part, function in zip(self.parameter.in_model, getattr(self, name), strict=True):
+                    part.assign(function, values[part.place], self.now)
             else:
                 assign(getattr(self, name), values)
 

@@ -42,7 +42,7 @@ def seen_ranges(state: State) -> dict[str, tuple[float, float]]:
 
 def _moments(state: State) -> Iterator[tuple[float, Array]]:
     if not isinstance(state, TransientState):
-        return iter([(0.0, state.u)])
+        return iter([(state.level.context.problem.start, state.u)])
     times = state.level.schedule.grid.nodes
     nodes = np.unique(np.linspace(0, len(times) - 1, MOST_MOMENTS).round().astype(int))
     return zip(times[nodes], state.frames(nodes), strict=True)

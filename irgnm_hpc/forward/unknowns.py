@@ -12,10 +12,11 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..integrals.assembler import Assembler
-from ..linalg.algebra import Operator, own_size, to_array, to_function
+from ..linalg.algebra import Operator, assign, own_size, to_array, to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import OFFSETS, UNNAMED
 from ..parallel import Array, reduced
+from ..problem import symbols
 from ..problem.fields import Field, expression, nodal_values
 from ..problem.parameter import Parameter
 from ..problem.simplex import cell_measures
@@ -81,8 +82,14 @@ class ModelUnknown(Unknown):
     timed = False  # whether that function changes with the time
 
     def at(self, time: float) -> Any:
-        """What has `in_space`, `from_loads` and `matrix_by_values` for this time."""
+        """What has `in_space` and `from_loads` for this time."""
         return self
+
+    def new_function(self) -> fd.Function:
+        return symbols.Unknown(self.space)
+
+    def assign(self, function: Any, values: Array, time: float) -> None:
+        assign(function, self.at(time).in_space(values))
 
     def for_model(self, value: Any, time: Any) -> Any:
         """What the model gets, given the function."""

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from ..errors import InputError, shown
 from ..method.spline import Knots, Spline
 from ..parallel import Array
-from .pointwise import Pointwise
+from .known_data import KnownTerm, is_known
+from .symbols import Clock
 
 ARGUMENTS = {"series": "t", "law": "u"}  # by kind: what formulas and tables call the variable
 
@@ -20,10 +22,10 @@ class Curve(Spline):
     def __call__(self, argument: Any) -> Any:
         if not isinstance(argument, ufl.core.expr.Expr):
             return self.at(argument)
-        return in_powers(self.knots, (self.knots.to_powers @ self.coefficients).tolist(), argument)
+        return _in_powers(self.knots, (self.knots.to_powers @ self.coefficients).tolist(), argument)
 
 
-def in_powers(knots: Knots, factors: Sequence[Any], argument: Any) -> Any:
+def _in_powers(knots: Knots, factors: Sequence[Any], argument: Any) -> Any:
     """The spline of a UFL scalar, by the factors of its truncated powers."""
     low, span = float(knots.places[0]), knots.span
     share = ufl.min_value(ufl.max_value((argument - low) / span, 0.0), 1.0)
@@ -39,7 +41,11 @@ def values_of(function: Any, points: Array) -> Array:
     """A number, or a function from one UFL scalar to another, at the points."""
     if isinstance(function, Spline):
         return function.at(points)
-    return Pointwise(function)(points) if callable(function) else np.full(len(points), float(function))
+    variable = Clock(float(points[0]))
+    value = ufl.as_ufl(function(variable) if callable(function) else function)
+    if value.ufl_shape or not is_known(value) or ufl.domain.extract_domains(value):
+        raise InputError("The value of a series or a law must be a number, or scalar arithmetic in its one variable.")
+    return KnownTerm(expand_derivatives(value), variable).exactly_at(np.empty((len(points), 0)), points).astype(float)
 
 
 def as_argument(value: Any, law: str) -> Any:

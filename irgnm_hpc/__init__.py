@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ByRegion", "Data", "Electrodes", "Experiment", "InputError", "Integrals", "Means", "Method", "Misfit", "Model",
-    "Parameter", "Penalty", "Planned", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver", "SurveyChoices",
-    "TimeSeries",
+    "Parameter", "Penalty", "Planned", "PointLoad", "Points", "Problem", "Refinement", "Result", "Solver",
+    "SurveyChoices", "TimeSeries",
     "design", "estimate", "load", "predict", "preview_survey", "read_field", "simulate", "solve", "solve_case",
     "solve_survey", "taylor_test",
 ]  # fmt: skip

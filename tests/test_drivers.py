@@ -54,7 +54,8 @@ def misfit_on_a_finer_mesh(problem, result):
 
 
 def test_every_case_is_tested():
-    assert {path.parent.name for path in DRIVERS.glob("*/case.toml")} <= {*FEATURES, "tank", "challenge", "plate", "wells"}
+    elsewhere = {"tank", "challenge", "plate", "wells", "sandbox"}
+    assert {path.parent.name for path in DRIVERS.glob("*/case.toml")} <= {*FEATURES, *elsewhere}
 
 
 @pytest.mark.parametrize("name", FEATURES)

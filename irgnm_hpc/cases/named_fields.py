@@ -21,7 +21,7 @@ from .schema import Document
 
 @dataclass
 class NamedFields:
-    """The fields by name and the measured series, with a line that describes each. `used` gathers the names that formulas have called for."""
+    """The fields and the measured series, with a line that describes each. `used` gathers those in formulas."""
 
     by_name: dict[str, Any] = field(default_factory=dict)
     series: dict[str, TimeSeries] = field(default_factory=dict)

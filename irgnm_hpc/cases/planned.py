@@ -35,7 +35,7 @@ class PlanReader:
             {"source": str(path), "lines": readings.lines},
         )
         return (
-            Planned(sensors, times=readings.times, table=text, **where, **settings),
+            Planned(sensors, times=readings.times, table=text, names=readings.names, **where, **settings),
             readings.sigma,
             readings.warnings,
         )

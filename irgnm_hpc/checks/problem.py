@@ -36,8 +36,6 @@ from .quantities import check_quantities
 from .sensors import check_sensors, require_same_data, snapped_points
 from .tags import check_measures
 
-FAR_FROM_START = 10  # times the span of the readings
-
 
 def first_level(
     problem: Problem,
@@ -96,16 +94,11 @@ def first_level(
 
 def _with_first_times(level: Level) -> Level:
     problem, grid = level.context.problem, first_time_grid(level)
-    start, first, last = f"{problem.start:.12g}", problem.data.times.min(), problem.data.times.max()
+    start = f"{problem.start:.12g}"
     if problem.starts_steady and not varies_in_time(level):
         level.context.ledger.warn(
             f"The initial state is steady under the loads of t = {start}, and nothing depends on t, so it never "
             f"changes. To switch a source on at the start, multiply it by (t > {start})."
-        )
-    if first - grid.breaks[grid.breaks <= first][-1] > FAR_FROM_START * (last - first) > 0:
-        level.context.ledger.warn(
-            f"The PDE starts at t = {start}, long before the readings, which lie between {first:.12g} and {last:.12g}. "
-            "If those are on a logger's own clock, set time.start to when the test began (start, in Python)."
         )
     return level.planned(replace(level.context, first_times=grid))
 

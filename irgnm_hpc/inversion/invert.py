@@ -10,6 +10,7 @@ from ..adaptivity.scanning import DataScan
 from ..checks.matern import check_matern
 from ..checks.penalty import check_penalty
 from ..checks.problem import first_level
+from ..checks.start import check_start
 from ..errors import InputError, Interrupted, SolveError
 from ..forward.ledger import Ledger
 from ..forward.level import Level
@@ -55,6 +56,7 @@ def prepare(
         raise InputError(f'solver.kkt = "{solver.kkt}" is for stationary problems. In time, use "reduced" or "auto".')
     with ledger.phase("setup"):
         level = first_level(problem, solver, ledger, practical=method.mode == "practical", engine=engine)
+        check_start(level)
         check_penalty(level)
         check_matern(level, method)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))

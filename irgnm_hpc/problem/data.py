@@ -23,6 +23,7 @@ from ..geometry import REMOTE, distinct_rows
 from ..method.correlation import Correlation, stated_correlation
 from ..parallel import Array
 from .additions import added
+from .dates import unix_seconds
 from .user_code import require_function
 
 
@@ -266,7 +267,8 @@ class Data:
         lines: Each reading's line in that file.
         noise: `"known"`, or `"estimate"`: the sigmas are then only weights, and the run finds their common factor. That
             is the default if there is no sigma.
-        times: When each reading was taken, in a time-dependent problem, as a number on the clock of `t`.
+        times: When each reading was taken, in a time-dependent problem, as a number on the clock of `t`,
+            or as a date if the problem starts at one.
         offsets: Fit a constant that is added to the readings: one for each `"experiment"` and component, as for a state
             whose level is free, or one for each `"sensor"`.
         compare: The scale on which computed and measured values are compared, in UFL. With `firedrake.ln` the misfit is
@@ -305,6 +307,7 @@ class Data:
     covariance: Any = added(None)
     suspects: str = added("weigh_down")
     names: Mapping[str, Sequence[str | None]] | None = added(None)
+    dated = False  # whether the times were given as dates, and are now Unix seconds
 
     def __post_init__(self) -> None:
         if isinstance(self.sensors, Iterator | ValuesView):
@@ -325,8 +328,7 @@ class Data:
         for name in ("transform", "compare"):
             if getattr(self, name) is not None:
                 require_function(f"data.{name}", getattr(self, name), "a function of one reading, such as firedrake.ln")
-        if self.times is not None and getattr(getattr(self.times, "dtype", None), "kind", "f") in "mM":
-            raise InputError("The times must be numbers. Count dates from the start, in the unit of t.")
+        self._settle_dates()
         self._settle_errors()
         for name in ("values", "sigma", "reference", "times"):
             if getattr(self, name) is not None:
@@ -345,6 +347,14 @@ class Data:
             require_one_of("data.offsets", self.offsets, ("experiment", "sensor"))
             if self.offset_numbers.max() + 1 == len(self):
                 raise InputError(f"data.offsets gives each {self.offsets} an offset, which would fit its only reading.")
+
+    def _settle_dates(self) -> None:
+        """The problem counts them from its start."""
+        if (seconds := unix_seconds(self.times)) is not None:
+            object.__setattr__(self, "times", seconds)
+            object.__setattr__(self, "dated", True)
+        elif getattr(getattr(self.times, "dtype", None), "kind", "") == "m":
+            object.__setattr__(self, "times", np.asarray(self.times) / np.timedelta64(1, "s"))
 
     def _settle_errors(self) -> None:
         require_one_of("data.suspects", self.suspects, ("weigh_down", "keep"))

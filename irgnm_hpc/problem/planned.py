@@ -10,6 +10,7 @@ from ..errors import InputError, as_whole
 from ..method.time_grid import rounding_between
 from ..parallel import Array
 from .data import Data, Sensors
+from .dates import COUNT_THEM, unix_seconds
 
 AT_ONCE = 1e-9  # of the data's last time
 
@@ -27,6 +28,7 @@ class Planned:
         source: The name of their file, for messages.
         lines: Each one's line in that file.
         table: That file's header and rows as text, to be written again.
+        names: What to call each one's sensor.
     """
 
     sensors: Sensors | Sequence[Sensors]
@@ -37,6 +39,7 @@ class Planned:
     source: str | None = None
     lines: Any = None
     table: Sequence[Sequence[str]] | None = field(default=None, repr=False)
+    names: Sequence[str | None] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "samples", as_whole("predictions.samples", self.samples, 0))
@@ -59,8 +62,11 @@ class Planned:
         times, source = self.times, self.source or "The planned readings"
         if (times is None) != (data.times is None):
             raise InputError(f"{source} must have times if the problem is time-dependent, and only then.")
+        if unix_seconds(times) is not None:
+            raise InputError(f"{source} have dates as their times. {COUNT_THEM}")
         if times is not None and np.all(np.equal(times, start)):  # a sweep needs a step
             times = start + max(AT_ONCE * (data.times.max() - start), 10 * rounding_between(start, data.times.max()))
         same = {name: getattr(data, name) for name in ("transform", "combination", "finer_combinations")}
         same["names"] = {kind: own for kind, own in (data.names or {}).items() if kind != "sensor"}
+        same["names"] |= {"sensor": self.names} if self.names else {}
         return Data(self.sensors, np.zeros(len(self)), 1.0, times=times, source=source, lines=self.lines, **same)

@@ -13,6 +13,7 @@ from ..method.history import UNNAMED
 from .additions import added
 from .conditions import as_dirichlet, as_field
 from .data import Data
+from .dates import COUNT_THEM, unix_seconds
 from .fields import Field
 from .loads import PointLoad
 from .misfit import Misfit
@@ -41,10 +42,11 @@ class Problem:
         misfit: How residuals count. By default as a sum of squares.
         truth: The true parameter, as a field. It serves only `simulate`, and to report the error.
         parameters: Several unknowns by name, in place of `parameter`. The residual gets each as `q.NAME`.
-        initial: The state at the start, which makes the problem time-dependent: a field, `"steady"`, or a function of `x`
-            and `q` if it is unknown. Options and Dirichlet values may then be functions of `x` and `t`.
+        initial: The state at the start, which makes the problem time-dependent: a field, `"steady"`, or a function of
+            `x` and `q` if it is unknown. Options and Dirichlet values may then be functions of `x` and `t`.
         predictions: Readings that the run is to predict, with their statistical and numerical errors.
-        start: The time of the initial state, on the clock of the data's times, which `t` keeps.
+        start: The time of the initial state: a number on the clock of the data's times, which `t` keeps; or a date,
+            from which `t` counts seconds.
     """
 
     mesh: fd.MeshGeometry
@@ -101,6 +103,12 @@ class Problem:
         self._settle_start()
 
     def _settle_start(self) -> None:
+        if (origin := unix_seconds(self.start)) is not None and not origin.shape:
+            object.__setattr__(self, "start", 0.0)
+            if self.data.dated:
+                object.__setattr__(self, "data", replace(self.data, times=self.data.times - origin))
+        elif self.data.dated:
+            raise InputError(f"The times are dates, but the problem's start is none. {COUNT_THEM} Or give it a date.")
         object.__setattr__(self, "start", start := float(as_number("start", self.start)))
         if not np.isfinite(start) or (start and not self.time_dependent):
             raise InputError(f"start must be a finite time, and needs an initial state. It is {start}.")

@@ -11,6 +11,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..errors import InputError, require_one_of, shown
 from ..method.time_grid import StageTime, stage_values
 from ..parallel import Array
+from .dates import COUNT_THEM, unix_seconds
 from .known_data import KnownTerm
 from .symbols import Clock, Signal, Symbol
 
@@ -19,7 +20,7 @@ from .symbols import Clock, Signal, Symbol
 class TimeSeries:
     """A measured input. Calling it with `t` gives an expression, for a source, a load, a boundary value or an option.
 
-    It may also be called with a shifted or scaled time, such as `t / 3600`, and with numbers, for which it gives numbers.
+    It may also be called with a shifted or scaled time, such as `t / 3600`. Numbers give numbers.
 
     Args:
         times: Increasing numbers, on the clock of `t`. They must cover the run.
@@ -52,7 +53,7 @@ class TimeSeries:
                 raise ValueError
             numbers = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
         except (TypeError, ValueError):
-            cure = " Count dates from the start, in the unit of t." if key == "times" else ""
+            cure = "" if unix_seconds(given) is None else f" {COUNT_THEM}"
             raise InputError(f"{self.name} needs real numbers as its {key}, not {shown(given)}.{cure}") from None
         if numbers.ndim != 1 or not len(numbers):
             raise InputError(f"{self.name} needs a list of {key}, not an array of shape {numbers.shape}.")
@@ -102,7 +103,7 @@ class TimeSeries:
         return self._by_step[step][time.stage]
 
     def pieces(self, begin: float, end: float) -> tuple[Array, Array, Array]:
-        """The straight pieces between two times: their edges as shares of that span, and their first and last values."""
+        """The straight pieces between two times: their edges as shares of the span, their first and last values."""
         rounding = 4 * np.spacing(max(abs(begin), abs(end))) + 1e-9 * (end - begin)
         first, last = np.searchsorted(self.times, [begin + rounding, end - rounding])
         edges = np.concatenate([[begin], self.times[first:last], [end]])

@@ -1,6 +1,9 @@
 """Measured series as inputs, clocks that start anywhere, and symbols that must not become numbers."""
 
+import datetime
 import math
+from dataclasses import replace
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -131,6 +134,25 @@ def test_a_symbol_cannot_become_a_number(number, symbol):
 def test_forcing_that_cannot_serve_is_refused(flux, reason):
     with pytest.raises(irgnm.InputError, match=reason):
         first_steps(rod(flux=flux))
+
+
+def test_dates_count_seconds_from_a_date():
+    problem = rod(flux=1)
+    data = replace(problem.data, times=np.datetime64("2024-03-01T10:00") + np.arange(16))
+    for start in ("2024-03-01 10:59+01:00", datetime.datetime(2024, 3, 1, 9, 59)):
+        dated = replace(problem, data=data, start=start)
+        assert dated.start == 0 and dated.data.times.tolist() == list(range(60, 1020, 60))
+    with pytest.raises(irgnm.InputError, match="The times are dates"):
+        replace(problem, data=data)
+
+
+def test_the_boreholes_starter_finds_the_constants_of_its_finite_volumes(tmp_path):
+    case = Path(__file__).parents[2] / "drivers" / "sandbox" / "case.toml"
+    result = irgnm.solve_case(case, overrides=["output.report=false"], out=tmp_path / "run")
+    assert result.converged
+    for name, truth in {"k": 2.4, "R": 0.13, "c": 3.6e6}.items():
+        found = result.summary["constants"][name]
+        assert abs(found["value"] - np.log(truth)) < 3 * found["std"] < 0.05
 
 
 def test_times_far_from_the_start_get_a_warning():

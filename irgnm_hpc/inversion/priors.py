@@ -112,9 +112,12 @@ def _solvable(level: Level, q: Array, movable: Array) -> tuple[Array, ConstantTr
 def _is_far(given: ConstantTrial, best: ConstantTrial) -> bool:
     if best.misfit > (1 - EXPLAINED) * given.misfit:
         return best.misfit < EXPLAINED * given.misfit and best.sensitivity >= BLIND * given.sensitivity
+    level = given.state.level
+    if not (level.linear or level.parameter.fields):  # a number's prior is only a start, and steps are dear here
+        return True
     slopes = sorted((given.sensitivity, best.sensitivity))
     remote = given.misfit > REMOTE**2 * best.misfit and len(given.residuals) >= ENOUGH_READINGS
-    return slopes[1] >= NONLINEARITY * slopes[0] or (remote and _has_plain_background(given.state.level))
+    return slopes[1] >= NONLINEARITY * slopes[0] or (remote and _has_plain_background(level))
 
 
 def _has_plain_background(level: Level) -> bool:

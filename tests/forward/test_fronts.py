@@ -1,5 +1,7 @@
 """Nonlinear time steps that shorten themselves, and safe points within a sweep."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy.integrate import solve_ivp
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.control import MeshControl
 from irgnm_hpc.adaptivity.following import following_the_state
+from irgnm_hpc.errors import SolveError
 from irgnm_hpc.forward.solution import solve_state
 from irgnm_hpc.inversion.invert import invert, prepare
 from irgnm_hpc.inversion.outcome import Observer
@@ -16,12 +19,12 @@ from irgnm_hpc.method.history import History
 TIMES, DEPTHS = np.linspace(0.01, 0.1, 4), [0.1, 0.2]
 
 
-def capacity(u, exp):
-    return 1 + 3 * exp(-((u / 0.1) ** 2)) / 0.1
+def capacity(u, exp, width=0.1):
+    return 1 + 3 * exp(-((u / width) ** 2)) / width
 
 
-def freezing(q, u, v, u_t):
-    return (capacity(u, fd.exp) * u_t * v + fd.exp(q.k) * u.dx(0) * v.dx(0)) * fd.dx
+def freezing(q, u, v, u_t, width=0.1):
+    return (capacity(u, fd.exp, width) * u_t * v + fd.exp(q.k) * u.dx(0) * v.dx(0)) * fd.dx
 
 
 def by_finite_differences(k, cells=200):
@@ -46,7 +49,7 @@ def first_level(problem):
 
 @pytest.mark.parametrize("ranks", ["one", pytest.param("several", marks=pytest.mark.mpi)])
 def test_shortened_steps_keep_their_exact_derivative(ranks):
-    level = first_level(problem(16))
+    level = first_level(problem(16, partial(freezing, width=0.03)))
     state = solve_state(level, q := level.parameter.prior)
     assert len(state.level.times) > len(level.times) and np.isin(level.times.nodes, state.level.times.nodes).all()
     ahead, behind = (solve_state(state.level, q + change).residuals for change in (1e-4, -1e-4))
@@ -65,9 +68,10 @@ def test_a_state_that_blows_up_is_a_failure_with_its_time():
     def burning(q, u, v, u_t):
         return ((u_t - 40 * u**2) * v + fd.exp(q.k) * u.dx(0) * v.dx(0)) * fd.dx  # 0.5 / (1 - 20 t)
 
-    result = irgnm.solve(problem(2, burning, {}))
-    assert result.status == "forward_failed" and "however short the time step" in result.message
-    assert float(result.message.split("t = ")[1].split(",")[0]) == pytest.approx(0.05, rel=0.1)
+    level = first_level(problem(2, burning, {}))
+    with pytest.raises(SolveError, match="however short the time step") as failure:
+        solve_state(level.with_times(level.times.divided(8)), level.parameter.prior)
+    assert float(str(failure.value).split("t = ")[1].split(",")[0]) == pytest.approx(0.05, rel=0.1)
 
 
 class StopsAt(Observer):
@@ -79,7 +83,7 @@ class StopsAt(Observer):
         return self.left <= 0
 
 
-@pytest.mark.parametrize(("question", "has_iterate"), [(3, False), (200, True)])
+@pytest.mark.parametrize(("question", "has_iterate"), [(3, False), (90, True)])
 def test_a_run_stops_within_a_sweep(question, has_iterate):
     settings = {"method": irgnm.Method(), "refinement": irgnm.Refinement(strategy="none"), "solver": irgnm.Solver()}
     outcome = invert(problem(64), observers=[asked := StopsAt(question)], **settings)

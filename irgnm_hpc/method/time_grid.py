@@ -35,6 +35,7 @@ _FROM_MOMENTS = np.linalg.inv([_WEIGHTS, _WEIGHTS * STAGE_TIMES, np.eye(STAGES)[
 class StageTime(float):
     """The time of a stage, which knows its step. Steps of different lengths that end together have different ones."""
 
+    __slots__ = ("begin", "end", "stage")
     begin: float
     end: float
     stage: int

@@ -231,7 +231,8 @@ class Formula:
         return f"Formula({self.text!r})"
 
     def __call__(self, argument: Any) -> Any:
-        parts = [argument[axis] for axis in range(len(self.variables))] if argument.ufl_shape else [argument]
+        is_position = getattr(argument, "ufl_shape", ()) or len(self.variables) > 1
+        parts = [argument[axis] for axis in range(len(self.variables))] if is_position else [argument]
         values = {name: known(argument) for name, known in self.fields.items()}
         try:
             return ufl.as_ufl(

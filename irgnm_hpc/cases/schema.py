@@ -226,7 +226,7 @@ TABLES: dict[str, dict[str, Key]] = {
 _OTHER_KEYS = {"model": _option, "experiment": _option, "petsc": _petsc_option}
 _ALTERNATIVES = {
     "model": ("name", "file"),
-    "mesh": ("square", "cube", "interval", "file"),
+    "mesh": ("square", "cube", "file", "interval"),
     "fields": ("file", "regions"),
     "penalty": ("kind", "file"),
     "misfit": ("kind", "file"),

@@ -24,7 +24,7 @@ from .stage import StageEquation
 FACTOR_SHARES = {"plain": 1 / 12, "enriched": 1 / 4, "check": 1 / 8}
 BYTES_PER_ENTRY = {1: 25, 2: 45, 3: 200}  # of a matrix with its factor, by dimension: a rough guess at the fill
 SETTLED, ROUNDING = 1e-9, 1e-6  # of the state: Newton's last correction, and one that may fail to shrink
-OF_THE_CHANGE = 1e-6  # the error that may be left, as a share of how far the state moves in a stage
+OF_THE_CHANGE = 1e-7  # the error that may be left, as a share of how far the state moves in a stage
 FAST_ENOUGH = 0.25  # a matrix serves Newton's method for as long as the corrections shrink by this factor
 MOST_ITERATIONS, SHORTEST = 30, 1e-2  # the latter of a correction
 

@@ -129,7 +129,8 @@ def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:
 
 def _announce(run: Run) -> None:
     if not run.iterate.level.context.problem.data.noise_is_known:
-        with suppress(SolveError):  # the driver will meet it again
+        # The driver will meet either again.
+        with suppress(SolveError, Interrupted), run.ledger.interruptible(run.journal.stop_requested):
             run.weigh_evidence(refit=False)  # the first mesh's error would pass for a correlation
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
 

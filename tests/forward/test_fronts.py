@@ -1,5 +1,6 @@
 """Nonlinear time steps that shorten themselves, and safe points within a sweep."""
 
+from dataclasses import replace
 from functools import partial
 
 import firedrake as fd
@@ -72,6 +73,19 @@ def test_a_state_that_blows_up_is_a_failure_with_its_time():
     with pytest.raises(SolveError, match="however short the time step") as failure:
         solve_state(level.with_times(level.times.divided(8)), level.parameter.prior)
     assert float(str(failure.value).split("t = ")[1].split(",")[0]) == pytest.approx(0.05, rel=0.1)
+
+
+def test_a_run_that_was_stopped_at_its_start_resumes_as_if_it_had_not_been(tmp_path):
+    def heat(q, u, v, u_t):
+        return (u_t * v + fd.exp(q.k) * u.dx(0) * v.dx(0)) * fd.dx
+
+    stated = replace(problem(4, heat), parameters={"k": irgnm.Parameter(kind="constant", prior="fit")})
+    settings = {"report": False, "method": irgnm.Method(max_steps=1)}
+    stopped = irgnm.solve(stated, out=tmp_path, wall_time=0, **settings)
+    assert stopped.status == "interrupted" and stopped.summary["misfit_over_noise"] is None
+    resumed, whole = irgnm.solve(stated, out=tmp_path, resume=True, **settings), irgnm.solve(stated, **settings)
+    assert resumed.history.found == whole.history.found and resumed.summary["I3"] == pytest.approx(whole.summary["I3"])
+    assert len(resumed.summary["launches"]) == 2
 
 
 class StopsAt(Observer):

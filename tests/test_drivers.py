@@ -54,7 +54,13 @@ def misfit_on_a_finer_mesh(problem, result):
 
 
 def test_every_case_is_tested():
-    assert {path.parent.name for path in DRIVERS.glob("*/case.toml")} <= {*FEATURES, "tank", "challenge", "plate", "wells"}
+    assert {path.parent.name for path in DRIVERS.glob("*/case.toml")} <= {
+        *FEATURES,
+        "tank",
+        "challenge",
+        "plate",
+        "wells",
+    }
 
 
 @pytest.mark.parametrize("name", FEATURES)

@@ -9,6 +9,7 @@ from scipy.spatial import Delaunay
 
 LEFT, RIGHT, HEIGHT = -20, 80, 20  # mm; the image begins at x = 0
 CENTRE, RADIUS = np.array([40, 10]), 4
+ROUNDING = 1e-6  # mm; points on the edge of the hole stay
 
 
 def radii(points):
@@ -37,7 +38,7 @@ def readings(path):
     """A row for each component. Wild values stay, and only the points outside the plate are left out."""
     table = np.loadtxt(path, delimiter=",", skiprows=1)
     x, y = table[:, :2].T
-    table = table[(x <= RIGHT) & (y >= 0) & (y <= HEIGHT) & (radii(table[:, :2]) >= RADIUS)]
+    table = table[(x <= RIGHT) & (y >= 0) & (y <= HEIGHT) & (radii(table[:, :2]) >= RADIUS - ROUNDING)]
     return np.vstack(
         [np.column_stack([table[:, :2], np.full(len(table), axis), table[:, 2 + axis]]) for axis in (0, 1)]
     )

@@ -72,7 +72,7 @@ def _in_space(trial: _Trial, meshes: MeshControl) -> _Trial | None:
     times = level.schedule.grid.nodes
     nodes = np.unique(np.linspace(1, len(times) - 1, FRAMES).round().astype(int))
     frames = zip(np.diff(times[nodes], prepend=times[0]), trial.state.frames(nodes), strict=True)
-    refined = meshes.where_steep(level, sum(span * steepness(level, u) for span, u in frames), 0)
+    refined = meshes.where_steep(level, np.sum([span * steepness(level, u) for span, u in frames], axis=0), 0)
     return _solved(refined.level, (*trial.records, refined.record), meshes) if isinstance(refined, Refined) else None
 
 

@@ -69,9 +69,11 @@ class Judge:
     def true_misfit(self, parameter):
         return np.sqrt(np.mean(((self.readings(parameter) - self.data.values) / self.data.sigma) ** 2))
 
-    def confirms(self, problem=None, **settings):
+    def confirms(self, problem=None, stop="evidence", **settings):
         """The result of a run that converges, whose answer holds up, and whose own check says the same."""
-        result = irgnm.solve(problem or self.problem(), method=irgnm.Method(tau=1.1), progress=False, **settings)
+        result = irgnm.solve(
+            problem or self.problem(), method=irgnm.Method(stop=stop, tau=1.1), progress=False, **settings
+        )
         assert result.converged, result.message
         assert (true := self.true_misfit(result.parameter)) <= HOLDS_UP
         assert result.summary["checked_misfit_over_noise"] == pytest.approx(true, abs=0.1)

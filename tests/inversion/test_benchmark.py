@@ -46,6 +46,15 @@ def test_practical_mode(case, sigma, error):
     assert true_misfit(posed.problem, result.parameter, mesh=square(256)) <= 1.15
 
 
+@pytest.mark.parametrize(("sigma", "error"), [("1e-2", 0.50), ("1e-4", 0.40)])
+def test_the_default_rule(case, sigma, error):
+    result = solve((posed := case(sigma)).problem)
+    assert result.converged and result.summary["stop"] == "evidence"
+    assert result.summary["relative_error"] <= error and result.summary["state_dofs"] < 30_000
+    assert result.summary["noise_correlation"] is None and not result.summary["suspects"]
+    assert true_misfit(posed.problem, result.parameter, mesh=square(128)) <= 1.15
+
+
 def test_a_fixed_coarse_mesh_fits_the_data_but_its_answer_does_not_hold_up(case):
     result = run(posed := case("1e-4", "mesh.square=16", "refinement.strategy=none"))
     assert result.summary["misfit_over_noise"] <= 1.1

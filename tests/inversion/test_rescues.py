@@ -24,7 +24,7 @@ def test_the_prior_is_shifted_where_steps_jam_at_the_edge_of_the_solvable_region
 
 def test_damped_steps_lead_on_where_no_part_of_a_gauss_newton_step_pays(monkeypatch):
     monkeypatch.setattr(descent.AlongStep, "pays", lambda *_: False)
-    steps = Judge(conduction, WALLS, cells=24).confirms().summary["steps"]
+    steps = Judge(conduction, WALLS, cells=24).confirms(stop="discrepancy").summary["steps"]
     assert len(steps) > 1 and all(step["damped"] for step in steps)
     assert all(step["I2"] == pytest.approx(0.35 * step["I3"], rel=0.2) for step in steps[:2])
 

@@ -194,17 +194,17 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     return Result(summary, history, functions, Layout.of(record), path, states)
 
 
-def _sampled_curves(result: Result, path: Path, posterior: bool, has_others: bool) -> tuple[list[str], Array] | None:
-    """None for a table of positions."""
+def _sampled_curves(result: Result, path: Path, posterior: bool, dimension: int) -> tuple[list[str], Array] | None:
+    """None for a table of positions, which serves if other parameters live on a mesh of this `dimension`."""
     from ..formats.tables.table import read_table
 
     def read() -> tuple[list[str], Array] | None:
         variables = sorted(set(result._layout.curves.values()))
-        table = read_table(path, unnamed=() if has_others or len(variables) > 1 else variables)
-        if has_others and AXES[0] in table:
+        table = read_table(path, unnamed=AXES[:dimension], also=variables, known={*variables, *AXES}.__contains__)
+        if dimension and AXES[0] in table:
             return None
         if len(given := [own for own in variables if own in table]) != 1:
-            wanted = " or ".join(variables) + (", or the coordinates of points" if has_others else "")
+            wanted = " or ".join(variables) + (", or the coordinates of points" if dimension else "")
             raise InputError(f"{path} must have the one column {wanted}.")
         points, columns = table.numbers(variable := given[0]), {}
         table.refuse(np.isnan(points), f"{variable} is missing. Fill it in, or remove the row.")
@@ -229,9 +229,12 @@ def sample_table(result: Result, path: Path, posterior: bool, warn: Callable[[st
     from ..formats.tables.table import read_points
 
     names = [name for name in result._layout.names if name not in result._layout.curves]
-    if result._layout.curves and (table := _sampled_curves(result, path, posterior, bool(names))):
+    mesh = result.parameters[names[0]].function_space().mesh() if names else None
+    if result._layout.curves and (
+        table := _sampled_curves(result, path, posterior, mesh.geometric_dimension if mesh else 0)
+    ):
         return table
-    mesh = result.parameters[names[0]].function_space().mesh()
+    assert mesh is not None
     points, lines = on_root(mesh.comm, lambda: read_points(path, mesh.geometric_dimension))
     columns = {name: result.sample(points, name) for name in names}
     if len(missed := np.flatnonzero(np.isnan(list(columns.values())).all(axis=0))):

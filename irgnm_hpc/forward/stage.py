@@ -65,7 +65,13 @@ class StageEquation(Equation):
     def mass(self, q: Array, u: Array) -> Operator:
         """M, without boundary conditions."""
         self._variables.set(q=q, u=u)
-        return self._mass.operator()
+        return self._constant_mass or self._mass.operator()
+
+    @cached_property
+    def _constant_mass(self) -> Operator | None:
+        x = self._variables
+        varies = self._has_time(self.mass_form) or not {*x.q, x.u, x.u_t}.isdisjoint(self.mass_form.coefficients())
+        return None if varies else self._mass.operator()
 
     def null_tests(self, q: Array, u: Array) -> Iterator[Operator]:
         yield self.at(self._variables.t.start, 0 * u).mass(q, u)

@@ -123,7 +123,9 @@ class ArrayForm:
                 table = patch.rule.weights[:, None] * patch.rule.table(space, test.axes)
                 entries = table.T[:, :, None] * _weighted(patch, values)  # by node, point and cell
                 places = trial.component + intervals[trial.intervals], patch.nodes(space)[:, None]
-                np.add.at(sums[part][:, :, column], tuple(np.broadcast_to(own, entries.shape) for own in places), entries)
+                np.add.at(
+                    sums[part][:, :, column], tuple(np.broadcast_to(own, entries.shape) for own in places), entries
+                )
         rows = np.array([self._over_ranks([own[number] for own in sums]) for number in range(size)]).T
         return np.broadcast_to(np.arange(size), rows.shape), rows
 

@@ -32,7 +32,10 @@ def test_splines_are_scipys():
 
 def test_look_ups_give_what_comparisons_do():
     mesh = problems.square(3)
-    table, v = Table(fd.VectorFunctionSpace(mesh, "CG", 1, dim=KNOTS.size)), fd.TestFunction(fd.FunctionSpace(mesh, "CG", 2))
+    table, v = (
+        Table(fd.VectorFunctionSpace(mesh, "CG", 1, dim=KNOTS.size)),
+        fd.TestFunction(fd.FunctionSpace(mesh, "CG", 2)),
+    )
     table.dat.data_wo[:] = table.entries = COEFFICIENTS
     x, y = fd.SpatialCoordinate(mesh)
     law = spline(KNOTS, table, 4 * x * y - 1.3)

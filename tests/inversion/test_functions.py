@@ -1,5 +1,8 @@
 """Whole inversions for series and laws, against closed forms."""
 
+import runpy
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -153,3 +156,21 @@ def test_simulated_readings_follow_a_true_series():
         dirichlet={1: lambda x, q: q, 2: 0}, initial=0, parameter=irgnm.Parameter(kind="series"), truth=lambda t: t**2,
     )  # fmt: skip
     assert np.std(irgnm.simulate(problem) - below(np.square).ravel()) == pytest.approx(1e-3, rel=0.2)
+
+
+def test_a_band_allows_for_a_field_that_can_stand_in_for_the_laws_level():
+    lone, _ = law_problem(lambda u: np.exp(0.3 + 0.2 * u), 1e-3, range=[0, 2])
+    model = irgnm.Model(lambda q, u, v: lone.model.residual(lambda own: q.f + q.k(own), u, v))
+    parameters = {"f": irgnm.Parameter(), "k": lone.parameter}
+    result = irgnm.solve(irgnm.Problem(lone.mesh, model, lone.data, dirichlet={1: 0}, parameters=parameters))
+    assert result.converged, result.message
+    assert result.sample([0.3, 0.8], "k.std").min() > 1
+
+
+def test_the_insulations_starter_finds_the_law_of_its_finite_volumes(tmp_path):
+    folder, u = Path(__file__).parents[2] / "drivers" / "insulation", np.linspace(320, 760, 45)
+    result = irgnm.solve_case(folder / "case.toml", overrides=["output.report=false"], out=tmp_path / "run")
+    assert result.converged, result.message
+    errors = result.sample(u, "k") - runpy.run_path(str(folder / "simulate.py"))["true_law"](u)
+    assert np.abs(errors).max() < 0.03
+    assert np.mean(np.abs(errors) < 1.96 * result.sample(u, "k.std")) > 0.85

@@ -153,6 +153,9 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str], known: Known)
     lines = decode(content, path).split("\n")
     top = [line[:_LONG_LINE].strip("\n ").lstrip("#%/ ") for line in lines[:MAX_TITLE_LINES]]
     found = _find_header(str(path), ([_split(line, mark, _HEADING) for mark in _DELIMITERS] for line in top), known)
+    found = found or next(
+        ((index, 0) for index, line in enumerate(top) if known(name_and_unit(line)[0])), None
+    )  # one column
     start = found[0] + 1 if found else 0
     body = ["" if line[:1] not in _DIGITS and _NO_ROW.match(line) else line for line in lines[start:]]
     first = next((line[:_LONG_LINE] for line in body if line.strip(' \t,;|"')), "")

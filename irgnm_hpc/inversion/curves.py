@@ -113,17 +113,17 @@ def _bands(
 
 
 def _free_levels(laplace: Laplace, parameter: DiscreteParameter, variance: float) -> Array:
-    """Rows whose outer products H^-1 gains if each field's prior may be off by a constant. The evidence cannot tell how
-    far off it is where a series or a law can stand in for that."""
-    fields = [part for part in parameter.fields if "l1" not in part.stated.penalty.kinds]  # type: ignore[union-attr]
-    if not fields:
+    """Rows whose outer products H^-1 gains if each function's prior may be off by a constant. The evidence cannot tell
+    how far off it is where another unknown can stand in for that."""
+    parts = parameter.functions
+    if len(parameter.parts) == 1:
         return np.empty((0, len(parameter.fixed)))
-    system, levels = laplace.system, np.array([parameter.only(own, ~own.fixed) for own in fields])
+    system, levels = laplace.system, np.array([parameter.only(own, ~own.fixed) for own in parts])
     pulls = system.precision.exact(levels) / system.beta
-    moves, images = map(np.array, zip(*(laplace.solve(pull, rtol=1e-8)[:2] for pull in pulls), strict=True))
+    moves, images = laplace.responses(pulls, np.zeros((len(parts), len(system.weights))))
     stiffness = reduced(laplace.comm, (levels - moves) @ system.precision.exact(levels - moves).T) / system.beta
     stiffness += images * system.weights @ images.T
-    stiffness += np.diag([2 * variance / (FREEDOM * parameter.unit_of(own)) ** 2 for own in fields])
+    stiffness += np.diag([2 * variance / (FREEDOM * parameter.unit_of(own)) ** 2 for own in parts])
     return np.linalg.solve(np.linalg.cholesky(stiffness), moves)
 
 

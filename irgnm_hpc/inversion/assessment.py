@@ -35,7 +35,7 @@ class Assessment:
     wild: dict[int, float]  # with a robust misfit: leave-one-out residuals, by reading
     residuals: Array  # of the linearised fit at the optimum; 0 where a reading is left out
     pattern: NoiseFit | None  # that those show, whether it is used or not
-    mean_beta: float
+    cautious_beta: float
     least_misfit: float = 0.0  # that a correlated fit reaches, at any beta nearby
 
     def fitted_to(self, context: Context) -> Context:
@@ -140,7 +140,9 @@ def _under_penalty(iterate: Iterate, prior: Prior, variance: float | None, beta:
             following, wild_before = other, frozenset(wild)
         found = on_root(iterate.level.comm, lambda: _assessed(sound, wild | known_wild, context, variance, misfit))
     return replace(
-        found, optimum=replace(found.optimum, beta=found.optimum.beta / weight), mean_beta=found.mean_beta / weight
+        found,
+        optimum=replace(found.optimum, beta=found.optimum.beta / weight),
+        cautious_beta=found.cautious_beta / weight,
     )
 
 
@@ -191,7 +193,9 @@ def _assessed(
         pattern = fit_noise(noise.origins.layout, errors, frozenset(aside), noise.fit, variance)
     residuals, closer = in_plain_terms(np.array([sound.residuals(own) for own in (found.beta, found.highest_beta)]))
     if noise.correlation is None:
-        return Assessment(found, found.variance, sound.noise_interval, wild, residuals, pattern, sound.mean_beta(found))
+        return Assessment(
+            found, found.variance, sound.noise_interval, wild, residuals, pattern, sound.cautious_beta(found)
+        )
     misfit, shown = count * np.mean(residuals[kept] ** 2), np.sum(errors[:, kept] ** 2) / len(kept)
     level = variance or max(shown, misfit / count, sound.least_variance)
     low, high = shown**0.5 * np.exp(np.array([-1, 1]) * (2 / noise.degrees_of_freedom) ** 0.5)
@@ -203,6 +207,6 @@ def _assessed(
         wild,
         residuals,
         pattern,
-        sound.mean_beta(found),
+        sound.cautious_beta(found),
         min(misfit, count * float(np.mean(closer[kept] ** 2))),
     )

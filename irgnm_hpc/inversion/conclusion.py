@@ -85,7 +85,7 @@ def conclude(
                 numbers = run.weigh_numbers() if level.parameter.has_numbers else None
                 beta = beta or (numbers.beta if numbers else 0.0)
                 if found and rules.optimum and (uncertainty or samples) and level.parameter.fields:
-                    beta = max(beta, found.mean_beta)
+                    beta = max(beta, found.cautious_beta)
                 request = Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run), maps)
                 outcome = replace(outcome, **posterior(iterate, request, numbers))
             except SolveError as error:  # the answer stands without it

@@ -1,4 +1,4 @@
-"""Fits the board of Leventon and De Lannoye (NIST, 2023, doi 10.18434/mds2-2940), and prints its law beside the maker's."""
+"""Fits the board of Leventon and De Lannoye (NIST, 2023, doi 10.18434/mds2-2940), and prints its law."""
 
 import argparse
 from pathlib import Path

@@ -214,7 +214,7 @@ def _sampled_curves(result: Result, path: Path, posterior: bool, dimension: int)
             if result._layout.curves[name] == variable and (posterior or field in (name, field_name(name, "std"))):
                 columns[field] = result.sample(points, field)
                 ends = "{:.6g} to {:.6g}".format(*result._curves.ends(name))
-        outside = np.isnan(list(columns.values())).all(axis=0)
+        outside = np.logical_and.reduce(np.isnan(list(columns.values())))
         table.refuse(outside, f"{variable} is outside the range of {ends}. Correct or remove it.")
         return [variable, *columns], np.column_stack([points, *columns.values()])
 

@@ -27,9 +27,10 @@ def first_knots(problem: Problem) -> dict[str, Knots]:
     found = {}
     for name, stated in problem.unknowns.items():
         if stated.kind == "law":
-            found[name] = Knots(np.linspace(*stated.range, FIRST_INTERVALS["law"] + 1))  # type: ignore[misc]
+            low, high = stated.range or ()
+            found[name] = Knots(np.linspace(low, high, FIRST_INTERVALS["law"] + 1))
         elif stated.kind == "series":
-            times, planned = np.unique(problem.data.times), problem.predictions and problem.predictions.times
+            times, planned = np.unique(problem.data.times), problem.predictions.times if problem.predictions else None
             knots = Knots(np.array([problem.start, max(times[-1], np.max(times if planned is None else planned))]))
             most = max(np.ceil(len(times) / FIRST_INTERVALS["series"]), 2)
             while (marks := np.diff(np.searchsorted(times, knots.places, "right")) > most).any():

@@ -67,7 +67,7 @@ def conclude(
     summary |= distances_to_truth(iterate) | constants(
         run, status, answer, found.optimum.variance if found else run.variance
     )
-    for_bands = max(beta, found.mean_beta) if found and beta else 0.0
+    for_bands = max(beta, found.cautious_beta) if found and beta else 0.0
     summary |= curves(run, answer, for_bands, _scatter(answer, status, found) if found else 1.0, samples)
     summary |= matern_priors(iterate, beta * run.variance)
 
@@ -91,7 +91,7 @@ def conclude(
                 numbers = run.weigh_numbers() if level.parameter.has_numbers else None
                 beta = beta or (numbers.beta if numbers else 0.0)
                 if found and rules.optimum and (uncertainty or samples) and level.parameter.functions:
-                    beta = max(beta, found.mean_beta)
+                    beta = max(beta, found.cautious_beta)
                 request = Request(beta, uncertainty or samples > 0, width, samples, *_calibration(run), maps)
                 outcome = replace(outcome, **posterior(iterate, request, numbers))
             except SolveError as error:  # the answer stands without it

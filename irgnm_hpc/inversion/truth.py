@@ -64,8 +64,8 @@ class Truth:
 
 def _curve_error(answer: Iterate, part: CurveUnknown) -> float | None:
     """A law's is taken where the states use it."""
-    ends = np.clip(answer.seen_ranges.get(part.name, (-np.inf, np.inf)), *part.knots.places[[0, -1]])
-    truth = values_of(part.stated.truth, points := np.linspace(*ends, 2001))
+    low, high = np.clip(answer.seen_ranges.get(part.name, (-np.inf, np.inf)), *part.knots.places[[0, -1]])
+    truth = values_of(part.stated.truth, points := np.linspace(low, high, 2001))
     error, norm = np.linalg.norm([part.as_curve(answer.state.q[part.place]).at(points) - truth, truth], axis=1)
     return float(error / norm) if norm > 0 and np.isfinite(error) else None
 

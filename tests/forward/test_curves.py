@@ -50,7 +50,7 @@ def diffusion(u, v, coefficient=1.0):
 
 
 CASES = {
-    "series as a source": (lambda q, u, v, u_t: u_t * v * dx + diffusion(u, v) - exp(q.s) * v * ds(2), {"s": SERIES}, 0),
+    "series as a load": (lambda q, u, v, u_t: u_t * v * dx + diffusion(u, v) - exp(q.s) * v * ds(2), {"s": SERIES}, 0),
     "series as a coefficient, beside a field": (
         lambda q, u, v, u_t: u_t * v * dx + diffusion(u, v, q.s * exp(q.f)), {"s": SERIES, "f": irgnm.Parameter()}, 0,
     ),

@@ -107,7 +107,8 @@ class NamedSensors:
             raise table.error(words.index(word), f"{why} It has {listed(self.names)}.")
         rows = np.array([found[word] for word in words])
         if not ("x" in table or names_sensors(table.names)):
-            table.refuse(rows < 0, "the sensor is missing. Give its name, or remove the row.")
+            filled = np.array(table.words("value")) != "" if "value" in table else True  # the others are left out
+            table.refuse((rows < 0) & filled, "the sensor is missing. Give its name, or remove the row.")
         columns = {name: self._column(table, name, rows) for name in KNOWN if name in self.table and name != "value"}
         columns[SENSOR] = _chosen([*self.names, ""], rows)
         kept = [column for column, name in enumerate(table.names) if name not in columns]

@@ -54,7 +54,7 @@ def misfit_on_a_finer_mesh(problem, result):
 
 
 def test_every_case_is_tested():
-    elsewhere = {"tank", "challenge", "plate", "wells", "sandbox"}
+    elsewhere = {"tank", "challenge", "plate", "wells", "sandbox", "insulation"}
     assert {path.parent.name for path in DRIVERS.glob("*/case.toml")} <= {*FEATURES, *elsewhere}
 
 

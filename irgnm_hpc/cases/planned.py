@@ -30,10 +30,8 @@ class PlanReader:
     def __call__(self, path: Path, **settings: Any) -> tuple[Planned, Array, list[str]]:
         """With the table's own sigma, which is NaN where it gives none, and warnings. Collective."""
         readings, text = on_root(self.comm, lambda: self._read(path))
-        sensors, where = (
-            with_functions(readings.sensors, self.functions),
-            {"source": str(path), "lines": readings.lines},
-        )
+        sensors = with_functions(readings.sensors, self.functions)
+        where: dict[str, Any] = {"source": str(path), "lines": readings.lines}
         return (
             Planned(sensors, times=readings.times, table=text, names=readings.names, **where, **settings),
             readings.sigma,

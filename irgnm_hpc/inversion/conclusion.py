@@ -67,7 +67,7 @@ def conclude(
     summary |= distances_to_truth(iterate) | constants(
         run, status, answer, found.optimum.variance if found else run.variance
     )
-    for_bands = max(beta, found.mean_beta) if found and beta else 0.0
+    for_bands = max(beta, found.cautious_beta) if found and beta else 0.0
     summary |= curves(run, answer, for_bands, _scatter(answer, status, found) if found else 1.0, samples)
     summary |= matern_priors(iterate, beta * run.variance)
 

@@ -25,5 +25,6 @@ def _in_utc(date: Any) -> Any:
     date = datetime.datetime.fromisoformat(date) if isinstance(date, str) else date
     if not isinstance(date, datetime.date | np.datetime64):
         raise TypeError
-    aware = isinstance(date, datetime.datetime) and date.tzinfo
-    return date.astimezone(datetime.UTC).replace(tzinfo=None) if aware else date
+    if isinstance(date, datetime.datetime) and date.tzinfo:
+        return date.astimezone(datetime.UTC).replace(tzinfo=None)
+    return date

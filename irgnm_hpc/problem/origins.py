@@ -91,7 +91,7 @@ class Origins:
         kind, own = self._entries[0][number]
         names, reading = (self.data.names or {}).get(KINDS[kind]), int(self.readings(number)[0])
         if KINDS[kind] == "sensor":
-            name = (names and names[reading]) or _place(self.data, reading)
+            name: str | None = (names[reading] if names else None) or _place(self.data, reading)
         else:
             name = names[own] if names and own < len(names) else None
         return {"name": str(own if name is None else name), "kind": KINDS[kind]}

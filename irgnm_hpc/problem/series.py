@@ -51,7 +51,7 @@ class TimeSeries:
         try:
             if np.asarray(given).dtype.kind not in "biuf":
                 raise ValueError
-            numbers = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+            numbers: Array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
         except (TypeError, ValueError):
             cure = "" if unix_seconds(given) is None else f" {COUNT_THEM}"
             raise InputError(f"{self.name} needs real numbers as its {key}, not {shown(given)}.{cure}") from None

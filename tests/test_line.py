@@ -1,6 +1,7 @@
 """Problems in one dimension, judged by closed forms."""
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
@@ -13,6 +14,7 @@ from scipy.integrate import cumulative_trapezoid
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.refinement import refine
 from irgnm_hpc.formats.meshes.mesh import interval_mesh, read_mesh
+from irgnm_hpc.formats.tables.table import read_points
 from irgnm_hpc.problem.simplex import cell_vertices
 from irgnm_hpc.report import figures
 
@@ -21,8 +23,8 @@ ON_RANKS = pytest.mark.parametrize("ranks", ["one", pytest.param("several", mark
 PLACES, FINE, SIGMA = np.linspace(0.02, 0.98, 25), np.linspace(0, 1, 10_001), 1e-3
 
 
-def rod(q, u, v):
-    return fd.exp(q) * u.dx(0) * v.dx(0) * fd.dx - v * fd.ds(2)
+def rod(q, u, v, k=1.0):
+    return k * fd.exp(q) * u.dx(0) * v.dx(0) * fd.dx - v * fd.ds(2)
 
 
 def temperatures(q):
@@ -109,6 +111,19 @@ def test_a_mesh_file_of_lines_has_regions_and_tagged_points(tmp_path):
     meshio.gmsh.write(tmp_path / "rod.msh", file, "2.2", binary=False)
     (x,) = fd.SpatialCoordinate(read_mesh(tmp_path / "rod.msh", MPI.COMM_WORLD)[0])
     assert [fd.assemble(x * own) for own in (fd.dx(5), fd.dx(6), fd.ds(7), fd.ds(8))] == pytest.approx([0.5, 7.5, 0, 4])
+
+
+def test_a_table_over_x_is_a_known_field_or_a_list_of_places(tmp_path):
+    (tmp_path / "log.csv").write_text("x,value\n1,3\n0,1\n0.25,2\n")
+    field = irgnm.read_field(tmp_path / "log.csv")
+    problem = replace(rod_problem(), model=irgnm.Model(rod, options={"k": field}))
+    exact = cumulative_trapezoid(1 / np.interp(FINE, [0, 0.25, 1], [1, 2, 3]), FINE, initial=0)
+    assert irgnm.predict(problem, 0.0, refinements=3) == pytest.approx(np.interp(PLACES, FINE, exact), abs=1e-4)
+    with pytest.raises(irgnm.InputError, match="x alone"):
+        field(fd.SpatialCoordinate(fd.UnitSquareMesh(1, 1)))
+    for text in ("x\n0.2\n0.5\n", "0.2\n0.5\n", "name;x (m)\na;0.2\nb;0.5\n"):
+        (tmp_path / "places.csv").write_text(text)
+        assert read_points(tmp_path / "places.csv", 1)[0].tolist() == [[0.2], [0.5]]
 
 
 def test_a_parameter_on_the_ends_is_refused():

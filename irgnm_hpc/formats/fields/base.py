@@ -57,6 +57,12 @@ class FileField(SampledField):
     def require_cover(self, mesh: fd.MeshGeometry) -> float:
         """Refuse a mesh on which values are lacking, or return how far it reaches beyond them. Collective."""
         dimension = len(self.low)
+        if dimension == 1 < mesh.geometric_dimension:
+            raise InputError(
+                f"{self.name} has values over x alone, but the mesh is no line. It needs a column named 'y'."
+            )
+        if dimension > mesh.geometric_dimension == 1:
+            raise InputError(f"{self.name} varies along y, but the mesh is 1D. Give the values over x alone.")
         if dimension > mesh.geometric_dimension:
             raise InputError(f"{self.name} varies along z, but the mesh is 2D. Give the values over x and y alone.")
         vertices = own_positions(mesh)[:, :dimension]

@@ -42,6 +42,8 @@ def read_samples(path: Path, column: str | None) -> FileField:
     for tolerance in _SAME_LINE:
         axes, indices = zip(*(_grid_lines(along, tolerance) for along in points.T), strict=True)
         shape, nodes = tuple(map(len, axes)), np.column_stack(indices)
+        if shape == (1,):
+            raise InputError(f"{path} has values at only one x. Add more, or give the field as a number.")
         if min(shape) > 1 and math.prod(shape) <= len(nodes) and math.prod(shape) == len(np.unique(nodes, axis=0)):
             rows, on_grid = _distinct(table, nodes, values), np.full(shape, np.nan)
             on_grid[tuple(nodes[rows].T)] = values[rows]
@@ -69,7 +71,9 @@ def _table(path: Path, name: str) -> Table:
 
 
 def _positions(table: Table, with_z: bool) -> Array:
-    """In 2D, unless there is a z that varies."""
+    """In 2D, unless there is a z that varies, or x alone."""
+    if "y" not in table and "z" not in table:
+        return coordinates(table, 1)
     if with_z and "z" in table and not np.isnan(table.numbers("z")).all():
         points = coordinates(table, 3)
         extent = np.ptp(points, axis=0)

@@ -135,6 +135,15 @@ def _find_header(source: str, candidates: Iterable[Sequence[list[str]]], known: 
     return best
 
 
+def _find_name(lines: Sequence[str], name: str) -> tuple[int, int] | None:
+    """The first line, and its way of splitting, that has a column of this name."""
+    for index, line in enumerate(lines):
+        for way, mark in enumerate(_DELIMITERS):
+            if name in (name_and_unit(cell)[0] for cell in _split(line, mark, _HEADING)):
+                return index, way
+    return None
+
+
 def _no_header(path: Path, first: str) -> InputError:
     if not first:
         return InputError(f"{path} is empty. It needs a header such as x,y,value, and one row for each reading.")
@@ -147,6 +156,8 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str], known: Known)
     lines = decode(content, path).split("\n")
     top = [line[:_LONG_LINE].strip("\n ").lstrip("#%/ ") for line in lines[:MAX_TITLE_LINES]]
     found = _find_header(str(path), ([_split(line, mark, _HEADING) for mark in _DELIMITERS] for line in top), known)
+    if not found and len(unnamed) == 1:  # as for places on a line
+        found = _find_name(top, unnamed[0])
     start = found[0] + 1 if found else 0
     body = ["" if line[:1] not in _DIGITS and _NO_ROW.match(line) else line for line in lines[start:]]
     first = next((line[:_LONG_LINE] for line in body if line.strip(' \t,;|"')), "")
@@ -159,7 +170,7 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str], known: Known)
     if delimiter not in first or delimiter == _SPACES:
         fitting = [mark for mark in _DELIMITERS if len(headings) == len(_split(first, mark)) > 1]
         fitting = [mark for mark in fitting if _is_data(_split(first, mark))]
-        if not found and not fitting:
+        if not found and not fitting and not (len(unnamed) == 1 and numerals.is_number(first)):
             raise _no_header(path, first)
         if fitting and (delimiter not in fitting or re.search(r"[,;]\s", first)):
             delimiter = fitting[0]

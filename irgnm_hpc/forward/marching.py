@@ -70,5 +70,5 @@ def steepness(level: Level, states: Array) -> Array:
 def _lifted(stepper: Stepper, states: Array, time: float) -> Array:
     """With the boundary values of that time, which may have jumped."""
     equation, u = stepper.equations[0], states[0].copy()
-    u[equation.fixed] = equation.boundary_values(time)
+    u[equation.fixed] = equation.boundary_values(time, stepper.q)
     return u

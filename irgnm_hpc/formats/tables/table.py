@@ -141,6 +141,16 @@ def _find_header(source: str, candidates: Iterable[Sequence[list[str]]], known: 
     return best
 
 
+def _find_name(lines: Sequence[str], names: Sequence[str], known: Known) -> tuple[int, int] | None:
+    """The first line, and its way of splitting, that has a column of these names, or only one that is known."""
+    for index, line in enumerate(lines):
+        for way, mark in enumerate(_DELIMITERS):
+            cells = [name_and_unit(cell)[0] for cell in _split(line, mark, _HEADING)]
+            if set(names) & set(cells) or (len(cells) == 1 and known(cells[0])):
+                return index, way
+    return None
+
+
 def _no_header(path: Path, first: str) -> InputError:
     if not first:
         return InputError(f"{path} is empty. It needs a header such as x,y,value, and one row for each reading.")
@@ -154,7 +164,7 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str], known: Known)
     top = [line[:_LONG_LINE].strip("\n ").lstrip("#%/ ") for line in lines[:MAX_TITLE_LINES]]
     found = _find_header(str(path), ([_split(line, mark, _HEADING) for mark in _DELIMITERS] for line in top), known)
     if not found and len(unnamed) < 2:  # one column, as for places on a line or for times
-        found = next(((index, 0) for index, line in enumerate(top) if known(name_and_unit(line)[0])), None)
+        found = _find_name(top, unnamed, known)
     start = found[0] + 1 if found else 0
     body = ["" if line[:1] not in _DIGITS and _NO_ROW.match(line) else line for line in lines[start:]]
     first = next((line[:_LONG_LINE] for line in body if line.strip(' \t,;|"')), "")

@@ -118,8 +118,9 @@ class LawUnknown(CurveUnknown):
         return table
 
     def assign(self, function: Table, values: Array, time: float) -> None:
-        function.entries = self.whole(values).copy()
-        assign(function, np.tile(function.entries, self.nodes))
+        if not np.array_equal(whole := self.whole(values), function.entries):
+            function.entries = whole.copy()
+            assign(function, np.tile(whole, self.nodes))
 
     def for_model(self, value: Any, time: Any) -> "Law":
         return Law(self, value)

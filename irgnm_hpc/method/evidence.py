@@ -145,6 +145,26 @@ class Evidence(ABC):
         filters = 1 - 1 / (1 + found.beta * self._spectrum.values)
         return float(found.beta * np.exp(np.sqrt(2 / max(self._spectrum.penalised @ filters**2, 1.0))))
 
+    def under_stated_prior(self, variance: float | None) -> Optimum:
+        """As `optimum`, where the prior's variance beta s^2 is 1."""
+        if variance is None:
+            variance = max(1 / self._betas[np.argmin(self._costs(None, True))], self.least_variance)
+        beta, free = 1 / float(variance), self.optimum(variance)
+        return Optimum(
+            beta, True, self.informed(beta), self.misfit(beta), float(variance), max(beta, free.highest_beta)
+        )
+
+    def least_cost(self, variance: float | None, stated_prior: bool) -> float:
+        """Minus twice the logarithm of the evidence, but for a constant that all priors share."""
+        costs = self._costs(variance, stated_prior)
+        fixed = variance and stated_prior
+        return float(np.interp(-np.log(variance or 1), np.log(self._betas), costs) if fixed else costs.min())
+
+    def _costs(self, variance: float | None, stated_prior: bool) -> Array:
+        (betas, objective, logarithms, _), count = self._path, len(self.data)
+        variances = variance or (1 / betas if stated_prior else objective / count)
+        return objective / variances + logarithms + count * np.log(variances)
+
     @cached_property
     def noise_interval(self) -> tuple[float, float]:
         """The 95% interval of s, from its likelihood at the best prior for each s. It starts at 0 if the data might

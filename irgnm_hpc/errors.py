@@ -7,7 +7,6 @@ from contextlib import suppress
 from numbers import Complex, Integral, Real
 from typing import Any
 
-
 SPLIT_COMPLEX = (
     "Give each reading as two real ones: its real and imaginary parts, as two components of the state, or its "
     "amplitude and phase, as two quantities. The manual's page on quantities shows both."
@@ -20,6 +19,10 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A PDE or a linear system could not be solved. Raised on every rank alike."""
+
+
+class Interrupted(Exception):  # noqa: N818
+    """The run was asked to stop, and has come to a safe point. Raised on every rank alike."""
 
 
 class OwnWarning(UserWarning):

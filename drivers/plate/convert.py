@@ -9,6 +9,7 @@ from scipy.spatial import Delaunay
 
 LEFT, RIGHT, HEIGHT = -20, 80, 20  # mm; the image begins at x = 0
 CENTRE, RADIUS = np.array([40, 10]), 4
+ROUNDING = 1e-6  # mm; points on the edge of the hole stay
 
 
 def radii(points):
@@ -37,7 +38,7 @@ def readings(path):
     """A row for each component. Wild values stay, and only the points outside the plate are left out."""
     table = np.loadtxt(path, delimiter=",", skiprows=1)
     x, y = table[:, :2].T
-    table = table[(x <= RIGHT) & (y >= 0) & (y <= HEIGHT) & (radii(table[:, :2]) >= RADIUS)]
+    table = table[(x <= RIGHT) & (y >= 0) & (y <= HEIGHT) & (radii(table[:, :2]) >= RADIUS - ROUNDING)]
     return np.vstack(
         [np.column_stack([table[:, :2], np.full(len(table), axis), table[:, 2 + axis]]) for axis in (0, 1)]
     )
@@ -47,14 +48,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image", type=Path, help="with the columns x, y, ux and uy, in mm")
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("data"))
+    parser.add_argument("--sigma", type=float, nargs=2, metavar=("UX", "UY"), help="the noise levels, in mm")
     arguments = parser.parse_args()
     arguments.out.mkdir(exist_ok=True)
-    np.savetxt(
-        arguments.out / "readings.csv",
-        readings(arguments.image),
-        "%.9g",
-        ",",
-        header="x,y,component,value",
-        comments="",
-    )
+    table, header = readings(arguments.image), "x,y,component,value"
+    if arguments.sigma:
+        table, header = np.column_stack([table, np.take(arguments.sigma, table[:, 2].astype(int))]), f"{header},sigma"
+    np.savetxt(arguments.out / "readings.csv", table, "%.9g", ",", header=header, comments="")
     meshio.gmsh.write(arguments.out / "plate.msh", mesh(), "2.2", binary=False)

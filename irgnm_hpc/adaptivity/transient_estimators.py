@@ -7,18 +7,19 @@ under halved steps, in the same spaces. Adjoint sweeps tell where each arises.
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 from mpi4py import MPI
 
 from ..forward.solution import solve_state
-from ..forward.stepping import Stages
 from ..forward.transient import Evolution, TransientState
-from ..method.time_grid import STAGES
+from ..method.time_grid import STAGES, TimeGrid
 from ..parallel import Array, reduced
 from ..step.gauss_newton import Step, StepProblem
-from .enrichment import Enrichment, Estimate, summing_to
+from .enrichment import Enrichment, Estimate, summing_to, total_of
 from .estimators import mean
+from .knots import in_proportion, knot_errors
 from .priors import PriorResiduals
 
 
@@ -31,7 +32,9 @@ class TransientEstimator:
         if enriched is None:
             q, u = enrichment.parameters.up(plain.q), enrichment.states.up(plain.u)
             enriched = TransientState.solved(enrichment.level, q, u).observable()
-        self.enriched, self.halved = enriched, plain.with_times_of(enrichment.in_time)
+        own = plain.level.times is enrichment.plain.times  # a reference state may have had to shorten some steps
+        halved = enrichment.in_time if own else plain.level.with_times(plain.level.schedule.grid.divided(2))
+        self.enriched, self.halved = enriched, plain.with_times_of(halved)
 
     @property
     def prediction(self) -> Array:
@@ -71,13 +74,18 @@ class TransientEstimator:
             return np.where(fixed[rows], enriched, spaces.up(plain))
 
         for own, plain in zip(rich.evolutions, self.plain.evolutions, strict=True):
-            for step, coarse in zip(
-                own.adjoint_steps(rich.observation, weights), plain.trajectory.backward(), strict=True
-            ):
+            coarse = next(backward := plain.trajectory.backward())
+            for step in own.adjoint_steps(rich.observation, weights):
+                while coarse.step.times[0] > step.stages.step.times[0]:
+                    if (earlier := next(backward, None)) is None:
+                        break
+                    coarse = earlier
+                if coarse.step.times[0] != step.stages.step.times[0]:  # only one of the two has had to shorten it
+                    continue
                 first = embedded(coarse.start, step.stages.start, own.rows)
                 stages = replace(step.stages, start=first, values=embedded(coarse.values, step.stages.values, own.rows))
                 residuals = np.concatenate([own.stepper.residuals(stages, stage) for stage in range(STAGES)])
-                products += spaces.products(residuals, np.concatenate(step.v))
+                products += spaces.products(residuals, np.concatenate(step.v * ~fixed[own.rows]))
             by_start[own.rows] = step.by_start + own.schedule.read_transposed(rich.observation, 0, weights)
         residuals = start.at(embedded(self.plain.u, rich.u, slice(None))).equation_residuals()
         return -spaces.in_cells(products + spaces.products(residuals, start.solve(by_start, transposed=True)))
@@ -88,25 +96,23 @@ class TransientEstimator:
         weights = mean(own.by_readings(by_residuals) for own in (plain, self.halved))
         steps, at_nodes = np.zeros(len(grid)), np.zeros(len(weights))
         for own, halved in zip(plain.evolutions, self.halved.evolutions, strict=True):
-            for step, (second, first) in zip(
-                own.adjoint_steps(plain.observation, weights), _in_pairs(halved), strict=True
+            for step, (start, end) in zip(
+                own.adjoint_steps(plain.observation, weights), _across(halved, grid), strict=True
             ):
-                before, after, number = (
-                    first.start - step.stages.start,
-                    second.end - step.stages.end,
-                    step.stages.step.number,
-                )
+                before, after, number = start - step.stages.start, end - step.stages.end, step.stages.step.number
                 steps[number] += np.vdot(step.by_end, after) - np.vdot(step.by_start, before)
                 at_nodes += own.schedule.read(plain.observation, number + 1, after)
         between = weights * (self.halved.readings - plain.readings - reduced(self.comm, at_nodes))
-        return reduced(self.comm, steps) + np.bincount(
-            grid.steps_at(self.context.problem.data.times), between, len(grid)
-        )
+        times, shares = np.append(grid.nodes[1:], self.context.problem.data.times), reduced(self.comm, steps)
+        common = self.enrichment.plain.schedule.grid
+        return np.bincount(common.steps_at(times), np.append(shares, between), len(common))
 
 
-def _in_pairs(evolution: Evolution) -> Iterator[tuple[Stages, Stages]]:
-    steps = evolution.trajectory.backward()
-    return zip(steps, steps, strict=True)
+def _across(finer: Evolution, grid: TimeGrid) -> Iterator[tuple[Array, Array]]:
+    """Its states at the start and the end of each step of a coarser grid, the last first."""
+    for _, parts in groupby(finer.trajectory.backward(), lambda own: grid.steps_at(own.step.times[0])):
+        last, *others = parts
+        yield others[-1].start, last.end
 
 
 class TransientStepEstimator:
@@ -143,8 +149,16 @@ class TransientStepEstimator:
     @cached_property
     def eta_dI2(self) -> Estimate:
         """It has no part in time: the slope needs a digit only, and the misfit asks more of the steps."""
-        cells = summing_to(self.enriched.dI2_dbeta - self.plain.dI2_dbeta, np.abs(self.eta1.cells), self.old.comm)
-        return Estimate.of("eta_dI2", cells, self.old.comm)
+        knots = self._knots(difference := self.enriched.dI2_dbeta - self.plain.dI2_dbeta)
+        cells = summing_to(difference - total_of(knots), np.abs(self.eta1.cells), self.old.comm)
+        return Estimate.of("eta_dI2", cells, self.old.comm, knots=knots)
+
+    @cached_property
+    def _knot_errors(self) -> dict[str, Array]:
+        return knot_errors(self.plain, self.enriched, self._p)
+
+    def _knots(self, difference: float) -> dict[str, Array]:
+        return in_proportion(self._knot_errors, difference, self.enriched.I1 - self.plain.I1)
 
     def eta4(self, new: TransientEstimator, length: float = 1.0) -> Estimate:
         """`new` belongs to the parameter after a step of this length."""
@@ -165,5 +179,9 @@ class TransientStepEstimator:
         pattern, comm = self._ahead.eta3, self.old.comm
         assert pattern.steps is not None
         share = min(self.plain.I2 / (self._ahead.plain.misfit or 1.0), 1.0) ** 0.5  # its weights are the residuals
-        steps = summing_to(in_time, share * pattern.steps, MPI.COMM_SELF)
-        return Estimate.of(name, summing_to(in_space, own + share * pattern.cells, comm), comm, steps)
+        grid, ahead = (own.plain.level.schedule.grid for own in (self.old, self._ahead))  # the latter may be finer
+        steps = np.bincount(grid.steps_at(ahead.nodes[1:]), share * pattern.steps, len(grid))
+        steps = summing_to(in_time, steps, MPI.COMM_SELF)
+        knots = self._knot_errors if name == "eta1" else self._knots(in_space)
+        cells = summing_to(in_space - total_of(knots), own + share * pattern.cells, comm)
+        return Estimate.of(name, cells, comm, steps, knots)

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from ..errors import InputError, require_type
 from ..geometry import AXES
 from ..method.history import History, field_name
 from ..parallel import Array, on_root
-from ..results.checkpoint import read_functions
+from ..results.checkpoint import read_checkpoint
+from ..results.curves import StoredCurves
 from ..results.layout import Layout
-from ..results.sampling import sample
+from ..results.sampling import sample, state_at
 from ..results.stored import history_in, read_record, read_summary
 from ..words import counted
 
@@ -40,12 +41,15 @@ class Result:
         functions: dict[str, fd.Function],
         layout: Layout,
         folder: Path | None,
+        states: Sequence[fd.Function] = (),
     ) -> None:
         self.summary = summary
         self.history = history
         self.folder = folder and folder.absolute()
         self._functions = functions
         self._layout = layout
+        self._states = list(states)
+        self._curves = StoredCurves(history, summary)
 
     @property
     def status(self) -> str:
@@ -63,14 +67,35 @@ class Result:
         return self.summary["message"]
 
     @property
-    def parameter(self) -> fd.Function:
-        """The parameter on the final mesh. If it lives on a boundary, its other values mean nothing."""
-        return self._functions[self._only_name]
+    def parameter(self) -> Any:
+        """The parameter on the final mesh. If it lives on a boundary, its other values mean nothing.
+
+        A series or a law is no `Function`, but one that is called with numbers or with a UFL scalar.
+        """
+        return self.parameters[self._only_name]
 
     @property
-    def parameters(self) -> dict[str, fd.Function]:
+    def parameters(self) -> dict[str, Any]:
         """Each of several parameters by its name. The summary's `constants` have the numbers, with their error bars."""
-        return {name: self._functions[name] for name in self._layout.names}
+        return {name: self._curves.by_name.get(name) or self._functions[name] for name in self._layout.names}
+
+    @property
+    def state(self) -> fd.Function:
+        """The PDE's solution for the answer, at the last time if it depends on time. `solution.pvd` has earlier times.
+        A loaded result has it in a discontinuous space, and a mixed state as one vector of all its components."""
+        if len(self.states) > 1:
+            raise InputError(f"This result has {len(self.states)} experiments. Take one of its states, as states[0].")
+        return self.states[0]
+
+    @property
+    def states(self) -> list[fd.Function]:
+        """The `state` of each experiment. A survey keeps only that of its first electrode and wavenumber."""
+        if not self._states:
+            raise InputError(
+                "This result holds no state: its run has not ended, never solved the PDE, or was stored by an earlier "
+                "release."
+            )
+        return self._states
 
     @property
     def _only_name(self) -> str:
@@ -104,22 +129,37 @@ class Result:
         """An array of a field's values at points. It has NaN where the parameter does not live.
 
         Args:
-            points: A row of coordinates for each.
+            points: A row of coordinates for each. For a series or a law, a list of times or of arguments.
             field: `"parameter"`, or if the run computed them `"resolution"`, `"average"`, `"std"`, `"sample_0"`, ...
                 Of several parameters, `"NAME"`, `"NAME.std"` and so on. The name that the run gave to exp(q) serves
                 too, as `"resistivity"` does for a survey. A pair of surveys has `"change"`, q less its prior.
+                `"state"` gives the `state`, with a column for each component if there are several.
         """
         if field == self._layout.exponential:
             return np.exp(self.sample(points))
-        if field not in self._functions:
-            raise InputError(f"This result has no field {field!r}. It has {', '.join(self._functions)}.")
-        dimension = self._functions[field].function_space().mesh().geometric_dimension
+        if field in self._curves.fields:
+            return self._curves.sample(points, field)
+        if field not in self._functions and field != "state":
+            raise InputError(
+                f"This result has no field {field!r}. It has {', '.join([*self._functions, *self._curves.fields])}."
+            )
+        dimension = (
+            (self.state if field == "state" else self._functions[field])
+            .function_space()
+            .mesh()
+            .unique()
+            .geometric_dimension
+        )
         try:
             coordinates = np.array(points, dtype=float)
         except (TypeError, ValueError):
             coordinates = np.empty(())
+        if coordinates.ndim == dimension == 1:
+            coordinates = coordinates[:, None]
         if coordinates.ndim != 2 or coordinates.shape[1] != dimension or not np.isfinite(coordinates).all():
             raise InputError(f"The points must be an array with {dimension} finite coordinates in each row.")
+        if field not in self._functions:
+            return state_at(self.state, coordinates)
         return sample(self._functions[field], coordinates, self._layout.boundary_of(field))
 
     def figures(self) -> Any:
@@ -150,7 +190,35 @@ def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> 
         steps = len(history.steps)
         message = f"The run is still going, or was killed. This is its checkpoint after {counted(steps, 'step')}."
         summary = {"status": "unfinished", "message": message, "newton_steps": steps, "seconds": record["seconds"]}
-    return Result(summary, history, read_functions(path, comm), Layout.of(record), path)
+    _, functions, states = read_checkpoint(path, comm)
+    return Result(summary, history, functions, Layout.of(record), path, states)
+
+
+def _sampled_curves(result: Result, path: Path, posterior: bool, dimension: int) -> tuple[list[str], Array] | None:
+    """None for a table of positions, which serves if other parameters live on a mesh of this `dimension`."""
+    from ..formats.tables.table import read_table
+
+    def read() -> tuple[list[str], Array] | None:
+        variables = sorted(set(result._layout.curves.values()))
+        table = read_table(path, unnamed=AXES[:dimension], also=variables, known={*variables, *AXES}.__contains__)
+        if dimension and AXES[0] in table:
+            return None
+        if len(given := [own for own in variables if own in table]) != 1:
+            wanted = " or ".join(variables) + (", or the coordinates of points" if dimension else "")
+            raise InputError(f"{path} must have the one column {wanted}.")
+        points, columns = table.numbers(variable := given[0]), {}
+        table.refuse(np.isnan(points), f"{variable} is missing. Fill it in, or remove the row.")
+        for field, (name, _) in sorted(
+            result._curves.fields.items(), key=lambda own: result._layout.names.index(own[1][0])
+        ):
+            if result._layout.curves[name] == variable and (posterior or field in (name, field_name(name, "std"))):
+                columns[field] = result.sample(points, field)
+                ends = "{:.6g} to {:.6g}".format(*result._curves.ends(name))
+        outside = np.isnan(list(columns.values())).all(axis=0)
+        table.refuse(outside, f"{variable} is outside the range of {ends}. Correct or remove it.")
+        return [variable, *columns], np.column_stack([points, *columns.values()])
+
+    return on_root(MPI.COMM_WORLD, read)
 
 
 def sample_table(result: Result, path: Path, posterior: bool, warn: Callable[[str], None]) -> tuple[list[str], Array]:
@@ -160,8 +228,13 @@ def sample_table(result: Result, path: Path, posterior: bool, warn: Callable[[st
     """
     from ..formats.tables.table import read_points
 
-    names = result._layout.names
-    mesh = result.parameters[names[0]].function_space().mesh()
+    names = [name for name in result._layout.names if name not in result._layout.curves]
+    mesh = result.parameters[names[0]].function_space().mesh() if names else None
+    if result._layout.curves and (
+        table := _sampled_curves(result, path, posterior, mesh.geometric_dimension if mesh else 0)
+    ):
+        return table
+    assert mesh is not None
     points, lines = on_root(mesh.comm, lambda: read_points(path, mesh.geometric_dimension))
     columns = {name: result.sample(points, name) for name in names}
     if len(missed := np.flatnonzero(np.isnan(list(columns.values())).all(axis=0))):

@@ -17,9 +17,10 @@ from numpy.typing import ArrayLike
 
 from .. import models
 from ..errors import InputError, require_one_of, require_positive
-from ..formats.meshes.mesh import read_mesh, unit_mesh
+from ..formats.meshes.mesh import interval_mesh, read_mesh, unit_mesh
 from ..formats.meshes.tags import whole_number
-from ..formats.tables.table import NoRowsError, read_table
+from ..formats.tables.table import NoRowsError
+from ..formats.tables.times import TableClock
 from ..formats.text import listed, quoted, suggestion
 from ..method.history import UNNAMED
 from ..method.settings import Method, Refinement, Solver
@@ -34,12 +35,14 @@ from ..problem.problem import Problem
 from . import formula
 from .electrodes import PointElectrodes, read_electrodes
 from .entries import Entries
+from .loggers import LoggerLayout, NamedSensors
 from .model_file import ModelFile, PythonFile
 from .named_fields import named_fields
 from .planned import PlanReader
 from .quantities import Vocabulary, with_functions
 from .readings import Readings, SensorFrame, read_readings
 from .schema import TABLES, Document, Output, as_written, is_number, read_document
+from .series import add_series
 
 Built = TypeVar("Built")
 
@@ -115,10 +118,17 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     _check_options(document, model_file)
     names = _experiment_names(document)
 
-    if "mesh" not in inputs:
+    if "mesh" in inputs:
+        mesh, tags = read_mesh(inputs["mesh"], comm)
+    elif "interval" in tables["mesh"]:
+        mesh, tags = interval_mesh(comm, tables["mesh"]["interval"])
+    else:
         _require_room(document, model_file, refinement.max_dofs)
-    mesh, tags = read_mesh(inputs["mesh"], comm) if "mesh" in inputs else unit_mesh(comm, **tables["mesh"])
+        mesh, tags = unit_mesh(comm, **tables["mesh"])
     fields = named_fields(document, mesh, tags.region)
+    time = {key: value for key, value in tables["time"].items() if key != "initial"}
+    clock = TableClock(**time, place=document.place("time.start"))
+    add_series(document, clock, fields, comm)
     entries = Entries(document, mesh, tags, model_file, fields)
     space: dict[str, Any] = {"state_space": model_file.state_space} if model_file.state_space else {}
     state = tables["state"] | {"guess": entries.guess()}
@@ -136,14 +146,15 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
     parameter = _build(document, "parameter", Parameter, **entries.parameter(tables["parameter"], "parameter"))
     named = {name: _named_parameter(entries, name, own) for name in tables["parameters"]}
     initial = entries.initial()
-    truth = entries.field(tables["truth"].get("parameter"), "truth.parameter")
+    truth = entries.value_of(tables["parameter"], tables["truth"].get("parameter"), "truth.parameter")
 
     dimension, electrodes = mesh.geometric_dimension, None
     if "electrodes" in inputs:
         electrodes = on_root(comm, lambda: read_electrodes(inputs["electrodes"], dimension))
     choices = [None] if "combination" in tables["data"] else names
-    frame = SensorFrame(dimension, domain_size(mesh), tags, choices, initial is not None, electrodes)
-    frame = replace(frame, quantities=Vocabulary([*named, UNNAMED], list(model_file.quantities)))
+    quantities = Vocabulary([*named, UNNAMED], list(model_file.quantities))
+    layout = on_root(comm, lambda: _layout(document))
+    frame = SensorFrame(dimension, domain_size(mesh), tags, choices, electrodes, quantities, layout, clock)
     readings = on_root(
         comm, lambda: read_readings(inputs["data"], inputs.get("reference"), frame, values_needed=values_needed)
     )
@@ -158,7 +169,8 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         predictions, _, remarks = read_plan(inputs["predictions"], **settings)
     warnings = [*tags.warnings, *fields.warnings, *fields.unused_warnings(), *readings.warnings, *remarks]
     noise = _noise(document, readings, warnings, needed=not values_needed)
-    called = {"experiment": names, "electrode": electrodes.names if electrodes else []}
+    called: dict[str, Any] = {"experiment": names, "electrode": electrodes.names if electrodes else []}
+    called |= {"sensor": readings.names} if readings.names else {}
     problem = Problem(
         mesh,
         model,
@@ -172,6 +184,7 @@ def load_case(path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm
         parameters=named or None,
         initial=initial,
         predictions=predictions,
+        start=clock.first,
     )
     return Case(
         problem=problem,
@@ -196,22 +209,31 @@ def data_at_hand(path: Path, overrides: Sequence[str]) -> str:
     if isinstance(data := as_written(path, overrides).tables.get("data", {}), dict) and "file" not in data:
         return "none"
     try:
-        table = read_table(Path(read_document(path, overrides).tables["data"]["file"]))
+        document = read_document(path, overrides)
+        table = _layout(document).rows(Path(document.tables["data"]["file"]), [])
     except NoRowsError:
         return "none"
     return "places" if np.isnan(table.numbers("value")).all() else "values"
 
 
+def _layout(document: Document) -> LoggerLayout:
+    sensors = document.tables["data"].get("sensors")
+    return LoggerLayout(bool(document.tables["time"]), NamedSensors.read(Path(sensors)) if sensors else None)
+
+
 def _inputs(document: Document) -> dict[str, Path]:
     tables = document.tables
     inputs = {"case": Path(os.path.abspath(document.path))}
-    with_file = {name: tables[name] for name in TABLES if "file" in TABLES[name] and name != "fields"}
+    with_file = {name: tables[name] for name in TABLES if "file" in TABLES[name] and name not in ("fields", "series")}
+    with_file |= {f"series {name}": table for name, table in tables["series"].items()}
     with_file |= {f"field {name}": table for name, table in tables["fields"].items()}
     with_file |= {
         f"parameters.{name}.penalty": table.get("penalty", {}) for name, table in tables["parameters"].items()
     }
     inputs |= {role: Path(table["file"]) for role, table in with_file.items() if "file" in table}
-    inputs |= {role: Path(tables["data"][role]) for role in ("reference", "electrodes") if role in tables["data"]}
+    inputs |= {
+        role: Path(tables["data"][role]) for role in ("reference", "electrodes", "sensors") if role in tables["data"]
+    }
     if "functions" in tables["predictions"]:
         inputs["predictions' functions"] = Path(tables["predictions"]["functions"])
     if "model" not in inputs:

@@ -23,7 +23,11 @@ class Experiments:
         self, context: Context, parameter: DiscreteParameter, space: Any, quadrature_degree: int, at_start: bool = False
     ) -> None:
         self._context, self._problem, self.quadrature_degree = context, context.problem, quadrature_degree
-        self.space, self.mesh, self.variables = space, space.mesh().unique(), Variables(parameter, space)
+        self.space, self.mesh, self.variables = (
+            space,
+            space.mesh().unique(),
+            Variables(parameter, space, context.problem.start),
+        )
         self.at_start, self.evolves = at_start, context.problem.time_dependent and not at_start
         self._equations: dict[int, Equation] = {}
 
@@ -48,12 +52,14 @@ class Experiments:
 
     def dirichlet(self, experiment: int) -> dict[Any, Any]:
         values = {**self._problem.dirichlet, **self._problem.experiments[experiment].dirichlet}
-        return {tag: self._at_own_time(value) for tag, value in values.items()}
+        q = model_parameter(self._context, self.variables, on_boundary=True)
+        return {tag: given(self._at_own_time(value), q=q) for tag, value in values.items()}
 
     def share_operator(self, first: Equation, second: Equation) -> bool:
         one, other = first.state_form, second.state_form
         return (
             first.linear
+            and not (first.boundary.unknowns or second.boundary.unknowns)
             and one.signature() == other.signature()
             and list(map(id, _terminals(one))) == list(map(id, _terminals(other)))
             and not reduced(self.mesh.comm, np.count_nonzero(first.fixed != second.fixed))

@@ -22,11 +22,11 @@ from .stage import StageEquation
 
 # Of solver.memory_mb, for the factorisations at one parameter. Two parameters are alive at a time.
 FACTOR_SHARES = {"plain": 1 / 12, "enriched": 1 / 4, "check": 1 / 8}
-BYTES_PER_ENTRY = {2: 45, 3: 200}  # of a matrix with its factor, by dimension: a rough guess at the fill
+BYTES_PER_ENTRY = {1: 25, 2: 45, 3: 200}  # of a matrix with its factor, by dimension: a rough guess at the fill
 SETTLED, ROUNDING = 1e-9, 1e-6  # of the state: Newton's last correction, and one that may fail to shrink
+OF_THE_CHANGE = 1e-7  # the error that may be left, as a share of how far the state moves in a stage
 FAST_ENOUGH = 0.25  # a matrix serves Newton's method for as long as the corrections shrink by this factor
-MOST_ITERATIONS = 60
-EASED_SHIFTS = 4.0 ** np.arange(8, -1, -1)  # over the stage's own: ever longer steps, each a start for the next
+MOST_ITERATIONS, SHORTEST = 30, 1e-2  # the latter of a correction
 
 
 @dataclass(frozen=True)
@@ -62,14 +62,18 @@ class Stepper:
         self._fixed, self._nullspace = self.equations[0].fixed, level.nullspace(group[0])
         self._kept: dict[Hashable, Any] = {}
         self._newton: tuple[float, LinearSolver] | None = None  # the latest, with its shift
+        self._rate: Array | None = None  # that of the latest stage
 
     def advance(self, step: TimeStep, start: Array) -> Stages:
         """Raises SolveError."""
+        self._level.context.ledger.safe_point(self._level.comm)
         stages = Stages(step, start, np.empty((STAGES, *start.shape)))
+        if not step.number:
+            self._rate = None
         for stage, time in enumerate(step.times):
             stages.values[stage] = stages.values[stage - 1] if stage else start
             for equation, values in zip(self.equations, stages.values[stage], strict=True):
-                values[self._fixed] = equation.boundary_values(time)
+                values[self._fixed] = equation.boundary_values(time, self.q)
             if self.equations[0].linear:
                 stages.values[stage] -= self._matrices(stages, stage)[0].solve(self.residuals(stages, stage))
             else:
@@ -78,15 +82,19 @@ class Stepper:
 
     def linearised(self, stages: Stages, w: Array, loads: Array | None) -> Array:
         """The change at the step's end, for the change w at its start and these changes of the stages' residuals."""
+        self._level.context.ledger.safe_point(self._level.comm)
         changes = Stages(stages.step, w, np.empty((STAGES, *w.shape)))
         for stage in range(STAGES):
             solver, mass = self._matrices(stages, stage)
             load = stages.step.shift * mass(changes.base(stage))
             changes.values[stage] = solver.solve(load if loads is None else load - loads[stage])
+            if loads is not None and self.equations[0].boundary.unknowns:
+                changes.values[stage][:, self._fixed] = -loads[stage][:, self._fixed]
         return changes.end
 
     def adjoint(self, stages: Stages, gradients: Array) -> tuple[Array, Array]:
         """From rows of gradients by the step's end: the adjoint stages, and the gradients by its start."""
+        self._level.context.ledger.safe_point(self._level.comm)
         v, by_base = np.empty((2, STAGES, *gradients.shape))
         for stage in reversed(range(STAGES)):
             solver, mass = self._matrices(stages, stage)
@@ -95,6 +103,8 @@ class Stepper:
             v[stage] = solver.solve(load, transposed=True)
             by_base[stage] = mass.transposed(v[stage])
             by_base[stage] *= stages.step.shift
+            if self.equations[0].boundary.unknowns:  # whose equations u - g = 0 have multipliers too
+                v[stage][:, self._fixed] = load[:, self._fixed]
         return v, np.tensordot(FROM_START, by_base, 1)
 
     def residuals(self, stages: Stages, stage: int) -> Array:
@@ -149,18 +159,16 @@ class Stepper:
         """A nonlinear stage, from the guess that it holds."""
         step, base, u = stages.step, stages.base(stage)[0], stages.values[stage, 0]
         solved = self._by_snes if self._has_options else self._iterated
-        with suppress(SolveError):
-            return solved(step.times[stage], step.shift, base, step.loads(stage)[0], u)
-        for factor in EASED_SHIFTS:
-            self._newton = None
-            u = solved(step.times[stage], factor * step.shift, base, step.loads(stage)[0], u)
+        rate, self._rate = self._rate, None
+        u = solved(step.times[stage], step.shift, base, step.loads(stage)[0], u, rate)
+        self._rate = step.shift * (u - base)
         return u
 
     @cached_property
     def _has_options(self) -> bool:
         return has_options(snes.PREFIX)
 
-    def _by_snes(self, time: float, shift: float, base: Array, load: Array, u: Array) -> Array:
+    def _by_snes(self, time: float, shift: float, base: Array, load: Array, u: Array, _: Array | None) -> Array:
         """For a user's options, which are meant for PETSc's solver. That keeps no matrix from stage to stage."""
 
         def at(u: Array) -> StageEquation:
@@ -178,9 +186,11 @@ class Stepper:
         return u
 
     @np.errstate(all="ignore")
-    def _iterated(self, time: float, shift: float, base: Array, load: Array, u: Array) -> Array:
-        """Newton's method, damped by Deuflhard's test that the next correction is smaller."""
+    def _iterated(self, time: float, shift: float, base: Array, load: Array, u: Array, rate: Array | None) -> Array:
+        """Newton's method, damped by Deuflhard's test that the next correction is smaller. It starts from where the
+        last `rate` leads, unless that proves no better than u."""
         equation, comm = self.equations[0], self._level.comm
+        failure = SolveError(f"Newton's method for the state does not settle at t = {time:.6g}")
 
         def correction(u: Array, fresh: bool) -> tuple[Array, float]:
             equation.at(time, shift * (u - base), shift)
@@ -192,24 +202,34 @@ class Stepper:
             return change, largest(comm, change)
 
         fresh, length = self._newton is None or self._newton[0] != shift, 1.0
-        change, size = correction(u, fresh)
+        size, rest = np.inf, 1.0  # `rest` is the error that a correction leaves, over its size
+        if rate is not None:
+            ahead = np.where(self._fixed, u, base + rate / shift)
+            with suppress(SolveError):
+                change, size = correction(ahead, fresh)
+        if rate is not None and size <= largest(comm, ahead - u):
+            u = ahead
+        else:
+            change, size = correction(u, fresh)
         for _ in range(MOST_ITERATIONS):
-            if size <= SETTLED * (scale := max(largest(comm, u), largest(comm, base))):
+            scale, moved = max(largest(comm, u), largest(comm, base)), largest(comm, u - base)
+            if size <= SETTLED * scale or rest * size <= OF_THE_CHANGE * moved:
                 break
             trial, left = u - length * change, np.inf
             with suppress(SolveError):
                 following, left = correction(trial, False)
             if length == 1 and left <= FAST_ENOUGH * size:
-                u, change, size, fresh = trial, following, left, False
+                u, change, size, fresh, rest = trial, following, left, False, left / (size - left)
             elif (gains := left <= (1 - length / 4) * size) or not fresh:
                 u, fresh, length = trial if gains else u, True, min(2 * length, 1.0)
+                rest = 1.0
                 change, size = correction(u, True)
             elif size <= ROUNDING * scale:
                 break
-            else:
-                length /= 2
+            elif (length := length / 2) < SHORTEST:
+                raise failure
         else:
-            raise SolveError(f"Newton's method for the state does not settle at t = {time:.6g}")
+            raise failure
         self.positive &= bool(self._newton and self._newton[1].matrix.positive)
         return u - change
 
@@ -221,7 +241,7 @@ class InvariantStepper(Stepper):
         super().__init__(level, group, q)
         self._rest = rest = np.zeros(len(self._fixed))
         if same_matrices is None:
-            equation = self.equations[0].at(0.0, rest)
+            equation = self.equations[0].at(level.context.problem.start, rest)
             self._stiffness: Operator = equation.state_jacobian(q, rest)
             self._mass: Operator = equation.mass(q, rest)
         else:

@@ -13,6 +13,7 @@ from ..adaptivity.estimators import StateEstimator, StepEstimator
 from ..adaptivity.transient_estimators import TransientStepEstimator
 from ..errors import SolveError
 from ..forward.context import Context
+from ..forward.law_range import seen_ranges
 from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..forward.state import State
@@ -63,11 +64,14 @@ class Iterate:
         like: "Iterate | None" = None,
     ) -> None:
         """`solved` is the state at q, if that is at hand. What an iterate `like` it has solved is not solved again."""
-        self.shared, self.level, self._phase = shared, shared.level, shared.level.context.ledger.phase
+        self._phase = shared.level.context.ledger.phase
         with self._phase("state"):
-            q = self.level.parameter.within_bounds(q)
-            self.state = solved or solve_state(self.level, q, guess, persistent=persistent)
+            q = shared.level.parameter.within_bounds(q)
+            self.state = solved or solve_state(shared.level, q, guess, persistent=persistent)
             self.I3 = self.state.misfit
+        if (level := self.state.level).times is not shared.level.times:  # some steps have been shortened
+            shared = Discretisation(level, shared.smoothing, Enrichment(level, shared.enrichment), shared.prior)
+        self.shared, self.level = shared, shared.level
         self.noise, self._enriched = self.level.context.noise, like._enriched if like else None
         self.linearisation: Linearisation = (
             like.linearisation
@@ -89,6 +93,10 @@ class Iterate:
     @property
     def penalty(self) -> float:
         return self.shared.prior.value(self.state.p)
+
+    @cached_property
+    def seen_ranges(self) -> dict[str, tuple[float, float]]:
+        return seen_ranges(self.state)
 
     def objective(self, beta: float) -> float:
         """The Tikhonov functional S + R / beta."""

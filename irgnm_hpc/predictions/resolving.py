@@ -9,14 +9,14 @@ import firedrake as fd
 import numpy as np
 
 from ..adaptivity.check import FinerSolve
-from ..adaptivity.control import AIM, AIM_IN_TIME, MOST_TIME_STEPS
+from ..adaptivity.control import AIM, AIM_IN_TIME
 from ..adaptivity.refinement import refine_for
 from ..adaptivity.runaway import RunawayWatch
 from ..adaptivity.scanning import DataScan
 from ..forward.level import Level
 from ..inversion.descent import AlongStep, descend
 from ..inversion.run import Run
-from ..method.time_grid import TimeGrid
+from ..method.time_grid import MOST_TIME_STEPS, TimeGrid
 from ..parallel import Array, reduced
 from .errors import Errors
 from .outlook import Outlook
@@ -43,7 +43,7 @@ class Resolver:
         self._settings, self._watch = run.meshes.settings, RunawayWatch()
 
     def resolved(self, posterior: Posterior, outlook: Outlook) -> Resolved:
-        """Raises SolveError, or Stop if the run is interrupted."""
+        """Raises SolveError, or Interrupted if the run is interrupted."""
         while True:
             errors = Errors(*self._most_probable(posterior, outlook))
             posterior, outlook, limits = errors.posterior, errors.outlook, _limits(errors)

@@ -12,7 +12,6 @@ import firedrake as fd
 import numpy as np
 
 from ..files import replace_text
-from ..geometry import measures
 from ..integrals.assembler import Assembler
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..linalg import cellwise
@@ -21,7 +20,8 @@ from ..parallel import Array, on_root
 from ..problem.data import quantity_name
 from ..problem.fields import Field, expression
 from ..problem.problem import Problem
-from .checkpoint import MeshWriter, exact_values
+from ..problem.simplex import cell_measures
+from .checkpoint import MeshWriter, exact_values, state_values
 from .folder import (
     CASE,
     CHECKPOINT,
@@ -73,7 +73,7 @@ class Recorder(Observer):
         self._checkpoint(
             outcome.snapshot,
             functions=outcome.fields,
-            spread=in_cells | self._truths(outcome.snapshot.mesh),
+            spread=in_cells | self._truths(outcome.snapshot.mesh) | state_values(self._layout.shown(outcome.states)),
             shared={f"readings/{name}": own for name, own in readings.items() if own is not None},
         )
         self._write_history(outcome.snapshot)
@@ -147,7 +147,7 @@ class Recorder(Observer):
     def _truths(self, mesh: fd.MeshGeometry) -> dict[str, Array]:
         arrays = {}
         for name, stated in self._problem.unknowns.items():
-            if stated.truth is not None:
+            if stated.truth is not None and not stated.is_curve:
                 group = "in_cells" if stated.boundary is None else "at_vertices"
                 arrays[f"{group}/{field_name(name, 'truth')}"] = _truth(stated.truth, mesh, stated.boundary)
         return arrays
@@ -170,7 +170,7 @@ def _truth(field: Field, mesh: fd.MeshGeometry, boundary: Any) -> Array:
         return _meaningful(fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(truth), boundary)
     space = fd.FunctionSpace(mesh, "DG", 0)
     integrals = Assembler(truth * fd.TestFunction(space) * fd.dx, _TRUTH_QUADRATURE_DEGREE).vector()
-    volumes = measures(mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values)
+    volumes = cell_measures(mesh)
     return integrals[space.cell_node_map().values[:, 0]] / volumes
 
 

@@ -18,6 +18,7 @@ from .prior import Precision
 
 THRESHOLD = 0.25  # of beta lambda: a search finds the pairs above it
 FIRST_BATCH = 32
+ROUNDING = 1e-12  # of the largest singular value
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Eigenpairs:
     vectors: Array
     images: Array
     floor: float = 0.0
+    spanning: bool = False  # whether the vectors are a basis, with those that T maps to zero
 
     @property
     def highest_beta(self) -> float:
@@ -51,6 +53,30 @@ def from_rows(jacobian: Jacobian, precision: Precision, beta: float, known: Eige
     sizes = np.sqrt(values)[:, None]
     vectors = (combinations / sizes) @ directions
     return Eigenpairs(precision, SQUARES * values, vectors, jacobian(vectors) if by_columns else sizes * combinations)
+
+
+def from_singular_values(jacobian: Jacobian, precision: Precision, beta: float, known: Eigenpairs | None) -> Eigenpairs:
+    """All pairs, where the first rank holds all of q. Under a penalty on the curvature the eigenvalues span more
+    decades than a Gram matrix can hold, and their roots only half as many."""
+    rows, comm, free = jacobian.rows, jacobian.comm, ~jacobian.fixed
+    if not np.isfinite(reduced(comm, rows.sum())):
+        raise SolveError("the sensitivities are not finite")
+    hessian = precision.apply(np.eye(len(free))[free])[:, free]
+
+    def pairs() -> tuple[Array, Array, Array]:
+        try:
+            root = scipy.linalg.cholesky(hessian, lower=True)
+            whitened = scipy.linalg.solve_triangular(root, rows[:, free].T, lower=True)
+            left, sizes, right = np.linalg.svd(whitened, full_matrices=len(whitened) > len(rows))
+        except np.linalg.LinAlgError:
+            raise SolveError("the penalty's Hessian is singular") from None
+        vectors, images = np.zeros((len(left), len(free))), np.zeros((len(left), len(rows)))
+        vectors[:, free] = scipy.linalg.solve_triangular(root, left, "T", lower=True).T
+        images[: len(sizes)] = (sizes * (sizes > ROUNDING * sizes[0]))[:, None] * right
+        return SQUARES * np.sum(images**2, axis=1), vectors, images
+
+    values, vectors, images = on_root(comm, pairs)
+    return Eigenpairs(precision, values, vectors[:, : len(free)], images, spanning=True)
 
 
 def _fewer_rows(rows: Array, comm: MPI.Comm) -> Array:

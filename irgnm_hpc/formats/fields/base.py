@@ -14,7 +14,7 @@ from ...geometry import AXES
 from ...parallel import Array, largest
 from ...problem.cell_search import search_cells
 from ...problem.fields import Sample, SampledField
-from ...problem.simplex import cell_vertices
+from ...problem.simplex import cell_vertices, own_positions
 
 ROUNDING = 2e-3  # of a field's extent: an edge that was written with three digits
 
@@ -57,9 +57,15 @@ class FileField(SampledField):
     def require_cover(self, mesh: fd.MeshGeometry) -> float:
         """Refuse a mesh on which values are lacking, or return how far it reaches beyond them. Collective."""
         dimension = len(self.low)
+        if dimension == 1 < mesh.geometric_dimension:
+            raise InputError(
+                f"{self.name} has values over x alone, but the mesh is no line. It needs a column named 'y'."
+            )
+        if dimension > mesh.geometric_dimension == 1:
+            raise InputError(f"{self.name} varies along y, but the mesh is 1D. Give the values over x alone.")
         if dimension > mesh.geometric_dimension:
             raise InputError(f"{self.name} varies along z, but the mesh is 2D. Give the values over x and y alone.")
-        vertices = mesh.coordinates.dat.data_ro[:, :dimension]
+        vertices = own_positions(mesh)[:, :dimension]
         values, beyond = self.look_up(vertices)
         lacking = [vertices[np.isnan(values)]]
         if len(gaps := self.gaps()):

@@ -13,7 +13,8 @@ from ...errors import SPLIT_COMPLEX, InputError
 from ...geometry import AXES, Array
 from ..text import MEGABYTE, decode, quoted, read_bytes
 from . import numerals
-from .columns import HEADERS, KNOWN, Table, name_and_unit, names_sensors
+from .columns import HEADERS, KNOWN, Table, label_and_unit, name_and_unit, names_sensors
+from .times import names_time
 from .workbook import sheets
 
 MAX_BYTES = 256 * MEGABYTE
@@ -26,6 +27,8 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _HEADING = re.compile(r'"([^"]*)"|([^\s(\[]+\s*[(\[][^()\[\]]*[)\]]|\S+)')
 _COMMENT = re.compile(r"""[\s"]*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)""")
 _NO_ROW = re.compile(_COMMENT.pattern + r"|[\s|+:]*[-=_]{3}[-=_\s|+:,;]*$")  # or a rule under the header
+_NO_UNIT = re.compile(r"\d\d|^\W*\d(?!/[^\W\d])")  # unlike m3/s or 1/s
+_DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d+[-/.]\w+[-/.]\d+ +\d+:[\d:.,]+(?: [AaPp][Mm]\b)?)")
 _DIGITS = frozenset("0123456789")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
@@ -48,12 +51,14 @@ class NoRowsError(InputError):
     """The table has only its header."""
 
 
-def read_table(path: Path, *, unnamed: Sequence[str] = (), also: Sequence[str] = ()) -> Table:
+def read_table(
+    path: Path, *, unnamed: Sequence[str] = (), also: Sequence[str] = (), known: Known = KNOWN.__contains__
+) -> Table:
     """Read a table. Text without a header passes only if it has just the columns `unnamed`.
 
     Of NumPy arrays, only those with a known name or one in `also` are columns.
     """
-    return parse_table(path, read_bytes(path, "table", MAX_BYTES), unnamed=unnamed, also=also)
+    return parse_table(path, read_bytes(path, "table", MAX_BYTES), unnamed=unnamed, also=also, known=known)
 
 
 def parse_table(
@@ -88,10 +93,12 @@ def coordinates(table: Table, dimension: int) -> Array:
     points = np.column_stack([table.numbers(axis) for axis in axes])
     for axis, values in zip(axes, points.T, strict=True):
         table.refuse(np.isnan(values), f"{axis} is missing. Fill it in, or remove the row.")
-    if dimension == 2 and "z" in table and len(table):
-        heights = np.nan_to_num(table.numbers("z"))
-        varies = np.abs(heights - heights[0]) > 1e-9 * np.ptp(points, axis=0).max()
-        table.refuse(varies, "z varies, but the mesh is 2D. Use a 3D mesh, or remove the column.")
+    for needed, axis in enumerate(AXES[dimension:], dimension + 1):
+        if axis in table and len(table):
+            values = np.nan_to_num(table.numbers(axis))
+            varies = np.abs(values - values[0]) > 1e-9 * np.ptp(points, axis=0).max()
+            cure = f"Use a {needed}D mesh, or remove the column."
+            table.refuse(varies, f"{axis} varies, but the mesh is {dimension}D. {cure}")
     return points
 
 
@@ -124,13 +131,24 @@ def _find_header(source: str, candidates: Iterable[Sequence[list[str]]], known: 
         for way, cells in enumerate(splits):
             names = [name_and_unit(cell)[0] for cell in cells]
             score = (sum(map(known, set(names))), -sum(not known(name) for name in names if name))
-            complete = names_sensors(names) or score[0] > 1
+            logged = len(cells) > 1 and any(known(name) and names_time(name) for name in names)
+            complete = names_sensors(names) or score[0] > 1 or (logged and not re.search("[,;\t]", "".join(names)))
             if complete and (score > best_score or (score == best_score and best and best[0] < index)):
                 best, best_score, width = (index, way), score, len(cells)
                 misplaced = [line for line, count in above if count == width > 1]
     if best and misplaced:
         raise InputError(f"{source}, line {misplaced[0] + 1}: a row stands above the header. Move the header up.")
     return best
+
+
+def _find_name(lines: Sequence[str], names: Sequence[str], known: Known) -> tuple[int, int] | None:
+    """The first line, and its way of splitting, that has a column of these names, or only one that is known."""
+    for index, line in enumerate(lines):
+        for way, mark in enumerate(_DELIMITERS):
+            cells = [name_and_unit(cell)[0] for cell in _split(line, mark, _HEADING)]
+            if set(names) & set(cells) or (len(cells) == 1 and known(cells[0])):
+                return index, way
+    return None
 
 
 def _no_header(path: Path, first: str) -> InputError:
@@ -145,6 +163,8 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str], known: Known)
     lines = decode(content, path).split("\n")
     top = [line[:_LONG_LINE].strip("\n ").lstrip("#%/ ") for line in lines[:MAX_TITLE_LINES]]
     found = _find_header(str(path), ([_split(line, mark, _HEADING) for mark in _DELIMITERS] for line in top), known)
+    if not found and len(unnamed) < 2:  # one column, as for places on a line or for times
+        found = _find_name(top, unnamed, known)
     start = found[0] + 1 if found else 0
     body = ["" if line[:1] not in _DIGITS and _NO_ROW.match(line) else line for line in lines[start:]]
     first = next((line[:_LONG_LINE] for line in body if line.strip(' \t,;|"')), "")
@@ -157,7 +177,7 @@ def _from_text(path: Path, content: bytes, unnamed: Sequence[str], known: Known)
     if delimiter not in first or delimiter == _SPACES:
         fitting = [mark for mark in _DELIMITERS if len(headings) == len(_split(first, mark)) > 1]
         fitting = [mark for mark in fitting if _is_data(_split(first, mark))]
-        if not found and not fitting:
+        if not found and not fitting and not (len(unnamed) == 1 and numerals.is_number(first)):
             raise _no_header(path, first)
         if fitting and (delimiter not in fitting or re.search(r"[,;]\s", first)):
             delimiter = fitting[0]
@@ -181,7 +201,9 @@ def _is_padded(headings: list[str], named: list[str], delimiter: str, rows: list
 
 def _text_rows(path: Path, body: list[str], start: int, delimiter: str, width: int) -> Iterator[tuple[int, list[str]]]:
     if delimiter == _SPACES:
-        yield from enumerate((_split(line, delimiter) for line in body), start + 1)
+        for number, line in enumerate(body, start + 1):
+            cells = _split(line, delimiter)
+            yield number, _split(_DATE_AND_CLOCK.sub(r'"\1"', line), delimiter) if len(cells) > width else cells
         return
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     done = 0
@@ -206,6 +228,7 @@ def _collect(
     names = [name_and_unit(heading)[0] for heading in headings]
     flat: list[str] = []
     lines: list[int] = []
+    has_units = False
     for line, cells in rows:
         if len(cells) != width or cells[0][-1:] not in _DIGITS or cells[0][0] == "#":
             if not "".join(cells).strip() or _COMMENT.match(cells[0]):
@@ -213,7 +236,10 @@ def _collect(
             if cells[0].strip()[-1:] not in _DIGITS and [name_and_unit(cell)[0] for cell in cells] == names:
                 continue  # the header again, where files were joined
             if not lines and (units := _units(names, cells, known)):
-                headings = [f"{name} ({unit})" for name, unit in zip(names, units + [""] * width, strict=False)]
+                if not has_units:  # a logger may add a further row, on how it sampled
+                    pairs = zip(headings, units + [""] * width, strict=False)
+                    headings = [f"{label_and_unit(own)[0]} ({unit})" if unit else own for own, unit in pairs]
+                has_units = True
                 continue
             if cure := _wrong_width(names, cells, delimiter):
                 raise InputError(f"{source}, line {line}: {len(cells)} cells, but the header has {width}. {cure}")
@@ -241,7 +267,7 @@ def _units(names: list[str], cells: list[str], known: Known) -> list[str]:
     under_axes = [cell for name, cell in zip(names, cells, strict=False) if name in numeric]
     if any(map(numerals.is_number, cells)) or all(map(numerals.is_missing, under_axes)):
         return []
-    if any(_DIGITS & set(cell) for cell in under_axes):
+    if any(_NO_UNIT.search(cell) for cell in under_axes):
         return []
     return [re.sub(r"[()\[\]]", "", cell).strip(" -") for cell in cells]
 
@@ -296,9 +322,9 @@ def _from_arrays(path: Path, content: bytes, known: Known) -> Table:
     for key, array in arrays:
         if array.dtype.kind == "c":
             raise InputError(f"{path}: {key} is complex. {SPLIT_COMPLEX}")
-        if array.shape not in ((), (count,)) or array.dtype.kind not in "iufUS":
+        if array.shape not in ((), (count,)) or array.dtype.kind not in "iufUSM":
             found = f"{key} has shape {array.shape} and type {array.dtype}"
             raise InputError(f"{path}: {found}. Give it one real number, or one for each of the {count} rows.")
         column = np.broadcast_to(array, (count,))
-        columns.append(column.astype(str).tolist() if array.dtype.kind in "US" else column)
+        columns.append(column.astype(str).tolist() if array.dtype.kind in "USM" else column)
     return Table(str(path), [key for key, _ in arrays], columns, np.arange(1, count + 1))

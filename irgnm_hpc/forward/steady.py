@@ -283,9 +283,10 @@ def admissible_loads(level: Level, loads: Array) -> Array:
 
 
 def lifted(level: Level, q: Array, u: Array) -> Array:
-    if not any(equation.fixed.any() for equation in dict.fromkeys(level.equations)):
+    lifts = {own: own.lift(q) for own in dict.fromkeys(level.equations)}  # collective, so also where none is fixed
+    if not any(equation.fixed.any() for equation in lifts):
         return u
-    return np.array([equation.lifted(q, row) for equation, row in zip(level.equations, u, strict=True)])
+    return np.array([np.where(own.fixed, lifts[own], row) for own, row in zip(level.equations, u, strict=True)])
 
 
 def _solve_linear(level: Level, q: Array, guess: Array | None, shared: Operators) -> SteadyState:

@@ -7,12 +7,14 @@ import firedrake as fd
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.special import erfc
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.control import MeshControl
 from irgnm_hpc.adaptivity.following import following_the_state
 from irgnm_hpc.errors import SolveError
 from irgnm_hpc.forward.solution import solve_state
+from irgnm_hpc.forward.stepping import Stepper
 from irgnm_hpc.inversion.invert import invert, prepare
 from irgnm_hpc.inversion.outcome import Observer
 from irgnm_hpc.method.history import History
@@ -103,3 +105,26 @@ def test_a_run_stops_within_a_sweep(question, has_iterate):
     outcome = invert(problem(64), observers=[asked := StopsAt(question)], **settings)
     assert outcome.status == "interrupted" and asked.left == 0
     assert (outcome.residuals is not None) == has_iterate
+
+
+@pytest.mark.parametrize("role", ["plain", "enriched", "check"])
+def test_a_mesh_on_which_no_step_is_short_enough_is_refined(role, monkeypatch):
+    def heat(q, u, v, u_t):
+        return (u_t * v + fd.exp(q.k) * (1 + 1e-9 * u**2) * u.dx(0) * v.dx(0)) * fd.dx
+
+    advance, failing = Stepper.advance, []
+
+    def fails_on_its_first_mesh(stepper, step, start):
+        level = stepper._level
+        if level.pde.role == role and not failing:
+            failing.append(level.mesh)
+        if level.pde.role == role and level.mesh is failing[0]:
+            raise SolveError("Newton's method fails")
+        return advance(stepper, step, start)
+
+    monkeypatch.setattr(Stepper, "advance", fails_on_its_first_mesh)
+    values = 0.5 - 1.5 * erfc(0.1 / (2 * np.sqrt(TIMES)))
+    data = irgnm.Data(irgnm.Points([0.1] * 4), values, 0.05, times=TIMES)
+    result = irgnm.solve(replace(problem(8, heat), data=data))
+    assert result.converged and "front" in [own.estimator for own in result.history.refinements]
+    assert result.summary["constants"]["k"]["value"] == pytest.approx(0, abs=0.1)

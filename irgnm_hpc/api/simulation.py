@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..adaptivity.check import CELLS_FOR_DATA
-from ..adaptivity.control import MOST_TIME_STEPS, Demand, blames_cells, finer_times
+from ..adaptivity.control import Demand, blames_cells, finer_times
 from ..adaptivity.enrichment import Enrichment
 from ..adaptivity.estimation import estimator_for
 from ..adaptivity.refinement import mark, refine, refine_uniformly
@@ -24,11 +24,13 @@ from ..forward.solution import solve_state
 from ..linalg.transfer import between_meshes
 from ..method.history import History
 from ..method.settings import Solver
+from ..method.time_grid import MOST_TIME_STEPS
 from ..parallel import Array
 from ..problem.fields import Field, bounding_box
 from ..problem.parameter import Parameter
 from ..problem.penalty import Penalty
 from ..problem.problem import Problem
+from ..problem.simplex import own_positions
 
 TOLERANCE = 0.3  # rms, in sigma, between the two degrees; the higher one is what is returned
 RELATIVE_IN_TIME = 1e-3  # of the largest reading, where the sigmas are no guide
@@ -53,11 +55,15 @@ def forward_context(
         problem,
         model=replace(model, degree=degree, quadrature_degree=max(model.quadrature_degree or 0, 2 * degree + 2)),
         data=replace(problem.data, reference=None, offsets=None, compare=None, correlation="none", covariance=None),
-        parameter=Parameter(),
-        parameters=problem.parameters and dict.fromkeys(problem.parameters, Parameter()),
+        parameter=_blank(problem.parameter),
+        parameters=problem.parameters and {name: _blank(own) for name, own in problem.parameters.items()},
         penalty=Penalty(),
     )
     return first_level(plain, Solver(), Ledger(history), known=known).context
+
+
+def _blank(stated: Parameter) -> Parameter:
+    return Parameter(kind="field" if stated.kind == "zones" else stated.kind, range=stated.range)
 
 
 def readings_on(context: Context, mesh: fd.MeshGeometry) -> Array:
@@ -82,12 +88,13 @@ def accurate_readings(
         context = context.with_finer_combination()
     mesh, times = _unrelated_refinement(problem.mesh), context.first_times and context.first_times.divided(3)
     scan = DataScan(Level(context, problem.mesh))
-    if dimension == 2 and mesh.comm.allreduce(mesh.cell_set.size) < 8000:  # or small features could go unseen
+    if dimension < 3 and mesh.comm.allreduce(mesh.cell_set.size) < 8000:  # or small features could go unseen
         mesh = refine_uniformly(mesh)
     mesh = scan.following_jumps(scan.resolved(mesh, CELLS_FOR_DATA[dimension]).mesh)
     while True:
         level = Level(context, mesh, times)
-        error = estimator_for(solve_state(level, level.parameter.prior), Enrichment(level))
+        level = (state := solve_state(level, level.parameter.prior)).level
+        error = estimator_for(state, Enrichment(level))
         sigma = noise(error.prediction)
         gap = (error.prediction - error.plain.prediction) / sigma
         size = float(np.sqrt(np.mean(gap**2)))
@@ -111,9 +118,9 @@ def _unrelated_refinement(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     The map is projective in each cell. It keeps the cells, and so the boundary and the tagged regions.
     """
     fine, (low, high) = refine_uniformly(mesh), bounding_box(mesh)
-    position = (mesh.coordinates.dat.data_ro - low) / (high - low)
+    position = (own_positions(mesh) - low) / (high - low)
     weight = 1.25 + 0.25 * np.sin(position @ np.array([171.3, 259.7, 331.1])[: len(low)])
     spaces = (fd.FunctionSpace(each, "CG", 1) for each in (mesh, fine))
     weight, *weighted = between_meshes(*spaces)(weight * np.vstack([np.ones(len(weight)), position.T]))
-    fine.coordinates.dat.data_wo[:] = low + (high - low) * np.transpose(weighted / weight)
+    fine.coordinates.dat.data_wo.reshape(-1, len(low))[:] = low + (high - low) * np.transpose(weighted / weight)
     return fine

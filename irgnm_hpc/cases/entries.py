@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +15,7 @@ from ..formats.meshes.tags import MeshTags
 from ..formats.text import quoted
 from ..geometry import AXES
 from ..parallel import Array, reduced
+from ..problem.curves import ARGUMENTS
 from ..problem.fields import ByRegion
 from ..problem.loads import PointLoad
 from ..problem.simplex import cell_vertices
@@ -55,22 +57,37 @@ class Entries:
 
     def timed_field(self, value: Any, key: str) -> Any:
         """As `field`, or in a time-dependent case a function of x and t."""
-        parsed = self._using(value, key, ["t"] if self._in_time else [])
-        return self.field(value, key) if parsed is None else lambda x, t: _given(parsed, {"t": t})(x)
+        if (parsed := self._using(value, key, self._timed_names)) is None:
+            return self.field(value, key)
+        return partial(_in_time, parsed, self._series_in(parsed))
+
+    @property
+    def _timed_names(self) -> list[str]:
+        return ["t", *self.fields.series] if self._in_time else []
+
+    def _series_in(self, parsed: formula.Formula) -> dict[str, Any]:
+        return {name: own for name, own in self.fields.series.items() if name in parsed.fields}
 
     def initial(self) -> Any:
-        """Its formulas may use q, or the names of several parameters."""
-        value, named = self.document.tables["time"].get("initial"), list(self.document.tables["parameters"])
+        value = self.document.tables["time"].get("initial")
         if value is None or value == "steady":
             return value
+        entries = [self._with_unknowns(own, "time.initial") for own in (value if isinstance(value, list) else [value])]
+        return entries if isinstance(value, list) else entries[0]
 
-        def entry(own: Any) -> Any:
-            own = re.sub(r"\bq\.(?=[A-Za-z])", "", own) if named and isinstance(own, str) else own
-            if (parsed := self._using(own, "time.initial", named or ["q"])) is None:
-                return self.field(own, "time.initial")
-            return lambda x, q: _given(parsed, {name: q[name] for name in named} or {"q": q})(x)
+    def _with_unknowns(self, value: Any, key: str) -> Any:
+        """As `timed_field`, or a function of q too if the formula uses that or the names of several parameters."""
+        named = list(self.document.tables["parameters"])
+        value = re.sub(r"\bq\.(?=[A-Za-z])", "", value) if named and isinstance(value, str) else value
+        parsed = self._using(value, key, [*(named or ["q"]), *self._timed_names])
+        if parsed is None or set(named or ["q"]).isdisjoint(parsed.fields):
+            return self.timed_field(value, key)
+        series = self._series_in(parsed)
 
-        return list(map(entry, value)) if isinstance(value, list) else entry(value)
+        def function(x: Any, q: Any, t: Any) -> Any:
+            return _in_time(_given(parsed, {name: q[name] for name in named} or {"q": q}), series, x, t)
+
+        return function if self._in_time else partial(function, t=None)
 
     def _using(self, value: Any, key: str, names: Sequence[str]) -> formula.Formula | None:
         """The formula, if it uses any of these names besides the position and the known fields."""
@@ -80,7 +97,7 @@ class Entries:
         parsed = formula.parse(value, self.document.place(key), axes, {**known, **dict.fromkeys(names)})
         if not isinstance(parsed, formula.Formula) or set(names).isdisjoint(parsed.fields):
             return None
-        self.fields.used |= set(parsed.fields) & set(known)
+        self.fields.used |= set(parsed.fields) & {*known, *self.fields.series}
         return parsed
 
     def _finite(self, parsed: formula.Formula, at_vertices_only: bool) -> Array:
@@ -122,12 +139,12 @@ class Entries:
             if tag in conditions:
                 raise InputError(f"{self.document.place(key)}: boundary {tag} already has a value. Keep one of them.")
             if isinstance(value, list):
-                conditions[tag] = [None if entry == "free" else self.timed_field(entry, key) for entry in value]
+                conditions[tag] = [None if entry == "free" else self._with_unknowns(entry, key) for entry in value]
             elif value == "free":
                 why = '"free" is for one entry of a list. A boundary that is not listed is free already.'
                 raise InputError(f"{self.document.place(key)}: {why}")
             else:
-                conditions[tag] = self.timed_field(value, key)
+                conditions[tag] = self._with_unknowns(value, key)
         return conditions
 
     def options(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
@@ -148,7 +165,7 @@ class Entries:
         if not isinstance(value, str):
             return value
         tag = self.tags.named(value, self.document.place(key))
-        if tag is not None and value in self.fields.by_name:
+        if tag is not None and value in (*self.fields.by_name, *self.fields.series):
             raise InputError(f"{self.document.place(key)}: {value!r} names a field and a tag. Rename the field.")
         if tag is not None:
             return tag
@@ -182,7 +199,10 @@ class Entries:
     def _strength(self, value: Any, place: str) -> Any:
         if isinstance(value, list):
             return [self._strength(entry, place) for entry in value]
-        return formula.parse(value, place, ("t",) if self._in_time else ()) if isinstance(value, str) else value
+        if isinstance(value, str):
+            value = formula.parse(value, place, ("t",) if self._in_time else (), self.fields.series)
+            self.fields.used |= set(getattr(value, "fields", ()))
+        return value
 
     def parameter(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
         """The arguments of `Parameter` that differ from the table's entries."""
@@ -190,7 +210,7 @@ class Entries:
         boundary = None if boundary is None else self.boundary(boundary, f"{prefix}.boundary")
         boundary = self._implied_boundary(boundary) if prefix == "parameter" else boundary
         converted = {
-            name: self.field(table.get(name), f"{prefix}.{name}", at_every_vertex=boundary is None and name != "truth")
+            name: self.value_of(table, table.get(name), f"{prefix}.{name}", boundary is None and name != "truth")
             for name in ("prior", "start", "truth")
             if (name, table.get(name)) != ("prior", "fit")
         }
@@ -198,6 +218,12 @@ class Entries:
         place = self.document.place(f"{prefix}.fixed")
         regions = [self.tags.region.resolve(tag, place) for tag in (fixed if isinstance(fixed, list) else [fixed])]
         return converted | {"boundary": boundary, "fixed": regions}
+
+    def value_of(self, parameter: Mapping[str, Any], value: Any, key: str, at_every_vertex: bool = False) -> Any:
+        """What stands for a parameter: a field, or for a series or a law a formula in its variable."""
+        if isinstance(value, str) and (variable := ARGUMENTS.get(parameter.get("kind", ""))):
+            return formula.parse(value, self.document.place(key), (variable,))
+        return self.field(value, key, at_every_vertex=at_every_vertex)
 
     def _implied_boundary(self, stated: Any) -> Any:
         tables, option = self.document.tables, self.model_file.boundary_option
@@ -215,6 +241,10 @@ def _given(parsed: formula.Formula, values: Mapping[str, Any]) -> formula.Formul
     """With UFL expressions for these of its names."""
     known = {name: lambda _, value=value: value for name, value in values.items() if name in parsed.fields}
     return replace(parsed, fields={**parsed.fields, **known})
+
+
+def _in_time(parsed: formula.Formula, series: Mapping[str, Any], x: Any, t: Any) -> Any:
+    return _given(parsed, {"t": t} | {name: own(t) for name, own in series.items()})(x)
 
 
 def _is_numeric(default: Any) -> bool:

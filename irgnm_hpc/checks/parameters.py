@@ -15,7 +15,9 @@ from ..forward.tags import mesh_tags
 from ..forward.unknowns import key_of
 from ..method.history import UNNAMED
 from ..parallel import Array, reduced
+from ..problem.curves import ARGUMENTS, values_of
 from ..problem.fields import expression
+from ..problem.parameter import Parameter
 from ..problem.problem import Problem
 from ..problem.user_code import blamed
 from .tags import facet_kinds, require_tags
@@ -26,6 +28,11 @@ def check_parameters(problem: Problem) -> None:
     for name, stated in problem.unknowns.items():
         key, boundary = key_of(name), stated.boundary
         tags = [] if boundary is None or boundary == "all" else np.atleast_1d(boundary).tolist()
+        if boundary is not None and mesh.geometric_dimension == 1:
+            raise InputError(
+                f"{key} lives on a boundary, but in one dimension that has only points. Give each point an unknown of "
+                'kind = "constant", and use it in an integral such as ds(1).'
+            )
         require_tags(mesh, "boundary", tags, f"{key}.boundary")
         if any("exterior_facet" not in facet_kinds(mesh, tag) for tag in tags):
             raise InputError(f"{key}.boundary must name tags on the outer boundary, not on interior facets.")
@@ -34,8 +41,20 @@ def check_parameters(problem: Problem) -> None:
             raise InputError(f"{key} has a value in each region, but the mesh has no regions. Tag its cells.")
         truth = "truth" if name == UNNAMED else f"{key}.truth"
         for who, field in {f"{key}.prior": stated.prior, f"{key}.start": stated.start, truth: stated.truth}.items():
-            if callable(field):
-                check_scalar(who, field, mesh)
+            check_value(who, field, stated, mesh)
+        if stated.kind == "series" and not problem.time_dependent:
+            raise InputError(f"{key} is a series, but the problem is stationary. Give it an initial state and times.")
+
+
+def check_value(who: str, field: Any, stated: Parameter, mesh: fd.MeshGeometry) -> None:
+    """That it can stand for this parameter."""
+    if callable(field) and stated.is_curve:
+        with blamed(
+            who, f"For a {stated.kind}, a function takes the scalar {ARGUMENTS[stated.kind]}, and returns one."
+        ):
+            values_of(field, np.ones(1))
+    elif callable(field):
+        check_scalar(who, field, mesh)
 
 
 def jumping_priors(problem: Problem) -> frozenset[str]:

@@ -11,6 +11,7 @@ import ufl
 from ..adaptivity.first_times import first_time_grid, varies_in_time
 from ..errors import InputError
 from ..forward.context import Context
+from ..forward.curves import first_knots
 from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..forward.stage import StageEquation
@@ -24,6 +25,7 @@ from ..problem.noise import NoiseModel
 from ..problem.observation_plan import ObservationPlan
 from ..problem.pointwise import Pointwise
 from ..problem.problem import Problem
+from ..problem.symbols import Clock
 from ..problem.user_code import FormMaker, SpaceMaker, blamed
 from .comparisons import check_comparisons
 from .dirichlet import check_dirichlet
@@ -67,6 +69,7 @@ def first_level(
         jumping_priors=jumping_priors(problem),
         known=known or {},
         engine=engine,
+        knots=first_knots(problem),
     )
     level = Level(context, problem.mesh)
     if any(part.ufl_element().family() == "Real" for part in level.state_space):
@@ -90,19 +93,23 @@ def first_level(
 
 
 def _with_first_times(level: Level) -> Level:
-    if level.context.problem.starts_steady and not varies_in_time(level):
+    problem, grid = level.context.problem, first_time_grid(level)
+    start = f"{problem.start:.12g}"
+    if problem.starts_steady and not varies_in_time(level):
         level.context.ledger.warn(
-            "The initial state is steady under the loads of t = 0, and nothing depends on t, so it never changes. "
-            "To switch a source on at the start, multiply it by (t > 0)."
+            f"The initial state is steady under the loads of t = {start}, and nothing depends on t, so it never "
+            f"changes. To switch a source on at the start, multiply it by (t > {start})."
         )
-    return level.planned(replace(level.context, first_times=first_time_grid(level)))
+    return level.planned(replace(level.context, first_times=grid))
 
 
 def check_mesh(problem: Problem) -> None:
     mesh = problem.mesh
-    if mesh.ufl_cell() not in (ufl.triangle, ufl.tetrahedron) or mesh.topological_dimension != mesh.geometric_dimension:
+    simplices = ufl.interval, ufl.triangle, ufl.tetrahedron
+    if mesh.ufl_cell() not in simplices or mesh.topological_dimension != mesh.geometric_dimension:
         raise InputError(
-            "The mesh must be of triangles in the plane or of tetrahedra: PETSc refines only those locally."
+            "The mesh must be of intervals on a line, of triangles in the plane or of tetrahedra. "
+            "Only those can be refined locally."
         )
     element = mesh.coordinates.ufl_element()
     if element.degree() != 1 or element.family() != "Lagrange":
@@ -141,7 +148,7 @@ def _check_options(problem: Problem) -> None:
     for options in (problem.model.options, *(experiment.options for experiment in problem.experiments)):
         for name, field in _callables(options):
             with blamed(f"The option {name!r}", advice):
-                expression(given(field, t=fd.Constant(1.0)) if problem.time_dependent else field, problem.mesh)
+                expression(given(field, t=Clock(problem.start)) if problem.time_dependent else field, problem.mesh)
 
 
 def _callables(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -181,20 +188,20 @@ def _check_experiment(level: Level, number: int) -> Iterator[str]:
         raise InputError("The problem is time-dependent, but its residual does not depend on u_t. Use it in the form.")
     with blamed("A Dirichlet value"):
         yield from check_dirichlet(level.experiments.dirichlet(number), level.state_space, equation.state_form)
-        require_finite(level.comm, equation.boundary[1], "A Dirichlet value")
-    q = np.zeros(len(level.parameter.fixed))
+        q = level.parameter.start if equation.boundary.unknowns else np.zeros(len(level.parameter.fixed))
+        require_finite(level.comm, lift := equation.lift(q), "A Dirichlet value")
     with blamed("The residual"):  # UFL finds some mistakes only when it compiles
-        equation.residual(q, equation.boundary[1])
+        equation.residual(q, lift)
     if level.evolves:
         with blamed("The initial state"):
-            level.experiments.initial.equation(number).residual(q, equation.boundary[1])
+            level.experiments.initial.equation(number).residual(q, lift)
 
 
 def _require_every_parameter(level: Level) -> None:
     kinds = [level.experiments, level.experiments.initial] if level.evolves else [level.experiments]
     numbers = range(len(level.context.problem.experiments))
     for index, part in enumerate(level.parameter.in_model):
-        if all(own.equation(number).parameter_forms[index].empty() for own in kinds for number in numbers):
+        if not any(own.equation(number).uses(index) for own in kinds for number in numbers):
             name = f"q.{part.name}" if level.context.problem.parameters else "q"
             where = ", or in the initial state" if level.evolves else ""
             raise InputError(

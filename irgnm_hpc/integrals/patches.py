@@ -1,5 +1,6 @@
 """Where an integral is taken: cells that share their quadrature points, with their geometry and the bases there."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import combinations
@@ -14,7 +15,7 @@ from finat.quadrature import make_quadrature
 from ufl import classes
 
 from ..parallel import Array
-from ..problem.simplex import inverses, scalar_element
+from ..problem.simplex import inverses, opposite_corners, scalar_element, vertex_positions
 from .program import Geometry
 
 POINTS_AT_ONCE = 16_000  # so that the arrays stay in the processor's cache
@@ -34,7 +35,7 @@ class Rule:
     degree: int
     facet: int | None = None
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         return _points_and_weights(self)[1]
 
@@ -96,6 +97,8 @@ class Patch:
 
     @cached_property
     def _determinants(self) -> Array:
+        if self.rule.dimension == 1:
+            return np.abs(self._edges[:, 0, 0])
         (a, b, *c), cross = self._edges.transpose(1, 2, 0), lambda u, v, i, j: u[i] * v[j] - u[j] * v[i]
         return np.abs(sum(c[0][i] * cross(a, b, i - 2, i - 1) for i in range(3)) if c else cross(a, b, 0, 1))
 
@@ -113,19 +116,20 @@ class Patch:
 _patches: WeakKeyDictionary[Any, tuple[Array, dict[Any, list[Patch]]]] = WeakKeyDictionary()
 
 
-def patches_of(mesh: fd.MeshGeometry, measure: Measure) -> list[Patch]:
+def patches_of(mesh: fd.MeshGeometry, measures: Collection[Measure]) -> list[list[Patch]]:
     """Collective. All forms on a mesh share them, for as long as its vertices stay where they are."""
-    positions = mesh.coordinates.dat.data_ro_with_halos
-    if mesh not in _patches or not np.array_equal(_patches[mesh][0], positions):
-        _patches[mesh] = positions.copy(), {}
-    found, nodes = _patches[mesh][1], mesh.coordinates.cell_node_map().values_with_halo
-    if measure not in found:
+    positions, known = vertex_positions(mesh), _patches.get(mesh)
+    if known is None or not np.array_equal(known[0], positions):
+        _patches[mesh] = known = positions.copy(), {}
+    found = known[1]
+    for measure in (own for own in measures if own not in found):
+        nodes = mesh.coordinates.cell_node_map().values_with_halo
         found[measure] = [
             Patch(rule, some, positions.take(nodes.take(some, axis=0), axis=0))
             for rule, cells in own_cells(mesh, measure).items()
             for some in np.array_split(cells, -(-len(cells) * len(rule.weights) // POINTS_AT_ONCE))
         ]
-    return found[measure]
+    return [found[measure] for measure in measures]
 
 
 def own_cells(mesh: fd.MeshGeometry, measure: Measure) -> dict[Rule, Array]:
@@ -135,5 +139,8 @@ def own_cells(mesh: fd.MeshGeometry, measure: Measure) -> dict[Rule, Array]:
     if measure.integral_type == "cell":
         return {Rule(dimension, measure.degree): indices} if len(indices) else {}
     facets = mesh.exterior_facets
-    cells, numbers = facets.facet_cell[indices].ravel(), facets.local_facet_dat.data_ro[indices].ravel()
+    cells, numbers = (
+        facets.facet_cell[indices].ravel(),
+        opposite_corners(mesh, facets.local_facet_dat.data_ro[indices].ravel()),
+    )
     return {Rule(dimension, measure.degree, facet): cells[numbers == facet] for facet in np.unique(numbers).tolist()}

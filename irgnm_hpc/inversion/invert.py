@@ -3,19 +3,22 @@
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from ..adaptivity.control import MeshControl
 from ..adaptivity.scanning import DataScan
 from ..checks.matern import check_matern
 from ..checks.penalty import check_penalty
 from ..checks.problem import first_level
-from ..errors import InputError, SolveError
+from ..checks.start import check_start
+from ..errors import InputError, Interrupted, SolveError
 from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..linalg.options import petsc_options
 from ..method.history import COMBINATION, History
 from ..method.rules import Rules, rules_for
 from ..method.settings import Method, Refinement, Solver
+from ..method.spline import Spline
 from ..method.stopping import MostProbable
 from ..problem.problem import Problem
 from .conclusion import conclude, failed_start
@@ -53,6 +56,7 @@ def prepare(
         raise InputError(f'solver.kkt = "{solver.kkt}" is for stationary problems. In time, use "reduced" or "auto".')
     with ledger.phase("setup"):
         level = first_level(problem, solver, ledger, practical=method.mode == "practical", engine=engine)
+        check_start(level)
         check_penalty(level)
         check_matern(level, method)
     delta_squared = data.delta**2 if data.delta else level.context.discrepancy.noise_level(len(data))
@@ -83,24 +87,30 @@ def invert(
         level, rules = prepare(problem, method, solver, journal.history, journal.entered, refinement.engine)
         if sequel:
             sequel.check(level)
-        scan = DataScan(level)
-        level = _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
+        scan, interruptible = DataScan(level), partial(level.context.ledger.interruptible, journal.stop_requested)
         try:
-            start = _stored_iterate(level, resume) if resume else first_iterate(level)
-        except SolveError as error:
+            with interruptible():
+                level = (
+                    _stored_level(level, resume) if resume else seeing_the_data(level, scan, meshes, journal.history)
+                )
+                start = _stored_iterate(level, resume) if resume else first_iterate(level)
+        except (SolveError, Interrupted) as error:
             return failed_start(level, resume, rules, error, journal)
         course = Course.resumed(journal.history, rules.noise.tau, refinement.strategy != "none" and not rules.certified)
         run = Run(start, course, rules, meshes, scan, journal)
         del start, level  # the first mesh's matrices must go when the run moves on
-        stop, additions = _drive(run), Additions()
-        if sequel and (stop is None or stop.status in ("mesh_limit", "cannot_fit")):
-            try:
-                additions = sequel(run, stop is None)
-            except Stop as interruption:
-                stop = interruption.with_traceback(None)
-        outcome = conclude(
-            run, stop, spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
+        concluded = partial(
+            conclude, run, spectrum=spectrum, uncertainty=uncertainty, width=width, samples=samples, maps=maps
         )
+        _announce(run)
+        try:
+            with interruptible():
+                stop, additions = _drive(run), Additions()
+                if sequel and (stop is None or stop.status in ("mesh_limit", "cannot_fit")):
+                    additions = sequel(run, stop is None)
+                outcome = concluded(stop)
+        except Interrupted:
+            return concluded(Stop("interrupted"))
         # These warnings stay out of the history, since the run may be resumed with another sequel.
         summary = outcome.summary | additions.summary | {"warnings": outcome.summary["warnings"] + additions.warnings}
         return replace(outcome, summary=summary, record=additions.record)
@@ -108,23 +118,28 @@ def invert(
 
 def _stored_level(first: Level, stored: Snapshot) -> Level:
     times = first.times and first.times.with_nodes(stored.history.time_nodes)
+    knots = {name: Spline.restored(own).knots for name, own in stored.history.curves.items()}
     noise = first.context.noise.restored(stored.history.noise)
-    context = replace(first.context, found=stored.history.found).with_noise(noise)
+    context = replace(first.context, found=stored.history.found, knots=knots).with_noise(noise)
     for record in stored.history.refinements:
         context = context.with_finer_combination() if record.estimator == COMBINATION else context
     return Level(context, stored.mesh, times)
 
 
 def _stored_iterate(level: Level, stored: Snapshot) -> Iterate:
-    q = level.parameter.as_array(stored.parameters, stored.history.offsets)
+    q = level.parameter.as_array(stored.parameters, stored.history)
     return Iterate(Discretisation(level, stored.history.smoothing), q)
 
 
-def _drive(run: Run) -> Stop | None:
+def _announce(run: Run) -> None:
     if not run.iterate.level.context.problem.data.noise_is_known:
-        with suppress(SolveError):  # the driver will meet it again
+        # The driver will meet either again.
+        with suppress(SolveError, Interrupted), run.ledger.interruptible(run.journal.stop_requested):
             run.weigh_evidence(refit=False)  # the first mesh's error would pass for a correlation
     run.journal.started(run.snapshot, run.rules.noise.over_noise(run.iterate.I3), run.iterate.level.state_dofs)
+
+
+def _drive(run: Run) -> Stop | None:
     while True:
         try:
             if run.iterate.level.context.problem.states_prior:
@@ -137,6 +152,8 @@ def _drive(run: Run) -> Stop | None:
         except Insensitive:
             return Stop("cannot_fit", "the readings do not depend on the parameter here")
         except SolveError as error:  # a finer mesh may be the first to show that the steps have jammed
+            if run.refine_at_front(error):
+                continue
             if run.rules.certified or (restart := from_shifted_prior(run, jammed=True)) is None:
                 return Stop("forward_failed", str(error))
             run.restart(restart)

@@ -19,10 +19,11 @@ class Snapshot:
 
     parameters: dict[str, fd.Function]
     history: History
+    on: fd.MeshGeometry | None = None  # needed if all are series and laws, which the history holds
 
     @property
     def mesh(self) -> fd.MeshGeometry:
-        return next(iter(self.parameters.values())).function_space().mesh()
+        return self.on if self.on is not None else next(iter(self.parameters.values())).function_space().mesh()
 
 
 class Observer:
@@ -55,7 +56,7 @@ class Outcome:
     status: str  # converged, step_limit, mesh_limit, cannot_fit, forward_failed or interrupted
     message: str  # the verdict in plain words, with what to change if the run stopped short
     snapshot: Snapshot  # the best iterate
-    states: list[fd.Function]  # one per experiment; none in time, or if the first forward solve failed
+    states: list[fd.Function]  # one per experiment, at the last time; none if the first was not solved
     indicators: dict[str, fd.Function]  # cell fields on the final mesh by estimator, such as "eta3"
     residuals: Array | None  # (prediction - data) / sigma in the data's order, on every rank
     summary: dict[str, Any]  # for summary.json, with the history's findings added; see docs/results.md

@@ -9,14 +9,14 @@ from itertools import takewhile
 from firedrake.petsc import PETSc
 
 from ..adaptivity.check import FinerSolve
-from ..adaptivity.control import Demand, Exhausted, MeshControl
+from ..adaptivity.control import Demand, Exhausted, MeshControl, Refined
 from ..adaptivity.scanning import DataScan
 from ..errors import SolveError
 from ..method.history import History, StepRecord
 from ..method.rules import Rules
 from ..method.stopping import NEAR_THE_END, Progress
 from ..method.trust import has_collapsed
-from ..parallel import Array, reduced
+from ..parallel import Array
 from ..step.gauss_newton import Step
 from ..step.laplace import FEW_DIRECTIONS
 from .assessment import Assessment, assess, most_probable_excess
@@ -143,7 +143,7 @@ class Run:
 
     @property
     def snapshot(self) -> Snapshot:
-        return Snapshot(self.iterate.parameters, self.journal.history)
+        return Snapshot(self.iterate.parameters, self.journal.history, self.iterate.level.mesh)
 
     def first_unmet(self, *demands: Demand) -> Demand | None:
         """The demand to refine for. There is none once the mesh may not be refined."""
@@ -179,6 +179,24 @@ class Run:
         if demand.estimate.name == "check":
             self.course = replace(self.course, check_has_failed=True)
         self.journal.refined(refined.record)
+
+    def refine_at_front(self, error: SolveError) -> bool:
+        """Carry the iterate to a mesh on which the time steps that have failed may succeed, if there is one."""
+        level, records = self.iterate.level, []
+        with self.ledger.phase("refinement"):
+            while isinstance(refined := self.meshes.at_front(level, error, self.course.steps), Refined):
+                level = refined.level
+                records.append(refined.record)
+                try:
+                    self._move_to(self.iterate.on(level))
+                except SolveError as again:
+                    error = again
+                    continue
+                self.indicators = {}
+                for record in records:
+                    self.journal.refined(record)
+                return True
+        return False
 
     def accept(self, move: Move, demands: Sequence[Demand]) -> None:
         """Move to where the step led. The `demands` are those that were made of its mesh."""
@@ -251,7 +269,7 @@ class Run:
             self._tried.append(self.suspects)
             new = old.with_noise(old.noise.having(None).suspecting(self.suspects))
             self._move_to(
-                Iterate(new.shared, new.level.parameter.prior) if stuck and new.level.parameter.fields else new
+                Iterate(new.shared, new.level.parameter.prior) if stuck and new.level.parameter.functions else new
             )
             self._refits, self.assessment = 0, None
             self._begin_anew()
@@ -267,7 +285,7 @@ class Run:
             with suppress(Insensitive):  # the numbers are then undetermined
                 self._find_scales()
             beta = 1.0
-            if self.iterate.level.parameter.fields and self.course.beta_scale:
+            if self.iterate.level.parameter.functions and self.course.beta_scale:
                 found = self.assessment or assess(self.iterate, self.variance, self.course.last_beta, False)[1]
                 beta = max(found.optimum.beta, self.course.last_beta if self.course.last_regular else 0.0)
             with self.ledger.phase("uncertainty"):
@@ -277,7 +295,7 @@ class Run:
     def fit_numbers(self) -> None:
         """Free the numbers of beta's pull. A field that the theorem vouches for has to stay as it is."""
         found = self.weigh_numbers()
-        if not (self.rules.certified and self.iterate.level.parameter.fields):
+        if not (self.rules.certified and self.iterate.level.parameter.functions):
             with self.ledger.phase("step"):
                 best = found.best(self.rules.noise.stop_level)
             if best is not found:
@@ -307,12 +325,11 @@ class Run:
         return finer
 
     def safe_point(self) -> None:
-        """Free what the last pass left, and raise Stop if any rank was asked to."""
+        """Free what the last pass left, and raise Interrupted if any rank was asked to stop."""
         comm = self.iterate.level.comm
         PETSc.garbage_cleanup(comm)
         self.journal.tell_warnings()
-        if reduced(comm, int(self.journal.stop_requested())):
-            raise Stop("interrupted")
+        self.ledger.safe_point(comm)
 
     def _move_to(self, iterate: Iterate) -> None:
         self.iterate, self.confirmed = iterate, False  # by the final check
@@ -320,5 +337,6 @@ class Run:
         history, level = self.journal.history, iterate.level
         history.check, history.found, history.noise = None, level.context.found, iterate.noise.stored
         history.offsets = level.parameter.offsets_in(iterate.state.q)
+        history.curves = level.parameter.curves_in(iterate.state.q)
         history.time_nodes = level.times.nodes.tolist() if level.times else []
         history.smoothing, history.beta_scale = iterate.smoothing, self.course.beta_scale or None

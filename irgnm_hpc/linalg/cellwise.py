@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from ..geometry import on_facets
 from ..internals import CELL_SETS_LABEL, FACE_SETS_LABEL
 from ..parallel import Array
-from ..problem.simplex import basis_values, cell_vertices, is_lagrange, reference_nodes
+from ..problem.simplex import basis_values, cell_vertices, is_lagrange, opposite_corners, reference_nodes
 
 
 def corner_count(mesh: fd.MeshGeometry) -> int:
@@ -27,14 +27,19 @@ def nodes(space: Any) -> Array:
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
+def as_lagrange(function: fd.Function) -> fd.Function:
+    """Itself, or for another element its discontinuous interpolant."""
+    if is_lagrange(function.function_space()):
+        return function
+    mesh, shape = function.function_space().mesh(), function.ufl_shape
+    space = fd.TensorFunctionSpace(mesh, "DG", 2, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", 2)
+    return fd.Function(space).interpolate(function)
+
+
 def values_in_cells(function: fd.Function, barycentric: Array) -> Array:
     """Values by owned cell, point and component."""
+    function = as_lagrange(function)
     space = function.function_space()
-    mesh = space.mesh()
-    if not is_lagrange(space):
-        shape = function.ufl_shape
-        space = fd.TensorFunctionSpace(mesh, "DG", 2, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", 2)
-        function = fd.Function(space).interpolate(function)
     coefficients = function.dat.data_ro_with_halos.reshape(-1, space.block_size)[space.cell_node_map().values]
     return basis_values(space, barycentric[:, 1:]) @ coefficients
 
@@ -99,8 +104,9 @@ def _labelled(mesh: fd.MeshGeometry, label: str, points: Array) -> Array:
 
 
 def _labelled_facets(mesh: fd.MeshGeometry, label: str) -> Array:
-    # A cell's closure ends with its facets and then itself; facet i lies opposite corner i.
-    return _labelled(mesh, label, mesh.cell_closure[: mesh.cell_set.size, -1 - corner_count(mesh) : -1])
+    # A cell's closure ends with its facets and then itself.
+    facets = mesh.cell_closure[: mesh.cell_set.size, -1 - corner_count(mesh) : -1]
+    return _labelled(mesh, label, facets[:, opposite_corners(mesh, np.arange(corner_count(mesh)))])
 
 
 def marks(mesh: fd.MeshGeometry, parameter_boundary: Any = None) -> dict[str, Array]:

@@ -137,14 +137,13 @@ class Evidence(ABC):
         variance = variance or misfit / (count - informed[best])
         return Optimum(float(betas[best]), significant, float(informed[best]), misfit, float(variance), highest)
 
-    def mean_beta(self, found: Optimum) -> float:
-        """For error bars, which must allow for a rougher truth than the most probable one where the data say little of
-        that. It is the posterior mean of beta, if all its square roots are equally likely beforehand."""
-        betas, objective, logarithms, _ = self._path
-        cost = objective / found.variance + logarithms
-        weights = np.sqrt(betas) * np.exp((cost.min() - cost) / 2) * (cost <= cost.min() + 4 * SIGNIFICANT)
-        mean = float(weights @ betas / weights.sum())
-        return mean * (found.beta / betas[cost.argmin()] if found.significant else 1.0)
+    def cautious_beta(self, found: Optimum) -> float:
+        """For error bars, which must allow for a rougher truth where the data say little of beta. It is one standard
+        deviation of log beta higher, by Fisher's information. If no signal shows, it is the highest not rejected."""
+        if not found.significant:
+            return found.highest_beta
+        filters = 1 - 1 / (1 + found.beta * self._spectrum.values)
+        return float(found.beta * np.exp(np.sqrt(2 / max(self._spectrum.penalised @ filters**2, 1.0))))
 
     def under_stated_prior(self, variance: float | None) -> Optimum:
         """As `optimum`, where the prior's variance beta s^2 is 1."""
@@ -192,6 +191,7 @@ class LinearModel(Evidence):
     free: Array | None = None
     least_variance: float = 0.0  # that may be found
     orthogonal: bool = False  # whether the columns of Z are known to be
+    graded: bool = False  # whether even its smallest columns are accurate
 
     def without(self, readings: Array) -> "LinearModel":
         if not len(readings):
@@ -208,6 +208,10 @@ class LinearModel(Evidence):
 
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array]:
+        if self.graded:
+            _, sizes, rotation = np.linalg.svd(self.sensitivities, full_matrices=False)
+            kept = sizes > NEGLIGIBLE * sizes.max(initial=0)
+            return sizes[kept] ** 2, rotation[kept].T
         if self.orthogonal:
             values, rotation = np.sum(self.sensitivities**2, axis=0), np.eye(self.sensitivities.shape[1])
         else:

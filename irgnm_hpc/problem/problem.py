@@ -8,11 +8,12 @@ from typing import Any, Literal
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError, require_type
+from ..errors import InputError, as_number, require_type
 from ..method.history import UNNAMED
 from .additions import added
 from .conditions import as_dirichlet, as_field
 from .data import Data
+from .dates import COUNT_THEM, unix_seconds
 from .fields import Field
 from .loads import PointLoad
 from .misfit import Misfit
@@ -29,21 +30,23 @@ class Problem:
     """The whole question: a PDE on a coarse mesh, and data to fit.
 
     Args:
-        mesh: A Firedrake mesh of straight triangles or tetrahedra, as coarse as its shape allows.
+        mesh: A Firedrake mesh of straight intervals, triangles or tetrahedra, as coarse as its shape allows.
         model: The PDE.
         data: What was measured.
         dirichlet: A mapping from a boundary tag, a tuple of tags, `"all"` or `"on_boundary"` to a field, or a list of
             `DirichletBC`. In a list with a value for each component, `"free"` or `None` leaves one natural. The rest of
-            the boundary is natural too.
+            the boundary is natural too. A function with an argument `q` may use unknown constants and series.
         experiments: The excitations of the body. By default there is one.
         parameter: The unknown. By default a field in the domain, with a prior of 0.
         penalty: What makes one parameter more plausible than another. By default `h1`.
         misfit: How residuals count. By default as a sum of squares.
         truth: The true parameter, as a field. It serves only `simulate`, and to report the error.
         parameters: Several unknowns by name, in place of `parameter`. The residual gets each as `q.NAME`.
-        initial: The state at t = 0, which makes the problem time-dependent: a field, `"steady"`, or a function of `x`
-            and `q` if it is unknown. Options and Dirichlet values may then be functions of `x` and `t`.
+        initial: The state at the start, which makes the problem time-dependent: a field, `"steady"`, or a function of
+            `x` and `q` if it is unknown. Options and Dirichlet values may then be functions of `x` and `t`.
         predictions: Readings that the run is to predict, with their statistical and numerical errors.
+        start: The time of the initial state: a number on the clock of the data's times, which `t` keeps; or a date,
+            from which `t` counts seconds.
     """
 
     mesh: fd.MeshGeometry
@@ -59,6 +62,7 @@ class Problem:
     parameters: Mapping[str, Parameter] | None = added(None)
     initial: "Field | Literal['steady'] | None" = added(None)
     predictions: Planned | None = added(None)
+    start: float = added(0.0)
 
     def __post_init__(self) -> None:
         require_type("mesh", self.mesh, fd.MeshGeometry, "one Firedrake mesh, such as Mesh(path)")
@@ -96,6 +100,25 @@ class Problem:
             raise InputError("A time-dependent problem needs the time of each reading. Give times to Data.")
         if self.data.times is not None and not self.time_dependent:
             raise InputError("The data have times, but the problem has no initial state. Give initial, such as 0.")
+        self._settle_start()
+
+    def _settle_start(self) -> None:
+        if (origin := unix_seconds(self.start)) is not None and not origin.shape:
+            object.__setattr__(self, "start", 0.0)
+            if self.data.dated:
+                object.__setattr__(self, "data", replace(self.data, times=self.data.times - origin))
+        elif self.data.dated:
+            raise InputError(f"The times are dates, but the problem's start is none. {COUNT_THEM} Or give it a date.")
+        object.__setattr__(self, "start", start := float(as_number("start", self.start)))
+        if not np.isfinite(start) or (start and not self.time_dependent):
+            raise InputError(f"start must be a finite time, and needs an initial state. It is {start}.")
+        if (times := self.data.times) is not None:
+            early = f"before the start, at t = {start:.12g}" if start else "negative"
+            self.data.refuse(times < start, f"the time is {early}. Remove the reading, or set time.start earlier.")
+            if not times.max() > start:
+                raise InputError(
+                    f"{self.data.source or 'The data'}: every reading is at t = {start:.12g}, so nothing evolves."
+                )
 
     @property
     def time_dependent(self) -> bool:
@@ -111,11 +134,18 @@ class Problem:
         return {
             name: replace(
                 own,
-                penalty=(own.penalty or self.penalty) if own.kind == "field" else Penalty("l2"),
+                penalty=self._penalty_of(own),
                 truth=self.truth if own.truth is None else own.truth,
             )
             for name, own in (self.parameters or {UNNAMED: self.parameter}).items()
         }
+
+    def _penalty_of(self, own: Parameter) -> Penalty:
+        """The problem's penalty is that of its fields, and of a lone series or law unless it is the default."""
+        if own.is_curve:
+            is_default = replace(self.penalty, kind=self.penalty.kinds) == Penalty(["h1"])
+            return own.penalty or (Penalty("h2") if self.parameters or is_default else self.penalty)
+        return (own.penalty or self.penalty) if own.kind == "field" else Penalty("l2")
 
     @property
     def penalties(self) -> list[Penalty]:

@@ -63,7 +63,7 @@ def analyse(state: State, linearisation: Linearisation, prior: Prior, request: R
                 fields[own.unknown.name, "average"] = own.of_values(state.q[own.place])
         if request.samples:
             draws = state.q + np.sqrt(request.variance) * laplace.samples(prior, request.samples)
-            for part in level.parameter.in_model:
+            for part in (own for own in level.parameter.in_model if own not in level.parameter.curves):
                 fields |= {(part.name, f"sample_{number}"): draw[part.place] for number, draw in enumerate(draws)}
         return spectrum, fields
 
@@ -71,7 +71,7 @@ def analyse(state: State, linearisation: Linearisation, prior: Prior, request: R
     meaning = "The discrepancy principle chose beta, so they compare places better than they give error bars."
     if request.by_evidence:
         meaning = (
-            "That is the most probable size of the prior. If the truth is like a draw from it, the truth's average is "
+            "That is a cautious estimate of the prior's size. If the truth is like a draw from it, the truth's average is "
             "within 2 std of the answer's in 95% of cases."
         )
     if context.problem.states_prior:

@@ -143,7 +143,7 @@ class Evidence(ABC):
         if not found.significant:
             return found.highest_beta
         filters = 1 - 1 / (1 + found.beta * self._spectrum.values)
-        return float(found.beta * np.exp(np.sqrt(2 / max(self._spectrum.penalised @ filters**2, 1.0))))
+        return float(found.beta * np.exp(np.sqrt(2 / max(float(self._spectrum.penalised @ filters**2), 1.0))))
 
     def under_stated_prior(self, variance: float | None) -> Optimum:
         """As `optimum`, where the prior's variance beta s^2 is 1."""

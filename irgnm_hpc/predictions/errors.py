@@ -37,9 +37,11 @@ class Errors:
         self._loads = rich - self._linearisation.jacobian.adjoint(influence.gains)
         self._directions = self._under_prior(self._loads)
         of_noise = np.sum(influence.gains * influence.images, axis=1)
-        self.std = np.sqrt(self._scale * (self._products(self._loads, self._directions) + of_noise))
+        of_prior, caution = self._products(self._loads, self._directions), posterior.belief.caution
+        self.std = np.sqrt(self._scale * (caution * of_prior + of_noise))
         self.plain_std = np.sqrt(self._scale * self._products(rows, influence.directions))
-        self.prior_std = np.sqrt(self._scale * self._products(rich, self._under_prior(rich)))
+        self.gap = np.abs(np.sqrt(self._scale * (of_prior + of_noise)) - self.plain_std)  # between the two degrees
+        self.prior_std = np.sqrt(self._scale * caution * self._products(rich, self._under_prior(rich)))
 
         self.at_same_q = outlook.estimator.enriched.prediction - outlook.values
         self.in_space = self.at_same_q + reduced(self._comm, rich @ self._enriched_change)

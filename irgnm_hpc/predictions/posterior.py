@@ -27,6 +27,7 @@ class Belief:
     beta: float
     variance: float
     prior_on: Callable[[Level], Prior]
+    caution: float = 1.0  # error bars allow for a prior of this many times the variance, where that was only found
 
     def about(self, iterate: Iterate) -> "Posterior":
         shared = Discretisation(
@@ -86,15 +87,18 @@ def belief_of(run: Run) -> Belief | str:
     answer, beta = run.iterate, run.course.last_beta if run.course.last_regular else 0.0
     if not answer.shared.prior.gaussian:
         return "the penalty is not quadratic"
+    caution = 1.0
     if run.assessment and run.rules.optimum and not answer.level.context.problem.states_prior:
-        beta = max(beta, run.assessment.cautious_beta)  # as for the maps of error bars
+        cautious = max(beta, run.assessment.cautious_beta)
+        beta = beta if beta and run.assessment.optimum.significant else cautious
+        caution = cautious / beta
     if answer.level.parameter.functions and not beta:
         return "no step was taken, and so no beta gives the prior a size"
     if answer.level.parameter.has_numbers:
         numbers = run.weigh_numbers()
-        return Belief(beta := beta or numbers.beta, run.variance, lambda level: numbers.prior_on(level, beta))
+        return Belief(beta := beta or numbers.beta, run.variance, lambda level: numbers.prior_on(level, beta), caution)
     at_hand = {answer.level: answer.shared.prior, answer.shared.enrichment.level: answer.shared.enriched_prior}
-    return Belief(beta, run.variance, lambda level: at_hand.get(level) or Prior(level))
+    return Belief(beta, run.variance, lambda level: at_hand.get(level) or Prior(level), caution)
 
 
 def stated_belief(problem: Problem) -> Belief | None:

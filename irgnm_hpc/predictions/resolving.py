@@ -62,7 +62,7 @@ class Resolver:
             in_time = np.abs(errors.in_own_time) + np.abs(errors.in_data_time)
             error = errors.in_space + errors.in_own_time + errors.in_data_time
             excess = (np.maximum(np.abs(errors.in_space) / SEEN, np.abs(errors.at_same_q)) + in_time) / limits
-            gaps = self._gap_weights * np.abs(errors.std - errors.plain_std) / limits
+            gaps = self._gap_weights * errors.gap / limits
             if max(excess.max(), gaps.max()) <= 1:
                 finer = FinerSolve(outlook.estimator, self._scan).state
                 seen, checked = outlook.estimator.prediction - outlook.values, finer.prediction - outlook.values

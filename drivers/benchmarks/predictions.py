@@ -13,7 +13,7 @@ from .timing import Bench, Timed, table, timed
 
 RANGE, STD = 0.4, 0.7
 # By readings and sigma: the coarsest mesh tried on which hIPPYlib's standard deviations are within 10% of ours.
-FAIR_MESHES = {(100, 1e-3): 48, (400, 1e-4): 96}
+FAIR_MESHES = {(100, 1e-3): 48, (400, 1e-4): 128}
 MATERN = ("penalty.kind=matern", f"penalty.range={RANGE}", f"penalty.std={STD}")
 
 

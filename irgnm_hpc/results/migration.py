@@ -55,11 +55,19 @@ def _to_format_4(record: Record) -> Record:
 
 
 def _to_format_5(record: Record) -> Record:
-    """Format 4 took the errors to be independent and every sensor to be sound. Entries that it lacks besides, such as a
-    constant's interval, are optional."""
+    """Format 4 took the errors to be independent and every sensor to be sound, and knew no series and no laws. Entries
+    that it lacks besides, such as a constant's interval or the last state, are optional."""
+
+    def with_knots(holder: Record, key: str) -> Record:
+        return holder | {key: [refinement | {"knots": None} for refinement in holder.get(key, ())]}
+
     if "status" in record:
-        return record | {"noise_correlation": None, "suspects": [], "unexplained": None, "doubts": []}
-    return record | {"history": record["history"] | {"noise": {}}} if "history" in record else record
+        findings: Record = {"noise_correlation": None, "suspects": [], "unexplained": None, "doubts": []}
+        return with_knots(record, "refinement_history") | findings
+    if "history" in record:
+        history = with_knots(record["history"], "refinements") | {"noise": {}, "curves": {}}
+        return record | {"history": history, "curves": {}}
+    return record
 
 
 # By the format that they start from.

@@ -28,7 +28,7 @@ def test_format_1_opens_whole():
     written, result = json.loads(before[FIRST / "summary.json"]), load(FIRST)
     steps = [step | {"damped": False, "kkt_solver": "reduced"} for step in written["steps"]]
     findings = {"check": None, "notes": [], "prior_shift": 0}
-    refinements = [own | {"time_steps": None} for own in written["refinement_history"]]
+    refinements = [own | {"time_steps": None, "knots": None} for own in written["refinement_history"]]
     assert written["format"] == 1 and len(steps) == 9
     noise = {"stop": "discrepancy", "noise_factor": 1, "noise_interval": None, "effective_readings": None}
     noise |= {"noise_correlation": None, "suspects": [], "unexplained": None, "doubts": []}
@@ -40,7 +40,7 @@ def test_format_1_opens_whole():
     }
     with h5py.File(FIRST / "checkpoint.h5") as file:
         history = json.loads(file["record"][()].tobytes())["history"] | findings | {"steps": steps}
-    history |= {"refinements": refinements, "unknowns": {}, "offsets": [], "time_nodes": [], "noise": {}}
+    history |= {"refinements": refinements, "unknowns": {}, "offsets": [], "time_nodes": [], "noise": {}, "curves": {}}
     assert dataclasses.asdict(result.history) == read_record(FIRST)["history"] == history
     assert result.parameter.ufl_element().family() == "Lagrange"
     assert {path: path.read_bytes() for path in FIRST.iterdir()} == before

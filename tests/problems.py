@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 
 import irgnm_hpc as irgnm
-from irgnm_hpc.inversion.invert import prepare
-from irgnm_hpc.inversion.start import first_iterate
+from irgnm_hpc.api.invert import prepare
+from irgnm_hpc.iterates.start import first_iterate
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import diffusion
 

@@ -20,9 +20,9 @@ from firedrake.petsc import PETSc
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.refinement import refine_for
+from irgnm_hpc.api.invert import prepare
 from irgnm_hpc.forward.level import Level
-from irgnm_hpc.inversion.invert import prepare
-from irgnm_hpc.inversion.iterate import Discretisation, Iterate
+from irgnm_hpc.iterates.iterate import Discretisation, Iterate
 from irgnm_hpc.linalg import cellwise, cholesky
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import diffusion

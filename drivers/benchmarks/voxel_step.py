@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 
 import irgnm_hpc as irgnm
-from irgnm_hpc.inversion.invert import prepare
-from irgnm_hpc.inversion.iterate import Discretisation, Iterate
+from irgnm_hpc.api.invert import prepare
+from irgnm_hpc.iterates.iterate import Discretisation, Iterate
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import diffusion
 

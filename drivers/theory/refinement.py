@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 import irgnm_hpc as ih
 from irgnm_hpc.adaptivity.refinement import mark, refine, refine_uniformly
+from irgnm_hpc.api.invert import prepare
 from irgnm_hpc.forward.level import Level
-from irgnm_hpc.inversion.invert import prepare
-from irgnm_hpc.inversion.start import first_iterate
+from irgnm_hpc.iterates.start import first_iterate
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import source
 

@@ -14,13 +14,12 @@ from ..adaptivity.control import MeshControl
 from ..adaptivity.scanning import DataScan
 from ..errors import InputError, as_whole, require_one_of, require_type
 from ..forward.level import Level
-from ..inversion.invert import invert, prepare
-from ..inversion.iterate import Discretisation, Iterate
 from ..inversion.outcome import Snapshot
 from ..inversion.run import Run
 from ..inversion.sequel import Additions
-from ..inversion.start import seeing_the_data
-from ..inversion.units import with_units
+from ..iterates.iterate import Discretisation, Iterate
+from ..iterates.start import seeing_the_data
+from ..iterates.units import with_units
 from ..linalg.options import petsc_options
 from ..method.history import History
 from ..method.settings import Method, Refinement, Solver
@@ -36,6 +35,7 @@ from ..results.checkpoint import read_functions
 from ..results.fingerprint import changes, file_digest, fingerprint
 from ..results.predictions import with_columns
 from ..results.stored import history_in, read_record
+from .invert import invert, prepare
 from .simulation import unrecorded
 from .tasks import solvable
 

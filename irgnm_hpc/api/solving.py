@@ -16,7 +16,6 @@ from pyadjoint import stop_annotating
 
 from ..checks.problem import check_mesh
 from ..errors import InputError, as_number, as_whole, require_positive, require_type
-from ..inversion.invert import invert
 from ..inversion.outcome import Observer, Outcome, Snapshot
 from ..method.settings import MOST_SAMPLES, Method, Refinement, Solver
 from ..parallel import on_root
@@ -35,6 +34,7 @@ from ..results.provenance import launch
 from ..results.recorder import Recorder
 from ..results.stored import history_in, read_summary
 from ..results.watchdog import watching
+from .invert import invert
 from .result import Result, load
 
 if TYPE_CHECKING:

@@ -15,11 +15,10 @@ from ..adaptivity.scanning import DataScan
 from ..checks.parameters import check_value
 from ..errors import InputError, SolveError, as_number, as_whole, require_positive, require_type
 from ..forward.solution import solve_state
-from ..inversion.invert import prepare
-from ..inversion.iterate import Discretisation, Iterate
-from ..inversion.scales import find_scales
-from ..inversion.start import first_iterate, seeing_the_data
-from ..inversion.units import with_units
+from ..iterates.iterate import Discretisation, Iterate
+from ..iterates.scales import find_scales
+from ..iterates.start import first_iterate, seeing_the_data
+from ..iterates.units import with_units
 from ..linalg.options import petsc_options
 from ..method.history import UNNAMED, History
 from ..method.settings import Method, Refinement, Solver
@@ -32,6 +31,7 @@ from ..problem.problem import Problem
 from ..problem.user_code import require_function
 from ..step.gauss_newton import TIGHT
 from ..step.prior import h1_precision
+from .invert import prepare
 from .simulation import accurate_readings, forward_context, readings_on, unrecorded
 
 

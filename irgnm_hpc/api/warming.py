@@ -11,12 +11,12 @@ from ..cases.case import Case
 from ..errors import SolveError
 from ..forward.steady import SteadyState
 from ..integrals.array_form import only_kernels
-from ..inversion.invert import prepare
-from ..inversion.start import first_iterate
+from ..iterates.start import first_iterate
 from ..linalg.options import petsc_options
 from ..method.history import History
 from ..parallel import on_root
 from ..results.watchdog import compiled_watchdog
+from .invert import prepare
 from .solving import solve
 
 

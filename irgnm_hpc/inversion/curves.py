@@ -11,6 +11,8 @@ from ..adaptivity.enrichment import Estimate
 from ..errors import SolveError
 from ..forward.curves import CurveUnknown
 from ..forward.parameter import DiscreteParameter
+from ..inference.linearity import BENT, WARNING, remainders
+from ..iterates.iterate import Iterate
 from ..method.history import UNNAMED
 from ..parallel import Array, reduced
 from ..problem.curves import ARGUMENTS, values_of
@@ -18,8 +20,6 @@ from ..step.laplace import Laplace
 from ..step.linearisation import Linearisation
 from ..step.prior import FREEDOM, Prior
 from ..words import listed
-from .iterate import Iterate
-from .linearity import BENT, WARNING, remainders
 from .run import Run
 
 INTERVALS_SEEN = 4  # a law needs this many where it is used, or halving them would show no gain

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ..errors import SolveError
+from ..iterates.iterate import Iterate
 from ..method.bands import band_around
 from ..method.beta import search_beta
 from ..method.trust import ACCEPTED, GROWTH
 from ..step.gauss_newton import Step
-from .iterate import Iterate
 
 SMALLEST = GROWTH**-8  # share of the trust region that is tried
 DAMPING_RANGE = 1e-10, 1e2  # of a damped step's beta, over that of the step which it replaces

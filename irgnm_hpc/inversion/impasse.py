@@ -10,15 +10,15 @@ from ..adaptivity.control import Demand
 from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.solution import solve_state
+from ..iterates.constant_fit import ConstantTrial, best_constants
+from ..iterates.iterate import Discretisation, Iterate
+from ..iterates.priors import ROUGH_FIT, shift_directions, with_shifted_priors
 from ..method.history import UNNAMED
 from ..method.trust import TrustRegion
 from ..parallel import reduced
 from ..step.gauss_newton import Step
 from .checking import demand_of
-from .constant_fit import ConstantTrial, best_constants
 from .descent import Damped, LostPositivity, descend
-from .iterate import Discretisation, Iterate
-from .priors import ROUGH_FIT, shift_directions, with_shifted_priors
 from .run import Run, Stop
 
 WORTHWHILE = 0.05  # of the misfit: the least gain that keeps a run going once its trust region has collapsed

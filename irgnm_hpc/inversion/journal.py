@@ -7,11 +7,11 @@ import numpy as np
 
 from ..adaptivity.control import Demand
 from ..errors import SolveError
+from ..iterates.iterate import Iterate
 from ..method.history import History, RefinementRecord, StepRecord
 from ..method.rules import Rules
 from ..step.gauss_newton import Step
 from .descent import Move
-from .iterate import Iterate
 from .outcome import Observer, Snapshot
 
 

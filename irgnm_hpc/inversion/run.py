@@ -12,6 +12,13 @@ from ..adaptivity.check import FinerSolve
 from ..adaptivity.control import Demand, Exhausted, MeshControl, Refined
 from ..adaptivity.scanning import DataScan
 from ..errors import SolveError
+from ..inference.assessment import Assessment, assess, most_probable_excess
+from ..inference.numbers import NumberFit, NumberList
+from ..inference.ranges import with_likeliest_ranges
+from ..inference.suspects import find_suspects
+from ..iterates.iterate import Iterate
+from ..iterates.scales import Insensitive, find_scales
+from ..iterates.units import with_units
 from ..method.history import History, StepRecord
 from ..method.rules import Rules
 from ..method.stopping import NEAR_THE_END, Progress
@@ -19,16 +26,9 @@ from ..method.trust import has_collapsed
 from ..parallel import Array
 from ..step.gauss_newton import Step
 from ..step.laplace import FEW_DIRECTIONS
-from .assessment import Assessment, assess, most_probable_excess
 from .descent import Move
-from .iterate import Iterate
 from .journal import Journal, step_record
-from .numbers import NumberFit, NumberList
 from .outcome import Snapshot
-from .ranges import with_likeliest_ranges
-from .scales import Insensitive, find_scales
-from .suspects import find_suspects
-from .units import with_units
 
 MOST_CHANGES = 4  # of a found correlation; after that it only swings with the iterates
 

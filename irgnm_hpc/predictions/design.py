@@ -10,8 +10,8 @@ from ..adaptivity.enrichment import Enrichment
 from ..adaptivity.refinement import refine
 from ..forward.context import Context
 from ..forward.level import Level
-from ..inversion.iterate import Discretisation, Iterate
-from ..inversion.posterior import SMALL_MESH
+from ..inference.posterior import SMALL_MESH
+from ..iterates.iterate import Discretisation, Iterate
 from ..parallel import Array, reduced
 from ..step.matern import ranges_of
 from ..step.uncertainty import default_width, wide_cells

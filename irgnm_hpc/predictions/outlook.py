@@ -15,7 +15,7 @@ from ..forward.jacobian import Jacobian
 from ..forward.level import Level
 from ..forward.solution import solve_state
 from ..forward.state import State
-from ..inversion.start import seeing_the_data
+from ..iterates.start import seeing_the_data
 from ..method.history import History
 from ..parallel import Array
 from ..problem.misfit import Misfit

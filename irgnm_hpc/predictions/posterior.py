@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..forward.level import Level
-from ..inversion.iterate import Discretisation, Iterate
 from ..inversion.run import Run
+from ..iterates.iterate import Discretisation, Iterate
 from ..parallel import Array
 from ..problem.problem import Problem
 from ..step.gauss_newton import WORKING, Step

@@ -65,7 +65,7 @@ def _to_format_5(record: Record) -> Record:
         findings: Record = {"noise_correlation": None, "suspects": [], "unexplained": None, "doubts": []}
         return with_knots(record, "refinement_history") | findings
     if "history" in record:
-        history = with_knots(record["history"], "refinements") | {"noise": {}, "curves": {}}
+        history: Record = with_knots(record["history"], "refinements") | {"noise": {}, "curves": {}}
         return record | {"history": history, "curves": {}}
     return record
 

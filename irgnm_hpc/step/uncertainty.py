@@ -71,8 +71,8 @@ def analyse(state: State, linearisation: Linearisation, prior: Prior, request: R
     meaning = "The discrepancy principle chose beta, so they compare places better than they give error bars."
     if request.by_evidence:
         meaning = (
-            "That is a cautious estimate of the prior's size. If the truth is like a draw from it, the truth's average is "
-            "within 2 std of the answer's in 95% of cases."
+            "That is a cautious estimate of the prior's size. If the truth is like a draw from it, the truth's average "
+            "is within 2 std of the answer's in 95% of cases."
         )
     if context.problem.states_prior:
         meaning = "That is the stated prior."

@@ -9,10 +9,10 @@ from problems import bump, conducts_more_when_hot, problem, scattered, square, s
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.refinement import refine, refine_uniformly
+from irgnm_hpc.api.invert import prepare
 from irgnm_hpc.checks.snapping import snap
 from irgnm_hpc.forward.solution import solve_state
-from irgnm_hpc.inversion.invert import prepare
-from irgnm_hpc.inversion.scales import find_scales
+from irgnm_hpc.iterates.scales import find_scales
 from irgnm_hpc.method.history import History
 from irgnm_hpc.models import diffusion, elasticity, electrodes, reaction, robin, source
 

@@ -12,10 +12,10 @@ from scipy.special import erfc
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.control import MeshControl
 from irgnm_hpc.adaptivity.following import following_the_state
+from irgnm_hpc.api.invert import invert, prepare
 from irgnm_hpc.errors import SolveError
 from irgnm_hpc.forward.solution import solve_state
 from irgnm_hpc.forward.stepping import Stepper
-from irgnm_hpc.inversion.invert import invert, prepare
 from irgnm_hpc.inversion.outcome import Observer
 from irgnm_hpc.method.history import History
 

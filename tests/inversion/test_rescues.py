@@ -6,7 +6,8 @@ from judge import Judge, conduction
 
 import irgnm_hpc as irgnm
 from drivers.verdicts.trial import draw, run
-from irgnm_hpc.inversion import descent, priors
+from irgnm_hpc.inversion import descent
+from irgnm_hpc.iterates import priors
 
 WALLS = {"all": 0.0}
 

@@ -12,8 +12,8 @@ from problems import bump, problem, scattered, solve, square, start_of, true_mis
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.refinement import mark, refine
+from irgnm_hpc.api.invert import invert
 from irgnm_hpc.forward.level import Level
-from irgnm_hpc.inversion.invert import invert
 from irgnm_hpc.inversion.outcome import Observer
 from irgnm_hpc.models import diffusion, reaction, robin, source
 

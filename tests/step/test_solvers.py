@@ -23,8 +23,8 @@ from problems import (
 
 import irgnm_hpc as irgnm
 from irgnm_hpc import Parameter
-from irgnm_hpc.inversion.assessment import assess
-from irgnm_hpc.inversion.iterate import Iterate
+from irgnm_hpc.inference.assessment import assess
+from irgnm_hpc.iterates.iterate import Iterate
 from irgnm_hpc.models import diffusion, elasticity
 from irgnm_hpc.step.augmented import Augmented
 from irgnm_hpc.step.by_readings import ByReadings

@@ -12,7 +12,7 @@ from problems import DenseStep, conducts_more_when_hot, problem, scattered, solv
 
 import irgnm_hpc as irgnm
 from irgnm_hpc.adaptivity.refinement import refine_uniformly
-from irgnm_hpc.inversion.posterior import posterior
+from irgnm_hpc.inference.posterior import posterior
 from irgnm_hpc.models import source
 from irgnm_hpc.results.sampling import values_at
 from irgnm_hpc.step.gauss_newton import TIGHT

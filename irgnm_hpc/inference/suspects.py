@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.special
 
+from ..iterates.iterate import Iterate
 from ..method.correlation import degrees_of_freedom
 from ..parallel import Array, dot
 from ..step.laplace import LEFT_OUT, SQUARES, Laplace
 from .assessment import Assessment, assess
-from .iterate import Iterate
 from .swaps import swapped_with
 
 FALSE_ALARMS = 0.01  # the share of sound data sets in which chance alone would name one

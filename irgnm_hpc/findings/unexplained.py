@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError
+from ..inference.assessment import Assessment
+from ..inference.cross_validation import left_out_misfits
+from ..inversion.run import Run
 from ..parallel import Array
 from ..problem.data import Data
-from .assessment import Assessment
-from .cross_validation import left_out_misfits
-from .run import Run
 
 LITTLE = 0.5  # of the readings' variation
 FAR_BEYOND = 3.0  # times the stated errors

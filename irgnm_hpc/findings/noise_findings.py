@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError
+from ..inference.assessment import MATTERS, Assessment, assess
+from ..inversion.run import Run
+from ..iterates.iterate import Iterate
 from ..method.correlation import Correlation
 from ..problem.neighbours import are_clustered
 from ..words import counted
-from .assessment import MATTERS, Assessment, assess
-from .iterate import Iterate
-from .run import Run
 
 DISAGREEMENT = 1.25  # a stated sigma is this factor outside the data's interval before it is questioned
 GROSS_DISAGREEMENT = 3.0  # the same where the readings are too few to show noise, and the interval rests on the prior

@@ -13,6 +13,14 @@ from ..errors import Interrupted, SolveError
 from ..forward.level import Level
 from ..forward.state import State
 from ..forward.transient import TransientState
+from ..inference.assessment import Assessment
+from ..inference.posterior import posterior
+from ..inference.ranges import matern_priors
+from ..inversion.curves import curves
+from ..inversion.journal import Journal
+from ..inversion.outcome import Outcome, Snapshot
+from ..inversion.run import Run, Stop
+from ..iterates.iterate import Iterate
 from ..linalg.algebra import to_function
 from ..method.audit import audit, in_words
 from ..method.history import History, field_name
@@ -20,16 +28,8 @@ from ..method.rules import Rules
 from ..parallel import Array
 from ..step.uncertainty import Request
 from ..words import counted
-from .assessment import Assessment
 from .constants import constants
-from .curves import curves
-from .iterate import Iterate
-from .journal import Journal
 from .noise_findings import final_assessment, noise_findings, suspect_findings
-from .outcome import Outcome, Snapshot
-from .posterior import posterior
-from .ranges import matern_priors
-from .run import Run, Stop
 from .truth import distances_to_truth
 from .unexplained import unexplained
 from .verdict import beyond_mending, supported_noise, unsolvable_start, verdict

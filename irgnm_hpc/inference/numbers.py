@@ -10,6 +10,8 @@ from ..adaptivity.control import Demand
 from ..errors import SolveError
 from ..forward.level import Level
 from ..forward.unknowns import Numbers
+from ..iterates.iterate import Iterate
+from ..iterates.units import scale_along, signal_size
 from ..method.curve_fit import CurveFit, Known, curve_fit
 from ..method.error_bars import MESH_SHARE
 from ..method.evidence import SIGNIFICANT
@@ -17,8 +19,6 @@ from ..parallel import Array, on_root
 from ..problem.logarithms import logarithm_bases
 from ..step.marginal import Marginal, marginal
 from ..step.prior import FREEDOM, Prior
-from .iterate import Iterate
-from .units import scale_along, signal_size
 
 MOST_NUMBERS = 200  # that get error bars: each takes a solve, and their correlations are stored
 SETTLED = 0.05**2  # of the cost: the numbers are then within a twentieth of a standard deviation of their best

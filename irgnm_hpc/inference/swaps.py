@@ -14,9 +14,9 @@ from ..errors import InputError, SolveError
 from ..forward.ledger import Ledger
 from ..forward.level import Level
 from ..forward.solution import solve_state
+from ..iterates.iterate import Iterate
 from ..method.history import History
 from ..problem.data import Data, Electrodes
-from .iterate import Iterate
 
 EXPLAINS = 0.25  # of the misfit of the suspect's readings: the most that a swap may leave
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..errors import SolveError
 from ..forward.solution import solve_state
+from ..iterates.iterate import Iterate
 from ..parallel import Array, reduced
 from ..step.laplace import Laplace
 from ..step.prior import Prior
 from ..step.uncertainty import LocalAverage, Request, default_width
-from .iterate import Iterate
 
 DRAWS = 4
 BENT = 0.5  # of the size of the draws: what the linearisation leaves out may move an estimate by this much

@@ -6,11 +6,11 @@ The evidence believes the model of the noise. Where the residuals show an error 
 import numpy as np
 
 from ..forward.solution import solve_state
+from ..iterates.constant_fit import ConstantTrial, best_constants
+from ..iterates.iterate import Iterate
+from ..iterates.priors import ROUGH_FIT, shift_directions
 from ..parallel import Array
 from ..step.laplace import LEFT_OUT, Laplace
-from .constant_fit import ConstantTrial, best_constants
-from .iterate import Iterate
-from .priors import ROUGH_FIT, shift_directions
 
 FEWEST_EXPERIMENTS, MOST_FOLDS = 3, 6
 

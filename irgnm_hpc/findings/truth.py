@@ -12,12 +12,12 @@ from ufl.algorithms.analysis import has_type
 from ..forward.curves import CurveUnknown
 from ..forward.unknowns import ModelUnknown
 from ..integrals.assembler import Assembler
+from ..iterates.iterate import Iterate
 from ..linalg.algebra import assign, to_function
 from ..parallel import Array
 from ..problem.curves import values_of
 from ..problem.fields import Field, expression
 from ..step.field_penalty import FieldPenalty
-from .iterate import Iterate
 
 QUADRATURE_DEGREE = {1: 10, 2: 10, 3: 6}
 

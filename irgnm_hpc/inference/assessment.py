@@ -6,6 +6,8 @@ import numpy as np
 
 from ..forward.context import Context
 from ..forward.unknowns import Numbers
+from ..iterates.iterate import Iterate
+from ..iterates.scales import Insensitive
 from ..method.correlation import Correlation
 from ..method.correlation_fit import NoiseFit, fit_noise, fit_variance
 from ..method.evidence import Evidence, Optimum
@@ -16,8 +18,6 @@ from ..problem.noise import NoiseModel
 from ..problem.penalty import Penalty
 from ..step.laplace import SQUARES, Fit, Laplace
 from ..step.prior import Prior
-from .iterate import Iterate
-from .scales import Insensitive
 
 RESCALING = 0.15  # the share by which the noise level must move for that to matter to a robust misfit
 MOST_ROUNDS = 40  # each moves beta by a factor of 8 or more

@@ -12,8 +12,20 @@ from ..checks.penalty import check_penalty
 from ..checks.problem import first_level
 from ..checks.start import check_start
 from ..errors import InputError, Interrupted, SolveError
+from ..findings.conclusion import conclude, failed_start
 from ..forward.ledger import Ledger
 from ..forward.level import Level
+from ..inversion.driver import drive, try_step
+from ..inversion.impasse import from_shifted_prior
+from ..inversion.journal import Journal
+from ..inversion.outcome import Observer, Outcome, Snapshot
+from ..inversion.run import Course, Run, Stop
+from ..inversion.sequel import Additions, Sequel
+from ..inversion.stated_prior import drive_to_most_probable
+from ..inversion.tikhonov import minimise
+from ..iterates.iterate import Discretisation, Iterate
+from ..iterates.scales import Insensitive
+from ..iterates.start import first_iterate, seeing_the_data
 from ..linalg.options import petsc_options
 from ..method.history import COMBINATION, History
 from ..method.rules import Rules, rules_for
@@ -21,18 +33,6 @@ from ..method.settings import Method, Refinement, Solver
 from ..method.spline import Spline
 from ..method.stopping import MostProbable
 from ..problem.problem import Problem
-from .conclusion import conclude, failed_start
-from .driver import drive, try_step
-from .impasse import from_shifted_prior
-from .iterate import Discretisation, Iterate
-from .journal import Journal
-from .outcome import Observer, Outcome, Snapshot
-from .run import Course, Run, Stop
-from .scales import Insensitive
-from .sequel import Additions, Sequel
-from .start import first_iterate, seeing_the_data
-from .stated_prior import drive_to_most_probable
-from .tikhonov import minimise
 
 FEWEST_READINGS = 10  # with fewer, the interval of a found noise level spans an order of magnitude
 METHODS = {"irgnm": try_step, "tikhonov": minimise}  # what each does once beta is chosen

@@ -8,6 +8,7 @@ import numpy as np
 from ..adaptivity.refinement import refine
 from ..forward.level import Level
 from ..forward.unknowns import FieldUnknown, ModelUnknown
+from ..iterates.iterate import Iterate
 from ..linalg.algebra import to_function
 from ..linalg.transfer import between_meshes
 from ..method.history import UNNAMED, field_name
@@ -15,7 +16,6 @@ from ..parallel import Array, reduced
 from ..step.linearisation import Linearisation
 from ..step.uncertainty import Request, analyse, default_width, sensitivities, wide_cells
 from ..words import listed
-from .iterate import Iterate
 from .linearity import WARNING, bent_fields
 from .numbers import NumberFit
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from ..forward.context import Context
 from ..forward.unknowns import FieldUnknown
+from ..iterates.iterate import Iterate
 from ..method.evidence import ONE_DEVIATION
 from ..problem.fields import domain_size
 from ..step.matern import ranges_of
 from ..step.prior import Prior
 from .assessment import least_cost
-from .iterate import Iterate
 
 SHORTEST, LONGEST = 0.02, 4.0  # of the domain's size: beyond them a field is all but white, or all but constant
 FACTOR = 2**0.5  # between the ranges that are tried

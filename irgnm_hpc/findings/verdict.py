@@ -5,10 +5,10 @@ import numpy as np
 from ..adaptivity.enrichment import Estimate
 from ..errors import SolveError
 from ..forward.level import Level
+from ..inversion.run import Run, Stop
 from ..method.history import UNNAMED
 from ..parallel import largest, reduced
 from ..words import counted
-from .run import Run, Stop
 
 
 def unsolvable_start(level: Level, error: SolveError) -> str:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError
+from ..inference.linearity import BENT, WARNING, remainders
+from ..inference.numbers import NumberFit, NumberList
+from ..inversion.run import Run
+from ..iterates.iterate import Iterate
 from ..method.error_bars import ErrorBars, entry
 from ..parallel import Array
 from ..words import listed
-from .iterate import Iterate
-from .linearity import BENT, WARNING, remainders
-from .numbers import NumberFit, NumberList
-from .run import Run
 
 CHECKED = 3  # of the widest intervals: the PDE is solved at both ends of each
 

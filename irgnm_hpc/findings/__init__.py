@@ -1,0 +1,1 @@
+"""The end of a run: its verdict, its warnings and its summary."""

@@ -1,1 +1,1 @@
-"""The iteration: its start, its driver, the line search, and its conclusion."""
+"""The iteration: the choice of beta, the descent within the trust region, and the ways out of an impasse."""

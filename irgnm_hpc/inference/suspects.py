@@ -18,6 +18,7 @@ from .swaps import swapped_with
 
 FALSE_ALARMS = 0.01  # the share of sound data sets in which chance alone would name one
 STANDS_OUT = 4.0  # times the mean square error of the worst of the others, which may simply be unequal
+GROSS = 9.0  # times the noise's mean square: a smaller error is unequal or understated noise, and no fault
 WORTH_A_TRIAL = 2.0  # times the typical mean square, while other suspects may still hide it
 MOST_SUSPECTS, MOST_READINGS = 6, 0.45  # beyond that count and that share, it is the model that is wrong
 COMPARED = 3  # a fit bends to a bad sensor, which so may not have the largest residuals
@@ -103,21 +104,25 @@ class _Fit:
         return float(state.level.comm.bcast(added) / max(len(readings), 1) / self.level)
 
 
-def find_suspects(iterate: Iterate, found: Assessment | None, beta: float) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Those that stand far out, and all that are worth a trial, by their numbers among the origins. The iterate's own
-    are judged again. Without an assessment the run is stuck, at this `beta`."""
-    first = fit = _Fit(iterate, found, False) if found else _Fit.of(iterate, beta, True)
+def find_suspects(
+    iterate: Iterate, found: Assessment | None, beta: float, stuck: bool
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Those that stand far out, and all whose errors are gross, by their numbers among the origins. The iterate's own
+    are judged again. Without an assessment, the search for one starts at `beta`."""
+    first = fit = _Fit(iterate, found, False) if found and not stuck else _Fit.of(iterate, beta, stuck)
     while (worst := _worst(fit)) is not None:
         rest = fit.without(worst)
         if _excess(rest, worst, rest.prior_variance) < WORTH_A_TRIAL * rest.typical(worst):
             break
         fit = rest
-    prior_variance, tried = max(ROUGHER * fit.prior_variance, first.prior_variance), sorted(fit.iterate.noise.suspects)
-    confirmed = {own for own in tried if _excess(fit, own, prior_variance) > _limit(fit, own)}
+    prior_variance = max(ROUGHER * fit.prior_variance, first.prior_variance)
+    excesses = {own: _excess(fit, own, prior_variance) for own in sorted(fit.iterate.noise.suspects)}
+    gross = tuple(own for own, excess in excesses.items() if excess > GROSS)
+    confirmed = {own for own in gross if excesses[own] > _limit(fit, own)}
     for own in iterate.noise.suspects:  # only those have been left out of the PDE's fit too
         if (other := swapped_with(iterate, own)) is not None:
             confirmed |= {own, other}
-    return tuple(sorted(confirmed)), tuple(tried)
+    return tuple(sorted(confirmed)), gross
 
 
 def _worst(fit: _Fit) -> int | None:

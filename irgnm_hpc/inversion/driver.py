@@ -56,7 +56,7 @@ def resolve_misfit(run: Run) -> None:
             run.refine(demand)
             continue
         before = run.iterate
-        if run.finished and run.assessment:
+        if run.finished and (run.assessment or before.noise.suspects):
             run.review_suspects()
         if run.iterate is before:
             return

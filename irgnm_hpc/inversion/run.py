@@ -258,10 +258,10 @@ class Run:
         lose by a trial without doubtful ones, which come back unless the next review confirms them."""
         old, doubtful = self.iterate, self.suspects
         with suppress(SolveError), self.ledger.phase("spectrum"):
-            self.suspects, doubtful = find_suspects(old, None if stuck else self.assessment, self.course.last_beta)
+            self.suspects, doubtful = find_suspects(old, self.assessment, self.course.last_beta, stuck)
         if old.level.context.problem.data.suspects == "keep" or self.rules.certified:
             return
-        if stuck and doubtful not in self._tried:
+        if stuck and doubtful and doubtful not in self._tried:
             self.suspects = doubtful
         if self.suspects in self._tried and not set(self.suspects) < set(old.noise.suspects):
             self.suspects = old.noise.suspects  # who has been cleared once stays so

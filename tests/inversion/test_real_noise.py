@@ -14,6 +14,8 @@ from problems import bump, problem, solve, square
 from scipy.ndimage import gaussian_filter
 
 import irgnm_hpc as irgnm
+from irgnm_hpc.inference.suspects import find_suspects
+from irgnm_hpc.inversion import run
 from irgnm_hpc.models import source
 
 RNG, TRUTH, SIGMA = np.random.default_rng, np.log(0.05), 0.01
@@ -207,3 +209,12 @@ def test_a_bad_electrode_is_named_and_the_layer_stays(tmp_path, file, names):
     result = irgnm.solve_survey(path, tmp_path, overrides=["output.report=false"], progress=False)
     assert result.converged and [own["name"] for own in result.summary["suspects"]] == names
     assert np.exp(result.sample([[24, -8]])) < 20
+
+
+def test_a_sensor_that_was_set_aside_on_trial_is_judged_under_any_stopping_rule(monkeypatch):
+    verdicts = iter([((), (5,))])  # one that is only noisier, and which the first search doubts
+    monkeypatch.setattr(run, "find_suspects", lambda *given: next(verdicts, None) or find_suspects(*given))
+    x, t, values = faulty(None)
+    values[125:150] += 2.5 * SIGMA * RNG(4).standard_normal(25)
+    result = solve(warmed(x, t, values, SIGMA), method=irgnm.Method(tau=1.15))
+    assert result.status == "cannot_fit" and not result.summary["suspects"] and next(verdicts, None) is None

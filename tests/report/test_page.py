@@ -17,7 +17,7 @@ from irgnm_hpc.report import catalogue, figures, write_report
 from irgnm_hpc.results.stored import read_record, read_summary
 
 # Of a stationary run with one field, and no survey.
-EVERY_FIGURE = set(catalogue.DRAWINGS) - {"correlations", "series", "time-steps", "readings"}
+EVERY_FIGURE = set(catalogue.DRAWINGS) - {"correlations", "series", "time-steps", "readings", "functions", "worth"}
 MARKUP = "</pre></title><script>console.log(1)</script><img src=x.png>&amp; $\\frac{$ {{ 7 * 7 }}"
 
 

@@ -212,9 +212,9 @@ def test_the_variances_of_fitted_readings_match_the_hat_matrix(image, without_ei
 @pytest.mark.parametrize("variance", [1.0, None])
 def test_the_evidence_is_found_without_eigenpairs(image, variance, without_eigenpairs, monkeypatch):
     stated, model, beta = image
-    found = assess(start_of(stated, kkt=without_eigenpairs), variance, 50 * beta)
+    found = assess(start_of(stated, kkt=without_eigenpairs), variance, 50 * beta)[1]
     monkeypatch.undo()
-    exact = assess(start_of(stated, spectrum="gram"), variance, beta)
+    exact = assess(start_of(stated, spectrum="gram"), variance, beta)[1]
     values = found.optimum.beta * scipy.linalg.eigvalsh(model.T.T @ model.T, model.h1)
     assert found.optimum.informed == pytest.approx(np.sum(values / (1 + values)), rel=0.06)
     assert found.optimum.beta == pytest.approx(beta, rel=0.25)
@@ -227,7 +227,7 @@ def test_wild_pixels_are_found_without_eigenpairs(image, without_eigenpairs):
     errors = np.zeros(1600)
     errors[random.choice(1600, 40, replace=False)] = random.choice([-1, 1], 40) * np.geomspace(12, 3000, 40)
     stated = replace(with_values(stated, stated.data.values + 1e-3 * errors), misfit=irgnm.Misfit("huber"))
-    found = assess(start_of(stated, kkt=without_eigenpairs), None, beta)
+    found = assess(start_of(stated, kkt=without_eigenpairs), None, beta)[1]
     assert set(found.wild) == set(np.flatnonzero(errors))
     assert found.optimum.variance == pytest.approx(1, rel=0.15)
 

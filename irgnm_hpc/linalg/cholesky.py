@@ -50,6 +50,7 @@ class Factoriser:
         starts, columns, entries = matrix.getValuesCSR()
         if self._pattern is None or reduced(comm, int(not self._pattern.matches(starts, columns))):
             self._pattern = EliminationPattern(comm, starts, columns, self._ordering)
+        self._pattern.comm = comm  # PETSc frees its communicator with the last object on it
         if self._pattern.symbolic is None:
             return None
         try:

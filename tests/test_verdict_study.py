@@ -101,8 +101,16 @@ def test_the_judge_of_constants_catches_wrong_answers_and_counts_claims():
     assert trial.named(claiming) == [2] and study.counts["claims"] == 1 and study.coverage == 0 and not study.passes
 
 
-def test_one_constant_does_not_run_off_to_make_up_for_another(capsys, monkeypatch):
-    """With the fin's cooling guessed five times too low, the best conductivity alone is infinite."""
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param("1004", id="one constant alone would run off to make up for another"),
+        pytest.param("1050", id="a negative diffusivity fits on the first mesh"),
+        pytest.param("1160", id="one of a swapped pair hides the other"),
+        pytest.param("3035", id="a bias passes for correlated noise"),
+    ],
+)
+def test_problems_with_constants_that_invite_a_false_verdict(seed, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["verdicts"])
-    program.main(["--kind", "constants", "--seeds", "1004", "--wall-time", "20"])
-    assert capsys.readouterr().out.splitlines()[1].split()[:3] == ["1004", "true", "converged"]
+    program.main(["--kind", "constants", "--seeds", seed, "--wall-time", "60"])
+    assert capsys.readouterr().out.splitlines()[1].split()[:3] == [seed, "true", "converged"]

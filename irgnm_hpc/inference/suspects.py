@@ -142,7 +142,9 @@ def _worst(fit: _Fit) -> int | None:
         or (fit.found.pattern and sizes.max() <= 3 * COMPARED)
     ):
         return None
-    return int(max(ranked, key=lambda own: _excess(fit, own, fit.prior_variance) * counts[own]))
+    # A found correlation may be the fault's own doing, and would hide it.
+    plain = replace(fit, iterate=fit.iterate.with_noise(noise.having(None)))
+    return int(max(ranked, key=lambda own: _excess(plain, own, fit.prior_variance) * counts[own]))
 
 
 def _excess(fit: _Fit, number: int, prior_variance: float) -> float:
